@@ -1,0 +1,1 @@
+"""The Dask layer: passes over the sample, the sort, reductions and the sweep graph."""

@@ -1,0 +1,1 @@
+"""Frozen values that fix a job: rotation, grid, windows, cells and memory."""
