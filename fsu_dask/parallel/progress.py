@@ -1,0 +1,131 @@
+"""Run a stage on whichever scheduler Dask would choose, with a progress bar on request."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+import dask
+from dask.base import get_scheduler, named_schedulers
+from dask.callbacks import Callback
+
+if TYPE_CHECKING:
+    from distributed import Client, Scheduler
+
+BAR_WIDTH = 30
+REDRAW_SECONDS = 0.2
+
+_enabled: ContextVar[bool] = ContextVar("fsu_dask_progress", default=False)
+
+
+@contextmanager
+def show_progress(enabled: bool) -> Iterator[None]:
+    """Inside the block, draw one bar per stage on stderr if that is a terminal."""
+    token = _enabled.set(enabled)
+    try:
+        yield
+    finally:
+        _enabled.reset(token)
+
+
+def active_client() -> "Client | None":
+    """The `distributed.Client` that Dask would use now, if any."""
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def compute(*collections: Any, stage: str) -> tuple[Any, ...]:
+    """Compute the collections together, with their graphs as they are."""
+    with _bar(stage):
+        return dask.compute(*collections, optimize_graph=False, scheduler=_scheduler())
+
+
+def persist(*collections: Any, stage: str) -> tuple[Any, ...]:
+    """Persist the collections together, wait for them, and raise the first error."""
+    with _bar(stage):
+        held = dask.persist(*collections, optimize_graph=False, scheduler=_scheduler())
+        if active_client() is not None:
+            from distributed import as_completed, futures_of
+
+            for future in as_completed(futures_of(held)):
+                if future.status in ("error", "cancelled"):
+                    future.result()
+        return held
+
+
+def _scheduler() -> Callable[..., Any]:
+    """Dask's own choice, but without the import of `distributed` that its look-up costs."""
+    configured = dask.config.get("scheduler", None) or "threads"
+    is_local = isinstance(configured, str) and configured in named_schedulers
+    if is_local and "distributed" not in sys.modules:
+        return named_schedulers[configured]
+    return get_scheduler() or named_schedulers["threads"]
+
+
+@contextmanager
+def _bar(stage: str) -> Iterator[None]:
+    if not (_enabled.get() and sys.stderr is not None and sys.stderr.isatty()):
+        yield
+        return
+    started, stop = time.monotonic(), threading.Event()
+
+    def draw(share: float) -> None:
+        filled = "#" * int(BAR_WIDTH * share)
+        seconds = time.monotonic() - started
+        sys.stderr.write(f"\r{stage:<16} [{filled:<{BAR_WIDTH}}] {share:4.0%} {seconds:6.1f} s")
+        sys.stderr.flush()
+
+    def follow(count_left: Callable[[], int]) -> None:
+        total, pause = 0, REDRAW_SECONDS / 4
+        # A lost connection is for the computation to report, not for its bar.
+        with suppress(Exception):
+            while not stop.wait(pause):
+                asked = time.monotonic()
+                left = count_left()
+                total = max(total, left)
+                if not stop.is_set():
+                    draw(1 - left / total if total else 0.0)
+                # Counting walks the graph, so a large one is asked less often.
+                pause = max(REDRAW_SECONDS, 20 * (time.monotonic() - asked))
+
+    with _task_counter() as count_left:
+        follower = threading.Thread(target=follow, args=(count_left,), daemon=True)
+        draw(0.0)
+        follower.start()
+        try:
+            try:
+                yield
+            finally:
+                stop.set()
+                follower.join(timeout=1)
+            draw(1.0)
+        finally:
+            sys.stderr.write("\n")
+
+
+@contextmanager
+def _task_counter() -> Iterator[Callable[[], int]]:
+    """A function that counts the unfinished tasks of the computation started in the block."""
+    client = active_client()
+    if client is not None:
+        yield lambda: client.run_on_scheduler(_count_unfinished, client.id)
+        return
+    states: list[dict[str, Any]] = []
+    with Callback(start_state=lambda _graph, state: states.append(state)):
+        yield lambda: sum(len(s[part]) for s in states for part in ("waiting", "ready", "running"))
+
+
+def _count_unfinished(client_id: str, dask_scheduler: "Scheduler") -> int:
+    unfinished = set()
+    candidates = list(dask_scheduler.clients[client_id].wants_what)
+    while candidates:
+        task = candidates.pop()
+        if task.state != "memory" and task not in unfinished:
+            unfinished.add(task)
+            candidates.extend(task.dependencies)
+    return len(unfinished)
