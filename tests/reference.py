@@ -1,0 +1,143 @@
+"""Direct kernel sums and weighted least squares in extended precision.
+
+Shares no code with the package, not even the kernels, so that it can judge it.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+LONG = np.longdouble
+PI = 4 * np.arctan(LONG(1))
+ROOT_TWO = np.sqrt(LONG(2))
+COSH_RATE = np.log(2 + np.sqrt(LONG(3)))
+
+
+def _cube(value):
+    return value * value * value
+
+
+# Each takes |u|.
+BOUNDED = {
+    "rectangular": lambda u: np.full_like(u, 0.5),
+    "triangular": lambda u: 1 - u,
+    "epanechnikov": lambda u: 3 * (1 - u * u) / 4,
+    "biweight": lambda u: 15 * np.square(1 - u * u) / 16,
+    "triweight": lambda u: 35 * _cube(1 - u * u) / 32,
+    "tricube": lambda u: 70 * _cube(1 - _cube(u)) / 81,
+    "cosine": lambda u: PI / 4 * np.cos(PI / 2 * u),
+    "hyperbolic_cosine": lambda u: (
+        (2 - np.cosh(COSH_RATE * u)) / (4 - 2 * np.sinh(COSH_RATE) / COSH_RATE)
+    ),
+}
+UNBOUNDED = {
+    "laplacian": lambda u: np.exp(-u) / 2,
+    "silverman": lambda u: np.exp(-u / ROOT_TWO) * np.sin(u / ROOT_TWO + PI / 4) / 2,
+    "gaussian": lambda u: np.exp(-u * u / 2) / np.sqrt(2 * PI),
+}
+EXACT_KERNELS = [*BOUNDED, "laplacian", "silverman"]
+
+
+def kernel_1d(kernel, u):
+    """K1 for points of the window. Rounding can leave one of those just beyond |u| = 1."""
+    distance = np.abs(np.asarray(u, LONG))
+    if kernel in UNBOUNDED:
+        return UNBOUNDED[kernel](distance)
+    values = BOUNDED[kernel](distance)
+    return values if kernel == "rectangular" else np.where(distance < 1, values, 0)
+
+
+def kernel_nd(kernel, combine, u):
+    """K for `u` of shape (axes, points)."""
+    values = kernel_1d(kernel, u)
+    if combine == "product":
+        return values.prod(axis=0)
+    return values.sum(axis=0) / (len(u) * 2 ** (len(u) - 1))
+
+
+def monomials(u, degree):
+    """Rows 1, u_0, u_1, ..., then the higher terms, up to a total degree."""
+    terms = [np.ones(u.shape[1], u.dtype)]
+    for order in range(1, degree + 1):
+        for axes in itertools.combinations_with_replacement(range(len(u)), order):
+            terms.append(u[list(axes)].prod(axis=0))
+    return np.array(terms)
+
+
+def solve(matrix, right):
+    """Gauss–Jordan with row pivoting, because LAPACK has no extended precision."""
+    system = np.column_stack([matrix, right])
+    for k in range(len(system)):
+        pivot = k + np.argmax(np.abs(system[k:, k]))
+        system[[k, pivot]] = system[[pivot, k]]
+        row = system[k] / system[k, k]
+        system -= np.outer(system[:, k], row)
+        system[k] = row
+    return system[:, -1]
+
+
+@dataclass(frozen=True)
+class Fit:
+    estimate: LONG
+    slopes: np.ndarray  # per unit of u
+    # The smallest singular value of the normal matrix, per unit of K(0) × weight in the window.
+    determination: float
+
+
+@dataclass(frozen=True)
+class Window:
+    rows: np.ndarray  # positions in the sample
+    u: np.ndarray  # (axes, points)
+    mass: np.ndarray  # w K of each point
+    weight: LONG  # Σ w
+    peak: LONG  # K(0)
+    bounded: bool
+
+    def fit(self, y, degree):
+        """The weighted polynomial fit to the sample's `y`: NaN where it is singular."""
+        basis = monomials(self.u, degree)
+        weighted = basis * self.mass
+        normal = np.array([(weighted * term).sum(axis=1) for term in basis])
+        scale = self.weight * self.peak if self.bounded else np.abs(self.mass).sum()
+        smallest = 0.0
+        if scale > 0:
+            smallest = np.linalg.svd((normal / scale).astype(float), compute_uv=False)[-1]
+        if smallest < 1e-15:
+            return Fit(LONG("nan"), np.full(len(self.u), np.nan), 0.0)
+        values = y[self.rows].astype(LONG)
+        level = values[np.argmax(self.mass)]
+        beta = solve(normal, (weighted * (values - level)).sum(axis=1))
+        return Fit(level + beta[0], beta[1 : 1 + len(self.u)], float(smallest))
+
+
+class Sample:
+    """Points of shape (N,) or (N, d), ready to be cut into windows."""
+
+    def __init__(self, x, kernel="epanechnikov", combine="product", weights=None):
+        x = np.asarray(x, np.float64).reshape(len(x), -1)
+        self.kernel, self.combine = kernel, combine
+        self.order = np.argsort(x[:, 0], kind="stable")
+        self.columns = np.ascontiguousarray(x[self.order].T)
+        self.weights = np.ones(len(x), LONG) if weights is None else np.asarray(weights, LONG)
+        self.total_weight = self.weights.sum()
+        self.peak = kernel_nd(kernel, combine, np.zeros((x.shape[1], 1)))[0]
+
+    def _members(self, z, h):
+        if self.kernel in UNBOUNDED:
+            return np.arange(len(self.order))
+        low, high = z - h, z + h  # membership is decided in float64, both ends closed
+        start = np.searchsorted(self.columns[0], low[0], side="left")
+        stop = np.searchsorted(self.columns[0], high[0], side="right")
+        others = self.columns[1:, start:stop]
+        inside = (others >= low[1:, None]) & (others <= high[1:, None])
+        return start + np.flatnonzero(inside.all(axis=0))
+
+    def window(self, z, h):
+        z, h = np.atleast_1d(np.float64(z)), np.atleast_1d(np.float64(h))
+        members = self._members(z, h)
+        u = (self.columns.take(members, axis=1).astype(LONG) - z[:, None]) / h[:, None]
+        rows = self.order[members]
+        weights = self.weights[rows]
+        mass = weights * kernel_nd(self.kernel, self.combine, u)
+        return Window(rows, u, mass, weights.sum(), self.peak, self.kernel in BOUNDED)
