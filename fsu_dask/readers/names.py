@@ -1,0 +1,53 @@
+"""Column names: tidying those in a file, and finding the one that was asked for."""
+
+import unicodedata
+from collections.abc import Sequence
+
+from fsu_dask.errors import InputError, unknown_name
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad"))
+
+
+def _spaced(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).translate(_INVISIBLE).split())
+
+
+def folded(name: str) -> str:
+    """The name without its letter case, Unicode form or surplus spaces."""
+    return _spaced(name.casefold()).casefold()
+
+
+def tidy_names(cells: Sequence[str]) -> list[str]:
+    """Names from a header row. A column without one is called x0, x1, ... by its place."""
+    names = [unicodedata.normalize("NFC", cell).translate(_INVISIBLE) for cell in cells]
+    return [" ".join(name.split()) or f"x{index}" for index, name in enumerate(names)]
+
+
+def find_column(name: str, available: Sequence[str], path: str) -> int:
+    """The place of the column with this name, or at this place, counted from 0, if none has it."""
+    for form in (str, _spaced, folded):
+        wanted = form(name)
+        matches = [index for index, other in enumerate(available) if form(other) == wanted]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            choices = " or ".join(f"{index} ({available[index]!r})" for index in matches)
+            raise InputError(
+                f"{path}: the column name {name!r} is ambiguous. "
+                f"Give the exact name or the place, counted from 0: {choices}."
+            )
+    if name.isascii() and name.isdigit() and int(name) < len(available):
+        return int(name)
+    raise InputError(f"{path}: {unknown_name('column', name, available)}")
+
+
+def select(names: Sequence[str] | None, available: Sequence[str], path: str) -> dict[str, int]:
+    """The place of each wanted column, by the name that it was asked for. None wants all."""
+    if names is not None:
+        return {name: find_column(name, available, path) for name in names}
+    places: dict[str, int] = {}
+    for index, name in enumerate(available):
+        while name in places:
+            name = f"{name}_{index}"
+        places[name] = index
+    return places

@@ -1,0 +1,1 @@
+"""Delimited text: bytes, then rows and cells, then numbers and dates."""
