@@ -1,0 +1,108 @@
+"""The table of axes, responses and weights that the rest of the package works on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fsu_dask.errors import InputError
+from fsu_dask.inputs.broadcast import flatten_variables
+from fsu_dask.inputs.containers import RawColumn, is_dask_array, is_dask_series, split_columns
+from fsu_dask.inputs.values import common_length, plain_column, refusal
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+
+MAX_AXES = 8
+
+
+@dataclass(frozen=True)
+class Column:
+    """What is known of a column without reading it."""
+
+    name: str
+    dtype: np.dtype
+    attrs: dict[str, str]  # units and long_name, where known
+    timezone: str | None  # if set, the values are in UTC
+
+
+@dataclass(frozen=True)
+class Table:
+    """Equally long 1-D columns: the axes, then the responses, then the weights."""
+
+    axes: tuple[Column, ...]
+    responses: tuple[Column, ...]
+    weighted: bool
+    several_responses: bool  # y was a table or 2-D
+    named: bool  # the axes had names of their own
+    arrays: tuple[np.ndarray, ...] | None  # the columns, for input in memory
+    blocks: tuple[Delayed, ...]  # for lazy input: the columns of each run of rows, in one graph
+    n_rows: int | None  # None when chunk sizes are unknown
+
+
+def as_table(x: Any, y: Any = None, weights: Any = None, *, keep_order: bool = False) -> Table:
+    """Check the user's data and pair its rows by position, without copying or computing it.
+
+    Lazy xarray variables of several dimensions come in C order only with `keep_order`.
+
+    >>> table = as_table({"hour": [6, 7, None]}, y=[1.5, 2.5, 4.0])
+    >>> table.axes[0].name, table.arrays[0]
+    ('hour', array([ 6.,  7., nan]))
+    """
+    axes, _ = split_columns(x, "x", MAX_AXES)
+    responses, several = ([], False) if y is None else split_columns(y, "y", None)
+    weight = [] if weights is None else split_columns(weights, "weights", 1)[0]
+    named = axes[0].name is not None
+    for columns, default in ((axes, "x{}"), (responses, "y{}" if several else "y")):
+        for place, column in enumerate(columns):
+            column.name = default.format(place) if column.name is None else column.name
+    for column in weight:
+        column.name = column.name or "weights"
+    flatten_variables([axes, responses, weight], keep_order)
+
+    raw = axes + responses + weight
+    described = [_convert(column) for column in raw]
+    for place, found in enumerate(described[len(axes) :]):
+        if found.dtype.kind in "Mm":
+            raise InputError(
+                f"{'y' if place < len(responses) else 'weights'} must be numbers, but column "
+                f"{found.name!r} holds {found.dtype}. Convert it, for example to seconds."
+            )
+    arrays = None
+    blocks: tuple[Delayed, ...] = ()
+    n_rows: int | None
+    if all(isinstance(column.values, np.ndarray) for column in raw):
+        arrays = tuple(column.values for column in raw)
+        n_rows = common_length([found.name for found in described], [len(a) for a in arrays])
+    else:
+        from fsu_dask.inputs.lazy import lazy_blocks
+
+        blocks, n_rows = lazy_blocks(raw)
+    return Table(
+        axes=tuple(described[: len(axes)]),
+        responses=tuple(described[len(axes) : len(axes) + len(responses)]),
+        weighted=bool(weight),
+        several_responses=several,
+        named=named,
+        arrays=arrays,
+        blocks=blocks,
+        n_rows=n_rows,
+    )
+
+
+def _convert(column: RawColumn) -> Column:
+    """Describe a column, and make its values plain NumPy if they are in memory."""
+    name = str(column.name)
+    if is_dask_array(column.values) or is_dask_series(column.values):
+        if column.values.dtype == object:
+            raise refusal(name, "text or other Python objects")
+        sample, timezone = plain_column(column.values._meta, name)
+    else:
+        sample, timezone = plain_column(column.values, name)
+        column.values = sample
+    attrs = {key: str(column.attrs[key]) for key in ("units", "long_name") if key in column.attrs}
+    if sample.dtype.kind == "M":
+        timezone = timezone or column.attrs.get("timezone")
+    return Column(name, sample.dtype, attrs, timezone)
