@@ -1,0 +1,115 @@
+"""A result in words: the summary after a job, and the longer page of `info`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fsu_dask.parallel.progress import compute
+
+Row = tuple[str, str]
+
+_FITS = {0: "Local mean", 1: "Local linear", 2: "Local quadratic", 3: "Local cubic"}
+_TIME_UNITS = (("d", 86400), ("h", 3600), ("min", 60))
+_TOLD_ELSEWHERE = {
+    *("method", "columns", "responses", "kernel", "combine", "n_samples", "n_dropped"),
+    *("column_kinds", "column_units", "column_long_names"),
+}
+
+
+def summary(result: xr.Dataset) -> str:
+    rows = [*_outline(result), *_value_ranges(result)]
+    return "\n".join([_title(result), *_aligned(rows)])
+
+
+def details(result: xr.Dataset) -> str:
+    """Everything that the store's metadata tells, so it is quick at any size."""
+    variables = [
+        (str(name), f"{variable.dtype} ({', '.join(map(str, variable.dims))})")
+        for name, variable in result.data_vars.items()
+    ]
+    made = [(name, _listed(value)) for name, value in result.attrs.items()]
+    made = [(name, text) for name, text in made if text and name not in _TOLD_ELSEWHERE]
+    return "\n".join(
+        [
+            _title(result),
+            *_aligned(_outline(result)),
+            "Variables",
+            *_aligned(variables),
+            "Made with",
+            *_aligned(made),
+        ]
+    )
+
+
+def _title(result: xr.Dataset) -> str:
+    columns = _listed(result.attrs["columns"])
+    if "estimate" not in result:
+        return f"Density of {columns}"
+    fit = _FITS.get(result.attrs.get("degree", -1), "Local")
+    return f"{fit} regression of {_listed(result.attrs['responses'])} on {columns}"
+
+
+def _outline(result: xr.Dataset) -> list[Row]:
+    attrs = result.attrs
+    rows = [
+        ("rows", f"{attrs['n_samples']:,} used, {attrs['n_dropped']:,} dropped"),
+        ("kernel", f"{attrs['kernel']}, {attrs['combine']}"),
+    ]
+    for dim in result["density"].dims:
+        grid = result[dim].values
+        widths = result[f"bandwidth_{dim}"].values
+        show_width = _duration if grid.dtype.kind in "mM" else _value
+        points = f"{grid.size:,} point{'s' * (grid.size != 1)}"
+        extent = _span(_value(grid.min()), _value(grid.max()))
+        width = _span(show_width(widths.min()), show_width(widths.max()))
+        rows.append((str(dim), f"{points}, {extent}, bandwidth {width}"))
+    return rows
+
+
+def _value_ranges(result: xr.Dataset) -> list[Row]:
+    main = result["estimate" if "estimate" in result else "density"]
+    grid_dims = result["density"].dims
+    figures = [main.min(grid_dims), main.max(grid_dims), main.isnull().mean(grid_dims)]
+    if main.chunks:
+        figures = list(compute(*figures, stage="summary"))
+    labels = result.attrs["responses"] if "response" in main.dims else [main.name]
+    rows = []
+    for label, low, high, blank in zip(labels, *map(np.atleast_1d, figures), strict=True):
+        text = "no data near any grid point" if blank == 1 else f"{low:.4g} to {high:.4g}"
+        if 0 < blank < 1:
+            text += f", no data near {100 * blank:.3g}% of the grid"
+        rows.append((str(label), text))
+    return rows
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="s")).removesuffix("T00:00:00")
+    if isinstance(value, np.timedelta64):
+        return _duration(float(value / np.timedelta64(1, "s")))
+    return f"{value:.6g}"
+
+
+def _duration(seconds: float) -> str:
+    unit, size = next((pair for pair in _TIME_UNITS if abs(seconds) >= pair[1]), ("s", 1))
+    return f"{seconds / size:.4g} {unit}"
+
+
+def _span(low: str, high: str) -> str:
+    return low if low == high else f"{low} to {high}"
+
+
+def _listed(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} = {entry!r}" for name, entry in value.items())
+    if isinstance(value, list):
+        items = [f"[{_listed(item)}]" if isinstance(item, list) else str(item) for item in value]
+        return ", ".join(items[:12]) + (f" and {len(items) - 12:,} more" if items[12:] else "")
+    return "" if value is None else str(value)
+
+
+def _aligned(rows: Sequence[Row]) -> list[str]:
+    width = max((len(label) for label, _ in rows), default=0)
+    return [f"  {label:<{width}}  {text}" for label, text in rows]

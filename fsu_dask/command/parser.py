@@ -1,0 +1,214 @@
+"""The subcommands, their help, and the parsing of a command line into settings."""
+
+import argparse
+import difflib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+from fsu_dask.command import settings, values
+from fsu_dask.command.settings import Setting
+from fsu_dask.errors import InputError, unknown_name
+from fsu_dask.version import __version__
+
+PROGRAM = "fsu-dask"
+
+
+@dataclass(frozen=True)
+class Subcommand:
+    summary: str
+    usage: str
+    examples: tuple[str, ...]
+    operands: tuple[tuple[Setting, str | None], ...]  # each with its argparse `nargs`
+    groups: dict[str, tuple[Setting, ...]]
+
+
+def _job_groups(regression: bool) -> dict[str, tuple[Setting, ...]]:
+    return {
+        "columns": (settings.X, *([settings.Y] if regression else []), settings.WEIGHTS),
+        "output": settings.OUTPUT,
+        "smoothing": settings.SMOOTHING + (settings.REGRESSION if regression else ()),
+        "grid": settings.GRID,
+        "computing": settings.CLUSTER,
+        "reading (detected unless given)": settings.READING,
+    }
+
+
+_CONFIG = Setting("config", values.path, "CONFIG", "a TOML file; its keys are named as the flags")
+_RESULT = Setting("result", values.path, "RESULT", "a Zarr store that fsu-dask wrote")
+_PICTURE = Setting("out", values.path, "FILE", "the picture to draw: .png, .svg or .pdf")
+_TABLE = Setting("out", values.path, "FILE", "a .csv or .parquet file (default: print CSV)")
+_METHOD = Setting(
+    "method",
+    values.word,
+    "HOW",
+    "linear (default), or idw for inverse distance weighting",
+    choices=("linear", "idw"),
+)
+_POINT_COLUMNS = replace(settings.X, help="the column for each axis, if its name differs")
+_WRITING = (settings.OVERWRITE, settings.QUIET)
+
+SUBCOMMANDS = {
+    "density": Subcommand(
+        "estimate the density of some columns on a grid",
+        "INPUT... --x COLUMN --out STORE [options]",
+        (
+            "density flights.csv --x hour --x distance --out where.zarr --plot where.png",
+            "density 'logs/*.parquet' --x hour --bounds 0:24 --boundary periodic --out day.zarr",
+        ),
+        ((settings.INPUT, "+"),),
+        _job_groups(regression=False),
+    ),
+    "regress": Subcommand(
+        "estimate the local mean of a column on a grid",
+        "INPUT... --x COLUMN --y COLUMN --out STORE [options]",
+        (
+            "regress flights.csv --x hour --y arr_delay --bandwidth 0.75 --out delay.zarr",
+            "regress flights.csv --x departure --y arr_delay --bandwidth 7d --plot year.png",
+        ),
+        ((settings.INPUT, "+"),),
+        _job_groups(regression=True),
+    ),
+    "run": Subcommand(
+        "run the job in a TOML file; flags and inputs override it",
+        "CONFIG [INPUT...] [options]",
+        ("run configs/flights.toml", "run configs/flights.toml --bandwidth hour=2 --dry-run"),
+        ((_CONFIG, None), (settings.INPUT, "*")),
+        _job_groups(regression=True),
+    ),
+    "info": Subcommand(
+        "show what a result holds and how it was made",
+        "RESULT",
+        ("info delay.zarr",),
+        ((_RESULT, None),),
+        {},
+    ),
+    "plot": Subcommand(
+        "draw a result",
+        "RESULT --out FILE [options]",
+        ("plot delay.zarr --out delay.png",),
+        ((_RESULT, None),),
+        {"output": (_PICTURE, *_WRITING)},
+    ),
+    "interpolate": Subcommand(
+        "add a result's values to a table of points",
+        "RESULT POINTS... [--out FILE] [options]",
+        ("interpolate delay.zarr flights.csv --out fitted.csv",),
+        ((_RESULT, None), (replace(settings.INPUT, metavar="POINTS"), "+")),
+        {
+            "interpolation": (_POINT_COLUMNS, _METHOD),
+            "output": (_TABLE, *_WRITING),
+            "reading (detected unless given)": settings.READING,
+        },
+    ),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def _new_parser(prog: str, usage: str, description: str, examples: Sequence[str]) -> _Parser:
+    return _Parser(
+        prog=prog,
+        usage=f"{prog} {usage}",
+        description=description,
+        epilog="examples:\n" + "\n".join(f"  {PROGRAM} {example}" for example in examples),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+
+
+def _top_parser() -> _Parser:
+    listing = "\n".join(f"  {name:<13}{sub.summary}" for name, sub in SUBCOMMANDS.items())
+    parser = _new_parser(
+        PROGRAM,
+        "COMMAND ...",
+        "Exact kernel density estimation and local regression on grids, at any data size.\n\n"
+        f"commands (each has its own --help):\n{listing}",
+        [sub.examples[0] for sub in SUBCOMMANDS.values()],
+    )
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    return parser
+
+
+def _subparser(name: str) -> _Parser:
+    sub = SUBCOMMANDS[name]
+    description = f"{sub.summary[0].upper()}{sub.summary[1:]}."
+    parser = _new_parser(f"{PROGRAM} {name}", sub.usage, description, sub.examples)
+    for operand, nargs in sub.operands:
+        parser.add_argument(operand.name, nargs=nargs, metavar=operand.metavar, help=operand.help)
+    for title, members in sub.groups.items():
+        group = parser.add_argument_group(title)
+        for setting in members:
+            how: dict[str, Any] = {"action": "append", "metavar": setting.metavar}
+            if setting.convert is values.switch:
+                # "--no-..." is needed only to undo a config file or a detection.
+                undoable = name == "run" or setting in settings.READING
+                how = {"action": argparse.BooleanOptionalAction if undoable else "store_true"}
+            group.add_argument(
+                setting.flag, default=None, help=setting.help.replace("%", "%%"), **how
+            )
+    return parser
+
+
+def _attach_values(words: Sequence[str], flags: Sequence[Setting]) -> list[str]:
+    """Write `--bounds -3:3` as `--bounds=-3:3`, since argparse would see two flags."""
+    takes_value = {setting.flag for setting in flags if setting.convert is not values.switch}
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in takes_value and not re.match(r"--\w|-h$", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _refuse_unknown(name: str, word: str, flags: Sequence[Setting]) -> NoReturn:
+    flag = word.partition("=")[0]
+    owners = [
+        other
+        for other, sub in SUBCOMMANDS.items()
+        if any(setting.flag == flag for group in sub.groups.values() for setting in group)
+    ]
+    if owners:
+        problem = f"{flag} is a flag of `{PROGRAM} {owners[0]}`, not of `{name}`."
+    elif word.startswith("-"):
+        names = [setting.flag[2:] for setting in flags]
+        nearest = difflib.get_close_matches(flag.lstrip("-").lower(), names, n=1)
+        problem = f"Unknown flag {flag}." + (f" Did you mean --{nearest[0]}?" if nearest else "")
+    else:
+        problem = (
+            f"Unexpected argument {word!r}. Usage: {PROGRAM} {name} {SUBCOMMANDS[name].usage}."
+        )
+    raise InputError(f"{problem} See `{PROGRAM} {name} --help`.")
+
+
+def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
+    """The subcommand and the settings that were given. `--help` raises SystemExit."""
+    if not words or words[0] == "help":
+        words = [*words[1:], "--help"]
+    name = words[0]
+    if name not in SUBCOMMANDS:
+        _top_parser().parse_known_args([name])
+        if name.startswith("-") or "." in name:
+            example = (
+                f"run {name}" if name.endswith(".toml") else SUBCOMMANDS["density"].examples[0]
+            )
+            raise InputError(f"The command comes first, as in: {PROGRAM} {example}")
+        raise unknown_name("command", name, SUBCOMMANDS)
+
+    sub = SUBCOMMANDS[name]
+    flags = [setting for group in sub.groups.values() for setting in group]
+    parser, rest = _subparser(name), _attach_values(words[1:], flags)
+    parsed, unknown = parser.parse_known_intermixed_args(rest)
+    if unknown:
+        _refuse_unknown(name, unknown[0], flags)
+    given = {}
+    for setting in [*flags, *(operand for operand, _ in sub.operands)]:
+        raw = getattr(parsed, setting.name)
+        if raw not in (None, []):
+            given[setting.name] = setting.from_flags([raw] if isinstance(raw, str) else raw)
+    return name, given

@@ -1,0 +1,113 @@
+"""A table of points, block by block, with a result's values as further columns."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import pyarrow as pa
+import xarray as xr
+from dask.system import CPU_COUNT
+
+import fsu_dask as fsu
+from fsu_dask.readers import ReadOptions, read_columns
+from fsu_dask.readers.names import find_column
+
+# A result up to this size is read once. A larger one is read again for each block of points.
+_RESIDENT_BYTES = 2**30
+
+
+class InterpolatedTable:
+    """Iterating yields Arrow tables in the input's row order, and counts their rows."""
+
+    def __init__(
+        self,
+        result: xr.Dataset,
+        inputs: Sequence[str],
+        names: Sequence[str] | None,
+        method: str,
+        options: ReadOptions,
+    ) -> None:
+        self._inputs, self._options, self._method = inputs, options, method
+        self._columns = read_columns(inputs, None, options, keep_text=True)
+        self._source_of_axis = _match_axes(result, list(self._columns), names, inputs[0])
+        self._result = result.compute() if result.nbytes <= _RESIDENT_BYTES else result
+        self.n_rows = self.n_blank = 0
+
+    def __iter__(self) -> Iterator[pa.Table]:
+        attrs = {name: getattr(column, "attrs", {}) for name, column in self._columns.items()}
+        for block in _blocks(self._columns):
+            points = {axis: block[name] for axis, name in self._source_of_axis.items()}
+            self._refuse_text(block)
+            values = fsu.interpolate(self._result, points, method=self._method).compute()
+            main = values["estimate" if "estimate" in values else "density"]
+            self.n_rows += main.sizes["point"]
+            self.n_blank += int(main.isnull().all(set(main.dims) - {"point"}).sum())
+
+            table = {name: _to_arrow(column, attrs[name]) for name, column in block.items()}
+            for name, column in _flat_columns(values):
+                while name in table:
+                    name += "_interpolated"
+                table[name] = _to_arrow(column, {})
+            yield pa.table(table)
+
+    def _refuse_text(self, block: Mapping[str, np.ndarray]) -> None:
+        """Read an axis that holds text strictly, for an error that names the line and the word."""
+        worded = [name for name in self._source_of_axis.values() if block[name].dtype == object]
+        if worded:
+            for _ in _blocks(read_columns(self._inputs, worded, self._options)):
+                pass
+
+
+def _match_axes(
+    result: xr.Dataset, available: list[str], names: Sequence[str] | None, path: str
+) -> dict[str, str]:
+    axes = result.attrs["columns"]
+    if names is None:
+        is_bare_array = available == [f"x{index}" for index in range(len(axes))]
+        names = available if is_bare_array and set(axes) != set(available) else axes
+    if len(names) != len(axes):
+        raise fsu.InputError(f"Give --x once for each axis, in this order: {', '.join(axes)}.")
+    try:
+        sources = [available[find_column(name, available, path)] for name in names]
+    except fsu.InputError as error:
+        raise fsu.InputError(
+            f"{error} The result's axes are {', '.join(axes)}: name a column for each with --x."
+        ) from None
+    return dict(zip(axes, sources, strict=True))
+
+
+def _blocks(columns: Mapping[str, Any]) -> Iterator[dict[str, np.ndarray]]:
+    arrays = [c.data if isinstance(c, xr.Variable) else c for c in columns.values()]
+    if not dask.is_dask_collection(arrays[0]):
+        yield dict(zip(columns, arrays, strict=True))
+        return
+    # Unoptimised, the columns of a block keep the one task that reads them all.
+    blocks = list(zip(*(array.to_delayed(optimize_graph=False) for array in arrays), strict=True))
+    for start in range(0, len(blocks), CPU_COUNT):
+        for block in dask.compute(*blocks[start : start + CPU_COUNT], optimize_graph=False):
+            yield dict(zip(columns, block, strict=True))
+
+
+def _flat_columns(values: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    """One column per variable, response and axis, such as gradient_arr_delay_hour."""
+    for name, variable in values.data_vars.items():
+        variable = variable.transpose(..., "point")
+        labels = [values[dim].values for dim in variable.dims[:-1]]
+        for index in np.ndindex(variable.shape[:-1]):
+            parts = [str(label[place]) for label, place in zip(labels, index, strict=True)]
+            yield "_".join([str(name), *parts]), variable.values[index]
+
+
+def _to_arrow(column: np.ndarray, attrs: Mapping[str, str]) -> pa.Array:
+    column = column.astype(column.dtype.newbyteorder("="), copy=False)
+    if column.dtype.kind in "OSU":
+        try:
+            return pa.array(column, pa.large_string(), from_pandas=True)
+        except pa.ArrowException:
+            cells = [None if cell is None or cell != cell else str(cell) for cell in column]
+            return pa.array(cells, pa.large_string())
+    array = pa.array(column, from_pandas=True)
+    if "timezone" in attrs and pa.types.is_timestamp(array.type):
+        return array.cast(pa.timestamp(array.type.unit, "UTC"))
+    return array
