@@ -1,0 +1,137 @@
+"""Move a finished result from scratch to its target, and settle a move that was cut short."""
+
+import ctypes
+import errno
+import json
+import os
+import shutil
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from fsu_dask.errors import InputError
+from fsu_dask.store.location import Location
+from fsu_dask.store.scratch import PREFIX, Scratch, scratches_of
+
+# Without this file, no Zarr reader opens a store.
+ROOT_METADATA = "zarr.json"
+
+# Entries of a scratch folder.
+_SET_ASIDE = "old"
+_CLAIM = "claim"
+_TO_REPLACE = "replacing.json"
+
+_AT_FDCWD = -100
+_SWAP = 2  # RENAME_EXCHANGE on Linux, RENAME_SWAP on macOS
+_UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EPERM}
+
+
+@contextmanager
+def staging(target: Location) -> Iterator[Scratch]:
+    """A scratch folder for `target` that is gone afterwards, whatever happens in the block."""
+    scratch = Scratch.plan(target)
+    try:
+        with scratch.kept_alive():
+            yield scratch
+    except BaseException:
+        try:
+            _settle(scratch, target)
+        except BaseException:
+            # The folder may hold the only whole copy, and the first error is the one to report.
+            with suppress(Exception):
+                scratch.give_up()
+        raise
+    scratch.remove()
+
+
+def recover(target: Location) -> None:
+    """Make `target` whole if a dead run was moving it, and remove dead runs' scratch."""
+    for scratch in scratches_of(target):
+        # Another user's scratch in a shared folder is theirs to remove.
+        with suppress(PermissionError):
+            if not scratch.is_live():
+                _settle(scratch, target)
+
+
+def is_being_replaced(target: Location, besides: Scratch | None = None) -> bool:
+    """Whether a live run is in the middle of moving its result to an object store's `target`."""
+    return any(
+        other != besides and (other.folder / _CLAIM).read() is not None and other.is_live()
+        for other in scratches_of(target)
+    )
+
+
+def result_files(target: Location) -> list[str]:
+    return [name for name in target.files() if not name.startswith(PREFIX)]
+
+
+def install(scratch: Scratch, target: Location, check: Callable[[], None]) -> None:
+    """Put the new result in place. `check` refuses a target that has changed meanwhile."""
+    if target.is_local:
+        check()
+        _rename_into_place(scratch, target)
+        return
+    # Of two runs that get here together, at least one sees the other's claim.
+    (scratch.folder / _CLAIM).write(b"")
+    if is_being_replaced(target, besides=scratch):
+        raise InputError(f"Another run is writing {target} right now. Choose another output.")
+    check()
+    old_files = result_files(target)
+    (scratch.folder / _TO_REPLACE).write(json.dumps(old_files).encode())
+    target.remove_files([ROOT_METADATA])
+    _copy_into_place(scratch, target, old_files)
+
+
+def exchange(first: str, second: str) -> bool:
+    """Swap two folders in one step. False if the system or the file system can't."""
+    if sys.platform == "win32":
+        return False
+    libc = ctypes.CDLL(None, use_errno=True)
+    if hasattr(libc, "renameat2"):
+        failed = libc.renameat2(
+            _AT_FDCWD, os.fsencode(first), _AT_FDCWD, os.fsencode(second), _SWAP
+        )
+    elif hasattr(libc, "renamex_np"):
+        failed = libc.renamex_np(os.fsencode(first), os.fsencode(second), _SWAP)
+    else:
+        return False
+    code = ctypes.get_errno()
+    if failed and code not in _UNSUPPORTED:
+        raise OSError(code, os.strerror(code), second)
+    return not failed
+
+
+def _rename_into_place(scratch: Scratch, target: Location) -> None:
+    if os.path.isdir(target.path):
+        shutil.copymode(target.path, scratch.new.path)
+    if not target.children():
+        # Both calls fail, and so replace nothing, if another run got there first.
+        with suppress(FileNotFoundError):
+            os.rmdir(target.path)
+        os.rename(scratch.new.path, target.path)
+    elif not exchange(scratch.new.path, target.path):
+        os.rename(target.path, (scratch.folder / _SET_ASIDE).path)
+        os.rename(scratch.new.path, target.path)
+
+
+def _copy_into_place(scratch: Scratch, target: Location, old_files: list[str]) -> None:
+    """Safe to repeat: the staged copy stays whole until the target is."""
+    new_files = set(scratch.new.files())
+    target.remove_files(set(old_files) - new_files)
+    scratch.new.copy_files(new_files - {ROOT_METADATA}, target)
+    scratch.new.copy_files([ROOT_METADATA], target)
+    scratch.folder.remove_files([_TO_REPLACE])
+
+
+def _settle(scratch: Scratch, target: Location) -> None:
+    if target.is_local:
+        set_aside = (scratch.folder / _SET_ASIDE).path
+        between_renames = os.path.isdir(set_aside) and os.path.isdir(scratch.new.path)
+        if between_renames and not target.children():
+            os.rename(set_aside, target.path)
+    elif (old_files := (scratch.folder / _TO_REPLACE).read()) is not None:
+        if (target / ROOT_METADATA).read() is None:
+            _copy_into_place(scratch, target, json.loads(old_files))
+        # Before any staged file goes, so that a partial copy is never taken for a whole one.
+        scratch.folder.remove_files([_TO_REPLACE])
+    scratch.remove()
