@@ -1,0 +1,173 @@
+"""Passes over columns of points: extent, moments, rotation and routing.
+
+Columns reach the loops as a table of addresses and strides, so that one compiled version
+serves any number of them, in any memory layout, without a copy.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fsu_dask.core.compile import compiled, inlined
+from fsu_dask.core.lanes import WIDTH, if_greater, item_at, load, load_at, splat, store
+from fsu_dask.core.search import CELL_FIELDS, Lookup, find_cell
+from fsu_dask.core.tiles import new_tile
+
+Columns = Sequence[np.ndarray]
+BATCH = 256
+
+
+def addresses(columns: Columns) -> np.ndarray:
+    """Where the columns are. The caller keeps them alive while the table is in use."""
+    if any(column.dtype != np.float64 or column.shape != columns[0].shape for column in columns):
+        raise TypeError("Columns must be float64 and equally long.")
+    places = [(column.__array_interface__["data"][0], column.strides[0]) for column in columns]
+    return np.array(places, np.int64)
+
+
+@inlined
+def read_batch(
+    places: np.ndarray, column: int, first: int, count: int, batch: np.ndarray, at: int
+) -> None:
+    """Copy `count` values to `batch[at:]`, repeating the last to fill a whole vector."""
+    stride = places[column, 1]
+    address = places[column, 0] + first * stride
+    whole = count - count % WIDTH if stride == 8 else 0
+    for i in range(0, whole, WIDTH):
+        store(batch, at + i, load_at(address + i * 8))
+    for i in range(whole, count):
+        batch[np.uint64(at + i)] = item_at(address + i * stride)
+    for i in range(count, count + -count % WIDTH):
+        batch[at + i] = batch[at + count - 1]
+
+
+def extents(columns: Columns) -> np.ndarray:
+    """The rows `(low, high)` of each column, both NaN if it holds anything that isn't finite."""
+    return _extents(addresses(columns), len(columns[0]))
+
+
+@compiled
+def _extents(places: np.ndarray, n: int) -> np.ndarray:
+    result = np.empty((len(places), 2))
+    batch, state = new_tile(BATCH // WIDTH), new_tile(3 * len(places))
+    for column in range(len(places)):
+        store(state, 3 * column * WIDTH, splat(np.inf))
+        store(state, (3 * column + 1) * WIDTH, splat(-np.inf))
+    for first in range(0, n, BATCH):
+        count = min(BATCH, n - first)
+        for column in range(len(places)):
+            read_batch(places, column, first, count, batch, 0)
+            at = 3 * column * WIDTH
+            low, high = load(state, at), load(state, at + WIDTH)
+            poison = load(state, at + 2 * WIDTH)
+            for i in range(0, count, WIDTH):
+                x = load(batch, i)
+                low, high = if_greater(low, x, x, low), if_greater(x, high, x, high)
+                poison = poison + (x - x)
+            store(state, at, low)
+            store(state, at + WIDTH, high)
+            store(state, at + 2 * WIDTH, poison)
+    for column in range(len(places)):
+        least, most, nan = np.inf, -np.inf, 0.0
+        for at in range(3 * column * WIDTH, (3 * column + 1) * WIDTH):
+            least, most = min(least, state[at]), max(most, state[at + WIDTH])
+            nan += state[at + 2 * WIDTH]
+        result[column, 0], result[column, 1] = least + nan, most + nan
+    return result
+
+
+def scaled_products(
+    columns: Columns, weights: np.ndarray | None, centre: np.ndarray, unit: np.ndarray
+) -> np.ndarray:
+    """`Σ w v vᵀ` for `v = (1, (x - centre) / unit)`, in the lower triangle."""
+    places = addresses([*columns, columns[0] if weights is None else weights])
+    return _scaled_products(places, len(columns[0]), weights is not None, centre, 1 / unit)
+
+
+@compiled
+def _scaled_products(
+    places: np.ndarray, n: int, weighted: bool, centre: np.ndarray, per_unit: np.ndarray
+) -> np.ndarray:
+    size = len(places)
+    batch, sums = new_tile((size + 1) * BATCH // WIDTH), new_tile(size * size)
+    weights = size * BATCH
+    batch[:] = 1.0
+    for first in range(0, n, BATCH):
+        count = min(BATCH, n - first)
+        if weighted:
+            read_batch(places, size - 1, first, count, batch, weights)
+        batch[weights + count :] = 0.0
+        for k in range(1, size):
+            read_batch(places, k - 1, first, count, batch, k * BATCH)
+            for i in range(k * BATCH, k * BATCH + count, WIDTH):
+                store(batch, i, (load(batch, i) - splat(centre[k - 1])) * splat(per_unit[k - 1]))
+        for j in range(size):
+            for k in range(j + 1):
+                total = splat(0.0)
+                for i in range(0, count, WIDTH):
+                    product = load(batch, j * BATCH + i) * load(batch, k * BATCH + i)
+                    total = total + product * load(batch, weights + i)
+                at = (j * size + k) * WIDTH
+                store(sums, at, load(sums, at) + total)
+    result = np.zeros((size, size))
+    for at in range(size * size * WIDTH):
+        result[at // WIDTH // size, at // WIDTH % size] += sums[at]
+    return result
+
+
+def rotated(columns: Columns, origin: np.ndarray, transform: np.ndarray) -> np.ndarray:
+    """`transform @ (x - origin)`. Unlike BLAS, it gives a point the same bits in any chunk."""
+    result = np.empty((len(columns), len(columns[0])))
+    _rotate(addresses(columns), origin, np.ascontiguousarray(transform), result)
+    return result
+
+
+@compiled
+def _rotate(
+    places: np.ndarray, origin: np.ndarray, transform: np.ndarray, result: np.ndarray
+) -> None:
+    d, n = result.shape
+    batch = new_tile(BATCH // WIDTH)
+    for first in range(0, n, BATCH):
+        count = min(BATCH, n - first)
+        for j in range(d):
+            read_batch(places, j, first, count, batch, 0)
+            for k in range(d):
+                row, factor, centre = result[k, first : first + count], transform[k, j], origin[j]
+                for i in range(count):
+                    row[i] = (row[i] if j else 0.0) + factor * (batch[i] - centre)
+
+
+def route(columns: Columns, lookup: Lookup) -> list[np.ndarray]:
+    """The points of each of the first column's cells, in order, as a `(column, point)` array."""
+    flat, ends = _route(addresses(columns), len(columns[0]), *lookup)
+    width, bounds = len(columns), [0, *ends.tolist()]
+    return [
+        flat[bounds[i] * width : bounds[i + 1] * width].reshape(-1, width).T
+        for i in range(len(ends))
+    ]
+
+
+@compiled
+def _route(
+    places: np.ndarray, n: int, cells: np.ndarray, table: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    n_cells, width = len(cells) // CELL_FIELDS - 2, len(places)
+    destination = np.empty(n, np.uint32)
+    cursor = np.zeros(n_cells + 2, np.int64)
+    for i in range(n):
+        value = item_at(places[0, 0] + i * places[0, 1])
+        cell = find_cell(value, cells, 0, table, 0, scale[0], scale[1], len(table) - 2.0)
+        cell = cell if value >= cells[cell * CELL_FIELDS] else n_cells
+        destination[i] = cell
+        cursor[cell + 1] += 1
+    for cell in range(n_cells):
+        cursor[cell + 1] += cursor[cell]
+    flat = np.empty(cursor[n_cells] * width)
+    for i in range(n):
+        if destination[i] < n_cells:
+            at = cursor[destination[i]] * width
+            cursor[destination[i]] += 1
+            for column in range(width):
+                flat[np.uint64(at + column)] = item_at(places[column, 0] + i * places[column, 1])
+    return flat, cursor[:n_cells]
