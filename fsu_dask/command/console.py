@@ -4,7 +4,7 @@ import re
 import sys
 from typing import TextIO
 
-_USER_INFO = re.compile(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:@]+:(?!\d+/)[^\s@]*@")
+_USER_INFO = re.compile(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:@]+:(?!\d+/|:)[^\s@]*@")
 _QUERY = re.compile(
     r"(\b(?:https?|az|abfss?)://[^\s?]*)\?[^\s'\"]*|(://[^\s?]*)\?\w[\w-]*=[^\s'\"]*"
 )

@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -186,6 +187,14 @@ def _refuse_unknown(name: str, word: str, flags: Sequence[Setting]) -> NoReturn:
     raise InputError(f"{problem} See `{PROGRAM} {name} --help`.")
 
 
+def _refuse_column_lists(words: Sequence[str], inputs: Sequence[str]) -> None:
+    """In `--x a b`, argparse takes b for an input."""
+    for flag, first, second in zip(words, words[1:], words[2:], strict=False):
+        is_stray = second in inputs and not re.search(r"[./\\*?]", second)
+        if flag in ("--x", "--y") and is_stray and not os.path.exists(second):
+            raise InputError(f"Repeat the flag for each column: {flag} {first} {flag} {second}")
+
+
 def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
     """The subcommand and the settings that were given. `--help` raises SystemExit."""
     if not words or words[0] == "help":
@@ -206,6 +215,7 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
     parsed, unknown = parser.parse_known_intermixed_args(rest)
     if unknown:
         _refuse_unknown(name, unknown[0], flags)
+    _refuse_column_lists(words, getattr(parsed, "input", None) or [])
     given = {}
     for setting in [*flags, *(operand for operand, _ in sub.operands)]:
         raw = getattr(parsed, setting.name)

@@ -48,6 +48,8 @@ def smooth(given: Mapping[str, Any], words: Sequence[str], regression: bool) -> 
             console.say(fsu.explain(x, y, **keywords))
             return
         result = fsu.density(x, **keywords) if y is None else fsu.regress(x, y, **keywords)
+        if "response" in result.dims and len(given.get("y", ())) == 1:
+            result = result.isel(response=0, drop=True)
         result.attrs.update(_provenance(given, words))
 
         is_lazy = any(variable.chunks for variable in result.data_vars.values())
@@ -135,11 +137,12 @@ def _grid_axes(columns: list[str], keywords: Mapping[str, Any]) -> list[str]:
 
 
 def _as_response(responses: dict[str, Any]) -> Any:
-    """One --y gives a plain `estimate`; only several add the dimension `response`."""
-    if len(responses) != 1:
-        return responses or None
-    ((name, column),) = responses.items()
-    return xr.DataArray(column, name=name)
+    """A single column as a named array, unless its length is unknown, which xarray can't hold."""
+    if len(responses) == 1:
+        ((name, column),) = responses.items()
+        if isinstance(column, xr.Variable):
+            return xr.DataArray(column, name=name)
+    return responses or None
 
 
 def _provenance(given: Mapping[str, Any], words: Sequence[str]) -> dict[str, Any]:
