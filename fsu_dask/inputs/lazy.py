@@ -29,8 +29,8 @@ class _Source:
     picks: dict[int, Callable[[Any], Any]]  # by place in the table: chunk -> column
 
 
-def lazy_blocks(columns: list[RawColumn]) -> tuple[tuple[Delayed, ...], int | None]:
-    """The blocks of a table with at least one lazy column, and its length if that is known."""
+def lazy_blocks(columns: list[RawColumn]) -> tuple[tuple[Delayed, ...], tuple[int, ...] | None]:
+    """The blocks of a table with at least one lazy column, and their lengths if known."""
     names = tuple(str(column.name) for column in columns)
     sources = _array_sources(columns) + _frame_sources(columns)
     in_memory = {
@@ -40,7 +40,7 @@ def lazy_blocks(columns: list[RawColumn]) -> tuple[tuple[Delayed, ...], int | No
     }
     runs: list[slice | None]
     if not in_memory and _chunked_alike(sources):
-        n_rows = None
+        block_rows = None
         runs = [None] * len(sources[0].keys)
         pieces = [[(key, slice(None)) for key in source.keys] for source in sources]
     else:
@@ -50,6 +50,7 @@ def lazy_blocks(columns: list[RawColumn]) -> tuple[tuple[Delayed, ...], int | No
             lengths.update(dict.fromkeys(source.picks, int(ends[-1])))
         n_rows = common_length(names, [lengths[place] for place in range(len(names))])
         cuts = np.unique(np.concatenate(edges)).tolist() if n_rows else [0, 0]
+        block_rows = tuple(np.diff(cuts).tolist())
         runs = [slice(start, stop) for start, stop in pairwise(cuts)]
         pieces = [_pieces(s.keys, ends, cuts) for s, ends in zip(sources, edges, strict=True)]
 
@@ -63,7 +64,7 @@ def lazy_blocks(columns: list[RawColumn]) -> tuple[tuple[Delayed, ...], int | No
         layer[name, number] = Task((name, number), assemble, held, *map(TaskRef, keys))
     graph = HighLevelGraph.from_collections(name, layer, [s.collection for s in sources])
     graph = HighLevelGraph.from_collections(name, dict(da.optimize(graph, list(layer))))
-    return tuple(Delayed(key, graph, layer=name) for key in layer), n_rows
+    return tuple(Delayed(key, graph, layer=name) for key in layer), block_rows
 
 
 def _assemble(

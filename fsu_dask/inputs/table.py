@@ -40,18 +40,22 @@ class Table:
     arrays: tuple[np.ndarray, ...] | None  # the columns, for input in memory
     blocks: tuple[Delayed, ...]  # for lazy input: the columns of each run of rows, in one graph
     n_rows: int | None  # None when chunk sizes are unknown
+    block_rows: tuple[int, ...] | None = None  # the length of each block, if known
 
 
-def as_table(x: Any, y: Any = None, weights: Any = None, *, keep_order: bool = False) -> Table:
+def as_table(
+    x: Any, y: Any = None, weights: Any = None, *, keep_order: bool = False, called: str = "x"
+) -> Table:
     """Check the user's data and pair its rows by position, without copying or computing it.
 
     Lazy xarray variables of several dimensions come in C order only with `keep_order`.
+    Errors refer to `x` by the name `called`.
 
     >>> table = as_table({"hour": [6, 7, None]}, y=[1.5, 2.5, 4.0])
     >>> table.axes[0].name, table.arrays[0]
     ('hour', array([ 6.,  7., nan]))
     """
-    axes, _ = split_columns(x, "x", MAX_AXES)
+    axes, _ = split_columns(x, called, MAX_AXES)
     responses, several = ([], False) if y is None else split_columns(y, "y", None)
     weight = [] if weights is None else split_columns(weights, "weights", 1)[0]
     named = axes[0].name is not None
@@ -72,6 +76,7 @@ def as_table(x: Any, y: Any = None, weights: Any = None, *, keep_order: bool = F
             )
     arrays = None
     blocks: tuple[Delayed, ...] = ()
+    block_rows = None
     n_rows: int | None
     if all(isinstance(column.values, np.ndarray) for column in raw):
         arrays = tuple(column.values for column in raw)
@@ -79,7 +84,8 @@ def as_table(x: Any, y: Any = None, weights: Any = None, *, keep_order: bool = F
     else:
         from fsu_dask.inputs.lazy import lazy_blocks
 
-        blocks, n_rows = lazy_blocks(raw)
+        blocks, block_rows = lazy_blocks(raw)
+        n_rows = None if block_rows is None else sum(block_rows)
     return Table(
         axes=tuple(described[: len(axes)]),
         responses=tuple(described[len(axes) : len(axes) + len(responses)]),
@@ -89,6 +95,7 @@ def as_table(x: Any, y: Any = None, weights: Any = None, *, keep_order: bool = F
         arrays=arrays,
         blocks=blocks,
         n_rows=n_rows,
+        block_rows=block_rows,
     )
 
 
