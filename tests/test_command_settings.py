@@ -80,7 +80,7 @@ def test_per_axis_values(config, flags, toml, axes, expected):
         ("--grid-total 1e6", "grid-total = 1_000_000", 10**6),
         ("--bandwidth-matrix 2,-1;-1,3", "bandwidth_matrix = [[2, -1], [-1, 3]]",
          [[2.0, -1.0], [-1.0, 3.0]]),
-        ("--memory-limit 2GiB", "memory_limit = 2147483648", 2**31),
+        ("--memory-limit 2GiB", 'memory_limit = "2GiB"', "2GiB"),
         ("--no-rotate", "rotate = false", False),
         ("--x 0 --x b", 'x = [0, "b"]', ["0", "b"]),
         ("--na-value -999", 'na_value = "-999"', ["-999"]),
@@ -149,6 +149,10 @@ def test_every_reader_option_is_a_flag_and_a_key():
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_config_in_windows_encodings(config, encoding, line_end):
     assert config(f'# job{line_end}x = "Größe"{line_end}', encoding) == {"x": ["Größe"]}
+
+
+def test_config_pasted_from_a_web_page(config):
+    assert config('```toml\nx\xa0= "a\xa0b"\n```\n') == {"x": ["a\xa0b"]}
 
 
 def test_config_in_a_code_page_says_so(config):

@@ -23,6 +23,8 @@ _PATH_ASSIGNMENT = re.compile(
     rf"""(?:{_STRING}|\[(?:{_STRING}|#.*+|[\s,])*+\])""",
     re.MULTILINE,
 )
+# Text copied from a web page brings odd spaces and code fences. Strings are matched to spare them.
+_PASTED = re.compile(rf"({_STRING})|[\u00a0\u2000-\u200b\u202f\u3000]|^```\w*$", re.MULTILINE)
 
 
 def read_config(file: str) -> dict[str, Any]:
@@ -76,6 +78,7 @@ def _keep_backslashes(string: re.Match[str]) -> str:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    text = _PASTED.sub(lambda found: found[1] or " ", text)
     text = _PATH_ASSIGNMENT.sub(lambda line: re.sub(_STRING, _keep_backslashes, line[0]), text)
     try:
         return tomllib.loads(text)

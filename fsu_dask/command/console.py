@@ -37,7 +37,3 @@ def say(text: str) -> None:
 
 def note(text: str) -> None:
     _write(f"fsu-dask: {text}", sys.stderr)
-
-
-def can_show_progress() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()

@@ -80,9 +80,8 @@ def _diagnose(error: Exception) -> tuple[int, str]:
     if isinstance(error, OSError):
         where = f"{error.filename}: " if error.filename else ""
         return MISTAKE, f"{where}{error.strerror or str(error) or type(error).__name__}"
-    if isinstance(error, MemoryError) or type(error).__name__ == "KilledWorker":
-        cause = "Out of memory" if isinstance(error, MemoryError) else "Workers kept dying"
-        return MISTAKE, f"{cause}. Use a smaller grid, or set --memory-limit to the free memory."
+    if isinstance(error, MemoryError):
+        return MISTAKE, "Out of memory. Use a smaller grid, or a lower --memory-limit."
     return FAILED, (
         f"Unexpected {type(error).__name__}: {error}\n"
         "To see where it came from, run again with PYTHONDEVMODE=1."

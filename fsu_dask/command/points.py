@@ -13,9 +13,6 @@ import fsu_dask as fsu
 from fsu_dask.readers import ReadOptions, read_columns
 from fsu_dask.readers.names import find_column
 
-# A result up to this size is read once. A larger one is read again for each block of points.
-_RESIDENT_BYTES = 2**30
-
 
 class InterpolatedTable:
     """Iterating yields Arrow tables in the input's row order, and counts their rows."""
@@ -31,7 +28,7 @@ class InterpolatedTable:
         self._inputs, self._options, self._method = inputs, options, method
         self._columns = read_columns(inputs, None, options, keep_text=True)
         self._source_of_axis = _match_axes(result, list(self._columns), names, inputs[0])
-        self._result = result.compute() if result.nbytes <= _RESIDENT_BYTES else result
+        self._result = result.compute()
         self.n_rows = self.n_blank = 0
 
     def __iter__(self) -> Iterator[pa.Table]:
@@ -39,7 +36,7 @@ class InterpolatedTable:
         for block in _blocks(self._columns):
             points = {axis: block[name] for axis, name in self._source_of_axis.items()}
             self._refuse_text(block)
-            values = fsu.interpolate(self._result, points, method=self._method).compute()
+            values = fsu.interpolate(self._result, points, method=self._method)
             main = values["estimate" if "estimate" in values else "density"]
             self.n_rows += main.sizes["point"]
             self.n_blank += int(main.isnull().all(set(main.dims) - {"point"}).sum())

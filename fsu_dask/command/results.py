@@ -17,10 +17,6 @@ def info(given: Mapping[str, Any]) -> None:
 
 
 def draw(result: xr.Dataset, picture: str, overwrite: bool) -> None:
-    import matplotlib
-
-    # A file is wanted, so no window system must be asked for.
-    matplotlib.use("agg")
     figure = fsu.plot(result)
     with targets.whole_file(picture, overwrite) as stream:
         figure.savefig(stream, format=targets.suffix_of(picture)[1:], dpi=150)

@@ -41,8 +41,7 @@ def smooth(given: Mapping[str, Any], words: Sequence[str], regression: bool) -> 
         connect(**settings.chosen(given, settings.CLUSTER)) as client,
         show_progress(not quiet),
     ):
-        if client is not None:
-            check_visible(client, inputs, None if given.get("dry_run") else out)
+        check_visible(client, inputs, None if given.get("dry_run") else out)
         x, y, keywords = _read_job(given, inputs)
         if given.get("dry_run"):
             console.say(fsu.explain(x, y, **keywords))

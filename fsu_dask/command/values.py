@@ -6,6 +6,7 @@ Each converter accepts the text of a flag or a TOML value, and raises `Expected`
 import datetime
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -69,7 +70,7 @@ def text(value: Any) -> str:
 
 
 def word(value: Any) -> str:
-    return text(value).strip().lower()
+    return unicodedata.normalize("NFKC", text(value)).strip().lower()
 
 
 def path(value: Any) -> str:
@@ -116,16 +117,10 @@ def share_or_count(value: Any) -> int | float:
     return parsed
 
 
-def byte_size(value: Any) -> int:
-    from dask.utils import parse_bytes
-
-    try:
-        size = parse_bytes(value) if re.match(r"\s*[\d.]", str(value)) else 0
-    except (ValueError, TypeError, AttributeError, OverflowError):
-        size = 0
-    if size < 2**20:
-        raise Expected("a size with its unit, such as 2GiB or 500MB")
-    return size
+def byte_size(value: Any) -> int | str:
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise Expected('a size with its unit, such as "2GiB"')
+    return value
 
 
 def matrix(value: Any) -> list[list[float]]:
