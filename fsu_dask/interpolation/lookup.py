@@ -1,0 +1,162 @@
+"""A result's grid as plain arrays, ready for the compiled interpolation."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask.threaded
+import numpy as np
+import xarray as xr
+
+from fsu_dask.core.interpolation import interpolate_points
+from fsu_dask.interpolation.layout import Layout, as_numbers
+
+_ROUNDING = 8 * np.finfo(np.float64).eps
+_TIME_ROUNDING = 1e-6  # seconds: the coordinates of a generated grid are whole clock ticks
+_BATCH_ROWS = 1 << 16  # keeps the converted points in cache
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """Finds points of the original space on the grid. See `interpolate_points` for the arrays."""
+
+    nodes: np.ndarray
+    offsets: np.ndarray
+    starts: np.ndarray
+    slack: np.ndarray
+    periods: tuple[float, ...]  # per dim; 0 if it doesn't wrap
+    epochs: tuple[int, ...]  # per column
+    origin: np.ndarray | None  # less the epochs
+    transform: np.ndarray | None
+
+    def unbounded(self) -> "Lookup":
+        """The same, but a point outside the grid takes the value at the nearest edge."""
+        return replace(self, slack=np.full_like(self.slack, np.inf))
+
+    def evaluate(
+        self, columns: Sequence[np.ndarray], values: np.ndarray, idw: bool = False
+    ) -> np.ndarray:
+        """`values` (*grid, fields) at the points, as (points, fields), on this thread."""
+        out = np.empty((len(columns[0]), values.shape[-1]))
+        for start in range(0, len(out), _BATCH_ROWS):
+            self._fill(columns, values, idw, out, start)
+        return out
+
+    def evaluate_on_threads(
+        self, columns: Sequence[np.ndarray], values: np.ndarray, idw: bool = False
+    ) -> np.ndarray:
+        """As `evaluate`, on every core of this machine."""
+        if len(columns[0]) <= _BATCH_ROWS:
+            return self.evaluate(columns, values, idw)
+        out = np.empty((len(columns[0]), values.shape[-1]))
+        fill = partial(self._fill, columns, values, idw, out)
+        tasks = {("interpolate", start): (fill, start) for start in range(0, len(out), _BATCH_ROWS)}
+        dask.threaded.get(tasks, list(tasks))
+        return out
+
+    def _fill(
+        self,
+        columns: Sequence[np.ndarray],
+        values: np.ndarray,
+        idw: bool,
+        out: np.ndarray,
+        start: int,
+    ) -> None:
+        rows = slice(start, start + _BATCH_ROWS)
+        points = self.on_grid([column[rows] for column in columns])
+        self.run(points, values, 0, idw, out[rows], out[:0])
+
+    def run(
+        self,
+        points: np.ndarray,
+        slab: np.ndarray,
+        first_row: int,
+        idw: bool,
+        out: np.ndarray,
+        masses: np.ndarray,
+    ) -> None:
+        """Call the compiled loop on points from `on_grid`."""
+        grid = (self.nodes, self.offsets, self.starts, self.slack)
+        table = np.ascontiguousarray(slab).reshape(-1, slab.shape[-1])
+        interpolate_points(points, *grid, table, first_row, idw, out, masses)
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def on_grid(self, columns: Sequence[np.ndarray]) -> np.ndarray:
+        """The points in the grid's own coordinates, as (dims, points)."""
+        points = np.array([as_numbers(*pair) for pair in zip(columns, self.epochs, strict=True)])
+        if self.origin is not None and self.transform is not None:
+            # Not a matrix product: BLAS would start threads of its own.
+            return np.einsum("kj,jn->kn", self.transform, points - self.origin[:, None])
+        for axis, period in enumerate(self.periods):
+            if period:
+                along = points[axis]
+                along -= period * np.floor(
+                    (along - self.nodes[self.starts[axis]] + self.slack[axis]) / period
+                )
+        return points
+
+
+def lookup_of(ds: xr.Dataset, layout: Layout) -> Lookup:
+    """Sort the grid's coordinates, drop their repeats, and close periodic axes."""
+    origin, transform = layout.origin, layout.transform
+    if origin is None:
+        anchors = [as_numbers(ds[dim].to_numpy()[:1])[0] for dim in layout.dims]
+    else:
+        anchors = list(origin)
+    epochs = [
+        0 if kind == "number" else int(anchor)
+        for kind, anchor in zip(layout.kinds, anchors, strict=True)
+    ]
+    shape = [ds.sizes[dim] for dim in layout.dims]
+    nodes, offsets, periods, slack = [], [], [], []
+    for axis, dim in enumerate(layout.dims):
+        coordinate = ds[dim].to_numpy()
+        along, places = np.unique(as_numbers(coordinate, epochs[axis]), return_index=True)
+        period = period_of(ds[dim])
+        if period and len(along) > 1 and _goes_round(along, period):
+            along, places = np.append(along, along[0] + period), np.append(places, places[0])
+        margin = _ROUNDING * np.abs(along).max() + _TIME_ROUNDING * (coordinate.dtype.kind in "Mm")
+        if len(along) == 1:
+            # A lone grid point stands for its window, and a lone component for the whole of it.
+            margin = float(ds[f"bandwidth_{dim}"].max()) if origin is None else np.inf
+        nodes.append(along)
+        offsets.append(places * math.prod(shape[axis + 1 :]))
+        periods.append(period)
+        slack.append(margin)
+    if origin is not None and transform is not None:
+        reach = np.abs(np.linalg.pinv(transform)) @ [np.abs(along).max() for along in nodes]
+        slack = list(slack + _ROUNDING * np.abs(transform) @ (np.abs(origin) + reach))
+        origin = origin - epochs
+    return Lookup(
+        nodes=np.concatenate(nodes),
+        offsets=np.concatenate(offsets).astype(np.int64),
+        starts=np.cumsum([0, *map(len, nodes)], dtype=np.int64),
+        slack=np.array(slack),
+        periods=tuple(periods),
+        epochs=tuple(epochs),
+        origin=origin,
+        transform=transform,
+    )
+
+
+def period_of(coordinate: xr.DataArray) -> float:
+    """The length of a periodic axis, and 0 for any other."""
+    attrs = coordinate.attrs
+    if attrs.get("boundary") != "periodic":
+        return 0.0
+    return float(attrs["upper_bound"] - attrs["lower_bound"])
+
+
+def _goes_round(nodes: np.ndarray, period: float) -> bool:
+    """Whether the gap across the seam is one more cell, not the outside of a partial grid."""
+    return bool(0 < nodes[0] + period - nodes[-1] <= 2 * np.diff(nodes).max())
+
+
+def stack_fields(ds: xr.Dataset, layout: Layout, names: Sequence[str]) -> Any:
+    """The variables side by side in one NumPy or Dask array of shape (*grid, fields)."""
+    shape = [ds.sizes[dim] for dim in layout.dims]
+    arrays = [ds[name].variable.transpose(*layout.dims, ...).data for name in names]
+    stacked = np.concatenate([array.reshape(*shape, -1) for array in arrays], axis=-1)
+    return stacked.astype(np.float64, order="C", copy=False)

@@ -1,0 +1,147 @@
+"""`interpolate`: points in, a Dataset along "point" out."""
+
+import math
+import uuid
+from collections.abc import Mapping
+from functools import partial
+from operator import getitem
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+
+from fsu_dask.errors import InputError, unknown_name
+from fsu_dask.inputs import Table, as_table
+from fsu_dask.inputs.containers import is_frame
+from fsu_dask.interpolation.layout import Layout, kind_of, layout_of
+from fsu_dask.interpolation.lookup import Lookup, lookup_of, stack_fields
+from fsu_dask.interpolation.slabs import evaluate_by_slab
+from fsu_dask.parallel.progress import compute
+
+METHODS = ("linear", "idw")
+LOAD_BYTES = 1 << 27  # a larger lazy result is never held whole for points in memory
+
+
+def interpolate(ds: xr.Dataset, points: Any, method: str = "linear") -> xr.Dataset:
+    """The values of a result at any points, as a Dataset along the dimension "point".
+
+    `points` are in the original coordinates, in any form that `x` may have. Named columns are
+    matched by name, and others are ignored. Dask points give a lazy Dataset, and need the
+    grid to fit in a worker's memory. For other points, a large lazy result is read in slabs.
+
+    Both methods average the corners of the grid cell around a point, leaving out those that are
+    NaN: "linear" is multilinear, and "idw" weights by inverse squared distance, in cell widths.
+    Periodic axes wrap. A point outside the grid, or with a missing coordinate, gives NaN.
+    An axis of one grid point reaches as far as its bandwidth, or without limit if rotated.
+
+    >>> import fsu_dask as fsu
+    >>> ds = fsu.regress([0, 1, 2, 3], [1, 3, 5, 7], bandwidth=2)
+    >>> fsu.interpolate(ds, [0.25, 9]).estimate.values.round(6)
+    array([1.5, nan])
+    """
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    layout = layout_of(ds)
+    names = layout.variables(ds)
+    if not names:
+        raise InputError("ds has nothing to interpolate. Keep its 'density' or 'estimate'.")
+    table = as_table(_select(points, layout), keep_order=True, called="points")
+    _check_columns(table, layout)
+    lookup, values = lookup_of(ds, layout), stack_fields(ds, layout, names)
+    if table.arrays is None:
+        fields, columns = _evaluate_lazily(table, lookup, values, method == "idw")
+    else:
+        columns = list(table.arrays)
+        if isinstance(values, da.Array) and values.nbytes > LOAD_BYTES:
+            fields = evaluate_by_slab(lookup, columns, values, method == "idw")
+        else:
+            fields = lookup.evaluate_on_threads(columns, np.asarray(values), method == "idw")
+
+    result = xr.Dataset()
+    start = 0
+    for name in names:
+        extra = {dim: size for dim, size in ds[name].sizes.items() if dim not in layout.dims}
+        stop = start + math.prod(extra.values())
+        data = fields[:, start:stop] if extra else fields[:, start]
+        data = data.reshape(len(data), *extra.values())
+        result[name] = (("point", *extra), data, ds[name].attrs)
+        result.coords.update({dim: ds[dim].variable for dim in extra if dim in ds.coords})
+        start = stop
+    for name, column, data in zip(layout.columns, table.axes, columns, strict=True):
+        if name not in result.variables and name not in result.dims:
+            result.coords[name] = ("point", data, column.attrs)
+    return result
+
+
+def _select(points: Any, layout: Layout) -> Any:
+    """Of named columns, those that the result was made from, in its order."""
+    if isinstance(points, xr.Dataset):
+        keys = list(points.variables)
+    elif is_frame(points) or isinstance(points, Mapping):
+        keys = list(points.columns if is_frame(points) else points)
+    else:
+        fields = getattr(getattr(points, "dtype", None), "names", None)
+        keys = list(fields or getattr(points, "column_names", ()))
+        if not keys:
+            return points
+    key_of = {str(key): key for key in keys}
+    unnamed = all(name == f"x{place}" for place, name in enumerate(layout.columns))
+    if unnamed and not key_of.keys() & set(layout.columns):
+        return points
+    selected = {}
+    for place, name in enumerate(layout.columns):
+        found = name if name in key_of or layout.transform is not None else layout.dims[place]
+        if found not in key_of:
+            raise InputError(
+                f"points needs the columns {', '.join(layout.columns)}. "
+                f"{unknown_name('column', name, key_of)}"
+            )
+        selected[name] = points[key_of[found]]
+    return selected
+
+
+def _check_columns(table: Table, layout: Layout) -> None:
+    if len(table.axes) != len(layout.columns):
+        raise InputError(
+            f"points has {len(table.axes)} column(s), but the result has {len(layout.columns)}: "
+            f"{', '.join(layout.columns)}. Pass one row per point, also for a single point."
+        )
+    for column, name, kind in zip(table.axes, layout.columns, layout.kinds, strict=True):
+        if kind_of(column.dtype) != kind and table.n_rows != 0:
+            raise InputError(
+                f"Column {column.name!r} of points holds {kind_of(column.dtype)}s, but the axis "
+                f"{name!r} holds {kind}s. Convert the column."
+            )
+
+
+def _evaluate_lazily(table: Table, lookup: Lookup, values: Any, idw: bool) -> tuple[Any, list[Any]]:
+    """The fields at the points, and the points' own columns, as Dask arrays."""
+    blocks: Any = table.blocks
+    # xarray needs the length of every chunk.
+    sizes = table.block_rows or compute(*(block[0].size for block in blocks), stage="counting rows")
+    token = uuid.uuid4().hex
+    if isinstance(values, np.ndarray):
+        values = da.from_array(values, chunks=-1, name=f"grid-values-{token}")
+    grid = values.rechunk(-1).to_delayed().item()
+
+    name = f"interpolate-{token}"
+    evaluate = partial(lookup.evaluate, idw=idw)
+    layer: dict[Any, Task] = {
+        (name, number, 0): Task((name, number, 0), evaluate, TaskRef(block.key), TaskRef(grid.key))
+        for number, block in enumerate(blocks)
+    }
+    graph = HighLevelGraph.from_collections(name, layer, [blocks[0], grid])
+    fields = da.Array(graph, name, (tuple(sizes), values.shape[-1:]), dtype=np.float64)
+    columns = []
+    for place, column in enumerate(table.axes):
+        name = f"point-{place}-{token}"
+        picks: dict[Any, Task] = {
+            (name, number): Task((name, number), getitem, TaskRef(block.key), place)
+            for number, block in enumerate(blocks)
+        }
+        graph = HighLevelGraph.from_collections(name, picks, [blocks[0]])
+        columns.append(da.Array(graph, name, (tuple(sizes),), dtype=column.dtype))
+    return fields, columns

@@ -1,0 +1,83 @@
+"""How a column is labelled and ticked."""
+
+import datetime
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib.dates as mdates
+import numpy as np
+import xarray as xr
+from dateutil import tz
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator
+
+from fsu_dask.interpolation.layout import Layout
+
+# Without this, a name such as "$ per $" is read as a formula.
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+_DAY = 86400.0
+
+
+@dataclass(frozen=True)
+class Scale:
+    """One original column as an axis of a picture."""
+
+    name: str
+    label: str
+    is_date: bool = False
+    zone: datetime.tzinfo = datetime.UTC
+
+    def positions(self, values: np.ndarray) -> np.ndarray:
+        """Numbers, or seconds since 1970, in the units that matplotlib draws in."""
+        if not self.is_date:
+            return values
+        return values / _DAY + mdates.date2num(np.datetime64(0, "s"))
+
+    def spell(self, value: float) -> str:
+        if not self.is_date:
+            return f"{self.name} = {value:.4g}"
+        moment = mdates.num2date(self.positions(np.asarray(value)), self.zone)
+        return f"{self.name} = {moment:%Y-%m-%d %H:%M}"
+
+    def dress(self, axis: Axis, small: bool) -> None:
+        """Give the axis its label and its ticks."""
+        axis.set_label_text(wrapped(self.label, 24 if small else 56), **PLAIN_TEXT)
+        if self.is_date:
+            locator = mdates.AutoDateLocator(self.zone, minticks=3, maxticks=6 if small else 13)
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(mdates.ConciseDateFormatter(locator, self.zone))
+        elif small:
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+
+
+def wrapped(text: str, width: int) -> str:
+    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    return textwrap.fill(printable, width, max_lines=3, placeholder="…")
+
+
+def with_units(name: str, units: object) -> str:
+    return f"{name} [{units}]" if units else name
+
+
+def scales_of(ds: xr.Dataset, layout: Layout) -> list[Scale]:
+    """The scale of each original column."""
+    scales = []
+    for place, (name, kind) in enumerate(zip(layout.columns, layout.kinds, strict=True)):
+        if layout.transform is None:
+            attrs = ds[layout.dims[place]].attrs
+        else:
+            attrs = {
+                "units": np.atleast_1d(ds.attrs["column_units"])[place],
+                "long_name": np.atleast_1d(ds.attrs["column_long_names"])[place],
+            }
+        title = str(attrs.get("long_name") or name)
+        if kind == "datetime":
+            zone = attrs.get("timezone")
+            found = tz.gettz(zone) if zone else None
+            label = with_units(title, zone and (zone if found else "UTC"))
+            scales.append(Scale(name, label, True, found or datetime.UTC))
+        else:
+            units = "s" if kind == "timedelta" else attrs.get("units")
+            scales.append(Scale(name, with_units(title, units)))
+    return scales
