@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 _MIN_FREE_BYTES = 2 * 2**30
+_MEMORY_BYTES = 2**22
 
 
 def scratch_folder() -> str:
@@ -32,10 +33,12 @@ def _is_in_memory(folder: str) -> bool:
 
 
 class ScratchFile:
-    """Bytes appended and read back by any thread."""
+    """Bytes appended and read back by any thread. The first few stay in memory."""
 
     def __init__(self) -> None:
-        self._file = tempfile.TemporaryFile(dir=scratch_folder(), buffering=0)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(  # noqa: SIM115
+            _MEMORY_BYTES, buffering=0, dir=scratch_folder()
+        )
         self._lock = threading.Lock()
         self.size = 0
         weakref.finalize(self, self._file.close)
@@ -56,6 +59,11 @@ class ScratchFile:
             self._file.seek(start)
             while view and (count := self._file.readinto(view)):
                 view = view[count:]
+
+    def read(self, start: int, stop: int) -> bytes:
+        with self._lock:
+            self._file.seek(start)
+            return self._file.read(stop - start)
 
 
 class BlockCache:

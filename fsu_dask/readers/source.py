@@ -19,6 +19,7 @@ Arrays = tuple[np.ndarray, ...]
 
 BLOCK_BYTES = 32 * 2**20
 MAX_BLOCK_ROWS = 2**21
+MAX_COLUMNS = 100_000
 # Inputs up to this size are read at once, so that planning passes cost nothing.
 EAGER_BYTES = 64 * 2**20
 
@@ -58,6 +59,20 @@ class Source:
 
 def rows_per_block(n_columns: int) -> int:
     return max(1, min(MAX_BLOCK_ROWS, BLOCK_BYTES // (8 * max(1, n_columns))))
+
+
+def column_count(shape: tuple[int, ...], path: str) -> int:
+    """The number of columns of a bare array."""
+    if len(shape) not in (1, 2) or 0 in shape[1:]:
+        raise InputError(
+            f"{path} holds an array of shape {shape}. Save one of shape (N,) or (N, d)."
+        )
+    if math.prod(shape[1:]) > MAX_COLUMNS:
+        raise InputError(
+            f"{path} has {shape[1]} columns, over the limit of {MAX_COLUMNS}. "
+            "Save it with one row per point."
+        )
+    return math.prod(shape[1:])
 
 
 def checked_field(

@@ -1,22 +1,115 @@
-"""Delimited text files."""
+"""Delimited text files: settle how each column is spelled, then read blocks of bytes."""
 
+import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
-from pyarrow import csv
+import numpy as np
+import pyarrow as pa
 
-from fsu_dask.readers.names import select
-from fsu_dask.readers.paths import open_binary, reading
-from fsu_dask.readers.source import Block, Request, Source, checked_field
+from fsu_dask.errors import InputError, SmoothingWarning
+from fsu_dask.readers.cells.evidence import Evidence
+from fsu_dask.readers.cells.spelling import BadCell, Spelling, convert, without_markers
+from fsu_dask.readers.options import ReadOptions
+from fsu_dask.readers.paths import reading
+from fsu_dask.readers.source import BLOCK_BYTES, Arrays, Block, Request, Source
+from fsu_dask.readers.text.layout import detect_layout, open_content
+from fsu_dask.readers.text.survey import Survey, late_spelling
+from fsu_dask.readers.text.table import Piece, TextTable
+
+_USUAL_COMPRESSION = 4
 
 
 def scan(paths: Sequence[str], request: Request) -> Iterator[Source]:
+    surveys = []
     for path in paths:
-        with reading(path), open_binary(path) as file:
-            table = csv.read_csv(file)
-        places = select(request.names, table.column_names, path)
-        arrays = {name: table.column(i).to_numpy() for name, i in places.items()}
-        fields = {
-            n: checked_field(a.dtype, {}, n, path, request.keep_text) for n, a in arrays.items()
-        }
-        yield Source(path, fields, [Block(partial(tuple, arrays.values()), table.num_rows, 0)])
+        with reading(path):
+            content = open_content(path, request.names or (), request.options)
+            if layout := detect_layout(content, request.names or (), request.options):
+                surveys.append(Survey(TextTable(content, layout), request))
+            elif len(paths) > 1:
+                warnings.warn(f"{path} is empty, and was skipped.", SmoothingWarning, stacklevel=2)
+    if not surveys:
+        raise InputError(f"{paths[0]} holds no rows. Check that it is the right file.")
+    for survey in surveys:
+        with reading(survey.table.content.path):
+            source = _source(survey, survey.spellings(surveys), request.options)
+        yield source
+
+
+def _source(survey: Survey, spellings: dict[int, Spelling], options: ReadOptions) -> Source:
+    content, layout = survey.table.content, survey.table.layout
+    fields = {name: spellings[i].field(layout.units[i]) for name, i in survey.places.items()}
+    parser = _Parser(survey.table, spellings, survey.decimal, options)
+    read = partial(parser.read, tuple(survey.places.values()))
+    if content.is_split:
+        size = content.open().size
+        starts = range(0, size, BLOCK_BYTES)
+        blocks = [
+            Block(partial(read, start, start + BLOCK_BYTES), None, min(BLOCK_BYTES, size - start))
+            for start in starts
+        ]
+    else:
+        blocks = [Block(partial(read, 0, None), None, _USUAL_COMPRESSION * content.stored_size)]
+    return Source(content.path, fields, blocks, slow=True)
+
+
+@dataclass(frozen=True)
+class _Parser:
+    """`decimal` is the mark that the file's columns agree on, if they do."""
+
+    table: TextTable
+    spellings: dict[int, Spelling]
+    decimal: str | None
+    options: ReadOptions
+
+    def read(self, places: Sequence[int], start: int, stop: int | None) -> Arrays:
+        pieces = [self._parse(piece) for piece in self.table.pieces(start, stop)]
+        return tuple(
+            np.concatenate([np.empty(0, self.spellings[i].field().dtype), *(p[i] for p in pieces)])
+            for i in places
+        )
+
+    def _parse(self, piece: Piece) -> dict[int, np.ndarray]:
+        """Three tries, each slower and more tolerant. They agree wherever they succeed."""
+        decimal, types = self._arrow_types()
+        as_text = dict.fromkeys(types, pa.string())
+        for attempt in (types, as_text) if types != as_text else (as_text,):
+            if cells := self.table.quick_cells(piece, attempt, decimal):
+                try:
+                    return {place: self._convert(place, cells[place]) for place in types}
+                except BadCell:
+                    break
+        lines, cells = self.table.careful_cells(piece, list(types))
+        values, problems = {}, []
+        for place in types:
+            try:
+                values[place] = self._convert(place, cells[place])
+            except BadCell as bad:
+                problems.append((lines[bad.row], self.table.layout.names[place], bad.problem))
+        if problems:
+            line, name, problem = min(problems)
+            raise InputError(f"{self.table.where(piece, line)}, column {name!r}: {problem}")
+        return values
+
+    def _arrow_types(self) -> tuple[str, dict[int, pa.DataType]]:
+        usual = self.decimal or ("." if self.table.layout.dialect.delimiter == "," else None)
+        marks = {i: each.decimal or usual for i, each in self.spellings.items() if each.bare}
+        decimal = next(filter(None, marks.values()), ".")
+        types = dict.fromkeys(self.spellings, pa.string())
+        for place, mark in marks.items():
+            if mark in (None, decimal):
+                types[place] = pa.float64() if mark else pa.int64()
+        return decimal, types
+
+    def _convert(self, place: int, cells: pa.Array) -> np.ndarray:
+        if cells.type != pa.string():
+            values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            return without_markers(values, self.options)
+        spelling = self.spellings[place]
+        if spelling.kind == "number" and spelling.decimal is None:
+            evidence = Evidence(self.options).add(cells)
+            mark = late_spelling(self.table, place, evidence, self.decimal).decimal
+            spelling = replace(spelling, decimal=mark)
+        return convert(cells, spelling, self.options)

@@ -1,0 +1,141 @@
+"""Worksheets of .xlsx files. A sheet has at most 2**20 rows, so it is read at once."""
+
+import datetime
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fsu_dask.errors import InputError, unknown_name
+from fsu_dask.readers.cells.evidence import Ambiguous, Evidence
+from fsu_dask.readers.cells.header import find_start, units_of
+from fsu_dask.readers.cells.spelling import BadCell, Spelling, convert, without_markers
+from fsu_dask.readers.names import folded, select, tidy_names
+from fsu_dask.readers.paths import open_binary, reading, require
+from fsu_dask.readers.source import Block, Field, Request, Source
+
+_SAMPLE_ROWS = 400
+
+NumberedRow = tuple[int, Sequence[Any]]
+
+
+def scan(paths: Sequence[str], request: Request) -> Iterator[Source]:
+    openpyxl = require("openpyxl", "excel", "Reading .xlsx")
+    for path in paths:
+        with reading(path), open_binary(path) as file, warnings.catch_warnings():
+            # It warns of styles and extensions that it would lose on saving.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            source = _read_sheet(_choose_sheet(book, path, request), path, request)
+        yield source
+
+
+def _rows(sheet: Any, request: Request) -> Iterator[NumberedRow]:
+    # Some programs record a wrong size, which would cut the table short.
+    sheet.reset_dimensions()
+    comments = ("# ", *(request.options.comment or ()))
+    first = request.options.header_line or 0
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        if number < first or not any(_text(cell).strip() for cell in row):
+            continue
+        if number == first or not _text(row[0]).startswith(comments):
+            yield number, row
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, datetime.datetime | datetime.time):
+        return cell.isoformat()
+    return "" if cell is None else str(cell)
+
+
+def _choose_sheet(book: Any, path: str, request: Request) -> Any:
+    """The named sheet, or else the only one that has the wanted columns."""
+    sheets, given = book.worksheets, request.options.sheet
+    if given is not None:
+        for sheet in sheets:
+            if folded(sheet.title) == folded(str(given)):
+                return sheet
+        if str(given).isdecimal() and 1 <= int(given) <= len(sheets):
+            return sheets[int(given) - 1]
+        raise InputError(f"{path}: {unknown_name('sheet', given, book.sheetnames)}")
+    wanted = {folded(name) for name in request.names or ()}
+    filled, fitting = [], []
+    for sheet in sheets:
+        rows = [row for _, row in itertools.islice(_rows(sheet, request), _SAMPLE_ROWS)]
+        if rows and sheet.sheet_state == "visible":
+            filled.append(sheet)
+            if any(wanted <= {folded(_text(cell)) for cell in row} for row in rows):
+                fitting.append(sheet)
+    choices = fitting or filled or sheets[:1]
+    if len(choices) > 1:
+        titles = ", ".join(repr(sheet.title) for sheet in choices)
+        have = "several" if fitting else "none of the"
+        raise InputError(f"{path}: {have} sheets have these columns. Give --sheet: {titles}.")
+    return choices[0]
+
+
+def _read_sheet(sheet: Any, path: str, request: Request) -> Source:
+    options, where = request.options, f"{path}, sheet {sheet.title!r}"
+    rows = _rows(sheet, request)
+    head = list(itertools.islice(rows, _SAMPLE_ROWS))
+    if not head:
+        raise InputError(f"{where} holds no rows. Check that it is the right one.")
+    width = max(i + 1 for _, row in head for i, cell in enumerate(row) if cell is not None)
+    texts = [[*map(_text, row), *[""] * width][:width] for _, row in head]
+    known = None if options.header_line is None else 0 if options.header_line else -1
+    start = find_start(texts, request.names or (), tuple(options.na_value or ()), known)
+    names = tidy_names([""] * width if start.header is None else texts[start.header])
+    units = [""] * width if start.units is None else units_of(texts[start.units])
+    places = select(request.names, names, where)
+    numbers = []
+    columns: dict[int, list[Any]] = {place: [] for place in places.values()}
+    for number, row in itertools.chain(head[start.data :], rows):
+        numbers.append(number)
+        for place, column in columns.items():
+            column.append(row[place] if place < len(row) else None)
+    fields: dict[str, Field] = {}
+    arrays = []
+    for name, place in places.items():
+        try:
+            spelling, values = _convert(columns[place], request)
+        except BadCell as bad:
+            cell = f"row {numbers[bad.row]}, column {names[place]!r}"
+            raise InputError(f"{where}, {cell}: {bad.problem}") from None
+        fields[name] = spelling.field(units[place])
+        arrays.append(values)
+    return Source(path, fields, [Block(partial(tuple, arrays), len(numbers), 0)])
+
+
+def _convert(cells: Sequence[Any], request: Request) -> tuple[Spelling, np.ndarray]:
+    """Stored numbers are taken as they are. Everything else is read like delimited text."""
+    options = request.options
+    stored = np.array([type(cell) in (int, float) for cell in cells], bool)
+    texts = pa.array(map(_text, cells), pa.string())
+    typed = pc.if_else(pa.array(stored), None, texts)
+    evidence = Evidence(options).add(typed)
+    numeric = stored.sum() >= evidence.counts["present"] or evidence.kind in ("number", "text")
+    if options.date_format and Evidence(options).add(texts).kind == "pattern":
+        evidence, numeric = Evidence(options).add(texts), False
+    try:
+        spelling = evidence.spelling(None, dot_is_usual=not stored.any())
+    except Ambiguous as doubt:
+        if request.keep_text:
+            return Spelling("text"), convert(texts, Spelling("text"), options)
+        row = next(i for i, cell in enumerate(cells) if doubt.cell in _text(cell))
+        raise BadCell(row, doubt.problem) from None
+    if request.keep_text:
+        whole = Evidence(options).add(texts)
+        kept = whole.kept(spelling)
+        if kept.kind in ("text", "integer"):
+            return kept, convert(texts, kept, options)
+    if not numeric:
+        return spelling, convert(texts, spelling, options)
+    spelling = spelling if spelling.kind == "number" else Spelling()
+    values = np.array(convert(typed, spelling, options))
+    values[stored] = list(itertools.compress(cells, stored))
+    return spelling, without_markers(values, options)

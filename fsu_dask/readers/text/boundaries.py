@@ -1,0 +1,88 @@
+"""Cutting a file between rows, without reading it from the start."""
+
+import re
+
+from fsu_dask.readers.text.content import Bytes
+from fsu_dask.readers.text.dialect import MAX_ROW_BYTES, BadLine, Dialect, too_long
+
+_WINDOW_BYTES = 2**16
+
+
+def row_start(file: Bytes, offset: int, first: int, dialect: Dialect) -> int:
+    """The start of the first row after `offset`, given that one starts at `first`.
+
+    It depends on nothing but the file, so that two tasks agree on the cut between them.
+    """
+    if offset <= first or offset >= file.size:
+        return min(max(offset, first), file.size)
+    line = _after(file, offset, re.compile(rb"[^\r\n]*+(?:\r\n?|\n)"))
+    if dialect.is_spaced or not _is_quoted(file, line, first, dialect):
+        return line
+    quote, delimiter = (re.escape(mark.encode()) for mark in (dialect.quote, dialect.delimiter))
+    closing = rb"(?:[^%b]++|%b%b)*+%b" % (quote, quote, quote, quote)
+    rest = rb"[^%b\r\n]*+" % delimiter
+    cell = rb"%b *+(?:%b%b|(?!%b))%b" % (delimiter, quote, closing, quote, rest)
+    return _after(file, line, re.compile(rb"%b%b(?:%b)*+(?:\r\n?|\n)" % (closing, rest, cell)))
+
+
+class _InMemory:
+    def __init__(self, data: bytes) -> None:
+        self.data, self.size = data, len(data)
+
+    def read(self, start: int, stop: int) -> bytes:
+        return self.data[start:stop]
+
+
+def ends_in_quotes(rows: bytes, dialect: Dialect) -> bool:
+    return _is_quoted(_InMemory(rows), len(rows), 0, dialect)
+
+
+def _after(file: Bytes, offset: int, pattern: re.Pattern[bytes]) -> int:
+    for size in (_WINDOW_BYTES, MAX_ROW_BYTES + 1):
+        data = file.read(offset, offset + size)
+        found = pattern.match(data)
+        if found and found.end() < len(data):
+            return offset + found.end()
+        if offset + size >= file.size:
+            return file.size
+    raise BadLine(0, too_long())
+
+
+def _is_quoted(file: Bytes, offset: int, first: int, dialect: Dialect) -> bool:
+    """Whether the line that starts at `offset` continues a quoted cell.
+
+    An even run of quotes changes nothing. An odd run at the start of a cell opens or closes
+    one. Any other odd run either closes a cell or is plain text, so that what follows it is
+    unquoted in both cases: the search backwards can stop there.
+    """
+    quote = dialect.quote.encode()
+    cell_starts = (b"", b"\r", b"\n", dialect.delimiter.encode())
+    is_comment = re.compile(dialect.comment_pattern.encode()).match
+    quoted = False
+    stop = last_odd_run = offset
+    size = _WINDOW_BYTES
+    while stop > first and last_odd_run - stop <= MAX_ROW_BYTES:
+        start = max(first, stop - size)
+        data = file.read(start, stop)
+        size *= 4
+        if start > first:
+            # Whole lines only, so that no run of quotes is cut.
+            cut = re.search(rb"[\r\n]|\Z", data).end()  # type: ignore[union-attr]
+            start, data = start + cut, data[cut:]
+        end = len(data)
+        while (last := data.rfind(quote, 0, end)) >= 0:
+            end = last
+            while data[end - 1 : end] == quote:
+                end -= 1
+            if (last - end) % 2:
+                continue
+            line_start = data.rfind(b"\n", 0, end) + 1
+            before = data[max(line_start, data.rfind(b"\r", line_start, end) + 1) : end]
+            if before.rstrip(b" ")[-1:] not in cell_starts or is_comment(before):
+                return quoted
+            quoted = not quoted
+            last_odd_run = start + end
+        stop = start
+        if not data and size > 16 * MAX_ROW_BYTES:
+            break
+    return quoted

@@ -1,0 +1,248 @@
+"""Detecting the encoding, the delimiter and the header from the start of a file."""
+
+import codecs
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from fsu_dask.errors import InputError
+from fsu_dask.readers.cells.header import Start, find_start, is_value, units_of
+from fsu_dask.readers.names import folded, tidy_names
+from fsu_dask.readers.options import ReadOptions
+from fsu_dask.readers.source import MAX_COLUMNS, column_count
+from fsu_dask.readers.text.content import Content, decode
+from fsu_dask.readers.text.dialect import (
+    MAX_ROW_BYTES,
+    ONE_COLUMN,
+    SPACES,
+    SPACES_BUT_TIMES,
+    WIDE_SPACES,
+    BadLine,
+    Dialect,
+    split_lines,
+    too_long,
+)
+
+_HEAD_BYTES = 2**18
+_SAMPLE_ROWS = 400
+_SAMPLE_CELLS = 20_000
+# A head start for each delimiter: the rarer it is inside cells, the more its presence says.
+_DELIMITERS = {"\t": 0.3, ";": 0.3, "|": 0.3, ",": 0.2, ONE_COLUMN: 0.0}
+_DELIMITERS |= dict.fromkeys((SPACES, SPACES_BUT_TIMES, WIDE_SPACES), 0.0)
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
+_CODE_PAGES = (
+    "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 iso8859-2 iso8859-15 koi8-r "
+    "mac-roman cp850 cp437 cp866 cp874 cp932 gb18030 cp950 cp949 euc-jp"
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rows have `width` cells as a rule, and start at byte `data_start`."""
+
+    dialect: Dialect
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    header: tuple[str, ...]
+    width: int
+    data_start: int
+
+
+@dataclass(frozen=True)
+class _Reading:
+    dialect: Dialect
+    places: list[int]
+    rows: list[list[str]]
+    start: Start
+
+
+def open_content(path: str, wanted: Sequence[str], options: ReadOptions) -> Content:
+    """A code page isn't marked, but only the right one spells the wanted names."""
+    content = Content(path, options.encoding)
+    names = [folded(name) for name in wanted if not name.isascii()]
+    if content.encoding or not names:
+        return content
+    head = content.head(_HEAD_BYTES)
+    for encoding in ("utf-8", *_CODE_PAGES.split()):
+        text = folded(head.decode(encoding, "replace"))
+        if all(name in text for name in names):
+            return Content(path, encoding)
+    return content
+
+
+def detect_layout(content: Content, wanted: Sequence[str], options: ReadOptions) -> Layout | None:
+    """None if the file holds no rows at all."""
+    offset, raw_lines = _head_lines(content, options.header_line or 0)
+    lines = [decode(line, content.encoding) for line in raw_lines]
+    if options.header_line and not 0 < options.header_line <= len(lines):
+        raise InputError(f"{content.path} has no line {options.header_line}. Check --header-line.")
+    delimiters = _candidates(lines, options)
+    quote = _quote("".join(lines[:_SAMPLE_ROWS]))
+    dialects = [Dialect(each, quote, tuple(options.comment or ())) for each in delimiters]
+    readings = [found for each in dialects if (found := _try(each, lines, wanted, options))]
+    if not readings:
+        return None
+    best = max(
+        readings,
+        key=lambda each: (
+            each.start.has_names + each.start.fit + _DELIMITERS.get(each.dialect.delimiter, 0)
+        ),
+    )
+    start = best.start
+    column_count((0, start.width), content.path)
+    header = [] if start.header is None else best.rows[start.header]
+    names = _names(header, best)
+    units = [] if start.units is None else units_of(best.rows[start.units])
+    if start.header is None:
+        first_line = best.places[start.data]
+    else:
+        last = start.data - 1
+        first_line = best.places[last] + len(split_lines("".join(best.rows[last]) + "."))
+    return Layout(
+        _aligned(best, lines),
+        tuple(names),
+        (*units, *[""] * len(names))[: len(names)],
+        tuple(header),
+        max(start.width, len(names)),
+        offset + sum(map(len, raw_lines[:first_line])),
+    )
+
+
+def _head_lines(content: Content, at_least: int) -> tuple[int, list[bytes]]:
+    """The length of the byte-order mark, and whole lines that reach past any comments."""
+    size = _HEAD_BYTES
+    while True:
+        head = content.head(size)
+        text = head.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8)
+        lines = text.splitlines(keepends=True)
+        if b"\0" in text.rstrip(b"\0"):
+            raise InputError(
+                f"{content.path} is not text, nor in a known format. Give --format or --encoding."
+            )
+        for number, line in enumerate(lines, 1):
+            if len(line) > MAX_ROW_BYTES:
+                raise InputError(f"{content.path}, line {number}: {too_long()}")
+        if len(head) < size:
+            return len(head) - len(text), lines
+        rows = sum(line.lstrip()[:1] not in b"#" for line in lines[at_least:])
+        if rows > 20 or size > 4 * MAX_ROW_BYTES:
+            return len(head) - len(text), lines[:-1]
+        size *= 4
+
+
+def _candidates(lines: list[str], options: ReadOptions) -> list[str]:
+    given = options.delimiter
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\1*\s*', lines[0])):
+        lines[0] = ""
+        given = given or declared[1]
+    if given is None:
+        text = "".join(lines)
+        return [each for each in _DELIMITERS if len(each) > 1 or each in text + " " + ONE_COLUMN]
+    delimiter = _DELIMITER_NAMES.get(given.lower(), given)
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
+        raise InputError(f"--delimiter must be one ASCII character, tab or space, not {given!r}.")
+    return [SPACES, SPACES_BUT_TIMES, WIDE_SPACES] if delimiter == SPACES else [delimiter]
+
+
+def _quote(text: str) -> str:
+    opened = len(re.findall(r"(?m)(?:^|[,;|\t])'", text))
+    closed = len(re.findall(r"(?m)(?:^|[,;|\t])'(?:[^'\r\n]|'')*'(?=[,;|\t\r]|$)", text))
+    return "'" if opened and opened == closed and not re.search(r'(?m)(^|[,;|\t])"', text) else '"'
+
+
+def _sample(dialect: Dialect, lines: list[str], first: int) -> tuple[list[int], list[list[str]]]:
+    places: list[int] = []
+    rows = []
+    cells = 0
+    # The head may end inside a quoted cell. A quote that is never closed is reported later.
+    with suppress(BadLine):
+        for place, row in dialect.rows(lines[first:]):
+            places.append(first + place)
+            rows.append(row)
+            cells += len(row)
+            if len(rows) >= _SAMPLE_ROWS or (cells > _SAMPLE_CELLS and len(rows) > 5):
+                break
+    return places, rows
+
+
+def _try(
+    dialect: Dialect, lines: list[str], wanted: Sequence[str], options: ReadOptions
+) -> _Reading | None:
+    first = max(0, (options.header_line or 0) - 1)
+    if not dialect.is_spaced and _hash_is_data(dialect, lines[first : first + _SAMPLE_ROWS]):
+        dialect = replace(dialect, hash_is_data=True)
+    known = None if options.header_line is None else 0 if options.header_line else -1
+    if known == 0:
+        lines = _uncommented(lines, first, dialect)
+    places, rows = _sample(dialect, lines, first)
+    if not rows:
+        return None
+    if len(rows[-1]) > MAX_COLUMNS:
+        return _Reading(dialect, places, rows, Start(None, None, 0, len(rows[-1]), False, 3.0))
+    missing = tuple(options.na_value or ())
+    start = find_start(rows, wanted, missing, known)
+    if start.width == 1 and dialect.delimiter != ONE_COLUMN and options.delimiter is None:
+        return None
+    if known is None and start.header is None:
+        # NumPy and gnuplot put the names in the last comment above the data.
+        above = [i for i in range(places[start.data]) if re.match(r"\s*#.*\w", lines[i])]
+        for place in above[:-3:-1]:
+            names = _sample(dialect, _uncommented(lines, place, dialect)[: place + 1], place)[1]
+            if names and len(names[0]) == start.width and not any(map(is_value, names[0])):
+                table = [names[0], *rows[start.data :]]
+                found = find_start(table, wanted, missing, 0)
+                if found.has_names or not any(re.fullmatch("x[0-9]+", name) for name in wanted):
+                    return _Reading(dialect, [place, *places[start.data :]], table, found)
+    return _Reading(dialect, places, rows, start)
+
+
+def _uncommented(lines: list[str], place: int, dialect: Dialect) -> list[str]:
+    line = re.sub(r"^ *#+", lambda mark: " " * len(mark[0]), lines[place])
+    return [*lines[:place], line, *lines[place + 1 :]]
+
+
+def _hash_is_data(dialect: Dialect, lines: list[str]) -> bool:
+    """Whether the first column holds labels, so that #ff0000 or #12 there is no comment."""
+    rows = [line.split(dialect.delimiter) for line in lines if dialect.delimiter in line]
+    firsts = [row[0].strip() for row in rows[len(rows) // 2 :] if not row[0].startswith("# ")]
+    labels = [cell for cell in firsts if cell and not is_value(cell.strip('"'))]
+    return 2 * len(labels) > len(firsts)
+
+
+def _names(header: list[str], reading: _Reading) -> list[str]:
+    body = reading.rows[reading.start.data :]
+    width = reading.start.width
+    used = max(
+        (
+            max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)
+            for row in body
+            if len(row) == width
+        ),
+        default=0,
+    )
+    if not header:
+        return tidy_names([""] * used)
+    # R and pandas leave out the name of the row labels.
+    labels = [row[0] for row in body]
+    if len(header) + 1 == used == width and len(set(labels)) == len(labels):
+        counted = labels in ([str(first + i) for i in range(len(labels))] for first in (0, 1))
+        if counted or not any(map(is_value, labels)):
+            header = ["", *header]
+    while len(header) > max(used, 1) and not header[-1].strip():
+        header = header[:-1]
+    return tidy_names(header)
+
+
+def _aligned(reading: _Reading, lines: list[str]) -> Dialect:
+    """If every full row stands under the header, a short one shows which cells are blank."""
+    dialect, start = reading.dialect, reading.start
+    if not dialect.is_spaced or start.header is None:
+        return dialect
+    header = _uncommented(lines, reading.places[start.header], dialect)[
+        reading.places[start.header]
+    ]
+    aligned = replace(dialect, spans=tuple(dialect.extents(header)))
+    body = [lines[place] for place in reading.places[start.data :]]
+    padded = any("  " in line for line in body)
+    return aligned if padded and all(map(aligned.places, body)) else dialect

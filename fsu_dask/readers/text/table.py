@@ -1,0 +1,177 @@
+"""The rows of one text file as columns of cells: by Arrow when they are regular, else with care."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from fsu_dask.errors import InputError
+from fsu_dask.readers.cells.numbers import MISSING
+from fsu_dask.readers.text.boundaries import ends_in_quotes, row_start
+from fsu_dask.readers.text.content import Bytes, Content, decode
+from fsu_dask.readers.text.dialect import (
+    MAX_ROW_BYTES,
+    SPACES,
+    BadLine,
+    count_lines,
+    split_lines,
+    too_long,
+)
+from fsu_dask.readers.text.layout import Layout
+
+# Parsed at a time: small enough to stay in cache, and for the careful reader's lists.
+PIECE_BYTES = 2**22
+
+_NULLS = sorted({form(word) for word in MISSING for form in (str, str.upper, str.title)} | {"NaN"})
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Whole rows, from byte `start` of `file`."""
+
+    file: Bytes
+    start: int
+    data: bytes
+
+
+@dataclass(frozen=True)
+class TextTable:
+    content: Content
+    layout: Layout
+
+    def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[Piece]:
+        """The rows that belong to a range of bytes. Adjacent ranges share out every row."""
+        file = self.content.open()
+        stop = file.size if stop is None else min(stop, file.size)
+        cut = self._cut(file, start)
+        for offset in range(start, stop, PIECE_BYTES):
+            begin, cut = cut, self._cut(file, min(offset + PIECE_BYTES, stop))
+            if begin < cut:
+                yield Piece(file, begin, file.read(begin, cut))
+
+    def _cut(self, file: Bytes, offset: int) -> int:
+        with self._naming_lines(Piece(file, offset, b"")):
+            return row_start(file, offset, self.layout.data_start, self.layout.dialect)
+
+    def where(self, piece: Piece, line: int) -> str:
+        """The file and line for a message. Lines are counted only when one is needed."""
+        ended_in_return = False
+        for start in range(0, piece.start, PIECE_BYTES):
+            data = piece.file.read(start, min(start + PIECE_BYTES, piece.start))
+            line += count_lines(data) - (ended_in_return and data.startswith(b"\n"))
+            ended_in_return = data.endswith(b"\r")
+        return f"{self.content.path}, line {line + 1}"
+
+    @contextmanager
+    def _naming_lines(self, piece: Piece) -> Iterator[None]:
+        try:
+            yield
+        except BadLine as bad:
+            raise InputError(f"{self.where(piece, bad.line)}: {bad.problem}") from None
+
+    def quick_cells(
+        self, piece: Piece, types: Mapping[int, pa.DataType], decimal: str = "."
+    ) -> dict[int, pa.Array] | None:
+        """The columns at some places, or None if anything is irregular."""
+        layout, dialect = self.layout, self.layout.dialect
+        data = piece.data
+        if (dialect.is_spaced and dialect.delimiter != SPACES) or self._needs_care(data):
+            return None
+        if dialect.is_spaced:
+            data = _squeezed(data)
+        if pa.string() in types.values() and not data.isascii():
+            data = decode(data, self.content.encoding).encode()
+        # Cells beyond the named columns must be empty.
+        types = {**types, **dict.fromkeys(range(len(layout.names), layout.width), pa.null())}
+        quoted = dialect.quote.encode() in data
+        # Arrow lets a quote that is never closed swallow the rest in silence.
+        if quoted and ends_in_quotes(data, dialect):
+            return None
+        try:
+            table = csv.read_csv(
+                pa.py_buffer(data),
+                csv.ReadOptions(
+                    column_names=list(map(str, range(layout.width))),
+                    use_threads=False,
+                    block_size=len(data) + 1,
+                ),
+                csv.ParseOptions(delimiter=dialect.delimiter, quote_char=dialect.quote, newlines_in_values=quoted),
+                csv.ConvertOptions(
+                    column_types={str(place): kind for place, kind in types.items()},
+                    include_columns=list(map(str, types)),
+                    null_values=_NULLS,
+                    decimal_point=decimal,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        return {place: table[str(place)].combine_chunks() for place in types}
+
+    def _needs_care(self, data: bytes) -> bool:
+        """Whether there are comments, or quotes after spaces, neither of which Arrow knows."""
+        dialect = self.layout.dialect
+        quote = dialect.quote.encode()
+        if (
+            not dialect.is_spaced
+            and quote in data
+            and dialect.delimiter.encode() + b" " + quote in data
+        ):
+            return True
+        if not all(mark.isascii() for mark in dialect.comments):
+            return True
+        if not any(mark.encode() in data for mark in ("#", *dialect.comments)):
+            return False
+        return bool(re.search(b"[\r\n]" + dialect.comment_pattern.encode(), b"\n" + data))
+
+    def careful_cells(
+        self, piece: Piece, places: Sequence[int]
+    ) -> tuple[list[int], dict[int, pa.Array]]:
+        """The line of each row within the piece, and the columns at some places."""
+        layout = self.layout
+        count, header = len(layout.names), list(layout.header)
+        text = split_lines(decode(piece.data, self.content.encoding))
+        lines = []
+        columns: dict[int, list[str]] = {place: [] for place in places}
+        with self._naming_lines(piece):
+            for line, row in layout.dialect.rows(text):
+                if len(text[line]) > MAX_ROW_BYTES:
+                    raise BadLine(line, too_long())
+                # Files that were joined repeat their header.
+                if row[1:] == header[1:] and [row[0].lstrip("\ufeff")] == header[:1]:
+                    continue
+                if len(row) != count:
+                    row = self._fitted(row, line)
+                lines.append(line)
+                for place, column in columns.items():
+                    column.append(row[place])
+        return lines, {place: pa.array(cells, pa.string()) for place, cells in columns.items()}
+
+    def _fitted(self, row: list[str], line: int) -> list[str]:
+        count = len(self.layout.names)
+        extra = "".join(row[count:]).strip()
+        if len(row) < count and not self.layout.dialect.is_spaced:
+            # Spreadsheets leave off empty cells at the end of a row.
+            return row + [""] * (count - len(row))
+        if len(row) > count and (not extra or extra.startswith("#")):
+            return row
+        shown = ", ".join(map(repr, row[:12]))[:200]
+        raise BadLine(
+            line,
+            f"{len(row)} cells ({shown}) where the table has {count} columns. Quote cells that "
+            "hold the delimiter, or give --delimiter, --header-line or --comment.",
+        )
+
+    def cells(self, piece: Piece, places: Sequence[int]) -> dict[int, pa.Array]:
+        quick = self.quick_cells(piece, dict.fromkeys(places, pa.string()))
+        return quick or self.careful_cells(piece, places)[1]
+
+
+def _squeezed(data: bytes) -> bytes:
+    """Each run of blanks between cells as one space, and none at the ends of lines."""
+    codes = np.frombuffer(b"\n" + data.replace(b"\t", b" ") + b"\n", np.uint8)
+    codes = codes[1:][(codes[1:] != 32) | (codes[:-1] > 32)]
+    return codes[:-1][(codes[:-1] != 32) | (codes[1:] > 32)].tobytes()
