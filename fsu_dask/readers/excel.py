@@ -3,6 +3,7 @@
 import datetime
 import itertools
 import warnings
+from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -12,9 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fsu_dask.errors import InputError, unknown_name
-from fsu_dask.readers.cells.evidence import Ambiguous, Evidence
+from fsu_dask.readers.cells.evidence import WITNESS_COLUMNS, Ambiguous, Evidence, shared_decimal
 from fsu_dask.readers.cells.header import find_start, units_of
 from fsu_dask.readers.cells.spelling import BadCell, Spelling, convert, without_markers
+from fsu_dask.readers.cells.totals import find_totals, report_totals
 from fsu_dask.readers.names import folded, select, tidy_names
 from fsu_dask.readers.paths import open_binary, reading, require
 from fsu_dask.readers.source import Block, Field, Request, Source
@@ -94,24 +96,41 @@ def _read_sheet(sheet: Any, path: str, request: Request) -> Source:
     places = select(request.names, names, where)
     numbers = []
     columns: dict[int, list[Any]] = {place: [] for place in places.values()}
+    last_rows: deque[Sequence[Any]] = deque(maxlen=_SAMPLE_ROWS)
     for number, row in itertools.chain(head[start.data :], rows):
         numbers.append(number)
+        last_rows.append(row)
         for place, column in columns.items():
             column.append(row[place] if place < len(row) else None)
+    tail = [list(map(_text, row)) for row in last_rows]
+    if (totals := find_totals(tail)) is not None:
+        report_totals(where, tail[totals])
+        for values in (numbers, *columns.values()):
+            del values[totals - len(tail) :]
+    decimal = _typed_decimal([row for _, row in head[start.data :]], request)
     fields: dict[str, Field] = {}
     arrays = []
     for name, place in places.items():
         try:
-            spelling, values = _convert(columns[place], request)
+            spelling, array = _convert(columns[place], decimal, request)
         except BadCell as bad:
             cell = f"row {numbers[bad.row]}, column {names[place]!r}"
             raise InputError(f"{where}, {cell}: {bad.problem}") from None
         fields[name] = spelling.field(units[place])
-        arrays.append(values)
+        arrays.append(array)
     return Source(path, fields, [Block(partial(tuple, arrays), len(numbers), 0)])
 
 
-def _convert(cells: Sequence[Any], request: Request) -> tuple[Spelling, np.ndarray]:
+def _typed_decimal(rows: Sequence[Sequence[Any]], request: Request) -> str | None:
+    """The decimal mark that the numbers stored as text agree on."""
+    columns = itertools.islice(itertools.zip_longest(*rows), WITNESS_COLUMNS)
+    texts = ([cell for cell in column if isinstance(cell, str)] for column in columns)
+    return shared_decimal([Evidence(request.options).add(pa.array(t)) for t in texts if t])
+
+
+def _convert(
+    cells: Sequence[Any], decimal: str | None, request: Request
+) -> tuple[Spelling, np.ndarray]:
     """Stored numbers are taken as they are. Everything else is read like delimited text."""
     options = request.options
     stored = np.array([type(cell) in (int, float) for cell in cells], bool)
@@ -122,7 +141,7 @@ def _convert(cells: Sequence[Any], request: Request) -> tuple[Spelling, np.ndarr
     if options.date_format and Evidence(options).add(texts).kind == "pattern":
         evidence, numeric = Evidence(options).add(texts), False
     try:
-        spelling = evidence.spelling(None, dot_is_usual=not stored.any())
+        spelling = evidence.spelling(decimal, dot_is_usual=not stored.any())
     except Ambiguous as doubt:
         if request.keep_text:
             return Spelling("text"), convert(texts, Spelling("text"), options)

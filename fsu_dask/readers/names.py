@@ -20,7 +20,12 @@ def folded(name: str) -> str:
 def tidy_names(cells: Sequence[str]) -> list[str]:
     """Names from a header row. A column without one is called x0, x1, ... by its place."""
     names = [unicodedata.normalize("NFC", cell).translate(_INVISIBLE) for cell in cells]
-    return [" ".join(name.split()) or f"x{index}" for index, name in enumerate(names)]
+    names = [" ".join(name.split()) for name in names]
+    taken = set(map(folded, names))
+    return [
+        name or (f"unnamed{index}" if f"x{index}" in taken else f"x{index}")
+        for index, name in enumerate(names)
+    ]
 
 
 def find_column(name: str, available: Sequence[str], path: str) -> int:

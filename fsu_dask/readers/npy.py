@@ -56,7 +56,7 @@ class _Stored:
         if not is_url(self.path):
             return np.memmap(self.path, self.dtype, "r", start, (count,))
         filesystem, name = locate(self.path)
-        data = filesystem.cat_file(name, start, start + count * self.dtype.itemsize)
+        data = filesystem.cat_file(name, start=start, end=start + count * self.dtype.itemsize)
         return np.frombuffer(data, self.dtype).reshape(count)
 
 

@@ -115,7 +115,7 @@ def _expand(given: str) -> list[str]:
         return [path]
     if filesystem.exists(name):
         matches = [name]
-    elif re.search(r"[*?\[]", name):
+    elif re.search(r"[*?\[]", given):
         matches = sorted(filter(_is_visible, _glob(filesystem, name, path)), key=_natural_order)
         if not matches:
             raise InputError(f"No file matches {given}. Check the pattern.")

@@ -149,7 +149,7 @@ def to_columns(sources: Sequence[Source]) -> dict[str, Any]:
     columns = {}
     for (name, described), array in zip(fields.items(), arrays, strict=True):
         if math.isnan(array.shape[0]):
-            array.attrs = described.attrs
+            array.attrs = described.attrs  # type: ignore[union-attr]
             columns[name] = array
         else:
             # The fast path keeps xarray from reinterpreting objects as dates or strings.

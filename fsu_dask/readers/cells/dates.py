@@ -28,7 +28,7 @@ _REWRITES = (
 )
 _NEEDS_REWRITE = "[\u00a0\u2009\u202f]|^[0-9]{8}| [0-9]{1,2} ?[AaPp][Mm]$"
 _TAIL = re.compile(
-    r" *(?:(?P<half>[ap])\.? ?m\b\.?)? *(?P<zone>.*?)(?:(?:^| )(?P<year>\d{4}))?", re.I
+    r" *(?:(?P<half>[ap])\.? ?m\b\.?)? *(?P<zone>.*?) *(?:(?<= )(?P<year>\d{4}))?", re.I
 )
 _DIGITS = {"us": 6, "ns": 9}
 _NAT = np.iinfo(np.int64).min

@@ -11,6 +11,9 @@ from fsu_dask.readers.cells import calendar, dates, numbers
 from fsu_dask.readers.cells.spelling import TRUTH_VALUES, Spelling, unsure_date
 from fsu_dask.readers.options import ReadOptions
 
+# How many columns are consulted when the wanted ones leave the decimal mark open.
+WITNESS_COLUMNS = 50
+
 _KINDS = ("pattern", "number", "date", "duration", "truth")
 _OTHER_MARK = {".": ",", ",": "."}
 _SHORT_DATE = re.compile(r"([0-9]{2})([-/.])[0-9]{1,2}[-/.]([0-9]{2})(?![0-9])")

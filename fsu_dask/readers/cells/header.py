@@ -32,7 +32,7 @@ class Start:
 
 @lru_cache(maxsize=2**14)
 def is_value(cell: str) -> bool:
-    return numbers.is_number(cell) or dates.is_time(cell.strip("'"))
+    return numbers.is_number(cell) or dates.is_time(cell.strip("'").translate(numbers.NARROW))
 
 
 def _shape(row: Row, missing: tuple[str, ...]) -> str:
@@ -70,6 +70,8 @@ def find_start(
     units = None
     if header is None or header < 0:
         data = 0 if header else next(i for i, s in enumerate(shapes) if _is_data(s, typed))
+        while data and len(shapes[data - 1]) == width and not shapes[data - 1].strip("m "):
+            data -= 1
         header = None
     else:
         if header + 1 < len(rows) and _is_units(rows[header + 1], shapes[header + 1]):
@@ -99,6 +101,8 @@ def _is_data(shape: str, typed: Sequence[int]) -> bool:
 
 
 def _is_units(row: Row, shape: str) -> bool:
+    if {cell.strip() for cell in row} <= {"", "-"}:
+        return True
     words = [cell.strip() for cell, kind in zip(row, shape, strict=True) if kind == "w"]
     units = sum(bool(_UNIT.fullmatch(word)) for word in words)
     return "v" not in shape and units > 0 and 2 * units >= len(words)

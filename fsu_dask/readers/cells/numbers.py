@@ -40,6 +40,8 @@ def _grammar(decimal: str) -> str:
 _GRAMMARS = {decimal: _grammar(decimal) for decimal in ".,"}
 _ANY_NUMBER = re.compile("|".join(_GRAMMARS.values()))
 _COMPILED_REWRITES = [(re.compile(old), new) for old, new in _REWRITES]
+# Full-width characters only: NFKC would also turn 10² into 102.
+NARROW = str.maketrans("０１２３４５６７８９．，＋／：％", "0123456789.,+/:%")
 # Spreadsheets are told to keep a cell as text by ="..." or by an apostrophe.
 _WRAPPED = r"""^(?:=?"([^"]*)"|'([^']*)'|'(.*))$"""
 
@@ -56,7 +58,7 @@ def is_missing(cell: str, further: tuple[str, ...]) -> bool:
 def is_number(cell: str) -> bool:
     if _ANY_NUMBER.match(cell):
         return True
-    cell = re.sub(_WRAPPED, r"\1\2\3", cell.strip(_SPACES))
+    cell = re.sub(_WRAPPED, r"\1\2\3", cell.strip(_SPACES).translate(NARROW))
     for old, new in _COMPILED_REWRITES:
         cell = old.sub(new, cell)
     return bool(_ANY_NUMBER.match(cell))
@@ -65,6 +67,9 @@ def is_number(cell: str) -> bool:
 def trimmed(cells: pa.Array, further_missing: tuple[str, ...]) -> pa.Array:
     """The cells without padding, and null where they are missing."""
     cells = pc.utf8_trim(cells, _SPACES)
+    if not pc.all(pc.string_is_ascii(cells)).as_py() and matches(cells, "[０-９]").any():
+        for wide, narrow in NARROW.items():
+            cells = pc.replace_substring(cells, chr(wide), chr(narrow))
     if matches(cells, "^[='\"]").any():
         cells = pc.replace_substring_regex(cells, _WRAPPED, r"\1\2\3")
     spellings = pa.array([*MISSING, *(word.strip().lower() for word in further_missing)])

@@ -64,7 +64,6 @@ def _is_quoted(file: Bytes, offset: int, first: int, dialect: Dialect) -> bool:
     while stop > first and last_odd_run - stop <= MAX_ROW_BYTES:
         start = max(first, stop - size)
         data = file.read(start, stop)
-        size *= 4
         if start > first:
             # Whole lines only, so that no run of quotes is cut.
             cut = re.search(rb"[\r\n]|\Z", data).end()  # type: ignore[union-attr]
@@ -83,6 +82,7 @@ def _is_quoted(file: Bytes, offset: int, first: int, dialect: Dialect) -> bool:
             quoted = not quoted
             last_odd_run = start + end
         stop = start
-        if not data and size > 16 * MAX_ROW_BYTES:
+        if not data and size > MAX_ROW_BYTES:
             break
+        size = min(4 * size, MAX_ROW_BYTES + 1)
     return quoted

@@ -6,6 +6,7 @@ import uuid
 from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from functools import lru_cache
 from typing import Any, Protocol
 
 from fsu_dask.errors import InputError
@@ -30,6 +31,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_STRAY_BYTES = dict(enumerate(bytes(range(128, 256)).decode("cp1252", "replace"), 0xDC80))
 # What this process has unpacked for tasks that came from another.
 _unpacked: deque[tuple[str, ScratchFile]] = deque(maxlen=4)
 _unpacking = threading.Lock()
@@ -51,7 +53,7 @@ class _Stored:
             return b""
         if is_url(self.path):
             filesystem, name = locate(self.path)
-            data = filesystem.cat_file(name, start, stop)
+            data = filesystem.cat_file(name, start=start, end=stop)
             if len(data) == self.size:  # a web server that ignores ranges
                 data = data[start:stop]
         else:
@@ -133,7 +135,7 @@ class Content:
         if not self.is_packed:
             return _Stored(self.path, self.stored_size)
         if not self.is_split:
-            return self._unpack()
+            return _unpack_small(self)
         with _unpacking:
             if self._kept is None and not self._is_copy:
                 self._kept = self._unpack()
@@ -183,9 +185,15 @@ class Content:
         return archive.open(names[0])
 
 
+# Detection opens one file several times in a row.
+_unpack_small = lru_cache(maxsize=1)(Content._unpack)
+
+
 def decode(data: bytes, encoding: str | None) -> str:
-    """Unmarked text is UTF-8 if it can be, and else taken for Western European."""
+    """Unmarked text is UTF-8 where it can be, and else taken for Western European."""
     try:
         return data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        return data.decode(encoding or "cp1252", "replace")
+        if encoding or data.decode("utf-8", "ignore").isascii():
+            return data.decode(encoding or "cp1252", "replace")
+        return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)

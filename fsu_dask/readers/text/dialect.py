@@ -20,8 +20,9 @@ _CELLS = {
     ),
     WIDE_SPACES: re.compile(rf"{_QUOTED}|[^ \t]+(?: [^ \t]+)*"),
 }
+BLANKS = " \t\x1a\x00\u00a0"
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
-_RULE = re.compile(r"[-=_+|: \t]*[-=_]{3}[-=_+|: \t]*")
+_RULE = re.compile(r"[-=_+|: \t]*[-=_]{3}[-=_+|: \t]*|```\w*")
 _ERROR_CODES = "|".join(re.escape(word[1:]) for word in sorted(MISSING) if word.startswith("#"))
 
 
@@ -96,7 +97,7 @@ class Dialect:
         )
         while place < len(lines):
             first, line = place, lines[place].rstrip("\r\n")
-            if is_comment(line) or (len(line) > 3 and _RULE.fullmatch(line)):
+            if is_comment(line) or (line != "---" and _RULE.fullmatch(line)):
                 place += 1
                 continue
             if self.is_spaced:
@@ -107,7 +108,8 @@ class Dialect:
                     cells = next(reader)
                 except csv.Error:
                     raise BadLine(first, too_long()) from None
-            if "".join(cells).strip(" \t\x1a\x00\u00a0"):
+            # A lone "" is how pandas writes a missing value in a table of one column.
+            if "".join(cells).strip(BLANKS) or (line == '""' and self.delimiter == ONE_COLUMN):
                 yield first, cells
 
     def _spaced_cells(self, line: str) -> list[str]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from fsu_dask.errors import InputError
 from fsu_dask.readers.cells.header import Start, find_start, is_value, units_of
+from fsu_dask.readers.cells.numbers import is_missing
 from fsu_dask.readers.names import folded, tidy_names
 from fsu_dask.readers.options import ReadOptions
 from fsu_dask.readers.source import MAX_COLUMNS, column_count
@@ -31,6 +32,7 @@ _SAMPLE_CELLS = 20_000
 _DELIMITERS = {"\t": 0.3, ";": 0.3, "|": 0.3, ",": 0.2, ONE_COLUMN: 0.0}
 _DELIMITERS |= dict.fromkeys((SPACES, SPACES_BUT_TIMES, WIDE_SPACES), 0.0)
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
+_CONTROL_CODES = bytes([*range(9), *range(14, 26)])
 _CODE_PAGES = (
     "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 iso8859-2 iso8859-15 koi8-r "
     "mac-roman cp850 cp437 cp866 cp874 cp932 gb18030 cp950 cp949 euc-jp"
@@ -116,7 +118,7 @@ def _head_lines(content: Content, at_least: int) -> tuple[int, list[bytes]]:
         head = content.head(size)
         text = head.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8)
         lines = text.splitlines(keepends=True)
-        if b"\0" in text.rstrip(b"\0"):
+        if _is_binary(text.rstrip(b"\0")):
             raise InputError(
                 f"{content.path} is not text, nor in a known format. Give --format or --encoding."
             )
@@ -129,6 +131,12 @@ def _head_lines(content: Content, at_least: int) -> tuple[int, list[bytes]]:
         if rows > 20 or size > 4 * MAX_ROW_BYTES:
             return len(head) - len(text), lines[:-1]
         size *= 4
+
+
+def _is_binary(data: bytes) -> bool:
+    """Database exports leave a stray zero byte in text. Binary files are full of control codes."""
+    controls = len(data) - len(data.translate(None, _CONTROL_CODES))
+    return b"\0" in data and controls > 2 + len(data) // 25
 
 
 def _candidates(lines: list[str], options: ReadOptions) -> list[str]:
@@ -184,6 +192,11 @@ def _try(
     start = find_start(rows, wanted, missing, known)
     if start.width == 1 and dialect.delimiter != ONE_COLUMN and options.delimiter is None:
         return None
+    if dialect.delimiter == ONE_COLUMN and known is None and start.header is not None:
+        # 1,NA above 2,5 is a row of two cells, and not the name of a column of fractions.
+        parts = [part.strip() for part in rows[start.header][0].split(",")]
+        if len(parts) > 1 and all(is_value(part) or is_missing(part, missing) for part in parts):
+            return None
     if known is None and start.header is None:
         # NumPy and gnuplot put the names in the last comment above the data.
         above = [i for i in range(places[start.data]) if re.match(r"\s*#.*\w", lines[i])]

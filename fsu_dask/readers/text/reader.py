@@ -27,7 +27,7 @@ def scan(paths: Sequence[str], request: Request) -> Iterator[Source]:
         with reading(path):
             content = open_content(path, request.names or (), request.options)
             if layout := detect_layout(content, request.names or (), request.options):
-                surveys.append(Survey(TextTable(content, layout), request))
+                surveys.append(Survey(TextTable(content, layout).without_totals(), request))
             elif len(paths) > 1:
                 warnings.warn(f"{path} is empty, and was skipped.", SmoothingWarning, stacklevel=2)
     if not surveys:

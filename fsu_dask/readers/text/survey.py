@@ -7,7 +7,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fsu_dask.errors import InputError, SmoothingWarning
-from fsu_dask.readers.cells.evidence import Ambiguous, Evidence, agreed, shared_decimal
+from fsu_dask.readers.cells.evidence import (
+    WITNESS_COLUMNS,
+    Ambiguous,
+    Evidence,
+    agreed,
+    shared_decimal,
+)
 from fsu_dask.readers.cells.spelling import Spelling
 from fsu_dask.readers.names import select
 from fsu_dask.readers.source import Request
@@ -15,7 +21,6 @@ from fsu_dask.readers.text.content import decode
 from fsu_dask.readers.text.table import TextTable
 
 _SAMPLE_BYTES = 2**16
-_WITNESS_COLUMNS = 50
 
 
 class Survey:
@@ -27,9 +32,7 @@ class Survey:
         wanted = sorted(set(self.places.values()))
         sample_end = table.layout.data_start + _SAMPLE_BYTES
         self.columns = {place: Evidence(request.options) for place in wanted}
-        witnesses = [
-            i for i in range(len(table.layout.names))[:_WITNESS_COLUMNS] if i not in wanted
-        ]
+        witnesses = [i for i in range(len(table.layout.names))[:WITNESS_COLUMNS] if i not in wanted]
         samples = [
             table.cells(piece, [*wanted, *witnesses]) for piece in table.pieces(0, sample_end)
         ]

@@ -3,17 +3,20 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv
 
 from fsu_dask.errors import InputError
+from fsu_dask.readers.cells import totals
 from fsu_dask.readers.cells.numbers import MISSING
 from fsu_dask.readers.text.boundaries import ends_in_quotes, row_start
 from fsu_dask.readers.text.content import Bytes, Content, decode
 from fsu_dask.readers.text.dialect import (
+    BLANKS,
     MAX_ROW_BYTES,
     SPACES,
     BadLine,
@@ -25,7 +28,9 @@ from fsu_dask.readers.text.layout import Layout
 
 # Parsed at a time: small enough to stay in cache, and for the careful reader's lists.
 PIECE_BYTES = 2**22
+_TAIL_BYTES = 2**16
 
+_FILLER = BLANKS + "-=_+|:"
 _NULLS = sorted({form(word) for word in MISSING for form in (str, str.upper, str.title)} | {"NaN"})
 
 
@@ -42,6 +47,22 @@ class Piece:
 class TextTable:
     content: Content
     layout: Layout
+    data_end: int | None = None
+
+    def without_totals(self) -> "TextTable":
+        """The table up to its row of totals, if it ends in one."""
+        pieces = list(self.pieces(max(0, self.content.open().size - _TAIL_BYTES)))
+        raw_lines = b"".join(piece.data for piece in pieces).splitlines(keepends=True)
+        lines = [decode(line, self.content.encoding) for line in raw_lines]
+        if not totals.LABEL.search("".join(lines)):
+            return self
+        with self._naming_lines(pieces[0]):
+            rows = list(self.layout.dialect.rows(lines))
+        if (place := totals.find_totals([cells for _, cells in rows])) is None:
+            return self
+        line, cells = rows[place]
+        totals.report_totals(self.content.path, cells)
+        return replace(self, data_end=pieces[0].start + sum(map(len, raw_lines[:line])))
 
     def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[Piece]:
         """The rows that belong to a range of bytes. Adjacent ranges share out every row."""
@@ -55,7 +76,8 @@ class TextTable:
 
     def _cut(self, file: Bytes, offset: int) -> int:
         with self._naming_lines(Piece(file, offset, b"")):
-            return row_start(file, offset, self.layout.data_start, self.layout.dialect)
+            cut = row_start(file, offset, self.layout.data_start, self.layout.dialect)
+        return cut if self.data_end is None else min(cut, self.data_end)
 
     def where(self, piece: Piece, line: int) -> str:
         """The file and line for a message. Lines are counted only when one is needed."""
@@ -99,7 +121,9 @@ class TextTable:
                     use_threads=False,
                     block_size=len(data) + 1,
                 ),
-                csv.ParseOptions(delimiter=dialect.delimiter, quote_char=dialect.quote, newlines_in_values=quoted),
+                csv.ParseOptions(
+                    delimiter=dialect.delimiter, quote_char=dialect.quote, newlines_in_values=quoted
+                ),
                 csv.ConvertOptions(
                     column_types={str(place): kind for place, kind in types.items()},
                     include_columns=list(map(str, types)),
@@ -109,7 +133,32 @@ class TextTable:
             )
         except pa.ArrowInvalid:
             return None
-        return {place: table[str(place)].combine_chunks() for place in types}
+        cells = {place: table[str(place)].combine_chunks() for place in types}
+        return None if self._has_filler(data, cells) else cells
+
+    def _has_filler(self, data: bytes, cells: Mapping[int, pa.Array]) -> bool:
+        """Whether Arrow may have taken an empty row, a rule or a repeated header for data."""
+        layout = self.layout
+        first, column = next(iter(cells.items()))
+        is_text = column.type == pa.string()
+        name = layout.header[first : first + 1]
+        if is_text and name and name[0] and pc.any(pc.equal(column, name[0])).as_py():
+            return True
+        # Searching the bytes costs as much as parsing them, so first look for a row of no values.
+        blank = np.ones(len(column), bool)
+        for column in sorted(cells.values(), key=lambda column: column.type == pa.string()):
+            if column.type == pa.string():
+                blank &= pc.less(pc.binary_length(pc.utf8_trim(column, _FILLER)), 1).to_numpy(False)
+            elif column.null_count:
+                blank &= column.is_null().to_numpy(False)
+            else:
+                return False
+            if not blank.any():
+                return False
+        marks = (_FILLER + layout.dialect.delimiter + layout.dialect.quote).encode()
+        filler = "".join(f"\\x{code:02x}" for code in marks)
+        line = f"(^|[\\r\\n])[{filler}]+($|[\\r\\n])"
+        return pc.match_substring_regex(pa.scalar(data), line).as_py()
 
     def _needs_care(self, data: bytes) -> bool:
         """Whether there are comments, or quotes after spaces, neither of which Arrow knows."""
