@@ -168,6 +168,7 @@ def test_threads_repeat_their_bits_and_agree_with_one_thread(name, lazy):
 def test_two_worker_processes_repeat_their_bits_and_agree_with_threads():
     expected = {name: run_job(name, lazy=True) for name in JOBS}
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options["worker_dashboard_address"] = "127.0.0.1:0"
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         for name in JOBS:
             result = run_job(name, lazy=True)

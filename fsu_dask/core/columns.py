@@ -139,12 +139,11 @@ def _rotate(
 
 
 def route(columns: Columns, lookup: Lookup) -> list[np.ndarray]:
-    """The points of each of the first column's cells, in order, as a `(column, point)` array."""
+    """The points of each of the first column's cells, in order, as a `(point, column)` array."""
     flat, ends = _route(addresses(columns), len(columns[0]), *lookup)
     width, bounds = len(columns), [0, *ends.tolist()]
     return [
-        flat[bounds[i] * width : bounds[i + 1] * width].reshape(-1, width).T
-        for i in range(len(ends))
+        flat[bounds[i] * width : bounds[i + 1] * width].reshape(-1, width) for i in range(len(ends))
     ]
 
 

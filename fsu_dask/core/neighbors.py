@@ -20,7 +20,9 @@ def _value(values: np.ndarray, ends: np.ndarray, rank: int) -> float:
 
 
 @inlined
-def _farther(values: np.ndarray, ends: np.ndarray, rank: int, way: int, z: float, r: float) -> float:
+def _farther(
+    values: np.ndarray, ends: np.ndarray, rank: int, way: int, z: float, r: float
+) -> float:
     """The least distance above `r`, looking from `rank` in the direction `way`."""
     n = ends[-1] if len(ends) else len(values)
     room = n - rank if way > 0 else rank + 1
@@ -65,10 +67,8 @@ def neighbor_bandwidths(
         beyond = min(
             _farther(values, ends, first - 1, -1, z, r), _farther(values, ends, first + k, 1, z, r)
         )
-        if beyond < np.inf:
-            h = r + (beyond - r) / 2
-        else:  # no point is farther: go half the mean spacing beyond the last
-            h = r + r / (2 * n)
+        # If no point is farther, go half the mean spacing beyond the last.
+        h = r + (beyond - r) / 2 if beyond < np.inf else r + r / (2 * n)
         step = h * 2.0**-52
         while h > 0 and (z - h > left or z + h < right):  # rounding must not lose a neighbour
             h, step = h + step, step * 2

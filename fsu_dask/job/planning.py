@@ -1,0 +1,180 @@
+"""From the user's arguments to a plan: every window, cell and task, but no sums yet."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fsu_dask.errors import InputError
+from fsu_dask.inputs import Table, as_table
+from fsu_dask.job import bandwidths, memory
+from fsu_dask.job.grids import Grid, make_grids
+from fsu_dask.job.source import Source, open_source
+from fsu_dask.job.survey import Survey, survey_sample
+from fsu_dask.kernels import Support
+from fsu_dask.options.per_axis import AxisOptions, check_axes
+from fsu_dask.options.scalars import Options, check_options
+from fsu_dask.options.scales import Scale
+from fsu_dask.parallel.sort import Sorter
+from fsu_dask.plan.channels import Layout, Model, layout_of
+from fsu_dask.plan.gaussian import cheapest_cell_width, cut_off, series_length
+from fsu_dask.plan.grid import sizes_for_total
+from fsu_dask.plan.partition import Axis, partition_axis
+from fsu_dask.plan.schedule import Schedule, make_schedule, sweep_order
+
+
+@dataclass(frozen=True)
+class Job:
+    table: Table
+    source: Source
+    options: Options
+    requests: Sequence[AxisOptions]  # these four lists are in the order of the input's columns
+    grids: Sequence[Grid]
+    axes: Sequence[Axis]
+    values: Sequence[np.ndarray | None]  # each axis's sorted sample, where it is known
+    survey: Survey
+    layout: Layout
+    order: tuple[int, ...]  # of the axes in the sweep, outermost first
+    schedule: Schedule
+    n_passes: int  # over the data, the one for the box sums included
+
+
+def plan_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Job:
+    table = as_table(x, y, keywords.get("weights"))
+    d = len(table.axes)
+    options = check_options(keywords, d, regression=y is not None)
+    source = open_source(table, options.missing)
+    scales = [Scale(f"pc{k}") for k in range(d)] if options.rotated else source.scales
+    requests = check_axes(keywords, scales, options)
+    model = _model(table, options, requests)
+    survey = survey_sample(source.sample, options, requests, table.weighted)
+    sample, summary = survey.sample, survey.summary
+    n_points = sample.n_rows if summary is None else summary.n
+
+    sizes = _sizes(model, options, requests, survey, n_points)
+    sorter = None
+    if summary is not None:
+        sorter = Sorter(sample, summary, table.weighted and any(r.rule for r in requests))
+        # Sorting a small sample pays for itself in the empty cells that it reveals.
+        if sample.resident and d > 1 and summary.n < math.prod(sizes) * 2**d / 4:
+            sorter.sort_whole(range(d))
+    grids, n_passes = _windows(model, options, requests, sizes, source, survey, sorter)
+    known = {} if sorter is None else sorter.known
+    values = [known[k].values if k in known else None for k in range(d)]
+
+    model, cell_width = _with_series(model, grids, survey, n_points)
+    layout = layout_of(model)
+    cuts = [
+        partial(partition_axis, model, g.points, g.bandwidth, boundary, survey.extent(k), values[k])
+        for k, (g, boundary) in enumerate(zip(grids, survey.boundaries, strict=True))
+    ]
+    sizes = [len(grid.points) for grid in grids]
+    axes = sample.each("windows", [partial(cut, cell_width) for cut in cuts], max(sizes))
+    order = sweep_order(sizes)
+    schedule = make_schedule(
+        layout, [axes[k] for k in order], sample.resources, n_points, sample.lazy
+    )
+    memory.check_schedule(schedule, sizes, sample.resources, sample.lazy)
+    n_passes += survey.n_passes + (0 if sorter is None else sorter.n_passes) + 1
+    return Job(
+        table, source, options, requests, grids, axes, values, survey, layout, order, schedule,
+        n_passes,
+    )  # fmt: skip
+
+
+def _model(table: Table, options: Options, requests: Sequence[AxisOptions]) -> Model:
+    kernel, d = options.kernel, len(requests)
+    if options.neighbors is not None or any(request.bandwidth_varies for request in requests):
+        if kernel.support is Support.DECAYING:
+            raise InputError(
+                f"The {kernel.name} kernel needs one fixed bandwidth per axis: its sums of "
+                "exp(x / h) hold for one h only. Use another kernel with varying bandwidths."
+            )
+        if kernel.has_exponentials:
+            kernel = kernel.series()
+    if table.responses and any(request.rule == "plugin" for request in requests):
+        raise InputError('bandwidth="plugin" is for densities. For a regression use "cv".')
+    if options.spacing == "quantile" and all(r.coordinates is not None for r in requests):
+        raise InputError(
+            'spacing="quantile" shapes a generated grid. Give grid a number of points.'
+        )
+    return Model(
+        kernel, options.combine == "additive" and d > 1, d, len(table.responses), table.weighted,
+        options.degree, options.ridge, options.lasso, options.standard_error, options.tolerance,
+    )  # fmt: skip
+
+
+def _sizes(
+    model: Model,
+    options: Options,
+    requests: Sequence[AxisOptions],
+    survey: Survey,
+    n_points: int | None,
+) -> list[int]:
+    sample = survey.sample
+    layout = layout_of(replace(model, series_length=int(model.kernel.support is Support.GAUSSIAN)))
+    if options.grid_total is None:
+        given = [request.size for request in requests]
+        most_cells = n_points if sample.resident else None
+        sizes = memory.default_sizes(layout, given, most_cells, sample.resources)
+    else:
+        rotation = survey.rotation if options.rotate else None
+        scales = np.ones(model.n_axes) if rotation is None else rotation.scales
+        sizes = sizes_for_total(options.grid_total, scales)
+    if options.spacing == "quantile" and n_points:
+        sizes = [
+            min(size, n_points) if request.coordinates is None else size
+            for size, request in zip(sizes, requests, strict=True)
+        ]
+    memory.check_sizes(layout, sizes, sample.resources, sample.lazy)
+    return sizes
+
+
+def _windows(
+    model: Model,
+    options: Options,
+    requests: Sequence[AxisOptions],
+    sizes: Sequence[int],
+    source: Source,
+    survey: Survey,
+    sorter: Sorter | None,
+) -> tuple[list[Grid], int]:
+    """Each axis's grid with its bandwidths, and the passes that a selector took."""
+    fixed, n_passes = [request.bandwidth for request in requests], 0
+    if options.bandwidth_matrix is not None and survey.rotation is not None:
+        fixed = list(survey.rotation.scales[:, None])
+    elif sorter is not None:
+        ruled = bandwidths.ruled_bandwidths(requests, model, sorter)
+        ruled, n_passes = bandwidths.selected_bandwidths(
+            requests, model, survey, source.response_centres, ruled
+        )
+        fixed = [np.array([ruled[k]]) if k in ruled else h for k, h in enumerate(fixed)]
+    padding = 0 if model.n_responses else model.kernel.padding
+    by_rank = sorter if options.spacing == "quantile" else None
+    grids = make_grids(requests, sizes, fixed, padding, survey, by_rank)
+    if options.neighbors is not None and sorter is not None:
+        points = [grid.points for grid in grids]
+        found = bandwidths.neighbor_bandwidths(requests, points, options.neighbors, survey, sorter)
+        grids = [replace(grid, bandwidth=h) for grid, h in zip(grids, found, strict=True)]
+    return grids, n_passes
+
+
+def _with_series(
+    model: Model, grids: Sequence[Grid], survey: Survey, n_points: int | None
+) -> tuple[Model, float]:
+    """The model with the length of the Gaussian's series, and its cells' width in bandwidths."""
+    if model.kernel.support is not Support.GAUSSIAN:
+        return model, 0.0
+    spans, window = [], 2 * cut_off(model.tolerance)
+    for k, grid in enumerate(grids):
+        assert grid.bandwidth is not None
+        low, high = survey.extent(k) or (-np.inf, np.inf)
+        with np.errstate(over="ignore"):
+            steps = np.diff(np.clip(grid.points, low, high)) / grid.bandwidth[1:]
+            covered = np.minimum(steps, window).sum() + window
+            spans.append(float(min(covered, (high - low) / grid.bandwidth.min())))
+    width = cheapest_cell_width(spans, n_points or 10**7, model.degree, model.tolerance)
+    return replace(model, series_length=series_length(width, len(grids), model.tolerance)), width

@@ -1,0 +1,59 @@
+"""A plan carried out: box sums, the sweep, and the variables in the user's order."""
+
+from typing import Any
+
+import numpy as np
+
+from fsu_dask.job.grids import warn_if_coarse
+from fsu_dask.job.planning import Job
+from fsu_dask.job.survey import check_within_bounds
+from fsu_dask.parallel.reduce import add_reduction
+from fsu_dask.parallel.scan import Request, Summary, add_scan
+from fsu_dask.parallel.sweep import Sweep
+from fsu_dask.plan.estimates import Estimator
+from fsu_dask.plan.smoother import Smoother
+
+
+def run_job(job: Job) -> tuple[dict[str, Any], Summary]:
+    """The result's variables, which are Dask arrays for lazy input, and the sample's summary."""
+    survey, order, centres = job.survey, job.order, job.source.response_centres
+    sample, summary = survey.sample, survey.summary
+    axes = [job.axes[k] for k in order]
+    smoother = Smoother(job.layout, axes, centres)
+    graph = sample.graph()
+    parcels = add_reduction(
+        graph, sample.prepared(order=order), graph.share(smoother), job.schedule
+    )
+    if summary is None:
+        # The result's attributes count the rows, so the one pass over them has to run now.
+        scanned = add_scan(graph, sample, Request(job.table.weighted))
+        graph = graph.persist([scanned, *parcels], "box sums")
+        summary = graph.compute([scanned], "row count", sample.resources.shared_memory)[0].checked()
+        check_within_bounds(summary, job.requests)
+    for k, request in enumerate(job.requests):
+        extent = summary.low[k], summary.high[k]
+        warn_if_coarse(request, job.grids[k], job.options.kernel, extent, job.values[k])
+
+    transform = np.eye(len(order)) if survey.rotation is None else survey.rotation.transform
+    estimator = Estimator(
+        job.layout, axes, [survey.boundaries[k] for k in order], transform[list(order)], centres,
+        summary.weight, summary.squared_weight,
+    )  # fmt: skip
+    sweep = Sweep(smoother, estimator, job.schedule)
+    if sample.lazy:
+        variables = sweep.lazy(graph, parcels, sample.resources)
+    else:
+        variables = sweep.computed(graph, parcels, sample.resources, sample.small)
+    return {name: _in_users_order(job, array) for name, array in variables.items()}, summary
+
+
+def _in_users_order(job: Job, array: Any) -> Any:
+    if job.order[0]:
+        array = array.transpose(*np.argsort(job.order).tolist(), *range(len(job.order), array.ndim))
+    for k, grid in enumerate(job.grids):
+        if grid.places is not None:
+            is_reversed = (np.diff(grid.places) == -1).all()
+            array = array[
+                (slice(None),) * k + (slice(None, None, -1) if is_reversed else grid.places,)
+            ]
+    return array

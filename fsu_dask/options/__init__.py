@@ -1,0 +1,1 @@
+"""The keywords of `density` and `regress`, checked and in plain numbers."""

@@ -1,0 +1,157 @@
+"""Between an axis's own values and the floats that the engine sees. Times count in seconds."""
+
+import datetime
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fsu_dask.errors import InputError
+from fsu_dask.inputs import Column, as_seconds
+from fsu_dask.inputs.values import plain_column
+from fsu_dask.options.scalars import is_real
+
+_TICKS_PER_SECOND = {"ns": 10**9, "us": 10**6, "ms": 10**3, "s": 1}
+_KINDS = {"M": "datetime", "m": "timedelta"}
+_OLD_SPELLING = re.compile(r"(?<=[\d ])[dwHS](?![a-zA-Z])")  # pandas warns of "2d" and "6H"
+_UNREADABLE = (TypeError, ValueError, OverflowError)
+
+
+@dataclass(frozen=True)
+class Scale:
+    name: str
+    kind: str = "number"
+    epoch: int = 0  # seconds since 1970. One near the data keeps its fractions of a second.
+    timezone: str | None = None
+    resolution: str = "ns"
+
+    @classmethod
+    def of(cls, column: Column, typical: float) -> "Scale":
+        kind = _KINDS.get(column.dtype.kind, "number")
+        if kind == "number":
+            return cls(column.name)
+        epoch = int(typical // 86400) * 86400 if kind == "datetime" else 0
+        unit = np.datetime_data(column.dtype)[0]
+        resolution = unit if unit in _TICKS_PER_SECOND else "ns" if unit.endswith("s") else "s"
+        return cls(column.name, kind, epoch, column.timezone, resolution)
+
+    def as_float(self, values: np.ndarray) -> np.ndarray:
+        if self.kind != "number":
+            return as_seconds(values, self.epoch)
+        with np.errstate(over="ignore"):
+            return np.asarray(values, np.float64)
+
+    def coordinates(self, grid: np.ndarray, from_sample: bool = False) -> np.ndarray:
+        """A sorted grid in the axis's own type. Values `from_sample` keep its resolution."""
+        if self.kind == "number":
+            return grid
+        farthest = max(abs(grid[0] + self.epoch), abs(grid[-1] + self.epoch)) + 1
+        units = list(_TICKS_PER_SECOND)
+        for unit in units[units.index(self.resolution) if from_sample else 0 :]:
+            if farthest * (rate := _TICKS_PER_SECOND[unit]) < 2**63:
+                whole = np.floor(grid)
+                ticks = (whole.astype(np.int64) + self.epoch) * rate
+                ticks += np.rint((grid - whole) * rate).astype(np.int64)
+                return ticks.view(f"{'M' if self.kind == 'datetime' else 'm'}8[{unit}]")
+        raise InputError(
+            f"The grid of {self.name!r} reaches beyond all dates. Use a smaller bandwidth."
+        )
+
+    def positions(self, keyword: str, given: Any) -> np.ndarray:
+        """A copy of the user's positions along the axis, as a 1-D array in its own type."""
+        try:
+            values = _as_array(given)
+            if self.kind == "datetime":
+                values = self._dates(values)
+            elif self.kind == "timedelta" and values.dtype.kind != "m":
+                values = np.rint(_durations(values) * 1e9).astype("m8[ns]")
+            elif self.kind == "number":
+                values = _numbers(values)
+            if np.isfinite(values).all():
+                return values
+        except _UNREADABLE:
+            pass
+        wanted = {
+            "number": "finite numbers",
+            "datetime": 'dates, such as "2024-03-01T06:00"',
+            "timedelta": 'durations, such as "6h"',
+        }
+        raise InputError(
+            f"{keyword} of {self.name!r} must be a flat list of {wanted[self.kind]}, "
+            f"not {shown(given)}."
+        )
+
+    def lengths(self, keyword: str, given: Any) -> np.ndarray:
+        """Positive lengths along the axis, as a 1-D array of floats."""
+        try:
+            values = (_numbers if self.kind == "number" else _durations)(_as_array(given))
+            if len(values) and ((values > 1e-300) & (values < 1e300)).all():
+                return values
+        except _UNREADABLE:
+            pass
+        wanted = "number" if self.kind == "number" else 'duration, such as "6h"'
+        raise InputError(
+            f"{keyword} of {self.name!r} must be a positive, finite {wanted}, or one for each "
+            f"grid point, not {shown(given)}."
+        )
+
+    def _dates(self, values: np.ndarray) -> np.ndarray:
+        if values.dtype.kind == "M":
+            return values
+        moments = []
+        for value in values:
+            if not isinstance(value, str | datetime.date | np.datetime64):
+                raise TypeError(value)
+            moment = pd.to_datetime(value, format="ISO8601") if isinstance(value, str) else value
+            moment = pd.Timestamp(moment)
+            # NumPy's dates are in UTC, like the result's coordinates. People write local time.
+            if moment.tzinfo is None and self.timezone and not isinstance(value, np.datetime64):
+                moment = moment.tz_localize(self.timezone, True, "shift_forward")
+            moments.append(moment.to_datetime64())
+        return np.array(moments, "M8")
+
+
+def shown(value: Any) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else text[:59] + "…"
+
+
+def _as_array(given: Any) -> np.ndarray:
+    values = np.array(given, ndmin=1)
+    if values.ndim > 1:
+        raise ValueError("nested")
+    if values.dtype.kind in "Um" and isinstance(given, list | tuple):
+        return np.array(given, object)  # NumPy would give numbers the type of their neighbours
+    return values
+
+
+def _numbers(values: np.ndarray) -> np.ndarray:
+    values = plain_column(values, "")[0]
+    if values.dtype.kind not in "iuf":
+        raise TypeError(values.dtype)
+    return values.astype(np.float64, copy=False)
+
+
+def _durations(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "s")
+    if values.dtype.kind in "iuf":
+        return _numbers(values)
+    return np.array([_seconds(value) for value in values], float)
+
+
+def _seconds(value: Any) -> float:
+    if is_real(value):
+        return float(value)
+    if isinstance(value, str):
+        try:
+            return float(value)  # pandas would count nanoseconds
+        except ValueError:
+            value = str(value)
+            if not value.startswith("P"):  # ISO 8601
+                value = _OLD_SPELLING.sub(lambda unit: unit[0].swapcase(), value)
+    elif not isinstance(value, datetime.timedelta | np.timedelta64):
+        raise TypeError(value)
+    return float(pd.Timedelta(value).to_timedelta64() / np.timedelta64(1, "s"))

@@ -1,0 +1,141 @@
+"""How a job is cut into tasks, and the memory that each will need."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsu_dask.core.search import slab_use
+from fsu_dask.kernels import Support
+from fsu_dask.plan.channels import Layout
+from fsu_dask.plan.estimates import variable_kinds
+from fsu_dask.plan.partition import Axis
+
+MIB = 2**20
+_IN_CACHE = 4 * MIB
+_MOST_ROWS = 2**14  # keeps the tables of a long axis in cache
+UNUSED, WHOLE, CUT = 0, 1, 2  # what a task needs of a slab: nothing, its total, or its contents
+
+
+@dataclass(frozen=True)
+class Resources:
+    n_threads: int  # on all workers together
+    memory: int  # of one process
+    threads_per_process: int
+    shared_memory: bool  # tasks run in this process
+    cluster: bool
+    own_memory: int  # of the process that plans the job
+
+    @property
+    def task_memory(self) -> int:
+        """What a task aims to stay within. More would buy no speed."""
+        return min(self.memory // (5 * self.threads_per_process), 448 * MIB)
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Bytes per outer cell or per grid row."""
+
+    cell: int  # its box sums
+    sweeping: int  # those, and what is in between while its inner axes are swept
+    swept: int
+    row: int  # kernel sums, tables and variables
+    result: int
+
+    @classmethod
+    def of(cls, layout: Layout, cells: Sequence[int], sizes: Sequence[int]) -> "Footprint":
+        model, inner = layout.model, math.prod(sizes[1:])
+        stages = [
+            8 * math.prod(cells[1 : axis + 1]) * math.prod(sizes[axis + 1 :]) * stage.n_in
+            for axis, stage in enumerate(layout.stages)
+        ]
+        kinds = variable_kinds(model).values()
+        result = inner * sum(dtype.itemsize * math.prod(extra) for dtype, extra in kinds)
+        working = len(layout.outputs) + 4
+        if model.lasso or model.standard_error:
+            working += (model.n_responses + 1) * math.comb(
+                model.n_axes + model.degree, model.degree
+            )
+        tables = 8 * len(layout.basis.weight_rows) * (100 if model.series_length else 4)
+        row = 8 * inner * working + result + tables
+        return cls(stages[-1], stages[-1] + sum(sorted(stages[1:-1])[-2:]), stages[0], row, result)
+
+    def least_task(self, n_cells: int) -> int:
+        """The memory of a task of one grid row whose window takes `n_cells` totals."""
+        return self.sweeping + n_cells * self.swept + self.row
+
+
+@dataclass(frozen=True)
+class Schedule:
+    folded: bool  # chunks fold into one whole tensor, instead of being routed to slabs
+    rows_per_task: int
+    slab_edges: np.ndarray  # in outer cells
+    uses: list[np.ndarray]  # for each sweep task, what it needs of each slab
+    cells_at_once: int  # in one inner sweep
+    footprint: Footprint
+    task_bytes: int
+    task_memory: int
+
+
+def sweep_order(sizes: Sequence[int]) -> tuple[int, ...]:
+    """The outermost axis is the first, unless that is too short to share out as well as another."""
+    outer = 0 if sizes[0] >= min(max(sizes) / 2, 256) else list(sizes).index(max(sizes))
+    return (outer, *(axis for axis in range(len(sizes)) if axis != outer))
+
+
+def make_schedule(
+    layout: Layout, axes: Sequence[Axis], resources: Resources, n_points: int | None, lazy: bool
+) -> Schedule:
+    model, outer, n_rows = layout.model, axes[0], len(axes[0].grid)
+    footprint = Footprint.of(layout, [a.n_cells for a in axes], [len(a.grid) for a in axes])
+    tensor, budget = footprint.cell * outer.n_cells, resources.task_memory
+    n_cells = math.prod(axis.n_cells for axis in axes)
+    # Folding costs a tensor per thread, or per level of the tree; routing a copy of the points.
+    sparse = n_points is not None and n_cells > n_points / 3 and tensor > MIB
+    folded = tensor <= (budget // 2 if lazy or resources.cluster else budget) and not sparse
+
+    at_once = max(_IN_CACHE // max(footprint.sweeping, 1), 1)
+    if len(axes) == 2:  # the outer cells are the only lines that the vectors can run across
+        at_once = max(at_once // 8, 1) * 8
+    at_once = max(min(at_once, budget // (4 * footprint.sweeping + 1)), 1)
+    pieces = max(len(outer.windows), 1)
+    widest = max((int((w.stop - w.start).max()) for w in outer.windows), default=0)
+    point_bytes = 8 * (model.n_axes + model.n_responses + model.weighted)
+
+    def task_bytes(rows: int) -> int:
+        own = 2 * min(pieces, 3) * rows
+        totals = min(widest, 2 * pieces * widest * n_rows // (rows * max(outer.n_cells, 1)) + 2)
+        if model.kernel.support is Support.GAUSSIAN:
+            own, totals = rows * outer.n_cells // n_rows, widest
+        held = min(own + totals, outer.n_cells) * footprint.swept + rows * footprint.row
+        if resources.cluster:  # a worker holds all of a task's inputs at once
+            slabs = 2 * own * footprint.cell
+            if n_points is not None:
+                slabs = min(slabs, 8 * n_points * point_bytes * rows // n_rows)
+            held += totals * footprint.swept + (0 if folded else slabs)
+        return held + min(at_once, outer.n_cells) * footprint.sweeping
+
+    work = outer.n_cells * (footprint.sweeping + footprint.swept) + n_rows * footprint.row
+    rounds = min(work // (8 * MIB * resources.n_threads), 8)
+    n_tasks = resources.n_threads * max(rounds, 1) if lazy or work > 2 * MIB else 1
+    choices = [min(-(-n_rows // n_tasks), _MOST_ROWS)]
+    while task_bytes(choices[-1]) > budget and choices[-1] > 1:
+        choices.append(choices[-1] * 3 // 4)
+    rows = min(choices, key=task_bytes)
+
+    tasks = [outer.rows(first, first + rows).windows for first in range(0, n_rows, rows)]
+    ends = [end for windows in tasks for w in windows for end in (w.start.min(), w.stop.max())]
+    edges = np.unique(np.array([0, outer.n_cells, *ends], np.int64))
+    is_gaussian = model.kernel.support is Support.GAUSSIAN
+    if is_gaussian and len(axes) > 2 and outer.n_cells <= 512:
+        edges = np.arange(outer.n_cells + 1)  # each cell is swept once, and shared as a total
+    uses = []
+    for windows in tasks:
+        use = np.zeros(len(edges) - 1, np.int64)
+        for w in windows:
+            use = np.maximum(use, slab_use(edges, w.start, w.stop))
+        if is_gaussian:  # its cells can't be joined
+            use[(use == WHOLE) & (np.diff(edges) > 1)] = CUT
+        uses.append(use)
+    return Schedule(folded, rows, edges, uses, at_once, footprint, task_bytes(rows), budget)
