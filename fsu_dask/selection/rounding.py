@@ -1,0 +1,47 @@
+"""Whether a column is rounded, and to what."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_SAME_VALUE = 1e-10  # of the column's span: 0.1 + 0.2 is 0.3
+_OFF_STEP = 0.05  # of a step; leaves room for decimals held as float32
+_FEWEST_HEAPS = 5  # fewer repeated values are codes or limits, not rounding
+
+
+class Rounding(NamedTuple):
+    gap: float = 0.0  # between neighbouring values; no bandwidth should resolve it
+    origin: float | None = None  # if the values are `origin + k * gap`
+
+
+def find_rounding(ordered: np.ndarray, span: float) -> Rounding:
+    """For sorted values, most of which lie within a length `span`."""
+    first = np.flatnonzero(np.append(True, np.diff(ordered) > _SAME_VALUE * span))
+    values, counts = ordered[first], np.diff(first, append=len(ordered))
+    if even := _even_steps(values, counts):
+        return even
+    repeated = counts > 1
+    heaps, sizes = values[repeated], counts[repeated]
+    if len(heaps) < _FEWEST_HEAPS or sizes.sum() < len(ordered) / 4:
+        return Rounding()
+    if counts[~repeated].sum() < len(ordered) / 100 and (even := _even_steps(heaps, sizes)):
+        return even
+    between = np.minimum(sizes[1:], sizes[:-1])
+    return Rounding(float(np.quantile(np.diff(heaps), 0.5, weights=between, method="inverted_cdf")))
+
+
+def _even_steps(values: np.ndarray, counts: np.ndarray) -> Rounding | None:
+    if len(values) < 2:
+        return None
+    gaps = np.diff(values)
+    step = gaps.min()
+    for longest in (1.5, 30, 1000, 30_000):  # each estimate counts the steps in longer gaps
+        short = gaps[gaps < longest * step]
+        step = short.sum() / np.round(short / step).sum()
+    origin = values[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = (values - origin) / step
+        fits = np.abs(steps - np.round(steps)) < _OFF_STEP
+    return (
+        Rounding(float(step), float(origin)) if counts[fits].sum() > 0.99 * counts.sum() else None
+    )
