@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from fsu_dask.interpolation.layout import fit_name
 from fsu_dask.parallel.progress import compute
 
 Row = tuple[str, str]
 
-_FITS = {0: "Local mean", 1: "Local linear", 2: "Local quadratic", 3: "Local cubic"}
 _TIME_UNITS = (("d", 86400), ("h", 3600), ("min", 60))
 _TOLD_ELSEWHERE = {
     *("method", "columns", "responses", "kernel", "combine", "n_samples", "n_dropped"),
@@ -47,7 +47,7 @@ def _title(result: xr.Dataset) -> str:
     columns = _listed(result.attrs["columns"])
     if "estimate" not in result:
         return f"Density of {columns}"
-    fit = _FITS.get(result.attrs.get("degree", -1), "Local")
+    fit = fit_name(result.attrs.get("degree"))
     return f"{fit} regression of {_listed(result.attrs['responses'])} on {columns}"
 
 
@@ -77,7 +77,8 @@ def _value_ranges(result: xr.Dataset) -> list[Row]:
     labels = result.attrs["responses"] if "response" in main.dims else [main.name]
     rows = []
     for label, low, high, blank in zip(labels, *map(np.atleast_1d, figures), strict=True):
-        text = "no data near any grid point" if blank == 1 else f"{low:.4g} to {high:.4g}"
+        is_empty = blank == 1 or (main.name == "density" and low == high == 0)
+        text = "no data near any grid point" if is_empty else f"{low:.4g} to {high:.4g}"
         if 0 < blank < 1:
             text += f", no data near {100 * blank:.3g}% of the grid"
         rows.append((str(label), text))

@@ -9,6 +9,12 @@ from fsu_dask.errors import InputError
 from fsu_dask.inputs import as_seconds
 
 _KINDS = {"M": "datetime", "m": "timedelta"}
+_FITS: dict[int | None, str] = {
+    0: "Local mean",
+    1: "Local linear",
+    2: "Local quadratic",
+    3: "Local cubic",
+}
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,10 @@ class Layout:
             for name, variable in ds.data_vars.items()
             if variable.dtype.kind == "f" and set(self.dims) <= set(variable.dims)
         ]
+
+
+def fit_name(degree: int | None) -> str:
+    return _FITS.get(degree, "Local")
 
 
 def kind_of(dtype: np.dtype) -> str:

@@ -1,5 +1,5 @@
 """Pictures of results."""
 
-from fsu_dask.plots.figure import plot, save_figure
+from fsu_dask.plots.figure import plot
 
-__all__ = ["plot", "save_figure"]
+__all__ = ["plot"]

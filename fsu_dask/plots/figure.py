@@ -1,26 +1,26 @@
 """`plot`: choosing what to show, and laying it out."""
 
 import io
-import os
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.transforms import Bbox
 
 from fsu_dask.errors import InputError
-from fsu_dask.interpolation.layout import layout_of
+from fsu_dask.interpolation.layout import fit_name, layout_of
 from fsu_dask.plots.panels import Colours, colours_of, draw_curve, draw_map
 from fsu_dask.plots.rotated import rotated_sections
 from fsu_dask.plots.scales import PLAIN_TEXT, Scale, scales_of, with_units, wrapped
-from fsu_dask.plots.sections import Sections, grid_sections, tidy
+from fsu_dask.plots.sections import NEGLIGIBLE, Sections, grid_sections, tidy
 
-FORMATS = ("png", "svg", "pdf")
 MAX_RESPONSES = 16
-_DOTS_PER_INCH = 150
 _DENSITY_COLOURS = "YlGnBu"
 _ESTIMATE_COLOURS = "viridis"
+_BLANK_NOTE = " (white: no data nearby)"
 
 
 class ResultFigure(Figure):
@@ -72,21 +72,17 @@ def plot(ds: xr.Dataset) -> Figure:
     for response, frame in zip(range(n_responses), frames, strict=False):
         one = ds.isel(response=response, missing_dims="ignore")
         draw = _draw_single if len(scales) <= 2 else _draw_pairs
-        draw(frame, sections_of(one, layout, name), scales, _label(one, name), name == "density")
+        sections = sections_of(one, layout, name)
+        draw(frame, sections, scales, _label(one, name), _method(one, name), name == "density")
     return figure
 
 
-def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Write the figure as PNG, SVG or PDF, as the path's suffix says, making its folder."""
-    target = Path(path).expanduser()
-    kind = target.suffix.lower().removeprefix(".")
-    if kind not in FORMATS:
-        raise InputError(f"Can't write a picture to {str(path)!r}. End it in .png, .svg or .pdf.")
-    # Drawing first leaves an existing file whole if drawing fails.
-    picture = io.BytesIO()
-    figure.savefig(picture, format=kind, dpi=_DOTS_PER_INCH)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    target.write_bytes(picture.getvalue())
+def _method(ds: xr.Dataset, name: str) -> str:
+    """What is shown, such as "Local linear estimate from 1,000 rows"."""
+    fit = fit_name(ds.attrs.get("degree"))
+    what = "Kernel density" if name == "density" else f"{fit} estimate"
+    n_rows = ds.attrs.get("n_samples")
+    return what if n_rows is None else f"{what} from {n_rows:,} row{'s' * (n_rows != 1)}"
 
 
 def _label(ds: xr.Dataset, name: str) -> str:
@@ -99,7 +95,12 @@ def _label(ds: xr.Dataset, name: str) -> str:
 
 
 def _draw_single(
-    frame: FigureBase, sections: Sections, scales: list[Scale], label: str, is_density: bool
+    frame: FigureBase,
+    sections: Sections,
+    scales: list[Scale],
+    label: str,
+    title: str,
+    is_density: bool,
 ) -> None:
     (section,) = sections.panels.values()
     axes = frame.subplots()
@@ -116,11 +117,18 @@ def _draw_single(
         bar = frame.colorbar(mesh, ax=axes, extend=colours.extend)
         bar.set_label(wrapped(label, 56), **PLAIN_TEXT)
         scales[1].dress(axes.yaxis, small=False)
+        title += _BLANK_NOTE * bool(np.isnan(section.values).any())
+    axes.set_title(title, fontsize="medium")
     scales[0].dress(axes.xaxis, small=False)
 
 
 def _draw_pairs(
-    frame: FigureBase, sections: Sections, scales: list[Scale], label: str, is_density: bool
+    frame: FigureBase,
+    sections: Sections,
+    scales: list[Scale],
+    label: str,
+    title: str,
+    is_density: bool,
 ) -> None:
     maps = {key: section for key, section in sections.panels.items() if len(key) == 2}
     if is_density:
@@ -129,13 +137,15 @@ def _draw_pairs(
         for key, section in maps.items():
             peak = np.nan_to_num(section.values).max() or 1
             maps[key] = replace(section, values=_blank_if_empty(section.values / peak))
-        title, bar_label = "Marginal densities", "density, as a share of the panel's peak"
+        view, bar_label = "Marginals", "density, as a share of the panel's peak"
     else:
         colours = colours_of(list(maps.values()), _ESTIMATE_COLOURS)
         point = ", ".join(map(Scale.spell, scales, sections.through))
-        title, bar_label = f"Slices through {point}", label
+        view, bar_label = f"Slices through {point}", label
+    title += _BLANK_NOTE * any(bool(np.isnan(section.values).any()) for section in maps.values())
     size = len(scales)
     grid = frame.subplots(size, size, sharex="col")
+    places = grid[0, 0].get_gridspec()
     for (row, column), axes in np.ndenumerate(grid):
         if column > row:
             axes.remove()
@@ -144,24 +154,38 @@ def _draw_pairs(
             draw_curve(axes, sections.panels[row,], scales[row], is_density)
             axes.yaxis.tick_right()
             axes.yaxis.set_label_position("right")
-            Scale("", "density" if is_density else label).dress(axes.yaxis, small=True)
+            shown = scales[row].density_label if is_density else label
+            Scale("", shown).dress(axes.yaxis, small=True)
         else:
             mesh = draw_map(axes, maps[column, row], scales[column], scales[row], colours)
             scales[row].dress(axes.yaxis, small=True)
             axes.yaxis.label.set_visible(column == 0)
             axes.tick_params(labelleft=column == 0)
         if column == row < size - 1:
-            # These labels reach into an empty place, so they needn't push the columns apart.
-            axes.set_in_layout(False)
+            _let_labels_overhang(axes, frame.add_subplot(places[row, column]))
         if row == size - 1:
             scales[column].dress(axes.xaxis, small=True)
         axes.tick_params(labelsize="small")
-    corner = frame.add_subplot(grid[0, 0].get_gridspec()[: size // 2, -1])
+    corner = frame.add_subplot(places[: size // 2, -1])
     corner.set_axis_off()
     bar = frame.colorbar(mesh, cax=corner.inset_axes((0.6, 0, 0.1, 1)), extend=colours.extend)
     bar.set_label(wrapped(bar_label, 24), **PLAIN_TEXT)
-    frame.suptitle(wrapped(title, 26 * size), fontsize="medium", **PLAIN_TEXT)
+    frame.suptitle(f"{title}\n{wrapped(view, 26 * size)}", fontsize="medium", **PLAIN_TEXT)
+
+
+def _let_labels_overhang(axes: Axes, stand_in: Axes) -> None:
+    """Labels that reach into an empty place needn't push the columns apart."""
+    # The layout doesn't move what it ignores, so the panel follows an invisible stand-in.
+    stand_in.set_axis_off()
+    axes.set_in_layout(False)
+    axes.set_axes_locator(partial(_position_of, stand_in))
+
+
+def _position_of(axes: Axes, *_: object) -> Bbox:
+    return axes.get_position()
 
 
 def _blank_if_empty(density: np.ndarray) -> np.ndarray:
-    return np.where(density == 0, np.nan, density)
+    """The far tail of a Gaussian counts as empty, or its square cut-off would show."""
+    size = np.abs(np.nan_to_num(density))
+    return np.where(size > NEGLIGIBLE * size.max(), density, np.nan)

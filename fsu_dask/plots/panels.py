@@ -16,7 +16,9 @@ from fsu_dask.plots.sections import Section, cell_edges
 LINE_COLOUR = "#225ea8"
 _NORMAL_QUANTILE = 1.959964  # for a 95% band
 _CURVE_BUCKETS = 2000
-_STRAY_SHARE = 0.002  # of the data, at each end of a colour scale
+_STRAY_SHARE = 0.002  # of the data, at each end of a scale
+_MAP_SLACK = 0.5
+_CURVE_SLACK = 3.0  # a curve stays readable on a much wider scale than colours do
 
 
 @dataclass(frozen=True)
@@ -30,26 +32,35 @@ class Colours:
 
 
 def colours_of(sections: Sequence[Section], name: str) -> Colours:
-    """A scale that a few wild estimates in nearly empty windows can't stretch."""
     values = np.concatenate([section.values.ravel() for section in sections])
-    weights = np.concatenate([_masses(section).ravel() for section in sections])
-    known = np.isfinite(values)
-    values, weights = values[known], weights[known]
-    if not values.size:
+    if not np.isfinite(values).any():
         return Colours(name, 0.0, 1.0)
-    least, most = low, high = values.min(), values.max()
-    if weights.sum() > 0:
-        shares = [_STRAY_SHARE, 1 - _STRAY_SHARE]
-        bulk = np.quantile(values, shares, weights=weights, method="inverted_cdf")
-        margin = (bulk[1] - bulk[0]) / 2
-        low = bulk[0] if 0 < margin < bulk[0] - least else least
-        high = bulk[1] if 0 < margin < most - bulk[1] else most
+    least, most = np.nanmin(values), np.nanmax(values)
+    low, high = _steady_range(sections, _MAP_SLACK)
     ends: tuple[Literal["neither", "min", "max", "both"], ...] = ("neither", "min", "max", "both")
     extend = ends[int(low > least) + 2 * int(high < most)]
     if high - low <= 1e-12 * abs(high):
         # A constant: don't paint its rounding noise.
         low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
     return Colours(name, float(low), float(high), extend)
+
+
+def _steady_range(sections: Sequence[Section], slack: float) -> tuple[float, float]:
+    """The range of the values, less the few wild estimates of nearly empty windows.
+
+    An end is cut if it lies more than `slack` times the range of the data's bulk beyond it.
+    """
+    values = np.concatenate([section.values.ravel() for section in sections])
+    weights = np.concatenate([_masses(section).ravel() for section in sections])
+    known = np.isfinite(values)
+    values, weights = values[known], weights[known]
+    least, most = values.min(), values.max()
+    if not weights.sum() > 0:
+        return least, most
+    shares = [_STRAY_SHARE, 1 - _STRAY_SHARE]
+    low, high = np.quantile(values, shares, weights=weights, method="inverted_cdf")
+    margin = slack * (high - low)
+    return (low if 0 < margin < low - least else least, high if 0 < margin < most - high else most)
 
 
 def _masses(section: Section) -> np.ndarray:
@@ -96,9 +107,13 @@ def draw_curve(axes: Axes, section: Section, x: Scale, from_zero: bool) -> None:
     axes.plot(across, values, color=LINE_COLOUR, linewidth=1.4)
     if alone.any():
         axes.plot(across[alone], values[alone], ".", color=LINE_COLOUR)
+    low, high = axes.get_ylim()
+    if known.any():
+        bottom, top = _steady_range([section], _CURVE_SLACK)
+        if bottom > np.nanmin(values) or top < np.nanmax(values):
+            low, high = axes.set_ylim(bottom - (top - bottom) / 4, top + (top - bottom) / 4)
     if section.error is not None:
         reach = _NORMAL_QUANTILE * section.error[kept]
-        low, high = axes.get_ylim()
         axes.fill_between(
             across,
             values - reach,

@@ -10,6 +10,7 @@ from fsu_dask.interpolation.layout import Layout
 from fsu_dask.interpolation.lookup import lookup_of, stack_fields
 from fsu_dask.plots.sections import (
     MAP_PIXELS,
+    NEGLIGIBLE,
     Section,
     Sections,
     cell_edges,
@@ -21,7 +22,6 @@ from fsu_dask.plots.sections import (
 _SLICE_PIXELS = 200
 _MARGINAL_BINS = 120
 _MARGINAL_DRAWS = 1_000_000
-_NEGLIGIBLE = 1e-6  # of the peak density
 
 
 def rotated_sections(ds: xr.Dataset, layout: Layout, name: str) -> Sections:
@@ -37,7 +37,7 @@ def rotated_sections(ds: xr.Dataset, layout: Layout, name: str) -> Sections:
     centre = origin + inverse @ [along[place] for along, place in zip(nodes, places, strict=True)]
     # The corners of a rotated grid are mostly empty, so the frame follows the data instead.
     density = ds["density"].to_numpy() if "density" in ds else np.isfinite(ds[name].to_numpy())
-    occupied = density >= _NEGLIGIBLE * np.nanmax(density)
+    occupied = density >= NEGLIGIBLE * np.nanmax(density)
     pixels = {1: max(len(nodes[0]), MAP_PIXELS), 2: MAP_PIXELS}.get(n_columns, _SLICE_PIXELS)
     coordinates = []
     for start, row in zip(origin, inverse, strict=True):

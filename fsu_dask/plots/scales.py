@@ -25,8 +25,13 @@ class Scale:
 
     name: str
     label: str
+    units: str | None = None
     is_date: bool = False
     zone: datetime.tzinfo = datetime.UTC
+
+    @property
+    def density_label(self) -> str:
+        return with_units("density", self.units and f"per {self.units}")
 
     def positions(self, values: np.ndarray) -> np.ndarray:
         """Numbers, or seconds since 1970, in the units that matplotlib draws in."""
@@ -47,8 +52,8 @@ class Scale:
             locator = mdates.AutoDateLocator(self.zone, minticks=3, maxticks=6 if small else 13)
             axis.set_major_locator(locator)
             axis.set_major_formatter(mdates.ConciseDateFormatter(locator, self.zone))
-        elif small:
-            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        else:
+            axis.set_major_locator(MaxNLocator(5 if small else 10, steps=[1, 2, 5, 10]))
 
 
 def wrapped(text: str, width: int) -> str:
@@ -76,8 +81,8 @@ def scales_of(ds: xr.Dataset, layout: Layout) -> list[Scale]:
             zone = attrs.get("timezone")
             found = tz.gettz(zone) if zone else None
             label = with_units(title, zone and (zone if found else "UTC"))
-            scales.append(Scale(name, label, True, found or datetime.UTC))
+            scales.append(Scale(name, label, "s", True, found or datetime.UTC))
         else:
             units = "s" if kind == "timedelta" else attrs.get("units")
-            scales.append(Scale(name, with_units(title, units)))
+            scales.append(Scale(name, with_units(title, units), units))
     return scales

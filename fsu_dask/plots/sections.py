@@ -10,6 +10,7 @@ from fsu_dask.interpolation.layout import Layout, as_numbers
 from fsu_dask.interpolation.lookup import period_of
 
 MAP_PIXELS = 600  # per axis; a finer grid is averaged down
+NEGLIGIBLE = 1e-6  # of the peak density
 _LOAD_BYTES = 1 << 29  # a larger lazy result is reduced chunk by chunk
 
 
