@@ -40,7 +40,7 @@ class _GridEstimator(BaseEstimator):
         bounds: Any = None,
         boundary: Any = "open",
         rotate: bool = False,
-        tolerance: float | None = None,
+        tolerance: float = 1e-8,
     ) -> None:
         self.kernel = kernel
         self.combine = combine
@@ -132,7 +132,7 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, _GridEstimator):
         bounds: Any = None,
         boundary: Any = "open",
         rotate: bool = False,
-        tolerance: float | None = None,
+        tolerance: float = 1e-8,
         degree: int = 1,
         ridge: float = 0.0,
         lasso: float = 0.0,

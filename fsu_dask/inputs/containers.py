@@ -9,6 +9,8 @@ import numpy as np
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.values import is_instance
 
+_SELECT = " Select the columns to use."
+
 
 @dataclass
 class RawColumn:
@@ -58,7 +60,7 @@ def split_columns(data: Any, argument: str, limit: int | None) -> tuple[list[Raw
         values = values.copy().compute_chunk_sizes()
     width = values.shape[1]
     hint = f" Its shape is {values.shape}: if each row is an axis, transpose it."
-    _check_width(width, argument, limit, hint)
+    _check_width(width, argument, limit, hint if values.shape[0] < width else _SELECT)
     if is_dask_array(values):
         return [RawColumn(None, values, index) for index in range(width)], True
     return [RawColumn(None, values[:, index]) for index in range(width)], True
@@ -67,7 +69,7 @@ def split_columns(data: Any, argument: str, limit: int | None) -> tuple[list[Raw
 def _named_columns(
     data: Any, keys: list[Any], argument: str, limit: int | None
 ) -> tuple[list[RawColumn], bool]:
-    _check_width(len(keys), argument, limit, " Select the columns to use.")
+    _check_width(len(keys), argument, limit, _SELECT)
     columns = []
     for key, name in zip(keys, _distinct(keys, argument), strict=True):
         column = _as_column(data[key], f"Column {name!r} of {argument}")
