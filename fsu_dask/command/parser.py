@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NoReturn
 
 from fsu_dask.command import settings, values
@@ -140,7 +141,10 @@ def _subparser(name: str) -> _Parser:
     description = f"{sub.summary[0].upper()}{sub.summary[1:]}."
     parser = _new_parser(f"{PROGRAM} {name}", sub.usage, description, sub.examples)
     for operand, nargs in sub.operands:
-        parser.add_argument(operand.name, nargs=nargs, metavar=operand.metavar, help=operand.help)
+        # Without a default, argparse lists an optional operand among the missing ones.
+        parser.add_argument(
+            operand.name, nargs=nargs, default=[], metavar=operand.metavar, help=operand.help
+        )
     for title, members in sub.groups.items():
         group = parser.add_argument_group(title)
         for setting in members:
@@ -176,9 +180,11 @@ def _refuse_unknown(name: str, word: str, flags: Sequence[Setting]) -> NoReturn:
     ]
     if owners:
         problem = f"{flag} is a flag of `{PROGRAM} {owners[0]}`, not of `{name}`."
-    elif word.startswith("-"):
+    elif word.startswith("-") and flag != "--input":
         names = [setting.flag[2:] for setting in flags]
-        nearest = difflib.get_close_matches(flag.lstrip("-").lower(), names, n=1)
+        typed = flag.lstrip("-").lower()
+        nearest = difflib.get_close_matches(typed, names, n=1)
+        nearest += [known for known in names if typed and known.startswith(typed)]
         problem = f"Unknown flag {flag}." + (f" Did you mean --{nearest[0]}?" if nearest else "")
     else:
         problem = (
@@ -187,12 +193,24 @@ def _refuse_unknown(name: str, word: str, flags: Sequence[Setting]) -> NoReturn:
     raise InputError(f"{problem} See `{PROGRAM} {name} --help`.")
 
 
-def _refuse_column_lists(words: Sequence[str], inputs: Sequence[str]) -> None:
-    """In `--x a b`, argparse takes b for an input."""
-    for flag, first, second in zip(words, words[1:], words[2:], strict=False):
-        is_stray = second in inputs and not re.search(r"[./\\*?]", second)
-        if flag in ("--x", "--y") and is_stray and not os.path.exists(second):
-            raise InputError(f"Repeat the flag for each column: {flag} {first} {flag} {second}")
+def _refuse_stray_values(
+    words: Sequence[str], inputs: Sequence[str], flags: Sequence[Setting]
+) -> None:
+    """In `--x a b` and `--rotate true`, argparse takes the last word for an input."""
+    by_flag = {setting.flag: setting for setting in flags}
+    for word, following in pairwise(words):
+        flag, _, value = word.partition("=")
+        may_be_path = re.search(r"[/\\*?]|\.[^\W\d]", following) or os.path.exists(following)
+        if flag not in by_flag or following not in inputs or may_be_path:
+            continue
+        if by_flag[flag].convert is values.switch:
+            raise InputError(f"{flag} takes no value, and there is no input {following!r}.")
+        if by_flag[flag].shape != "one" and not following.startswith("="):
+            raise InputError(f"Repeat the flag for each value: {flag} {value} {flag} {following}")
+        raise InputError(
+            f"There is no input {following!r}. If it belongs to {flag}, "
+            "write that value without spaces, or in quotes."
+        )
 
 
 def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
@@ -215,7 +233,7 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
     parsed, unknown = parser.parse_known_intermixed_args(rest)
     if unknown:
         _refuse_unknown(name, unknown[0], flags)
-    _refuse_column_lists(words, getattr(parsed, "input", None) or [])
+    _refuse_stray_values(rest, getattr(parsed, "input", None) or [], flags)
     given = {}
     for setting in [*flags, *(operand for operand, _ in sub.operands)]:
         raw = getattr(parsed, setting.name)

@@ -34,7 +34,8 @@ class Setting:
             converted = [self._single(text) for text in given]
         except values.Expected as expected:
             shown = " and ".join(map(repr, given))
-            raise InputError(f"{self.flag} takes {expected}, not {shown:.200}.") from None
+            hint = " AXIS=VALUE sets one axis." if self.shape == "per axis" else ""
+            raise InputError(f"{self.flag} takes {expected}, not {shown:.200}.{hint}") from None
         return converted if self.shape == "many" else converted[-1]
 
     def from_config(self, given: Any) -> Any:

@@ -110,7 +110,11 @@ def _read_job(given: Mapping[str, Any], inputs: Sequence[str]) -> tuple[Any, Any
     """The arguments of the public functions: x, y (None for a density) and the keywords."""
     axes, responses = given.get("x"), given.get("y", [])
     others = [*responses, *([given["weights"]] if "weights" in given else [])]
-    columns = read_columns(inputs, [*axes, *others] if axes else None, settings.read_options(given))
+    try:
+        wanted = [*axes, *others] if axes else None
+        columns = read_columns(inputs, wanted, settings.read_options(given))
+    except InputError as error:
+        raise InputError(f"{error}{_column_hint(str(error), given)}") from error
     if not axes:
         names = list(columns)
         found = {name: names[find_column(name, names, inputs[0])] for name in others}
@@ -122,17 +126,33 @@ def _read_job(given: Mapping[str, Any], inputs: Sequence[str]) -> tuple[Any, Any
     keywords = settings.chosen(given, settings.KEYWORDS)
     for name, value in keywords.items():
         if isinstance(value, PerAxis):
-            keywords[name] = value.resolve(name, _grid_axes(axes, keywords))
+            keywords[name] = _per_axis(name, value, axes, keywords)
     if "weights" in given:
-        keywords["weights"] = columns[given["weights"]]
+        keywords["weights"] = {given["weights"]: columns[given["weights"]]}
     x = {name: columns[name] for name in axes}
     return x, _as_response({name: columns[name] for name in responses}), keywords
 
 
-def _grid_axes(columns: list[str], keywords: Mapping[str, Any]) -> list[str]:
-    if keywords.get("rotate") or "bandwidth_matrix" in keywords:
-        return [f"pc{index}" for index in range(len(columns))]
-    return columns
+def _column_hint(message: str, given: Mapping[str, Any]) -> str:
+    """What a reader's error can't know: how the columns were asked for."""
+    if not given.get("x") and "column" in message:
+        return " With no x given, every column is an axis."
+    for role in ("x", "y"):
+        for name in given.get(role, ()):
+            if "," in name and f"Unknown column {name!r}" in message:
+                parts = [part.strip() for part in name.split(",")]
+                listed = " ".join(f"--{role} {shlex.quote(part)}" for part in parts)
+                return f" For several, write {f'{role} = {parts}' if 'config' in given else listed}"
+    return ""
+
+
+def _per_axis(name: str, value: PerAxis, columns: list[str], keywords: Mapping[str, Any]) -> Any:
+    if not (keywords.get("rotate") or "bandwidth_matrix" in keywords):
+        return value.resolve(name, columns)
+    try:
+        return value.resolve(name, [f"pc{index}" for index in range(len(columns))])
+    except InputError as error:
+        raise InputError(f"{error} The axes of a rotated grid are its components.") from None
 
 
 def _as_response(responses: dict[str, Any]) -> Any:

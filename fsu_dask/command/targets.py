@@ -49,16 +49,19 @@ def check_file(
 ) -> None:
     """Refuse a file that can't or mustn't be written. `protected` are inputs and stores."""
     if suffix_of(target) not in suffixes:
-        raise InputError(f"{target} must end in {' or '.join(suffixes)}.")
+        *others, last = suffixes
+        raise InputError(f"{target} must end in {', '.join(others)} or {last}.")
     for other in protected:
         if _lies_in(target, other):
             raise InputError(f"Writing {target} would change {other}. Choose another name.")
     path = _local_path(target)
     if path is None:
-        from fsspec.core import url_to_fs
+        from fsu_dask.store.location import locate
+        from fsu_dask.store.target import access_errors
 
-        filesystem, remote = url_to_fs(target)
-        exists = filesystem.exists(remote)
+        remote = locate(target)
+        with access_errors(remote, "write"):
+            exists = remote.fs.exists(remote.path)
     else:
         exists = path.exists()
         if exists and not path.is_file():
@@ -77,13 +80,13 @@ def whole_file(target: str, overwrite: bool) -> Iterator[IO[bytes]]:
     """A stream whose content becomes `target` only if the block ends without an error."""
     path = _local_path(target)
     if path is None:
-        from fsspec.core import url_to_fs
+        from fsu_dask.store.location import locate
 
-        filesystem, remote = url_to_fs(target)
+        remote = locate(target)
         with tempfile.TemporaryDirectory() as folder:
             with open(os.path.join(folder, "upload"), "wb") as stream:
                 yield stream
-            filesystem.put_file(stream.name, remote)
+            remote.fs.put_file(stream.name, remote.path)
         return
 
     path.parent.mkdir(parents=True, exist_ok=True)
