@@ -6,7 +6,9 @@ import datetime
 import gzip
 import io
 import lzma
+import os
 import pickle
+import re
 import unicodedata
 import zipfile
 
@@ -14,12 +16,14 @@ import dask
 import numpy as np
 import pyarrow as pa
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from fsu_dask.command import main
 from fsu_dask.errors import InputError, SmoothingWarning
-from fsu_dask.readers import ReadOptions, read_columns, source
+from fsu_dask.readers import ReadOptions, read_columns, scratch, source
 from fsu_dask.readers.text import boundaries, content, reader, survey, table
 
 CLEAN = (
@@ -417,6 +421,35 @@ def test_later_passes_parse_nothing_and_leave_no_file(tmp_path, monkeypatch):
         path.unlink()
         assert_columns(dask.compute(*columns), EXPECTED)
     assert not list((tmp_path / "scratch").iterdir())
+
+
+@pytest.mark.skipif(not os.access("/var/tmp", os.W_OK), reason="needs /var/tmp")
+@pytest.mark.parametrize(("in_memory", "expected"), [(True, "/var/tmp"), (False, "/tmp")])
+def test_scratch_avoids_a_tmp_that_is_held_in_memory(monkeypatch, in_memory, expected):
+    monkeypatch.setattr(scratch, "_is_in_memory", lambda folder: in_memory)
+    with dask.config.set({"temporary-directory": "/tmp"}):
+        assert scratch.scratch_folder() == expected
+
+
+def test_the_command_parses_each_block_once_and_reports_dropped_rows(tmp_path, monkeypatch, capsys):
+    values = np.random.default_rng(0).normal(size=(500, 2))
+    values[[3, 400], 1] = np.nan
+    path, out = tmp_path / "table.csv", tmp_path / "out.zarr"
+    np.savetxt(path, values, delimiter=",", header="a,b", comments="")
+    cut_small(monkeypatch, 4096)
+    monkeypatch.setattr(scratch, "_is_in_memory", lambda folder: False)
+    monkeypatch.setattr(scratch, "_MIN_FREE_BYTES", 0)
+    starts, parse = [], reader._Parser._parse
+
+    def counted(self, piece):
+        starts.append(piece.start)
+        return parse(self, piece)
+
+    monkeypatch.setattr(reader._Parser, "_parse", counted)
+    assert main(["density", str(path), "--out", str(out), "--quiet"]) == 0
+    assert len(starts) == len(set(starts)) > 5
+    assert re.search(r"\b2 .*rows", capsys.readouterr().err)
+    assert xr.open_zarr(out).attrs["n_samples"] == 498
 
 
 ROWS = st.tuples(

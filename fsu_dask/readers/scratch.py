@@ -1,5 +1,6 @@
 """Scratch files that have no name on disk, so that even a kill leaves nothing behind."""
 
+import mmap
 import os
 import shutil
 import tempfile
@@ -18,6 +19,9 @@ def scratch_folder() -> str:
     import dask
 
     folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+    # Many Linux systems keep /tmp in memory, and have /var/tmp for large files.
+    if folder == "/tmp" and _is_in_memory(folder) and os.access("/var/tmp", os.W_OK):
+        return "/var/tmp"
     os.makedirs(folder, exist_ok=True)
     return str(folder)
 
@@ -43,22 +47,26 @@ class ScratchFile:
         self.size = 0
         weakref.finalize(self, self._file.close)
 
-    def append(self, data: Any) -> int:
+    def append(self, data: Any, alignment: int = 1) -> int:
         """Returns where the data starts."""
         view = memoryview(data)
         with self._lock:
-            start = self._file.seek(self.size)
+            start = self._file.seek(self.size + -self.size % alignment)
             while view:
                 view = view[self._file.write(view) :]
             self.size = self._file.tell()
         return start
 
-    def read_into(self, start: int, target: Any) -> None:
-        view = memoryview(target)
+    def array(self, start: int, size: int, dtype: np.dtype) -> np.ndarray:
+        """Mapped, which saves a copy. Changes to the array don't reach the file."""
+        if not size:
+            return np.empty(0, dtype)
+        skip = start % mmap.ALLOCATIONGRANULARITY
         with self._lock:
-            self._file.seek(start)
-            while view and (count := self._file.readinto(view)):
-                view = view[count:]
+            descriptor = self._file.fileno()
+        length = skip + size * dtype.itemsize
+        pages = mmap.mmap(descriptor, length, access=mmap.ACCESS_COPY, offset=start - skip)
+        return np.frombuffer(pages, dtype, size, skip)
 
     def read(self, start: int, stop: int) -> bytes:
         with self._lock:
@@ -89,16 +97,14 @@ class BlockCache:
         if file is None:
             return read()
         if index in self._places:
-            arrays = tuple(np.empty(size, dtype) for _, size, dtype in self._places[index])
-            for (start, _, _), array in zip(self._places[index], arrays, strict=True):
-                file.read_into(start, array.view(np.uint8))
-            return arrays
+            return tuple(file.array(*place) for place in self._places[index])
         arrays = tuple(np.ascontiguousarray(array) for array in read())
         try:
             # Never more than half of the free space, since the result needs room too.
             if shutil.disk_usage(scratch_folder()).free > max(_MIN_FREE_BYTES, file.size):
                 self._places[index] = [
-                    (file.append(array.view(np.uint8)), array.size, array.dtype) for array in arrays
+                    (file.append(array.view(np.uint8), array.itemsize), array.size, array.dtype)
+                    for array in arrays
                 ]
         except OSError:
             self._file = None

@@ -8,6 +8,11 @@ from fsu_dask.readers.text.dialect import MAX_ROW_BYTES, BadLine, Dialect, too_l
 _WINDOW_BYTES = 2**16
 
 
+def line_start(file: Bytes, offset: int) -> int:
+    """The start of the first line after `offset`, which may lie inside a quoted cell."""
+    return _after(file, offset, re.compile(rb"[^\r\n]*+(?:\r\n?|\n)"))
+
+
 def row_start(file: Bytes, offset: int, first: int, dialect: Dialect) -> int:
     """The start of the first row after `offset`, given that one starts at `first`.
 
@@ -15,8 +20,10 @@ def row_start(file: Bytes, offset: int, first: int, dialect: Dialect) -> int:
     """
     if offset <= first or offset >= file.size:
         return min(max(offset, first), file.size)
-    line = _after(file, offset, re.compile(rb"[^\r\n]*+(?:\r\n?|\n)"))
-    if dialect.is_spaced or not _is_quoted(file, line, first, dialect):
+    line = line_start(file, offset)
+    if dialect.is_spaced or not _follows_quote(file, line, first, dialect):
+        return line
+    if not _is_quoted(file, line, first, dialect):
         return line
     quote, delimiter = (re.escape(mark.encode()) for mark in (dialect.quote, dialect.delimiter))
     closing = rb"(?:[^%b]++|%b%b)*+%b" % (quote, quote, quote, quote)
@@ -34,7 +41,7 @@ class _InMemory:
 
 
 def ends_in_quotes(rows: bytes, dialect: Dialect) -> bool:
-    return _is_quoted(_InMemory(rows), len(rows), 0, dialect)
+    return dialect.quote.encode() in rows and _is_quoted(_InMemory(rows), len(rows), 0, dialect)
 
 
 def _after(file: Bytes, offset: int, pattern: re.Pattern[bytes]) -> int:
@@ -46,6 +53,13 @@ def _after(file: Bytes, offset: int, pattern: re.Pattern[bytes]) -> int:
         if offset + size >= file.size:
             return file.size
     raise BadLine(0, too_long())
+
+
+def _follows_quote(file: Bytes, offset: int, first: int, dialect: Dialect) -> bool:
+    """Whether there is any quote within the longest possible row before `offset`."""
+    step, quote = MAX_ROW_BYTES // 8, dialect.quote.encode()
+    stops = range(offset, max(first, offset - MAX_ROW_BYTES), -step)
+    return any(quote in file.read(max(first, stop - step), stop) for stop in stops)
 
 
 def _is_quoted(file: Bytes, offset: int, first: int, dialect: Dialect) -> bool:
@@ -75,8 +89,8 @@ def _is_quoted(file: Bytes, offset: int, first: int, dialect: Dialect) -> bool:
                 end -= 1
             if (last - end) % 2:
                 continue
-            line_start = data.rfind(b"\n", 0, end) + 1
-            before = data[max(line_start, data.rfind(b"\r", line_start, end) + 1) : end]
+            line = data.rfind(b"\n", 0, end) + 1
+            before = data[max(line, data.rfind(b"\r", line, end) + 1) : end]
             if before.rstrip(b" ")[-1:] not in cell_starts or is_comment(before):
                 return quoted
             quoted = not quoted

@@ -19,6 +19,7 @@ from fsu_dask.readers.text.survey import Survey, late_spelling
 from fsu_dask.readers.text.table import Piece, TextTable
 
 _USUAL_COMPRESSION = 4
+_LEAST_BLOCKS = 24
 
 
 def scan(paths: Sequence[str], request: Request) -> Iterator[Source]:
@@ -45,14 +46,21 @@ def _source(survey: Survey, spellings: dict[int, Spelling], options: ReadOptions
     read = partial(parser.read, tuple(survey.places.values()))
     if content.is_split:
         size = content.open().size
-        starts = range(0, size, BLOCK_BYTES)
+        step = _block_bytes(size, survey.bytes_per_value)
+        starts = range(0, size, step)
         blocks = [
-            Block(partial(read, start, start + BLOCK_BYTES), None, min(BLOCK_BYTES, size - start))
+            Block(partial(read, start, start + step), None, min(step, size - start))
             for start in starts
         ]
     else:
         blocks = [Block(partial(read, 0, None), None, _USUAL_COMPRESSION * content.stored_size)]
     return Source(content.path, fields, blocks, slow=True)
+
+
+def _block_bytes(size: int, bytes_per_value: float) -> int:
+    """As much text as gives a full block of values, within reason: later rows may be shorter."""
+    most = min(4 * BLOCK_BYTES, max(BLOCK_BYTES, size // _LEAST_BLOCKS))
+    return int(min(most, max(BLOCK_BYTES / 4, BLOCK_BYTES * bytes_per_value / 8)))
 
 
 @dataclass(frozen=True)

@@ -33,9 +33,10 @@ class Survey:
         sample_end = table.layout.data_start + _SAMPLE_BYTES
         self.columns = {place: Evidence(request.options) for place in wanted}
         witnesses = [i for i in range(len(table.layout.names))[:WITNESS_COLUMNS] if i not in wanted]
-        samples = [
-            table.cells(piece, [*wanted, *witnesses]) for piece in table.pieces(0, sample_end)
-        ]
+        pieces = list(table.pieces(0, sample_end))
+        samples = [table.cells(piece, [*wanted, *witnesses]) for piece in pieces]
+        n_values = sum(len(cells[place]) for cells in samples for place in wanted)
+        self.bytes_per_value = sum(len(piece.data) for piece in pieces) / max(1, n_values)
         for cells in samples:
             for place in wanted:
                 self.columns[place].add(cells[place])

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from pyarrow import csv
 from fsu_dask.errors import InputError
 from fsu_dask.readers.cells import totals
 from fsu_dask.readers.cells.numbers import MISSING
-from fsu_dask.readers.text.boundaries import ends_in_quotes, row_start
+from fsu_dask.readers.text.boundaries import ends_in_quotes, line_start, row_start
 from fsu_dask.readers.text.content import Bytes, Content, decode
 from fsu_dask.readers.text.dialect import (
     BLANKS,
@@ -68,11 +68,21 @@ class TextTable:
         """The rows that belong to a range of bytes. Adjacent ranges share out every row."""
         file = self.content.open()
         stop = file.size if stop is None else min(stop, file.size)
-        cut = self._cut(file, start)
-        for offset in range(start, stop, PIECE_BYTES):
-            begin, cut = cut, self._cut(file, min(offset + PIECE_BYTES, stop))
-            if begin < cut:
-                yield Piece(file, begin, file.read(begin, cut))
+        begin, end = self._cut(file, start), self._cut(file, stop)
+        while begin < end:
+            data = self._some_rows(file, begin, end)
+            yield Piece(file, begin, data)
+            begin += len(data)
+
+    def _some_rows(self, file: Bytes, begin: int, end: int) -> bytes:
+        offset, dialect = begin + PIECE_BYTES, self.layout.dialect
+        if offset >= end:
+            return file.read(begin, end)
+        with self._naming_lines(Piece(file, offset, b"")):
+            data = file.read(begin, min(line_start(file, offset), end))
+            if ends_in_quotes(data, dialect):
+                return file.read(begin, min(row_start(file, offset, begin, dialect), end))
+        return data
 
     def _cut(self, file: Bytes, offset: int) -> int:
         with self._naming_lines(Piece(file, offset, b"")):
@@ -113,28 +123,48 @@ class TextTable:
         # Arrow lets a quote that is never closed swallow the rest in silence.
         if quoted and ends_in_quotes(data, dialect):
             return None
-        try:
-            table = csv.read_csv(
-                pa.py_buffer(data),
-                csv.ReadOptions(
-                    column_names=list(map(str, range(layout.width))),
-                    use_threads=False,
-                    block_size=len(data) + 1,
-                ),
-                csv.ParseOptions(
-                    delimiter=dialect.delimiter, quote_char=dialect.quote, newlines_in_values=quoted
-                ),
-                csv.ConvertOptions(
-                    column_types={str(place): kind for place, kind in types.items()},
-                    include_columns=list(map(str, types)),
-                    null_values=_NULLS,
-                    decimal_point=decimal,
-                ),
-            )
-        except pa.ArrowInvalid:
-            return None
-        cells = {place: table[str(place)].combine_chunks() for place in types}
-        return None if self._has_filler(data, cells) else cells
+        # Looking every cell up among the missing words slows Arrow by a sixth. Most hold an n.
+        lookups = [_NULLS] if b"n" in data or b"N" in data else [[""], _NULLS]
+        for nulls in lookups:
+            with suppress(pa.ArrowInvalid):
+                cells = self._arrow_cells(data, types, decimal, nulls, quoted)
+                return None if self._has_filler(data, cells) else cells
+        return None
+
+    def _arrow_cells(
+        self,
+        data: bytes,
+        types: Mapping[int, pa.DataType],
+        decimal: str,
+        nulls: list[str],
+        quoted: bool,
+    ) -> dict[int, pa.Array]:
+        dialect = self.layout.dialect
+        table = csv.read_csv(
+            pa.py_buffer(data),
+            csv.ReadOptions(
+                column_names=list(map(str, range(self.layout.width))),
+                use_threads=False,
+                block_size=len(data) + 1,
+            ),
+            csv.ParseOptions(
+                delimiter=dialect.delimiter,
+                quote_char=quoted and dialect.quote,
+                newlines_in_values=quoted,
+            ),
+            csv.ConvertOptions(
+                column_types={str(place): kind for place, kind in types.items()},
+                include_columns=list(map(str, types)),
+                null_values=nulls,
+                decimal_point=decimal,
+            ),
+        )
+        columns = {place: table[str(place)] for place in types}
+        # `combine_chunks` would copy even a single chunk.
+        return {
+            place: column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+            for place, column in columns.items()
+        }
 
     def _has_filler(self, data: bytes, cells: Mapping[int, pa.Array]) -> bool:
         """Whether Arrow may have taken an empty row, a rule or a repeated header for data."""
