@@ -16,7 +16,7 @@ _EXACT_FIT = 1e-11  # likewise a squared error below this share of the response'
 
 class Validation(NamedTuple):
     errors: np.ndarray  # the mean squared error of each response
-    n_windows: float  # how many windows' mass it takes to hold the sample
+    n_windows: np.ndarray  # how many like the one around each scored cell would hold the sample
 
 
 class LeaveOneOut:
@@ -34,7 +34,8 @@ class LeaveOneOut:
                 for w in (1, 2)
             ]
         )
-        self.weight = float(np.sum(self.taper * self.sums[0, 0, 0])) or 1.0
+        self.scored_weights = self.taper * self.sums[0, 0, 0]
+        self.weight = float(self.scored_weights.sum()) or 1.0
         means, squares = np.sum(self.taper * self.sums[0, :, 1:], axis=-1).T / self.weight
         self.variances = squares - means**2
         self.least_errors = _EXACT_FIT * squares + np.finfo(float).tiny
@@ -50,8 +51,8 @@ class LeaveOneOut:
         )
         fits, pivot, mass = self._fit(windows)
         errors = [self._error(r, fit, windows.centre / pivot) for r, fit in enumerate(fits)]
-        n_windows = np.sum(self.taper * self.sums[0, 0, 0] * windows.centre / mass)
-        return Validation(np.maximum(errors, self.least_errors), float(n_windows))
+        n_windows = self.weight * windows.centre / mass
+        return Validation(np.maximum(errors, self.least_errors), n_windows)
 
     def _fit(self, windows: Windows) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """The estimates, and the window's mass after and before the slopes have taken theirs."""

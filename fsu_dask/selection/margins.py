@@ -16,6 +16,8 @@ from fsu_dask.selection.leave_one_out import LeaveOneOut, Validation
 
 _LEAST_NOISE = 0.05  # of a margin's; correlated axes explain the same variance several times
 _VARIANCE_PER_LEVERAGE = 0.75  # about ∫K² / K(0)
+_PLACES = 2048  # at which the leverage is averaged
+_NOISE_OCTAVES = 10
 
 
 class Margins:
@@ -25,31 +27,37 @@ class Margins:
         # An additive kernel is wider along an axis than its profile.
         deviation = model.kernel.deviation
         self.widening = deviation(model.n_axes, model.additive) / deviation(1, False)
-        self._validate = cache(self._validate_margin)
-        noises = np.array([self._noise(axis) for axis in range(len(margins))])
+        random, shares = np.random.default_rng(0), (np.arange(_PLACES) + 0.5) / _PLACES
+        self.places = [
+            np.searchsorted(np.cumsum(fit.scored_weights) / fit.weight, random.permutation(shares))
+            for fit in self.fits
+        ]
+        self._margin = cache(self._validate_margin)
+        self.margin_noises = np.array([self._noise(axis) for axis in range(len(margins))])
         variances = np.array([fit.variances for fit in self.fits])
-        unexplained = variances.mean(axis=0) - np.maximum(variances - noises, 0).sum(axis=0)
-        self.margin_noises = noises
-        self.noise = np.maximum(unexplained, _LEAST_NOISE * noises.min(axis=0))
+        unexplained = variances.mean(axis=0) - (variances - self.margin_noises).sum(axis=0)
+        self.noise = np.maximum(unexplained, _LEAST_NOISE * self.margin_noises.min(axis=0))
 
     def score(self, bandwidths: Sequence[float]) -> float:
-        found = [self._validate(axis, h * self.widening) for axis, h in enumerate(bandwidths)]
-        biases = np.array([self._without_variance(own) for own in found]) - self.margin_noises
-        leverage = math.prod(own.n_windows for own in found) / self.n_effective
-        errors = np.maximum(biases, 0).sum(axis=0) + self.noise * (1 + leverage)
-        return float(np.log(errors).sum())
+        found = [self._margin(axis, h * self.widening) for axis, h in enumerate(bandwidths)]
+        biases = np.array([own.errors for own in found]) - self.margin_noises
+        variance = self.noise * self._inflation(math.prod(own.n_windows for own in found))
+        return float(np.log(np.maximum(biases, 0).sum(axis=0) + variance).sum())
 
     def _validate_margin(self, axis: int, bandwidth: float) -> Validation:
-        return self.fits[axis].validate([bandwidth])
+        """The errors without the fit's own variance, and the windows at the chosen places."""
+        errors, n_windows = self.fits[axis].validate([bandwidth])
+        n_windows = n_windows[self.places[axis]]
+        return Validation(errors / self._inflation(n_windows), n_windows)
 
-    def _without_variance(self, found: Validation) -> np.ndarray:
-        return found.errors / (1 + _VARIANCE_PER_LEVERAGE * found.n_windows / self.n_effective)
+    def _inflation(self, n_windows: np.ndarray | int) -> float:
+        """The error of a fit without bias, over the noise. One point alone doubles it."""
+        leverage = _VARIANCE_PER_LEVERAGE * n_windows / self.n_effective
+        return 1 + float(np.mean(np.minimum(leverage, 1)))
 
     def _noise(self, axis: int) -> np.ndarray:
         """What is left of each response at the margin's own best bandwidth."""
         fit = self.fits[axis]
-        bandwidths = len(fit.lattice[0]) / 2.0 ** np.arange(10)
-        found = [self._validate(axis, h) for h in bandwidths]
-        best = np.argmin([own.errors for own in found], axis=0)
-        noise = [self._without_variance(found[i])[response] for response, i in enumerate(best)]
-        return np.maximum(np.minimum(noise, fit.variances), fit.least_errors)
+        bandwidths = len(fit.lattice[0]) / 2.0 ** np.arange(_NOISE_OCTAVES)
+        least = np.min([self._margin(axis, h).errors for h in bandwidths], axis=0)
+        return np.maximum(np.minimum(least, fit.variances), fit.least_errors)

@@ -72,7 +72,7 @@ def _pilot_variance(
         return (factor * spike(order) * self_pairs / next_roughness) ** (1 / (order + 1 + d / 2))
 
     # From below, the loop stops at the finest structure that stands out from the noise.
-    variance = 1.0
+    variance = 0.25
     for _ in range(_MOST_TURNS):
         t = previous = variance
         for order in range(_HIGHEST_ORDER - 1, 1, -1):

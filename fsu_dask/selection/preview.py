@@ -1,11 +1,14 @@
 """A few rows that show where the data lies. They are the same rows under any chunking."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fsu_dask.parallel.sample import Chunk, Sample
+from fsu_dask.plan.ranks import QUARTILES
+from fsu_dask.plan.rules import robust_spread
 
 _ROWS = 2**14
 
@@ -15,6 +18,14 @@ class Preview(NamedTuple):
     responses: np.ndarray
     weights: np.ndarray  # all positive
     n_passes: int
+
+    def spread(self, axis: int) -> float:
+        """A robust estimate of the axis's standard deviation, or zero."""
+        values, weights = self.axes[axis], self.weights / self.weights.sum()
+        lower, upper = np.quantile(values, QUARTILES, weights=weights, method="inverted_cdf")
+        unit = float(np.ptp(values)) or 1.0
+        variance = np.cov((values - lower) / unit, aweights=weights, bias=True)
+        return robust_spread(math.sqrt(variance) * unit, float(upper - lower))
 
 
 def preview_rows(sample: Sample, n_rows: int, weighted: bool) -> Preview:
@@ -37,9 +48,9 @@ def _scattered_places(sample: Sample, weighted: bool) -> list[np.ndarray]:
     graph = sample.graph()
     tasks = sample.map(graph, "select-count", _count, weighted)
     starts = np.cumsum([0, *graph.compute(tasks, "bandwidth: count", sample.small)])
-    # One row from each equal stretch. A fixed stride could fall in step with gridded data.
-    cuts = np.linspace(0, starts[-1], min(starts[-1], _ROWS) + 1).round().astype(np.int64)
-    places = np.random.default_rng(0).integers(cuts[:-1], cuts[1:])
+    # At random, since a stride could fall in step with gridded data, or step over duplicates.
+    random = np.random.default_rng(0)
+    places = np.sort(random.choice(starts[-1], min(starts[-1], _ROWS), replace=False))
     shares = np.split(places, np.searchsorted(places, starts[1:-1]))
     return [share - start for share, start in zip(shares, starts[:-1], strict=True)]
 

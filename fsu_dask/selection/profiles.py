@@ -22,7 +22,7 @@ def transfer(kernel: Kernel, frequencies: np.ndarray) -> np.ndarray:
         return np.exp(-squares / 2)
     if kernel.support is Support.DECAYING:
         parts = [own[0] * rate / (rate**2 + squares) for rate, own in kernel.terms.items()]
-        return -2 * kernel.peak * np.real(sum(parts))
+        return -2 * kernel.peak * np.sum(parts, axis=0).real
     passed = 1 - squares * np.interp(frequencies, *_loss_per_square(kernel))
     return np.where(frequencies < _HIGHEST_FREQUENCY, passed, 0.0)
 

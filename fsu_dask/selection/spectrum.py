@@ -13,7 +13,7 @@ from fsu_dask.selection.binning import Bins, outer_product
 from fsu_dask.selection.lattice import Cells
 from fsu_dask.selection.profiles import BOX, roughness, transfer
 
-_LEAST_PADDING = 12  # cells
+_LEAST_PADDING = 8  # cells
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def _padding(cells: Cells) -> tuple[int, int]:
     if cells.periodic or all(cells.walls):
         return 0, 0
     n_open = 2 - sum(cells.walls)
-    wanted = len(cells) + n_open * max(len(cells) // 2, _LEAST_PADDING)
+    wanted = len(cells) + n_open * max(len(cells) // 4, _LEAST_PADDING)
     extra = fft.next_fast_len(wanted, real=True) - len(cells)
     before = 0 if cells.walls[0] else extra // n_open
     return before, extra - before

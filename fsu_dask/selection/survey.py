@@ -14,6 +14,7 @@ from fsu_dask.selection.rounding import Rounding, find_rounding
 
 MOST_JOINT_AXES = 3  # beyond this, each axis gets a lattice of its own
 _CELLS_PER_ROW = 8
+_ROWS_PER_EXTRA_CELL = 64
 _FEWEST_CELLS = 2**11
 _CELLS_PER_FIXED_DEVIATION = 4
 
@@ -21,16 +22,22 @@ _CELLS_PER_FIXED_DEVIATION = 4
 class Size(NamedTuple):
     contrast: float  # tails thinner than a typical density by this factor are left out
     cells: int
+    cells_if_large: int
     refined_cells: int
 
 
-# By the number of axes of one lattice. A candidate costs a regression far more than a density.
-_DENSITY_SIZES = {1: Size(400, 2**15, 2**19), 2: Size(50, 2**18, 2**20), 3: Size(25, 2**19, 2**21)}
-_REGRESSION_SIZES = {
-    1: Size(400, 2**14, 2**18),
-    2: Size(50, 2**15, 2**19),
-    3: Size(25, 2**16, 2**19),
+# By the number of axes. A candidate costs a regression far more than a density.
+_DENSITY_SIZES = {
+    1: Size(400, 2**14, 2**14, 2**19),
+    2: Size(50, 2**17, 2**18, 2**20),
+    3: Size(25, 2**18, 2**19, 2**21),
 }
+_REGRESSION_SIZES = {
+    1: Size(400, 2**13, 2**14, 2**18),
+    2: Size(50, 2**15, 2**16, 2**19),
+    3: Size(25, 2**16, 2**18, 2**19),
+}
+_MARGIN_SIZE = Size(50, 2**11, 2**11, 2**15)
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ class Survey:
     stretches: list[Stretch]
     rounding: Rounding
     boundary: Boundary
-    has_repeats: bool  # other than by even rounding
+    has_repeats: bool  # of the value, and for a regression of the responses with it
 
     @property
     def length(self) -> float:
@@ -53,7 +60,7 @@ def axis_groups(n_axes: int) -> list[list[int]]:
 
 def _size(model: Model) -> Size:
     sizes = _REGRESSION_SIZES if model.n_responses else _DENSITY_SIZES
-    return sizes[len(axis_groups(model.n_axes)[0])]
+    return sizes.get(model.n_axes, _MARGIN_SIZE)
 
 
 def survey_axis(
@@ -79,7 +86,7 @@ def survey_axis(
     repeats = np.diff(ordered) == 0
     for response in preview.responses:
         repeats &= np.diff(response[order]) == 0
-    has_repeats = rounding.origin is None and repeats.sum() > len(ordered) / 100
+    has_repeats = repeats.sum() > len(ordered) / 1000
     return Survey(stretches, rounding, boundary, bool(has_repeats))
 
 
@@ -87,7 +94,9 @@ def cell_budgets(model: Model, n_rows: int, task_memory: int) -> list[int]:
     """The cells of a lattice, and of a finer one in case the optimum is too near that limit."""
     size, n_joint = _size(model), len(axis_groups(model.n_axes)[0])
     effort = max(math.comb(n_joint + model.degree, n_joint) // (n_joint + 1), 1)
-    first = min(max(_CELLS_PER_ROW * n_rows, _FEWEST_CELLS), size.cells // effort)
+    # A large sample takes a narrower kernel, and its fit takes long enough to pay for more cells.
+    most = max(size.cells, min(n_rows // _ROWS_PER_EXTRA_CELL, size.cells_if_large))
+    first = min(max(_CELLS_PER_ROW * n_rows, _FEWEST_CELLS), most // effort)
     refined = min(32 * first, size.refined_cells // effort)
     cell_bytes = 8 * (3 + 4 * model.n_responses) * len(axis_groups(model.n_axes))
     return [min(cells, max(task_memory // cell_bytes, _FEWEST_CELLS)) for cells in (first, refined)]

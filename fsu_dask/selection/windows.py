@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from fsu_dask.core.compile import compiled
 from fsu_dask.kernels import Kernel
 from fsu_dask.selection.lattice import Cells
 from fsu_dask.selection.profiles import BOX, cell_masses
 
-_LONGEST_MATRIX = 512  # longer axes are convolved by FFT
+_LONGEST_DIRECT = 400  # cells; longer axes are convolved by FFT
 
 Powers = tuple[int, ...]
 
@@ -22,15 +23,20 @@ class Window:
     def __init__(self, cells: Cells, kernel: Kernel, bandwidth: float, top_power: int) -> None:
         self.n = n = len(cells)
         reach = math.ceil(kernel.padding * bandwidth)
-        self.mirror = None
+        self.mirror = np.empty(0, np.int64)  # where on the ring each cell's image lies
         if any(cells.walls):
             self.mirror = (-1 if cells.walls[0] else 2 * n - 1) - np.arange(n)
-        self.ring = occupied = n if self.mirror is None else 2 * n
+        self.ring = occupied = n + len(self.mirror)
         if not (cells.periodic or all(cells.walls)):
             reach = min(reach, occupied)
             self.ring = fft.next_fast_len(occupied + reach, real=True)
         lags = np.arange(-reach, reach + 1)
         masses = cell_masses(kernel, (np.arange(-reach, reach + 2) - 0.5) / bandwidth) * bandwidth
+        # Whole cells widen the kernel. Moving mass to its centre restores its variance.
+        wanted, found = kernel.variance * bandwidth**3, float(np.sum(masses * lags**2))
+        if found > wanted and not kernel.negative:
+            masses *= wanted / found
+            masses[reach] += (1 - wanted / found) * bandwidth
         self.centre = float(masses[reach])
         self.taps = []
         for _ in range(top_power + 1):
@@ -39,24 +45,35 @@ class Window:
 
     def sums(self, values: np.ndarray, top_power: int) -> list[np.ndarray]:
         """For each power, the sums along the first axis of `values`, which becomes the last."""
-        lines, shape = values.reshape(self.n, -1).T, (*values.shape[1:], self.n)
+        lines, shape = values.reshape(self.n, -1), (*values.shape[1:], self.n)
         taps = self.taps[: top_power + 1]
-        if self.n <= _LONGEST_MATRIX:
-            return [(lines @ self._matrix(own)).reshape(shape) for own in taps]
-        ring = np.zeros((len(lines), self.ring))
-        ring[:, : self.n] = lines
-        if self.mirror is not None:
-            ring[:, self.mirror] = lines
+        if self.n <= _LONGEST_DIRECT:
+            lines = np.ascontiguousarray(lines)
+            return [_direct_sums(lines, own, self.mirror).reshape(shape) for own in taps]
+        ring = np.zeros((lines.shape[1], self.ring))
+        ring[:, : self.n] = lines.T
+        ring[:, self.mirror] = lines.T[:, : len(self.mirror)]
         waves = fft.rfft(ring)
         sums = (fft.irfft(waves * fft.rfft(own).conj(), self.ring) for own in taps)
         return [own[:, : self.n].reshape(shape) for own in sums]
 
-    def _matrix(self, taps: np.ndarray) -> np.ndarray:
-        targets = np.arange(self.n)
-        matrix = taps.take(np.subtract.outer(targets, targets), mode="wrap")
-        if self.mirror is not None:
-            matrix += taps.take(np.subtract.outer(self.mirror, targets), mode="wrap")
-        return matrix
+
+@compiled
+def _direct_sums(lines: np.ndarray, taps: np.ndarray, mirror: np.ndarray) -> np.ndarray:
+    """A product with a banded matrix. BLAS would start threads that compete with Dask's."""
+    n, n_lines = lines.shape
+    sums, total = np.empty((n_lines, n)), np.empty(n_lines)
+    for target in range(n):
+        total[:] = 0.0
+        for source in range(n):
+            tap = taps[source - target]  # a negative index goes round the ring
+            if len(mirror):
+                tap += taps[mirror[source] - target]
+            if tap:
+                for line in range(n_lines):
+                    total[line] += tap * lines[source, line]
+        sums[:, target] = total
+    return sums
 
 
 class Windows(NamedTuple):
