@@ -221,6 +221,8 @@ def test_coarse_rounding_sets_a_floor(options):
     ("x", "options"),
     [
         pytest.param(np.repeat(NORMAL[:9000], 4), {}, id="duplicates"),
+        pytest.param(np.resize(NORMAL[:200].round(3), N), {}, id="few of many steps"),
+        pytest.param(np.round(5 * NORMAL) + np.floor(8 * UNIFORM) / 512, {}, id="tight groups"),
         pytest.param(np.where(UNIFORM < 0.3, 0, NORMAL), {}, id="placeholder"),
         pytest.param(((np.round(10 * NORMAL + 60) - 32) / 1.8).round(1), {}, id="rounded twice"),
         pytest.param(np.c_[NORMAL, NORMAL + NOISE].round(1), {"rotate": True}, id="rotated"),
@@ -230,6 +232,11 @@ def test_repeated_values_fall_back_to_the_rule_of_thumb(rule, x, options):
     with pytest.warns(fsu.SmoothingWarning, match="Repeated values"):
         h = chosen(x, bandwidth=rule, **options)
     assert h == near(bandwidths_of(fsu.density(x, **options)), 0.1)
+
+
+def test_a_bootstrap_sample_does_not_collapse_unnoticed():
+    with pytest.warns(fsu.SmoothingWarning, match="Repeated values"):
+        assert chosen(np.random.default_rng(3).choice(NORMAL, N)) > 0.2
 
 
 def test_the_other_edges_warn():

@@ -12,6 +12,7 @@ from fsu_dask.selection.survey import Survey
 _LEAST_STEPS = 0.75  # of rounding; less leaves a comb in the estimate
 _LEAST_CELLS = {0: 0.4, 1: 0.4, 2: 0.75, 3: 0.75}  # by degree
 _NEAR_THE_EDGE = RUNGS_PER_OCTAVE // 4
+_FAR = 3 * RUNGS_PER_OCTAVE
 
 
 @dataclass(frozen=True)
@@ -90,4 +91,6 @@ class Ladder:
         return None
 
     def _is_cramped(self, rung: int) -> bool:
-        return self.free and rung < self.lowest + _NEAR_THE_EDGE
+        # The cells blur repeated values, which can halt a collapse some way above the edge.
+        is_suspect = self.survey.has_repeats and rung < min(self.lowest + _FAR, -_FAR)
+        return self.free and (is_suspect or rung < self.lowest + _NEAR_THE_EDGE)

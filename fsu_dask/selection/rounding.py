@@ -18,16 +18,19 @@ def find_rounding(ordered: np.ndarray, span: float) -> Rounding:
     """For sorted values, most of which lie within a length `span`."""
     first = np.flatnonzero(np.append(True, np.diff(ordered) > _SAME_VALUE * span))
     values, counts = ordered[first], np.diff(first, append=len(ordered))
-    if even := _even_steps(values, counts):
-        return even
-    repeated = counts > 1
-    heaps, sizes = values[repeated], counts[repeated]
-    if len(heaps) < _FEWEST_HEAPS or sizes.sum() < len(ordered) / 4:
-        return Rounding()
-    if counts[~repeated].sum() < len(ordered) / 100 and (even := _even_steps(heaps, sizes)):
-        return even
+    even = _even_steps(values, counts)
+    heaps, sizes = values[counts > 1], counts[counts > 1]
+    heaped_share = sizes.sum() / len(ordered)
+    if len(heaps) < _FEWEST_HEAPS or heaped_share < 0.25:
+        return even or Rounding()
     between = np.minimum(sizes[1:], sizes[:-1])
-    return Rounding(float(np.quantile(np.diff(heaps), 0.5, weights=between, method="inverted_cdf")))
+    gap = float(np.quantile(np.diff(heaps), 0.5, weights=between, method="inverted_cdf"))
+    if heaped_share < 0.9:  # the values may repeat by chance
+        return even or Rounding(gap)
+    # Most steps must be in use. Otherwise the heaps are what a bandwidth would close in on.
+    mean_gap = np.average(np.minimum(np.diff(heaps), 100 * gap), weights=between)
+    steps = filter(None, (even, _even_steps(heaps, sizes)))
+    return next((own for own in steps if own.gap > mean_gap / 1.5), Rounding(gap))
 
 
 def _even_steps(values: np.ndarray, counts: np.ndarray) -> Rounding | None:

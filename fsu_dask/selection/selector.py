@@ -74,8 +74,9 @@ def select_bandwidths(
         if not any(map(Ladder.needs_finer_cells, ladders, rungs)):
             break
     assert rungs is not None
-    while any(collapsed := list(map(Ladder.has_collapsed, ladders, rungs))):
-        ladders = [ladders[a].abandon() if collapsed[a] else ladders[a] for a in axes]
+    while collapsed := [a for a in axes if ladders[a].has_collapsed(rungs[a])]:
+        worst = min(collapsed, key=rungs.__getitem__)  # the others may recover without it
+        ladders[worst] = ladders[worst].abandon()
         rungs = _search(score, ladders)
 
     for name, ladder, rung in zip(names, ladders, rungs, strict=True):
