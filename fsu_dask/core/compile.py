@@ -1,8 +1,13 @@
 """How every loop is compiled: without the GIL, on one thread, cached on disk."""
 
+import hashlib
+import inspect
 import os
+import re
+import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import cache
 from typing import Any
 
 import locket
@@ -16,33 +21,57 @@ def compiled(function: Callable[..., Any]) -> Any:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package nor the user's cache folder can be written
         return numba.njit(**options)(function)
-    _guard_cache(getattr(dispatcher, "_cache", None))
+    with suppress(AttributeError):  # NUMBA_DISABLE_JIT leaves a plain function
+        _guard_cache(dispatcher._cache, _fingerprint(function.__module__))
     return dispatcher
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A piece of a compiled loop, merged into its caller."""
-    return numba.njit(nogil=True, error_model="numpy", forceinline=True)(function)
+    """A piece of a compiled loop, merged into its caller. It can't allocate or return arrays.
+
+    In return it counts no references, which would cost two atomic operations per array and call.
+    """
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(nogil=True, error_model="numpy", forceinline=True, **options)(function)
 
 
-def _guard_cache(cache: Any) -> None:
+@cache
+def _fingerprint(module: str) -> bytes:
+    """A digest of the module's source, and of all that it imports from its own package.
+
+    Numba looks at a function's own file only, so after an upgrade it would go on running the old
+    code of whatever that function calls.
+    """
+    own_import = re.compile(rf"^from ({module.partition('.')[0]}[.\w]*) import", re.MULTILINE)
+    digest, found = hashlib.sha256(), [module]
+    for name in found:
+        with suppress(KeyError, OSError, TypeError):  # not every module has a source file
+            source = inspect.getsource(sys.modules[name])
+            digest.update(source.encode())
+            found += [other for other in own_import.findall(source) if other not in found]
+    return digest.digest()
+
+
+def _guard_cache(disk: Any, fingerprint: bytes) -> None:
     """Let processes take turns at a function's cache, and carry on if it is damaged or full.
 
     Numba numbers its data files from an index that it updates without a lock, so workers that
     start cold together could file one signature's code under another.
     """
-    if cache is None:
-        return
+    disk._cache_file._source_stamp = disk._cache_file._source_stamp, fingerprint
 
     def in_turn(method: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
             with suppress(Exception), ExitStack() as stack:
                 with suppress(OSError):
-                    stack.enter_context(locket.lock_file(os.path.join(cache.cache_path, "lock")))
-                return method(*arguments)
+                    stack.enter_context(locket.lock_file(os.path.join(disk.cache_path, "lock")))
+                try:
+                    return method(*arguments)
+                except Exception:
+                    disk.flush()  # or a damaged index would stay, and every run would compile
             return None
 
         return call
 
-    cache.load_overload = in_turn(cache.load_overload)
-    cache.save_overload = in_turn(cache.save_overload)
+    disk.load_overload = in_turn(disk.load_overload)
+    disk.save_overload = in_turn(disk.save_overload)
