@@ -33,6 +33,7 @@ def staging(target: Location) -> Iterator[Scratch]:
     try:
         with scratch.kept_alive():
             yield scratch
+        scratch.remove()
     except BaseException:
         try:
             _settle(scratch, target)
@@ -41,7 +42,6 @@ def staging(target: Location) -> Iterator[Scratch]:
             with suppress(Exception):
                 scratch.give_up()
         raise
-    scratch.remove()
 
 
 def recover(target: Location) -> None:
@@ -65,11 +65,10 @@ def result_files(target: Location) -> list[str]:
     return [name for name in target.files() if not name.startswith(PREFIX)]
 
 
-def install(scratch: Scratch, target: Location, check: Callable[[], None]) -> None:
-    """Put the new result in place. `check` refuses a target that has changed meanwhile."""
+def install(scratch: Scratch, target: Location, check: Callable[[], bool]) -> None:
+    """Put the new result in place. `check` looks at the target again: is a result to replace?"""
     if target.is_local:
-        check()
-        _rename_into_place(scratch, target)
+        _rename_into_place(scratch, target, replace=check())
         return
     # Of two runs that get here together, at least one sees the other's claim.
     (scratch.folder / _CLAIM).write(b"")
@@ -101,10 +100,10 @@ def exchange(first: str, second: str) -> bool:
     return not failed
 
 
-def _rename_into_place(scratch: Scratch, target: Location) -> None:
+def _rename_into_place(scratch: Scratch, target: Location, replace: bool) -> None:
     if os.path.isdir(target.path):
         shutil.copymode(target.path, scratch.new.path)
-    if not target.children():
+    if not replace:
         # Both calls fail, and so replace nothing, if another run got there first.
         with suppress(FileNotFoundError):
             os.rmdir(target.path)

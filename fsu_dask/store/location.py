@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import fsspec
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import FsspecStore, LocalStore
 
@@ -54,7 +55,9 @@ class Location:
     def zarr_store(self, *, read_only: bool) -> LocalStore | FsspecStore:
         if self.is_local:
             return LocalStore(self.path, read_only=read_only)
-        return FsspecStore.from_url(self.address, read_only=read_only)
+        # Zarr's own asynchronous session is never closed, and says so when Python exits.
+        wrapped = AsyncFileSystemWrapper(self.fs, asynchronous=True)
+        return FsspecStore(wrapped, path=self.path, read_only=read_only)
 
     def read(self) -> bytes | None:
         """The content of this file, or None if there is no such file."""
@@ -64,7 +67,7 @@ class Location:
             return None
 
     def write(self, content: bytes) -> None:
-        self._make_parent()
+        self.make_parent()
         self.fs.pipe_file(self.path, content)
 
     def is_file(self) -> bool:
@@ -86,7 +89,7 @@ class Location:
 
     def copy_files(self, names: Iterable[str], destination: "Location") -> None:
         def copy(name: str) -> None:
-            (destination / name)._make_parent()
+            (destination / name).make_parent()
             self.fs.cp_file((self / name).path, (destination / name).path)
 
         with ThreadPoolExecutor(PARALLEL_REQUESTS) as pool:
@@ -110,7 +113,7 @@ class Location:
                 with suppress(OSError):
                     self.fs.rmdir(folder)
 
-    def _make_parent(self) -> None:
+    def make_parent(self) -> None:
         if self._has_folders:
             self.fs.makedirs(self.path.rpartition("/")[0], exist_ok=True)
 

@@ -51,8 +51,8 @@ def check_target(store: Address, overwrite: bool, inputs: Iterable[Address] = ()
                 pass
 
 
-def check_replaceable(target: Location, overwrite: bool) -> None:
-    """Let through only nothing, an empty folder, or with `overwrite` a result and nothing else."""
+def check_replaceable(target: Location, overwrite: bool) -> bool:
+    """False for nothing or an empty folder, True for a result that may go, and else an error."""
     if target.is_file():
         raise InputError(
             f"The output {target} is a file, and is never replaced. Choose another output."
@@ -63,7 +63,7 @@ def check_replaceable(target: Location, overwrite: bool) -> None:
         if not target.is_local:
             names = [name for name in names if not name.startswith(PREFIX)]
         if not names:
-            return
+            return False
         raise InputError(
             f"The output {target} exists and isn't an fsu-dask result, so it is never replaced. "
             "Choose another output."
@@ -80,6 +80,7 @@ def check_replaceable(target: Location, overwrite: bool) -> None:
                 f"The output {target} holds {name}, which isn't part of the result and would be "
                 "lost. Move it away, or choose another output."
             )
+    return True
 
 
 def root_metadata(location: Location) -> dict[str, Any] | None:

@@ -20,7 +20,7 @@ def check_inputs_visible(client: "Client", inputs: Sequence[Address]) -> None:
     stride = -(-len(inputs) // MAX_CHECKED_INPUTS) or 1
     addresses = [locate(source).address for source in [*inputs[::stride], *inputs[-1:]]]
     here = _sizes(addresses)
-    for worker, there in client.run(_sizes, addresses).items():
+    for worker, there in _sizes_on_workers(client, addresses).items():
         for address, own, theirs in zip(addresses, here, there, strict=True):
             if own is not None and theirs != own:
                 problem = "can't see the input" if theirs is None else "sees another file at"
@@ -29,9 +29,23 @@ def check_inputs_visible(client: "Client", inputs: Sequence[Address]) -> None:
 
 def check_scratch_visible(client: "Client", scratch: Scratch, target: Location) -> None:
     """A file made just now tells a shared folder from a private one with the same path."""
-    for worker, (size,) in client.run(_sizes, [(scratch.folder / HEARTBEAT).address]).items():
+    heartbeat = scratch.folder / HEARTBEAT
+    for worker, (size,) in _sizes_on_workers(client, [heartbeat.address]).items():
         if size is None:
             raise InputError(f"The worker {worker} can't see the output {target}. {_REMEDY}")
+
+
+def _sizes_on_workers(client: "Client", addresses: list[str]) -> dict[str, list[int | None]]:
+    sizes = {}
+    for worker, answer in client.run(_sizes, addresses, on_error="return").items():
+        if isinstance(answer, list):
+            sizes[worker] = answer
+        elif not isinstance(answer, OSError):  # a worker that has just died is no obstacle
+            raise InputError(
+                f"The worker {worker} can't run fsu-dask: {answer}. "
+                "Install the same version there, and restart it."
+            )
+    return sizes
 
 
 def _sizes(addresses: list[str]) -> list[int | None]:

@@ -15,10 +15,12 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
+from dask.utils import ensure_dict
 
 from fsu_dask.errors import InputError
 from fsu_dask.parallel import progress
 from fsu_dask.store.chunks import align
+from fsu_dask.store.fusing import fuse_into
 from fsu_dask.store.scratch import Scratch
 
 Region = tuple[slice, ...]
@@ -34,6 +36,9 @@ def write_variables(
         arrays = {
             name: zarr.open_array(store, path=name, mode="r+", zarr_format=3) for name in variables
         }
+    if not scratch.new.is_local:  # Zarr creates no folders there, and SFTP, for one, needs them
+        for chunk in _chunk_names(arrays):
+            (scratch.new / chunk).make_parent()
     lazy = [
         (arrays[name], align(v, lengths)) for name, v in variables.items() if v.chunks is not None
     ]
@@ -59,9 +64,10 @@ def _writing_graph(scratch: Scratch, lazy: list[tuple[zarr.Array, xr.Variable]])
     for index, parts in enumerate(slabs.values()):
         places, blocks = zip(*parts, strict=True)
         layer[name, index] = Task((name, index), _write_blocks, scratch, places, *blocks)
-    layer[name] = Task(name, _join, *map(TaskRef, layer))
-    sources = [variable.data for _, variable in lazy]
-    return Delayed(name, HighLevelGraph.from_collections(name, layer, sources))
+    sources = HighLevelGraph.merge(*(variable.data.dask for _, variable in lazy))
+    graph = fuse_into({**ensure_dict(sources), **layer}, layer)
+    graph[name] = Task(name, _join, *map(TaskRef, layer))
+    return Delayed(name, graph)
 
 
 def _write_from_memory(scratch: Scratch, filled: list[tuple[zarr.Array, np.ndarray]]) -> None:
@@ -113,11 +119,15 @@ def _verify(scratch: Scratch, arrays: dict[str, zarr.Array]) -> None:
     found = set(scratch.new.files())
     # A worker that dies while writing leaves Zarr's temporary file.
     scratch.new.remove_files(name for name in found if name.endswith(".partial"))
+    for chunk in _chunk_names(arrays):
+        if chunk not in found:
+            raise InputError(
+                f"The chunk {chunk} didn't arrive in {scratch.new}, so nothing was saved. "
+                "Choose an output that all workers share with this machine."
+            )
+
+
+def _chunk_names(arrays: dict[str, zarr.Array]) -> Iterator[str]:
     for name, array in arrays.items():
         for index in np.ndindex(array.cdata_shape if array.ndim else ()):
-            chunk = "/".join([name, "c", *map(str, index)])
-            if chunk not in found:
-                raise InputError(
-                    f"The chunk {chunk} didn't arrive in {scratch.new}, so nothing was saved. "
-                    "Choose an output that all workers share with this machine."
-                )
+            yield "/".join([name, "c", *map(str, index)])
