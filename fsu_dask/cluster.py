@@ -4,9 +4,12 @@ import json
 import logging
 import os
 import pkgutil
+import signal
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -59,6 +62,7 @@ def connect(
     from distributed import KilledWorker
     from distributed.utils import silence_logging_cmgr
 
+    logging.getLogger("asyncio").addFilter(_is_news)
     with ExitStack() as stack:
         stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
         if workers is not None:
@@ -123,7 +127,7 @@ def _start_local(workers: int, limit: int | None, stack: ExitStack) -> "Client":
             f"A worker can't start in {format_bytes(limit)}. Give each at least "
             f"{format_bytes(MIN_WORKER_BYTES)} with --memory-limit, or use fewer --workers."
         )
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _interrupts_held():
         warnings.filterwarnings("ignore", r"Port \d+ is already in use")  # Dask takes a free one
         cluster = LocalCluster(
             n_workers=workers,
@@ -137,8 +141,27 @@ def _start_local(workers: int, limit: int | None, stack: ExitStack) -> "Client":
             worker_dashboard_address=f"{LOOPBACK}:0",
             silence_logs=logging.CRITICAL,
         )
-    stack.enter_context(cluster)
+        stack.enter_context(cluster)
     return stack.enter_context(Client(cluster))
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Keep Ctrl-C from the processes started in the block. This one stops them, in good order."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # its start would lift the block
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """False for the traceback that Dask leaves to asyncio when a wait for results is cut short."""
+    return not record.exc_info or type(record.exc_info[1]).__name__ != "AllExit"
 
 
 def _address_in(scheduler_file: Path) -> str:
@@ -187,7 +210,11 @@ def _check_workers(client: "Client") -> None:
     # A function of the standard library, since the other side may not have this package at all.
     question = (pkgutil.resolve_name, "fsu_dask.version:__version__")
     answers = client.run(*question, on_error="return")
-    versions = {f"The worker {worker}": answer for worker, answer in answers.items()}
+    versions = {
+        f"The worker {worker}": answer
+        for worker, answer in answers.items()
+        if not isinstance(answer, OSError)  # it has just died
+    }
     try:
         versions["The scheduler"] = client.run_on_scheduler(*question)
     except ImportError:

@@ -1,5 +1,6 @@
 """Run a stage on whichever scheduler Dask would choose, with a progress bar on request."""
 
+import os
 import sys
 import threading
 import time
@@ -75,9 +76,7 @@ def _bar(stage: str) -> Iterator[None]:
     started, stop = time.monotonic(), threading.Event()
 
     def draw(share: float) -> None:
-        filled = "#" * int(BAR_WIDTH * share)
-        seconds = time.monotonic() - started
-        sys.stderr.write(f"\r{stage:<16} [{filled:<{BAR_WIDTH}}] {share:4.0%} {seconds:6.1f} s")
+        sys.stderr.write("\r" + _line(stage, share, time.monotonic() - started))
         sys.stderr.flush()
 
     def follow(count_left: Callable[[], int]) -> None:
@@ -106,6 +105,16 @@ def _bar(stage: str) -> Iterator[None]:
             draw(1.0)
         finally:
             sys.stderr.write("\n")
+
+
+def _line(stage: str, share: float, seconds: float) -> str:
+    """No wider than the terminal: a line that wraps can't be drawn over."""
+    room = 79
+    with suppress(OSError, ValueError):
+        room = (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1
+    before, after = f"{stage:<16} [", f"] {share:4.0%} {seconds:6.1f} s"
+    width = max(min(BAR_WIDTH, room - len(before) - len(after)), 0)
+    return f"{before}{'#' * int(width * share):<{width}}{after}"[:room]
 
 
 @contextmanager
