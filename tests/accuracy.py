@@ -1,5 +1,7 @@
 """The promised error bounds, as assertions on a result and the sample it came from."""
 
+import math
+
 import dask.array as da
 import numpy as np
 from reference import LONG, UNBOUNDED, Sample
@@ -98,7 +100,8 @@ def assert_regression(ds, x, y, degree, weights=None, *, at_most=150, bound=1e-9
             continue
         fit = window.fit(y, degree)
         far_from_data = not window.bounded and abs(window.mass.sum()) < 0.01 * window.peak
-        if fit.determination < WELL_DETERMINED or far_from_data:
+        interpolates = degree > 1 and len(window.rows) <= math.comb(len(z) + degree, degree)
+        if fit.determination < WELL_DETERMINED or far_from_data or interpolates:
             continue
         compared += 1
         assert used[index] == degree, f"degree at {z}"

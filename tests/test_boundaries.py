@@ -42,7 +42,7 @@ def assert_equals_copied_sample(boundaries, kernel, h, degree=1, lazy=False, gri
     columns = [in_chunks(values, 70) if lazy else values for values in (x, y, weights)]
     keywords = {"boundary": boundaries, "bounds": [(LOW, HIGH)] * len(boundaries), "grid": grid}
     keywords |= {"kernel": kernel, "bandwidth": h, "weights": columns[2]}
-    copies, rows = with_images(x, boundaries, h * (1 if kernel in BOUNDED else 45))
+    copies, rows = with_images(x, boundaries, h * (1 if kernel in BOUNDED else 70))
     density = fsu.density(columns[0], **keywords)
     assert_density(density, copies, weights[rows], total_weight=weights.sum(), at_most=25)
     fitted = fsu.regress(*columns[:2], degree=degree, **keywords)
@@ -54,7 +54,9 @@ def assert_equals_copied_sample(boundaries, kernel, h, degree=1, lazy=False, gri
 @pytest.mark.parametrize("kernel", [*EXACT_KERNELS, "gaussian"])
 @pytest.mark.parametrize("boundary", ["reflect", "periodic"])
 def test_one_axis(boundary, kernel, h):
-    assert_equals_copied_sample([boundary], kernel, h)
+    # Silverman's kernel has no second moment, so evenly spread copies determine no slope.
+    degree = 0 if kernel == "silverman" and h > PERIOD else 1
+    assert_equals_copied_sample([boundary], kernel, h, degree)
 
 
 @pytest.mark.parametrize("lazy", [False, True])

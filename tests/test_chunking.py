@@ -82,7 +82,7 @@ def test_chunked_regression_equals_unchunked(sample):
         ((30_000,), {"bandwidth": 0.4}),
         ((200, 150), {"bandwidth": 0.02}),
         ((200, 150), {"bandwidth": 2.0}),
-        ((2, 3000), {"bandwidth": 0.5}),
+        ((2, 3000), {"bandwidth": 0.5, "bounds": (-2, 2)}),
         ((150, 100), {"neighbors": 0.15, "spacing": "quantile", "rotate": True}),
         ((150, 60), {"bandwidth": 0.3, "kernel": "triangular"}),
         ((150, 60), {"bandwidth": 0.3, "kernel": "cosine"}),

@@ -174,3 +174,12 @@ def test_bandwidth_below_the_spacing_of_floats(kernel):
 def test_default_settings_are_exact_too(d):
     x = np.random.default_rng(0).normal(size=(5000, d))
     assert_density(fsu.density(x), x)
+
+
+@pytest.mark.parametrize("kernel", ["laplacian", "silverman"])
+@pytest.mark.parametrize("d", [1, 2])
+def test_decaying_kernels_on_thousands_of_cells_narrower_than_the_bandwidth(d, kernel):
+    x = np.random.default_rng(0).normal(size=(20_000, d))
+    grid = [np.array([-0.5, 0.5]), np.linspace(-5, 5, 4096)][-d:]
+    ds = fsu.density(x, kernel=kernel, bandwidth=[0.5, 0.005][-d:], grid=grid)
+    assert_density(ds, x, at_most=20)

@@ -123,3 +123,24 @@ def test_grid_total_is_shared_evenly_without_rotation(d):
     x = np.random.default_rng(0).normal(size=(500, d)) * [1, 100, 3, 0.1][:d]
     shape = fsu.density(x, grid_total=4096, neighbors=0.3).density.shape
     assert shape == (round(4096 ** (1 / d)),) * d
+
+
+@pytest.mark.parametrize("name", COLUMNS)
+def test_a_large_sample_in_memory_is_sorted_exactly(name):
+    x = column(name, 120_001)
+    ds = fsu.density(x, spacing="quantile", grid=len(x), neighbors=0.1)
+    np.testing.assert_array_equal(ds.x0, np.unique(x))
+
+
+@pytest.mark.parametrize("rows", [7, 100, 200_000])
+@pytest.mark.parametrize("name", [*COLUMNS, "periodic"])
+def test_the_default_rule_finds_the_exact_quartiles(name, rows):
+    # A period that divides the stride of the first guess makes that guess miss.
+    x = np.arange(rows) % 8 + 0.0 if name == "periodic" else column(name, rows)
+    x[1] += 1e5
+    lower, upper = np.quantile(x, [0.25, 0.75], method="inverted_cdf")
+    spread = min(x.std(), (upper - lower) / 1.3489795003921634) or x.std()
+    expected = spread * (0.75 * rows) ** -0.2 * 5**0.5
+    for given_x in (x, in_chunks(x, rows // 5 + 1)):
+        h = fsu.density(given_x, grid=np.zeros(1)).bandwidth_x0.item()
+        assert h == pytest.approx(expected, rel=1e-9)

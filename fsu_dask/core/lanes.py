@@ -96,6 +96,12 @@ def entry(builder: Any, data: Any, position: Any) -> Any:
 
 
 @instruction(types.none)
+def set_item(builder: Any, data: Any, position: Any, value: Any) -> None:
+    """Like `item` and `entry`, without the test for a negative index."""
+    builder.store(value, builder.gep(data, [position]))
+
+
+@instruction(types.none)
 def add_item(builder: Any, data: Any, position: Any, value: Any) -> None:
     pointer = builder.gep(data, [position])
     builder.store(builder.fadd(builder.load(pointer), value), pointer)
@@ -111,11 +117,20 @@ def load_at(builder: Any, address: Any) -> Any:
     return builder.load(builder.inttoptr(address, VECTOR.as_pointer()), align=1)
 
 
+@instruction(types.int64)
+def address(builder: Any, data: Any) -> Any:
+    return builder.ptrtoint(data, ir.IntType(64))
+
+
+def prefetch_address(builder: Any, pointer: Any) -> None:
+    read, keep, of_data = (ir.IntType(32)(flag) for flag in (0, 3, 1))
+    pointer = builder.bitcast(pointer, cgutils.voidptr_t)
+    call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, keep, of_data)
+
+
 @instruction(types.none)
 def prefetch(builder: Any, data: Any, position: Any) -> None:
-    address = builder.bitcast(builder.gep(data, [position]), cgutils.voidptr_t)
-    read, keep, of_data = (ir.IntType(32)(flag) for flag in (0, 3, 1))
-    call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, read, keep, of_data)
+    prefetch_address(builder, builder.gep(data, [position]))
 
 
 @instruction(LANES)
@@ -139,9 +154,18 @@ def if_greater(builder: Any, first: Any, second: Any, then: Any, otherwise: Any)
 
 
 @instruction(types.boolean)
-def all_zero(builder: Any, value: Any) -> Any:
-    flags = builder.fcmp_unordered("!=", value, ir.Constant(VECTOR, [0.0] * WIDTH))
-    return builder.icmp_unsigned("==", builder.bitcast(flags, ir.IntType(WIDTH)), ir.IntType(8)(0))
+def all_within(builder: Any, value: Any, low: Any, high: Any) -> Any:
+    within = builder.and_(
+        builder.fcmp_ordered(">=", value, low), builder.fcmp_ordered("<=", value, high)
+    )
+    return builder.icmp_signed(
+        "==", builder.bitcast(within, ir.IntType(WIDTH)), ir.IntType(WIDTH)(-1)
+    )
+
+
+@instruction(types.none)
+def prefetch_at(builder: Any, address: Any) -> None:
+    prefetch_address(builder, builder.inttoptr(address, cgutils.voidptr_t))
 
 
 def _define_operator(operation: Callable[..., Any], name: str) -> None:

@@ -14,7 +14,7 @@ def _solve_active(
     for i in range(n):
         x[i] = rhs[i] if sign[i] else 0.0
         for j in range(n):
-            work[i, j] = matrix[i, j] if sign[i] and sign[j] else float(i == j)
+            work[i, j] = matrix[i, j] if sign[i] and sign[j] else 1.0 * (i == j)
     for i in range(n):
         for j in range(i + 1, n):
             factor = work[j, i] / work[i, i]

@@ -23,7 +23,7 @@ def _value(values: np.ndarray, ends: np.ndarray, rank: int) -> float:
 def _farther(
     values: np.ndarray, ends: np.ndarray, rank: int, way: int, z: float, r: float
 ) -> float:
-    """The least distance above `r`, looking from `rank` in the direction `way`."""
+    """The nearest value farther than `r`, looking from `rank` in the direction `way`."""
     n = ends[-1] if len(ends) else len(values)
     room = n - rank if way > 0 else rank + 1
     low, high, stride = 0, 0, 1
@@ -36,7 +36,7 @@ def _farther(
             low = middle + 1
         else:
             high = middle
-    return abs(_value(values, ends, rank + way * low) - z) if low < room else np.inf
+    return _value(values, ends, rank + way * low) if low < room else way * np.inf
 
 
 @compiled
@@ -64,11 +64,13 @@ def neighbor_bandwidths(
                 high = middle
         left, right = _value(values, ends, first), _value(values, ends, first + k - 1)
         r = max(z - left, right - z)
-        beyond = min(
-            _farther(values, ends, first - 1, -1, z, r), _farther(values, ends, first + k, 1, z, r)
-        )
+        before = _farther(values, ends, first - 1, -1, z, r)
+        after = _farther(values, ends, first + k, 1, z, r)
+        beyond = min(z - before, after - z)
         # If no point is farther, go half the mean spacing beyond the last.
         h = r + (beyond - r) / 2 if beyond < np.inf else r + r / (2 * n)
+        if r > 0 and (z - h <= before or z + h >= after):  # the midpoint rounded to the next point
+            h = r
         step = h * 2.0**-52
         while h > 0 and (z - h > left or z + h < right):  # rounding must not lose a neighbour
             h, step = h + step, step * 2

@@ -7,7 +7,7 @@ one sum leftwards plus one sum rightwards from the run's pivot. Nothing is ever 
 import numpy as np
 
 from fsu_dask.core.compile import compiled, inlined
-from fsu_dask.core.sweep import ABSORB, EMIT, RESET
+from fsu_dask.core.steps import ABSORB, EMIT, RESET
 
 # A run's sums are in units of its first bandwidth; their powers must stay in range for all.
 _BANDWIDTH_SPREAD = 2.0**16

@@ -23,7 +23,7 @@ def make_lookup(low: np.ndarray, high: np.ndarray) -> Lookup:
 
 
 @inlined
-def _bucket(value: float, origin: float, per_unit: float, last: float) -> int:
+def bucket_of(value: float, origin: float, per_unit: float, last: float) -> int:
     position = (value - origin) * per_unit
     position = position if position > 0.0 else 0.0
     return int(position if position < last else last)
@@ -44,7 +44,7 @@ def _make_lookup(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndar
         scale[0], scale[1] = high[0], n_buckets / (low[n - 1] - high[0])
     table = np.zeros(n_buckets + 1, np.int32)
     for cell in range(n):
-        table[_bucket(high[cell], scale[0], scale[1], n_buckets - 1.0) + 1] += 1
+        table[bucket_of(high[cell], scale[0], scale[1], n_buckets - 1.0) + 1] += 1
     for bucket in range(n_buckets):
         table[bucket + 1] += table[bucket]
     return cells, table, scale
@@ -62,7 +62,7 @@ def find_cell(
     last_bucket: float,
 ) -> int:
     """The first cell whose high end isn't below `value`. The value may still be below its low."""
-    bucket = table_at + _bucket(value, origin, per_unit, last_bucket)
+    bucket = table_at + bucket_of(value, origin, per_unit, last_bucket)
     cell = entry(table, bucket)
     highs = cells_at + 1
     steps = value > item(cells, highs + cell * CELL_FIELDS)
@@ -78,15 +78,31 @@ def find_cell(
     return cell
 
 
-@compiled
 def count_below(ordered: np.ndarray, values: np.ndarray, or_equal: bool) -> np.ndarray:
     """`np.searchsorted`, in linear time when the values are in order too."""
     counts = np.empty(len(values), np.int64)
+    _count_below(*(np.require(a, float, "CW") for a in (ordered, values)), or_equal, counts)
+    return counts
+
+
+@compiled
+def _count_below(
+    ordered: np.ndarray, values: np.ndarray, or_equal: bool, counts: np.ndarray
+) -> None:
     n, low = len(ordered), 0
     for i in range(len(values)):
         value = values[i]
         if i and value < values[i - 1]:
             low = 0
+        if low + 4 <= n:  # most steps are short, and these four tests need no branch
+            step = 0
+            for ahead in range(4):
+                own = item(ordered, low + ahead)
+                step += (own < value) | (or_equal & (own == value))
+            low += step
+            if step < 4:
+                counts[i] = low
+                continue
         high, stride = low, 1
         while high < n and (ordered[high] <= value if or_equal else ordered[high] < value):
             low, high, stride = high + 1, high + stride, stride * 2
@@ -98,57 +114,3 @@ def count_below(ordered: np.ndarray, values: np.ndarray, or_equal: bool) -> np.n
             else:
                 high = middle
         counts[i] = low
-    return counts
-
-
-@compiled
-def split_at_ends(
-    cuts: np.ndarray, start: np.ndarray, stop: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The ranges between sorted `cuts` that some window covers, and the windows in their terms.
-
-    Returns each range's first and end position, and each window's first and end range.
-    """
-    distinct = np.empty(len(cuts), np.int64)
-    n = 0
-    for cut in cuts:
-        if n == 0 or cut != distinct[n - 1]:
-            distinct[n] = cut
-            n += 1
-    new_start = count_below(distinct[:n], start, False)
-    new_stop = count_below(distinct[:n], stop, False)
-    change = np.zeros(n + 1, np.int64)
-    for window in range(len(start)):
-        change[new_start[window]] += 1
-        change[new_stop[window]] -= 1
-    end = np.empty(n, np.int64)
-    depth, kept = 0, 0
-    for cut in range(n):
-        depth += change[cut]
-        change[cut] = kept
-        if depth > 0:
-            distinct[kept], end[kept] = distinct[cut], distinct[cut + 1]
-            kept += 1
-    for window in range(len(start)):
-        new_start[window], new_stop[window] = change[new_start[window]], change[new_stop[window]]
-    return distinct[:kept], end[:kept], new_start, new_stop
-
-
-@compiled
-def slab_use(edges: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """For each slab between `edges`: 0 if no window meets it, 2 if one ends inside it, else 1."""
-    use = np.zeros(len(edges), np.int64)
-    change = np.zeros(len(edges) + 1, np.int64)
-    first, last = count_below(edges, start, True), count_below(edges, stop, False)
-    for window in range(len(start)):
-        change[first[window] - 1] += 1
-        change[last[window]] -= 1
-        if edges[first[window] - 1] != start[window]:
-            use[first[window] - 1] = 2
-        if edges[last[window]] != stop[window]:
-            use[last[window] - 1] = 2
-    depth = 0
-    for slab in range(len(edges)):
-        depth += change[slab]
-        use[slab] = max(use[slab], min(depth, 1))
-    return use[:-1]

@@ -98,7 +98,7 @@ def fit_polynomials(
                 if index[k] < shape[k]:
                     break
                 index[k] = 0
-        read_tile(sums, lanes, n_lanes, 0, n_channels, tile)
+        read_tile(sums, lanes, 0, n_channels, tile, 0)
         mass, weight = _get(tile, gram[0, 0]), absolute(_get(tile, weight_channel))
         used = splat(order[n - 1])
         for i in range(n):

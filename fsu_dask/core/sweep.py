@@ -1,164 +1,338 @@
-"""The sweep along one axis of a tensor. It knows no kernel: it runs a program of steps."""
+"""The sweep along one axis of a tensor, many lines at a time.
 
-from typing import NamedTuple
+Box sums and finished kernel sums are *rows*: `[..., channel]`. Between the stages, sums are
+*tiles*: `[..., tile, channel, lane]`, whose lanes are neighbouring points of the last grid axis.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from fsu_dask.core.compile import compiled, inlined
-from fsu_dask.core.lanes import (
-    WIDTH,
-    all_zero,
-    entry,
-    item,
-    load,
-    multiply_add,
-    prefetch,
-    splat,
-    store,
+from fsu_dask.core.bundles import (
+    DEPTH,
+    VECTOR_BYTES,
+    add_multiple,
+    fetch,
+    is_nothing,
+    minus,
+    nothing,
+    places_from,
+    plus,
+    put,
+    side_by_side,
 )
-from fsu_dask.core.tiles import add_tile, new_tile, read_tile
+from fsu_dask.core.compile import compiled, inlined
+from fsu_dask.core.lanes import WIDTH, address, entry, item
+from fsu_dask.core.steps import CARRY, EMIT, RESET, TAKE, Program, Stage
+from fsu_dask.core.tiles import add_tile, read_tile, turn_block
+from fsu_dask.core.workspace import Workspace
 
-RESET = 0  # empty the running sum
-ABSORB = 1  # move a cell's sums to the running sum's origin, and add them
-CARRY = 2  # move the running sum itself to a new origin
-TAKE = 3  # make a cell's sums the running sum, as they are
-EMIT = 4  # contract the running sum with a window's kernel, and add it to a grid point
-
-
-class Wiring(NamedTuple):
-    """A sparse linear map between channels, whose coefficients are a column of a table.
-
-    Output `o` is the sum of `table[entry, column] * input[source]` over the
-    `(entry, source)` pairs in `terms[ends[o - 1]:ends[o]]`.
-    """
-
-    ends: np.ndarray
-    terms: np.ndarray
+LINES_AT_ONCE = DEPTH * WIDTH
+_BUNDLE_BYTES = DEPTH * VECTOR_BYTES
+_NO_ROWS, _NO_SLOTS, _NO_CELLS = np.empty(0), np.empty(0, np.int32), np.empty(0, np.int64)
 
 
-class Program(NamedTuple):
-    steps: np.ndarray  # rows of (operation, cell or grid point, table column)
-    shifts: np.ndarray  # the table of ABSORB and CARRY
-    weights: np.ndarray  # the table of EMIT
+def sweep_rows(
+    rows: np.ndarray,
+    slots: np.ndarray | None,
+    target: np.ndarray,
+    n_points: int,
+    program: Program,
+    stage: Stage,
+    workspace: Workspace,
+) -> None:
+    """Fill the tiles `target[line]` from `rows[line, cell]`, or from `rows[slots[line, cell]]`."""
+    shape = (len(target), (rows if slots is None else slots).shape[1], 1, n_points)
+    _run(rows, slots, _NO_CELLS, target, 0, shape, program, stage, workspace)
 
 
-def sweep_axis(
-    source: np.ndarray,
+def sweep_tiles(
+    source: np.ndarray, target: np.ndarray, program: Program, stage: Stage, workspace: Workspace
+) -> None:
+    """Fill `target[before, point, tile]` from `source[before, cell, tile]`."""
+    cells = _address(source) + source[0, 0].nbytes * np.arange(source.shape[1])
+    shape = (*source.shape[:3], target.shape[1])
+    _run(_NO_ROWS, None, cells, target, 0, shape, program, stage, workspace)
+
+
+def sweep_into_rows(
+    cells: Sequence[np.ndarray],
     target: np.ndarray,
     program: Program,
-    shift: Wiring,
-    contraction: Wiring,
-    counted: bool,
+    stage: Stage,
+    workspace: Workspace,
 ) -> None:
-    """Add to `target[before, point, after, :]` the window sums of `source[before, cell, after, :]`.
+    """Add to the rows `target[point, line, last axis]`, from runs of cells `[cell, tile]`."""
+    starts = [_address(run) + run[0].nbytes * np.arange(len(run)) for run in cells]
+    places = np.concatenate(starts)
+    shape = (1, len(places), cells[0].shape[1], len(target))
+    _run(_NO_ROWS, None, places, target, target.shape[2], shape, program, stage, workspace)
 
-    `counted` says that channel 0 counts points, so that empty cells can be skipped.
-    """
-    if source.size and target.size:
-        _sweep(source, target, *program, *shift, *contraction, counted)
+
+def join_rows(
+    source: np.ndarray, target: np.ndarray, program: Program, stage: Stage, workspace: Workspace
+) -> None:
+    """Add to the rows `target[point, after]`, from the rows `source[cell, after]`."""
+    shape = (1, *source.shape[:2], len(target))
+    _run(source, None, _NO_CELLS, target, source.shape[1], shape, program, stage, workspace)
+
+
+def _address(array: np.ndarray) -> int:
+    if not array.flags.c_contiguous or array.dtype != np.float64:
+        raise TypeError("Tiles must be contiguous float64.")
+    return int(array.__array_interface__["data"][0])
+
+
+def _run(
+    rows: np.ndarray,
+    slots: np.ndarray | None,
+    cells: np.ndarray,
+    target: np.ndarray,
+    row_length: int,
+    shape: tuple[int, ...],
+    program: Program,
+    stage: Stage,
+    workspace: Workspace,
+) -> None:
+    if not target.size:
+        return
+    n_points, tile = shape[3], (stage.n_in + WIDTH) * WIDTH
+    staged = (n_points + WIDTH) * stage.n_out + WIDTH if row_length or not len(cells) else 0
+    _address(target)
+    _sweep(
+        rows.reshape(-1), _NO_SLOTS if slots is None else slots.reshape(-1), cells,
+        target.reshape(-1), row_length, *shape, *program, *stage.shift, *stage.contraction,
+        stage.counted,
+        *workspace.empty("tiles", (3, DEPTH * tile)),
+        workspace.empty("staged", (DEPTH * staged * WIDTH,)),
+        np.empty(len(program.shifts) + len(program.weights)),
+        np.empty(n_points, np.bool_), *np.empty((4, LINES_AT_ONCE), np.int64),
+    )  # fmt: skip
 
 
 @inlined
 def _combine(
-    table: np.ndarray, column: int, terms: np.ndarray, first: int, last: int, tile: np.ndarray
-) -> np.ndarray:
-    total = splat(0.0)
-    n_columns = table.shape[1]
-    for term in range(first, last):
-        coefficient = splat(item(table, entry(terms, 2 * term) * n_columns + column))
-        total = multiply_add(coefficient, load(tile, entry(terms, 2 * term + 1) * WIDTH), total)
+    total: tuple,
+    coefficients: np.ndarray,
+    terms: np.ndarray,
+    first: int,
+    last: int,
+    source: tuple,
+    stride: int,
+) -> tuple:
+    while first < last:
+        coefficient = item(coefficients, entry(terms, 2 * first))
+        total = add_multiple(
+            total, coefficient, fetch(source, entry(terms, 2 * first + 1) * stride)
+        )
+        first += 1
     return total
 
 
 @inlined
-def _apply(
-    table: np.ndarray,
-    column: int,
-    ends: np.ndarray,
-    terms: np.ndarray,
-    tile: np.ndarray,
-    result: np.ndarray,
-) -> None:
-    first = 0
-    for channel in range(len(ends)):
-        last = entry(ends, channel)
-        store(result, channel * WIDTH, _combine(table, column, terms, first, last, tile))
-        first = last
+def _read_column(table: np.ndarray, column: int, coefficients: np.ndarray) -> None:
+    for row in range(len(table)):
+        coefficients[row] = item(table, row * table.shape[1] + column)
 
 
 @compiled
 def _sweep(
-    source: np.ndarray,
+    rows: np.ndarray,
+    slots: np.ndarray,
+    cells: np.ndarray,
     target: np.ndarray,
+    row_length: int,
+    n_before: int,
+    n_cells: int,
+    n_after: int,
+    n_points: int,
     steps: np.ndarray,
     shifts: np.ndarray,
     weights: np.ndarray,
+    compensated: bool,
     shift_ends: np.ndarray,
     shift_terms: np.ndarray,
     emit_ends: np.ndarray,
     emit_terms: np.ndarray,
     counted: bool,
+    cell_tiles: np.ndarray,
+    running_tiles: np.ndarray,
+    lost_tiles: np.ndarray,
+    staged: np.ndarray,
+    coefficients: np.ndarray,
+    written: np.ndarray,
+    lines: np.ndarray,
+    lanes: np.ndarray,
+    reads: np.ndarray,
+    writes: np.ndarray,
 ) -> None:
-    n_before, n_cells, n_after, n_in = source.shape
-    n_points, n_out = target.shape[1], target.shape[3]
-    cell, running, lost = new_tile(n_in), new_tile(n_in), new_tile(n_in)
-    emitted = new_tile(n_out)
-    reads, writes = np.empty(WIDTH, np.int64), np.empty(WIDTH, np.int64)
-    zero = splat(0.0)
-    for first_line in range(0, n_before * n_after, WIDTH):
-        n_lanes = min(WIDTH, n_before * n_after - first_line)
-        for lane in range(WIDTH):
-            before, after = divmod(first_line + min(lane, n_lanes - 1), n_after)
-            reads[lane] = (before * n_cells * n_after + after) * n_in
-            writes[lane] = (before * n_points * n_after + after) * n_out
+    """The source is the tiles at `cells`, or else `rows`. A `row_length` makes the target rows."""
+    n_in, n_out = len(shift_ends), len(emit_ends)
+    from_rows, n_lines = len(cells) == 0, n_before * n_after
+    running, lost = side_by_side(running_tiles), side_by_side(lost_tiles)
+    tile_size, staged_size = len(cell_tiles) // DEPTH, len(staged) // DEPTH
+    point_stride = n_out * VECTOR_BYTES * (1 if staged_size else n_after)
+    per_bundle = LINES_AT_ONCE if from_rows else DEPTH
+    for first_line in range(0, n_lines, per_bundle):
+        for i in range(per_bundle):  # spare lanes repeat the last line
+            line = min(first_line + i, n_lines - 1)
+            before, after = line // n_after, line % n_after
+            lines[i] = before * n_cells * n_after + after
+            writes[i] = (
+                address(target) + (before * n_points * n_after + after) * n_out * VECTOR_BYTES
+            )
+            reads[i] = lines[i] * n_in * VECTOR_BYTES
+            if staged_size:
+                writes[i] = address(staged) + 8 * i * staged_size
+            if from_rows:
+                reads[i] = address(cell_tiles) + 8 * i * tile_size
+        for point in range(n_points):
+            written[point] = False
         empty = True
         for step in range(len(steps)):
             operation = entry(steps, 3 * step)
             index, column = entry(steps, 3 * step + 1), entry(steps, 3 * step + 2)
-            if operation == EMIT:
-                if not empty:
-                    offset = index * n_after * n_out
-                    _fetch_next_tile(target, writes, offset, n_after, n_out)
-                    _apply(weights, column, emit_ends, emit_terms, running, emitted)
-                    add_tile(emitted, n_out, target, writes, n_lanes, offset)
-            elif operation == ABSORB:
-                offset = index * n_after * n_in
-                _fetch_next_tile(source, reads, offset, n_after, n_in)
-                read_tile(source, reads, n_lanes, offset, n_in, cell)
-                if counted and all_zero(load(cell, 0)):
-                    continue
-                first = 0
-                for channel in range(n_in):
-                    last, at = entry(shift_ends, channel), channel * WIDTH
-                    moved = _combine(shifts, column, shift_terms, first, last, cell)
-                    first = last
-                    if empty:
-                        store(running, at, moved)
-                        store(lost, at, zero)
-                    else:  # Kahan's compensated sum
-                        old, addend = load(running, at), moved - load(lost, at)
-                        new = old + addend
-                        store(lost, at, (new - old) - addend)
-                        store(running, at, new)
-                empty = False
-            elif operation == RESET:
+            if operation == RESET:
                 empty = True
-            elif operation == TAKE:
-                read_tile(source, reads, n_lanes, index * n_after * n_in, n_in, running)
-                empty = counted and all_zero(load(running, 0))
-            elif not empty:
-                _apply(shifts, column, shift_ends, shift_terms, running, cell)
-                for at in range(0, n_in * WIDTH, WIDTH):
-                    store(running, at, load(cell, at))
-                    store(lost, at, zero)
+                continue
+            if empty and operation in (EMIT, CARRY):
+                continue
+            if operation == EMIT:
+                _read_column(weights, column, coefficients)
+                point, is_new = places_from(writes, index * point_stride), not written[index]
+                written[index], first = True, 0
+                for channel in range(n_out):
+                    last, at = entry(emit_ends, channel), channel * VECTOR_BYTES
+                    total = nothing() if is_new else fetch(point, at)
+                    total = _combine(
+                        total, coefficients, emit_terms, first, last, running, _BUNDLE_BYTES
+                    )
+                    put(point, at, total)
+                    first = last
+                continue
+            if operation == CARRY:
+                for i in range(DEPTH):
+                    lanes[i] = address(cell_tiles) + 8 * i * tile_size
+                cell, empty = places_from(lanes, 0), True
+                for channel in range(n_in):
+                    put(cell, channel * VECTOR_BYTES, fetch(running, channel * _BUNDLE_BYTES))
+            else:
+                empty |= operation == TAKE
+                if from_rows and not _read_rows(
+                    rows, slots, lines, index * n_after, n_in, lanes, cell_tiles
+                ):
+                    continue
+                cell = places_from(reads, 0 if from_rows else entry(cells, index))
+                if counted and is_nothing(fetch(cell, 0)):
+                    continue
+            if operation == TAKE:
+                for channel in range(n_in):
+                    put(running, channel * _BUNDLE_BYTES, fetch(cell, channel * VECTOR_BYTES))
+                empty = False
+                continue
+            _read_column(shifts, column, coefficients)
+            first = 0
+            for channel in range(n_in):
+                last, at = entry(shift_ends, channel), channel * _BUNDLE_BYTES
+                moved = _combine(
+                    nothing(), coefficients, shift_terms, first, last, cell, VECTOR_BYTES
+                )
+                first = last
+                if empty:
+                    put(running, at, moved)
+                    if compensated:
+                        put(lost, at, nothing())
+                elif compensated:  # Kahan's sum
+                    old, addend = fetch(running, at), minus(moved, fetch(lost, at))
+                    new = plus(old, addend)
+                    put(lost, at, minus(minus(new, old), addend))
+                    put(running, at, new)
+                else:
+                    put(running, at, plus(fetch(running, at), moved))
+            empty = False
+
+        for point in range(0 if row_length else n_points):
+            for channel in range(0 if written[point] else n_out):
+                put(places_from(writes, point * point_stride), channel * VECTOR_BYTES, nothing())
+        for i in range(DEPTH if staged_size else 0):
+            line = first_line + (i * WIDTH if from_rows else i)
+            if line >= n_lines:
+                break
+            if row_length:
+                tile = line // WIDTH if from_rows else line
+                n_rows = (
+                    row_length if from_rows else n_lines // -(-row_length // WIDTH) * row_length
+                )
+                _add_to_rows(
+                    staged, i * staged_size, written, n_out, target, n_rows, row_length, tile, lanes
+                )
+            else:
+                _turn(staged, i * staged_size, n_points, n_out, target, line, n_lines - line)
 
 
 @inlined
-def _fetch_next_tile(
-    tensor: np.ndarray, lanes: np.ndarray, offset: int, n_after: int, n_channels: int
+def _read_rows(
+    rows: np.ndarray,
+    slots: np.ndarray,
+    lines: np.ndarray,
+    cell: int,
+    n_channels: int,
+    lanes: np.ndarray,
+    tiles: np.ndarray,
+) -> bool:
+    """Read a cell of each line into the tiles, unless all are empty."""
+    n_points = 0.0
+    for i in range(LINES_AT_ONCE):
+        row = entry(slots, lines[i] + cell) if len(slots) else lines[i] + cell
+        lanes[i] = row * n_channels
+        n_points += item(rows, row * n_channels)
+    if n_points == 0.0:
+        return False
+    for i in range(DEPTH):
+        read_tile(rows, lanes, i * WIDTH, n_channels, tiles, i * (len(tiles) // DEPTH))
+    return True
+
+
+@inlined
+def _add_to_rows(
+    staged: np.ndarray,
+    start: int,
+    written: np.ndarray,
+    n_channels: int,
+    target: np.ndarray,
+    n_rows: int,
+    row_length: int,
+    tile: int,
+    lanes: np.ndarray,
 ) -> None:
-    # Along an outer axis each step lands on another page, which the processor can't foresee.
-    if n_after > 4 * WIDTH:
-        start = entry(lanes, 0) + offset + WIDTH * n_channels
-        for line in range(n_channels):
-            prefetch(tensor, start + line * WIDTH)
+    """Add one tile of each point to that point's `n_rows`, which come in runs of `row_length`."""
+    per_run = -(-row_length // WIDTH)
+    run, first = tile // per_run, tile % per_run * WIDTH
+    for lane in range(WIDTH):
+        lanes[lane] = (run * row_length + first + lane) * n_channels
+    for point in range(len(written)):
+        if written[point]:
+            at, offset = start + point * n_channels * WIDTH, point * n_rows * n_channels
+            add_tile(staged, at, n_channels, target, lanes, row_length - first, offset)
+
+
+@inlined
+def _turn(
+    staged: np.ndarray,
+    start: int,
+    n_points: int,
+    n_channels: int,
+    target: np.ndarray,
+    first_line: int,
+    n_lines: int,
+) -> None:
+    """From tiles whose lanes are lines to tiles whose lanes are grid points."""
+    tile = n_channels * WIDTH
+    n_tiles = -(-n_points // WIDTH)
+    for at in range(start + n_points * tile, start + n_tiles * WIDTH * tile):
+        staged[at] = 0.0
+    for block in range(n_tiles):
+        for channel in range(0, tile, WIDTH):
+            source = start + block * WIDTH * tile + channel
+            position = (first_line * n_tiles + block) * tile + channel
+            turn_block(staged, source, tile, target, position, n_tiles * tile, n_lines)

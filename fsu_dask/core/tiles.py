@@ -10,19 +10,15 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from fsu_dask.core.compile import inlined
+from fsu_dask.core.compile import compiled, inlined
 from fsu_dask.core.lanes import (
     INDICES,
+    LANES,
     VECTOR,
     WIDTH,
-    add_item,
     broadcast,
     call_llvm,
-    entry,
     instruction,
-    item,
-    splat,
-    store,
     vector_pointer,
 )
 
@@ -59,16 +55,68 @@ def _cell_pointer(builder: Any, tensor: Any, cells: Any, lane: Any, offset: Any)
 
 @instruction(types.none)
 def _read_block(
-    builder: Any, tensor: Any, cells: Any, offset: Any, count: Any, tile: Any, position: Any
+    builder: Any,
+    tensor: Any,
+    cells: Any,
+    first: Any,
+    offset: Any,
+    count: Any,
+    tile: Any,
+    position: Any,
 ) -> None:
-    mask = _first_lanes(builder, count)
+    mask, lanes = _first_lanes(builder, count), (builder.add(first, _INT(i)) for i in range(WIDTH))
     rows = [
-        _masked_load(builder, _cell_pointer(builder, tensor, cells, _INT(lane), offset), mask)
-        for lane in range(WIDTH)
+        _masked_load(builder, _cell_pointer(builder, tensor, cells, i, offset), mask) for i in lanes
     ]
     for channel, row in enumerate(_transposed(builder, rows)):
         at = builder.add(position, _INT(channel * WIDTH))
         builder.store(row, vector_pointer(builder, tile, at), align=8)
+
+
+def _load_transposed(builder: Any, data: Any, position: Any, stride: Any) -> list[Any]:
+    starts = [builder.add(position, builder.mul(stride, _INT(i))) for i in range(WIDTH)]
+    rows = [builder.load(vector_pointer(builder, data, at), align=8) for at in starts]
+    return _transposed(builder, rows)
+
+
+@instruction(types.UniTuple(LANES, 4))
+def read_records(builder: Any, data: Any, starts: Any, first: Any) -> Any:
+    """The four fields of the eight records that begin at `data[starts[first:]]`."""
+    half, records = ir.VectorType(ir.DoubleType(), 4).as_pointer(), []
+    for lane in range(WIDTH):
+        start = builder.load(builder.gep(starts, [builder.add(first, _INT(lane))]))
+        records.append(builder.load(builder.bitcast(builder.gep(data, [start]), half), align=8))
+
+    def mixed(first: Any, second: Any, *order: int) -> Any:
+        return builder.shuffle_vector(first, second, ir.Constant(INDICES, list(order)))
+
+    a, b, c, d = (mixed(records[i], records[i + 4], *range(WIDTH)) for i in range(4))
+    fields = ir.Constant(ir.ArrayType(VECTOR, 4), ir.Undefined)
+    for odd in (0, 1):
+        order = [lane + odd + WIDTH * side for lane in (0, 2, 4, 6) for side in (0, 1)]
+        ab, cd = mixed(a, b, *order), mixed(c, d, *order)
+        for late in (0, 2):
+            order = [lane + late for lane in (0, 1, 8, 9, 4, 5, 12, 13)]
+            fields = builder.insert_value(fields, mixed(ab, cd, *order), odd + late)
+    return fields
+
+
+@instruction(types.none)
+def turn_block(
+    builder: Any,
+    source: Any,
+    start: Any,
+    source_stride: Any,
+    target: Any,
+    position: Any,
+    target_stride: Any,
+    count: Any,
+) -> None:
+    """Transpose eight vectors, and store the first `count` of the results."""
+    for lane, row in enumerate(_load_transposed(builder, source, start, source_stride)):
+        with builder.if_then(builder.icmp_signed("<", _INT(lane), count), likely=True):
+            at = builder.add(position, builder.mul(target_stride, _INT(lane)))
+            builder.store(row, vector_pointer(builder, target, at), align=8)
 
 
 @instruction(types.none)
@@ -86,9 +134,7 @@ def add_block(
 ) -> None:
     """Add `count` channels (at most 8, `stride` apart in `tile`) to `cells[first:][:n_lanes]`."""
     mask = _first_lanes(builder, count)
-    starts = [builder.add(position, builder.mul(stride, _INT(i))) for i in range(WIDTH)]
-    rows = [builder.load(vector_pointer(builder, tile, at), align=8) for at in starts]
-    for lane, row in enumerate(_transposed(builder, rows)):
+    for lane, row in enumerate(_load_transposed(builder, tile, position, stride)):
         with builder.if_then(builder.icmp_signed("<", _INT(lane), n_lanes), likely=True):
             pointer = _cell_pointer(builder, tensor, cells, builder.add(first, _INT(lane)), offset)
             total = builder.fadd(_masked_load(builder, pointer, mask), row)
@@ -96,7 +142,7 @@ def add_block(
             call_llvm(builder, name, ir.VoidType(), total, pointer, _ALIGNMENT, mask)
 
 
-@inlined
+@compiled
 def new_tile(n_channels: int) -> np.ndarray:
     """Zeroed, on a cache-line boundary, with room for a last block that is only partly used."""
     size = (n_channels + WIDTH) * WIDTH
@@ -109,35 +155,28 @@ def new_tile(n_channels: int) -> np.ndarray:
 def read_tile(
     tensor: np.ndarray,
     cells: np.ndarray,
-    n_lanes: int,
-    offset: int,
+    first: int,
     n_channels: int,
     tile: np.ndarray,
+    position: int,
 ) -> None:
-    """Fill `tile` from the cells at `cells + offset`. Unused lanes must repeat a used one."""
-    if n_lanes == 1:
-        start = entry(cells, 0) + offset
-        for channel in range(n_channels):
-            store(tile, channel * WIDTH, splat(item(tensor, start + channel)))
-    else:
-        for first in range(0, n_channels, WIDTH):
-            _read_block(tensor, cells, offset + first, n_channels - first, tile, first * WIDTH)
+    """Fill `tile[position:]` from the eight rows that start at `cells[first:]`."""
+    for channel in range(0, n_channels, WIDTH):
+        at = position + channel * WIDTH
+        _read_block(tensor, cells, first, channel, n_channels - channel, tile, at)
 
 
 @inlined
 def add_tile(
     tile: np.ndarray,
+    position: int,
     n_channels: int,
     tensor: np.ndarray,
     cells: np.ndarray,
     n_lanes: int,
     offset: int,
 ) -> None:
-    if n_lanes == 1:
-        start = entry(cells, 0) + offset
-        for channel in range(n_channels):
-            add_item(tensor, start + channel, item(tile, channel * WIDTH))
-    else:
-        for first in range(0, n_channels, WIDTH):
-            count = n_channels - first
-            add_block(tile, first * WIDTH, WIDTH, count, tensor, cells, 0, n_lanes, offset + first)
+    """Add `tile[position:]` to the first `n_lanes` of the rows that start at `cells + offset`."""
+    for channel in range(0, n_channels, WIDTH):
+        at, count = position + channel * WIDTH, n_channels - channel
+        add_block(tile, at, WIDTH, count, tensor, cells, 0, n_lanes, offset + channel)

@@ -12,9 +12,7 @@ from fsu_dask.parallel.sort import Sorter
 from fsu_dask.plan.channels import Model
 from fsu_dask.plan.grid import neighbor_counts
 from fsu_dask.plan.ranks import Buckets
-from fsu_dask.plan.rules import robust_spread, rule_of_thumb
-
-_SELECTORS = ("plugin", "cv")
+from fsu_dask.plan.rules import DEFAULT_RULE, SELECTORS, robust_spread, rule_of_thumb
 
 
 def ruled_bandwidths(axes: Sequence[AxisOptions], model: Model, sorter: Sorter) -> dict[int, float]:
@@ -28,7 +26,7 @@ def ruled_bandwidths(axes: Sequence[AxisOptions], model: Model, sorter: Sorter) 
     for place in ruled:
         if summary.low[place] == summary.high[place] or not deviations[place] > 0:
             raise _constant_column(axes[place].name)
-    ranges = sorter.quartile_ranges([k for k in ruled if ruled[k] not in ("scott", "silverman")])
+    ranges = sorter.quartile_ranges([k for k in ruled if ruled[k] == DEFAULT_RULE])
     return {
         k: rule_of_thumb(
             rule, robust_spread(deviations[k], ranges.get(k, 0)), summary.n_effective, d
@@ -47,7 +45,7 @@ def selected_bandwidths(
 ) -> tuple[dict[int, float], int]:
     """`ruled` with the selectors' choices in place, and the passes that they took."""
     n_passes = 0
-    for rule in _SELECTORS:
+    for rule in SELECTORS:
         if not any(free := [axis.rule == rule for axis in axes]):
             continue
         from fsu_dask.selection import select_bandwidths  # SciPy is slow to import
@@ -90,11 +88,14 @@ def neighbor_bandwidths(
     ]
     wanted = {k: partial(Buckets.deciding_neighbors, **query) for k, query in enumerate(queries)}
     sorter.resolve(wanted, max(map(len, grids)))
-    return survey.sample.each(
-        "windows",
-        [partial(sorter.known[k].neighbor_bandwidths, **query) for k, query in enumerate(queries)],
-        max(map(len, grids)),
-    )
+    n_parts = survey.sample.resources.n_threads if len(axes) == 1 else 1
+    calls = [
+        partial(sorter.known[k].neighbor_bandwidths, **(query | {"grid": part}))
+        for k, query in enumerate(queries)
+        for part in np.array_split(grids[k], min(n_parts, len(grids[k])))
+    ]
+    found = survey.sample.each("windows", calls, max(map(len, grids)))
+    return found if len(axes) > 1 else [np.concatenate(found)]
 
 
 def _constant_column(name: str) -> InputError:

@@ -24,7 +24,7 @@ def default_sizes(
         if size <= 2 or None not in given:
             return sizes
         cells = [min(pieces * own, n_points or pieces * own) for own in sizes]
-        footprint = _footprint(layout, cells, sizes)
+        footprint = _footprint(layout, cells, sizes, n_points)
         need = footprint.least_task(4) * resources.threads_per_process
         if need + footprint.result * max(sizes) <= resources.memory / 2:
             return sizes
@@ -47,9 +47,11 @@ def check_schedule(
     _check(sizes, schedule.task_bytes, 0 if lazy else result, resources)
 
 
-def _footprint(layout: Layout, cells: Sequence[int], sizes: Sequence[int]) -> Footprint:
+def _footprint(
+    layout: Layout, cells: Sequence[int], sizes: Sequence[int], n_points: int | None = None
+) -> Footprint:
     order = sweep_order(sizes)
-    return Footprint.of(layout, [cells[k] for k in order], [sizes[k] for k in order])
+    return Footprint.of(layout, [cells[k] for k in order], [sizes[k] for k in order], n_points)
 
 
 def _check(sizes: Sequence[int], task: int, result: int, resources: Resources) -> None:

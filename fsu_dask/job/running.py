@@ -40,20 +40,26 @@ def run_job(job: Job) -> tuple[dict[str, Any], Summary]:
         summary.weight, summary.squared_weight,
     )  # fmt: skip
     sweep = Sweep(smoother, estimator, job.schedule)
+    places = [grid.places for grid in job.grids]
     if sample.lazy:
-        variables = sweep.lazy(graph, parcels, sample.resources)
+        outer = None
+        if (own := places[order[0]]) is not None and not _is_reversed(own):
+            outer, places[order[0]] = own, None
+        variables = sweep.lazy(graph, parcels, sample.resources, outer)
     else:
         variables = sweep.computed(graph, parcels, sample.resources, sample.small)
-    return {name: _in_users_order(job, array) for name, array in variables.items()}, summary
+    return {name: _in_users_order(job, v, places) for name, v in variables.items()}, summary
 
 
-def _in_users_order(job: Job, array: Any) -> Any:
+def _in_users_order(job: Job, array: Any, places: list[np.ndarray | None]) -> Any:
     if job.order[0]:
         array = array.transpose(*np.argsort(job.order).tolist(), *range(len(job.order), array.ndim))
-    for k, grid in enumerate(job.grids):
-        if grid.places is not None:
-            is_reversed = (np.diff(grid.places) == -1).all()
-            array = array[
-                (slice(None),) * k + (slice(None, None, -1) if is_reversed else grid.places,)
-            ]
+    for k, own in enumerate(places):
+        if own is not None:
+            index = slice(None, None, -1) if _is_reversed(own) else own
+            array = array[(slice(None),) * k + (index,)]
     return array
+
+
+def _is_reversed(places: np.ndarray) -> bool:
+    return bool((np.diff(places) == -1).all())

@@ -10,9 +10,10 @@ from fsu_dask.errors import InputError
 from fsu_dask.options.per_axis import AxisOptions
 from fsu_dask.options.scalars import Options
 from fsu_dask.parallel.sample import Sample
-from fsu_dask.parallel.scan import Request, Summary, scan
+from fsu_dask.parallel.scan import FEW_SPLITTERS, MOST_SPLITTERS, Request, Summary, scan
 from fsu_dask.plan.boundary import Boundary
 from fsu_dask.plan.rotation import Rotation, matrix_rotation, principal_rotation
+from fsu_dask.plan.rules import DEFAULT_RULE
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,11 @@ def survey_sample(
             rotation = matrix_rotation(options.bandwidth_matrix, unrotated.moments)
         sample, n_dropped = sample.prepared(rotation=rotation), unrotated.n_dropped
     ruled = any(axis.rule for axis in axes)
-    ranked = ruled or options.neighbors is not None or options.spacing == "quantile"
-    sample, summary = scan(sample, Request(weighted, ruled, ranked and not sample.resident))
+    ranked = options.neighbors is not None or options.spacing == "quantile"
+    n_splitters = FEW_SPLITTERS * any(axis.rule == DEFAULT_RULE for axis in axes)
+    if ranked and not sample.resident:
+        n_splitters = MOST_SPLITTERS
+    sample, summary = scan(sample, Request(weighted, ruled, n_splitters))
     summary = replace(summary, n_dropped=max(n_dropped, summary.n_dropped))
     check_within_bounds(summary, axes)
     boundaries = tuple(

@@ -63,7 +63,7 @@ class Graph:
     def compute(self, wanted: Sequence[TaskRef], stage: str, small: bool = False) -> list[Any]:
         """The values of `wanted`. A `small` graph isn't worth waking threads for."""
         keys = [reference.key for reference in wanted]
-        if small:
+        if small or not keys:
             return list(get_sync(self.tasks, keys))
         return list(progress.compute(_Keys(self.tasks, keys), stage=stage)[0])
 

@@ -14,14 +14,15 @@ from fsu_dask.parallel.sample import Chunk, Sample
 from fsu_dask.plan.moments import Moments
 
 _FIRST_STRIDE = 8
-_MOST_SPLITTERS = 2**18
+MOST_SPLITTERS = 2**18
+FEW_SPLITTERS = 2**13  # enough to bracket the quartiles
 
 
 @dataclass(frozen=True)
 class Request:
     weighted: bool
     moments: bool = False
-    splitters: bool = False
+    n_splitters: int = 0  # at most, from each chunk
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,8 @@ def summarise(chunk: Chunk, n_axes: int, request: Request) -> Summary:
     if request.moments and weight > 0:
         moments = Moments.of(axes, weights, high / 2 - low / 2)
     splitters, stride = np.empty((n_axes, 0)), _FIRST_STRIDE
-    if request.splitters:
-        while n > stride * _MOST_SPLITTERS:
+    if request.n_splitters:
+        while n > stride * request.n_splitters:
             stride *= 2
         splitters = np.sort([column[::stride] for column in axes])
     return Summary(
@@ -75,7 +76,7 @@ def summarise(chunk: Chunk, n_axes: int, request: Request) -> Summary:
 
 def merge_summaries(*parts: Summary) -> Summary:
     n, stride = sum(part.n for part in parts), max(part.stride for part in parts)
-    while n > stride * _MOST_SPLITTERS:
+    while n > stride * MOST_SPLITTERS:
         stride *= 2
     moments = [part.moments for part in parts if part.moments is not None]
     thinned = [

@@ -12,9 +12,11 @@ import numpy as np
 
 from fsu_dask.core.search import count_below
 from fsu_dask.parallel.graph import Graph
+from fsu_dask.parallel.quartiles import bracketed_ranges
 from fsu_dask.parallel.sample import Chunk, Sample
 from fsu_dask.parallel.scan import Summary
-from fsu_dask.plan.ranks import Buckets, quartile_ranks
+from fsu_dask.parallel.whole_sort import add_sort
+from fsu_dask.plan.ranks import Buckets
 
 Wanted = Callable[[Buckets], np.ndarray]  # the buckets that must be resolved
 Run = tuple[np.ndarray, np.ndarray | None]  # values, and their weights if those are wanted
@@ -31,13 +33,14 @@ class Sorter:
         self.n_passes = 0
 
     def quartile_ranges(self, axes: Sequence[int]) -> dict[int, float]:
-        if self.sample.resident and not self.weighted and not self.known and axes:
-            graph = Graph()
-            tasks = [graph.add("sort", _quartile_range, *self._pieces(axis)) for axis in axes]
-            return dict(zip(axes, graph.compute(tasks, "sort", self.sample.small), strict=True))
+        ranges: dict[int, float] = {}
+        may_bracket = axes and not (self.sample.small or self.weighted or self.known)
+        if may_bracket and (found := bracketed_ranges(self.sample, self.summary, axes)) is not None:
+            ranges, axes = found, [axis for axis in axes if axis not in found]
+            self.n_passes += 1
         self.resolve(dict.fromkeys(axes, Buckets.holding_quartiles), 0)
         quartiles = {a: self.known[a].low[self.known[a].holding_quartiles()] for a in axes}
-        return {axis: float(upper - lower) for axis, (lower, upper) in quartiles.items()}
+        return ranges | {axis: float(upper - lower) for axis, (lower, upper) in quartiles.items()}
 
     def resolve(self, wanted: Mapping[int, Wanted], n_queries: int) -> None:
         """Make the wanted buckets of each axis single values."""
@@ -76,7 +79,7 @@ class Sorter:
         axes = [axis for axis in axes if axis not in self.known]
         if not axes:
             return
-        graph, n = Graph(), self.summary.n
+        graph = Graph()
         if self.weighted:
             weights = graph.add("sort", _joined, *self._pieces(-1))
             columns = [graph.add("sort", _joined, *self._pieces(axis)) for axis in axes]
@@ -84,18 +87,9 @@ class Sorter:
             runs = graph.compute(tasks, "sort", self.sample.small)
             self.known |= {a: Buckets(v, v, None, w) for a, (v, w) in zip(axes, runs, strict=True)}
             return
-        n_ranges = -(-self.sample.resources.n_threads // len(axes)) if n > 200_000 else 1
-        if len(axes) % self.sample.resources.n_threads and n > 200_000:
-            n_ranges = max(n_ranges, 2)
-        cuts = [n * i // n_ranges for i in range(n_ranges + 1)]
-        columns = [graph.add("sort", _split, cuts, *self._pieces(axis)) for axis in axes]
-        sorts = [
-            graph.add("sort", _sort_range, column, cuts[i], cuts[i + 1])
-            for column in columns
-            for i in range(n_ranges)
-        ]
-        done = graph.compute(sorts, "sort", self.sample.small)[::n_ranges]
-        self.known |= {axis: Buckets(v, v) for axis, v in zip(axes, done, strict=True)}
+        sorts = [add_sort(graph, self._pieces(axis)) for axis in axes]
+        graph.compute([task for _, tasks in sorts for task in tasks], "sort", self.sample.small)
+        self.known |= {axis: Buckets(v, v) for axis, (v, _) in zip(axes, sorts, strict=True)}
 
     def _pieces(self, column: int) -> list[np.ndarray]:
         return [
@@ -160,31 +154,6 @@ def _joined(*pieces: np.ndarray) -> np.ndarray:
     return np.concatenate(pieces)
 
 
-def _quartile_range(*pieces: np.ndarray) -> float:
-    values = np.concatenate(pieces)
-    lower, upper = quartile_ranks(len(values))
-    values.partition(upper)
-    third = values[upper]
-    values[: upper + 1].partition(lower)
-    return float(third - values[lower])
-
-
-def _split(cuts: list[int], *pieces: np.ndarray) -> np.ndarray:
-    """A copy of the column in which no value is out of order across any of the cuts."""
-    values, spans = np.concatenate(pieces), [(0, len(cuts) - 1)]
-    while spans:
-        first, last = spans.pop()
-        if (middle := (first + last) // 2) > first:
-            values[cuts[first] : cuts[last]].partition(cuts[middle] - cuts[first])
-            spans += [(first, middle), (middle, last)]
-    return values
-
-
-def _sort_range(values: np.ndarray, first: int, end: int) -> np.ndarray:
-    values[first:end].sort()
-    return values
-
-
 def _sorted(values: np.ndarray, weights: np.ndarray | None) -> Run:
     if weights is None:
         return np.sort(values), None
@@ -222,7 +191,7 @@ def _pick(
             first, end = count_below(values, low, False), count_below(values, high, True)
             ends = np.cumsum(end - first)
             places = np.arange(0, ends[-1] if len(ends) else 0, stride)
-            places += (end - ends)[count_below(ends, places, True)]
+            places += (end - ends)[np.searchsorted(ends, places, "right")]
             runs.append((values[places], None if weights is None else weights[places]))
     return runs
 

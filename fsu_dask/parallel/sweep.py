@@ -4,6 +4,7 @@ A task partitions that axis anew by its own windows alone. Slabs that its window
 summed and swept on the spot; those in between enter by their totals, which all tasks share.
 """
 
+import math
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -14,9 +15,11 @@ from dask.task_spec import Task, TaskRef
 
 from fsu_dask.core.columns import Columns, route
 from fsu_dask.core.search import make_lookup
+from fsu_dask.core.workspace import aligned
 from fsu_dask.kernels import Support
 from fsu_dask.parallel.graph import Graph
 from fsu_dask.parallel.reduce import Parcel
+from fsu_dask.parallel.reorder import add_reordering
 from fsu_dask.parallel.spool import Spool, Stored, rows_of
 from fsu_dask.plan.estimates import Estimator, Variables, variable_kinds
 from fsu_dask.plan.schedule import CUT, WHOLE, Resources, Schedule
@@ -67,12 +70,19 @@ class Sweep:
         return whole
 
     def lazy(
-        self, graph: Graph, parcels: Sequence[TaskRef], resources: Resources
+        self,
+        graph: Graph,
+        parcels: Sequence[TaskRef],
+        resources: Resources,
+        places: np.ndarray | None,
     ) -> dict[str, Any]:
+        """Dask arrays of the variables, with the outermost axis taken at `places` if given."""
         import dask.array as da
 
         tasks = self.add_tasks(graph, parcels, resources)
         n_rows, step = len(self.smoother.outer.grid), self.schedule.rows_per_task
+        if places is not None:
+            tasks = add_reordering(graph, tasks, step, places, resources)
         rows = tuple(min(step, n_rows - first) for first in range(0, n_rows, step))
         arrays = {}
         for name, (dtype, extra) in variable_kinds(self.smoother.layout.model).items():
@@ -87,7 +97,7 @@ class Sweep:
     def total(self, slab: int, parcel: Parcel | list[Parcel], spool: Spool | None) -> Stored:
         """A whole slab as one cell, swept along the inner axes."""
         edges = self.schedule.slab_edges
-        total = np.zeros((1, *self.smoother.swept_shape))
+        total = aligned(math.prod(self.smoother.swept_shape)).reshape(1, *self.smoother.swept_shape)
         self._sweep_slab(slab, parcel, edges[slab : slab + 1], edges[slab + 1 : slab + 2], total)
         return total if spool is None else spool.keep(total)
 
@@ -98,15 +108,18 @@ class Sweep:
         keep = schedule.slab_edges
         if smoother.layout.model.kernel.support is Support.GAUSSIAN:
             keep = np.arange(smoother.outer.n_cells + 1)
-        local, first, end = smoother.outer.rows(first_row, end_row).coarsened([keep])
-        swept = smoother.workspace.zeros("swept", (local.n_cells, *smoother.swept_shape))
-        places = np.searchsorted(first, schedule.slab_edges).tolist()
+        local, first, end = smoother.outer.rows(first_row, end_row).coarsened(keep)
+        places = np.searchsorted(first, schedule.slab_edges)
+        n_own = int(np.diff(places)[use == CUT].sum())
+        room, swept = smoother.workspace.empty("swept", (n_own, *smoother.swept_shape)), []
         for slab, held in zip(np.flatnonzero(use).tolist(), inputs, strict=True):
-            cells = slice(places[slab], places[slab + 1])
             if use[slab] == WHOLE:
-                swept[cells] = np.asarray(held)
-            else:
-                self._sweep_slab(slab, held, first[cells], end[cells], swept[cells])
+                swept.append(np.ascontiguousarray(held))
+                continue
+            cells = slice(places[slab], places[slab + 1])
+            own, room = room[: cells.stop - cells.start], room[cells.stop - cells.start :]
+            self._sweep_slab(slab, held, first[cells], end[cells], own)
+            swept.append(own)
         sums = smoother.sweep_outer(swept, local, first_row, end_row)
         rows = slice(first_row, end_row)
         if into is None:
@@ -130,7 +143,7 @@ class Sweep:
         step = schedule.cells_at_once if smoother.inner else len(first)
         streamed = parcel.point_bytes > schedule.task_memory // 4
         if streamed:  # each group reads all the points again, so make the groups few
-            step = max(step, schedule.task_memory // (2 * schedule.footprint.sweeping + 1))
+            step = max(step, schedule.task_memory // (2 * schedule.footprint.cell + 1))
         starts = np.arange(0, len(first), step)
         routed = None
         if len(starts) > 1 and parcel.points and not streamed:
@@ -139,18 +152,24 @@ class Sweep:
             routed = route(list(np.concatenate(parcel.points).T), make_lookup(low, high))
         for number, start in enumerate(starts.tolist()):
             group = slice(start, start + step)
-            if not parcel.sums and not (parcel.points if routed is None else len(routed[number])):
-                continue
-            tensor = target[group].reshape(len(first[group]), -1)
-            if smoother.inner:
-                tensor = smoother.workspace.zeros("cells", (len(tensor), *smoother.cell_shape))
-            if parcel.points:
-                chunks: Iterable[Columns] = (
-                    parcel.chunks() if routed is None else [list(routed[number].T)]
+            chunks: Iterable[Columns] = parcel.chunks()
+            n_points = sum(piece.shape[0] for piece in parcel.points)
+            if routed is not None:
+                chunks, n_points = [list(routed[number].T)], len(routed[number])
+            tensor, slots = target[group], None
+            if smoother.inner and (parcel.sums or n_points) and all(smoother.cell_shape):
+                tensor, slots = smoother.empty_slab(
+                    len(tensor), math.inf if parcel.sums else n_points
                 )
-                smoother.add_points(tensor, chunks, first[group], end[group])
+            else:
+                tensor.fill(0)
+                if smoother.inner:
+                    continue
+            if n_points:
+                smoother.add_points(tensor, chunks, first[group], end[group], slots)
             if parcel.sums:
                 span = int(first[start]) - parcel.first, int(end[group][-1]) - parcel.first
                 parts = (rows_of(part, *span) for part in parcel.sums)
                 smoother.add_sums(tensor, parts, first[group], end[group])
-            smoother.sweep_inner(tensor, target[group])
+            if smoother.inner:
+                smoother.sweep_inner(tensor, slots, target[group])

@@ -116,7 +116,7 @@ class Basis:
             monomials = tuple(((0.0,) * a.power + (1.0,), b.power) for a, b in pairs)
             block = expand_polynomials(*_horner(monomials), offset, ratio)
             if rate:
-                factor = self._envelope(rate, offset)
+                factor = self._envelope(rate, offset, most=0)
                 for row, (a, b) in zip(block, pairs, strict=True):
                     turned = factor * 1j if b.imaginary else factor
                     row *= turned.imag if a.imaginary else turned.real
@@ -149,7 +149,7 @@ class Basis:
             )
             block = expand_polynomials(*_horner(polynomials), offset, ratio)
             if rate:
-                envelope = self._envelope(rate, offset) * (2 if rate.imag else 1)
+                envelope = self._envelope(rate, offset, most=1) * (2 if rate.imag else 1)
                 for row, (whole, part) in zip(block, pairs, strict=True):
                     row *= np.real(factors[whole][0] * envelope * (1j if part.imaginary else 1))
             blocks.append(block)
@@ -175,11 +175,11 @@ class Basis:
                 return np.clip(distance / unit, -FARTHEST, FARTHEST), np.ones(len(distance))
             return distance / unit, old_unit / unit
 
-    def _envelope(self, rate: complex, offset: np.ndarray) -> np.ndarray:
+    def _envelope(self, rate: complex, offset: np.ndarray, most: float) -> np.ndarray:
         exponent = rate * offset
         if self.kernel.support is Support.DECAYING:
             # A growing exponential belongs to the other side of the window, and goes unused.
-            exponent = np.where(exponent.real > 1, -np.inf, exponent)
+            exponent = np.where(exponent.real > most, -np.inf, exponent)
         return np.exp(exponent)
 
     def _gaussian_table(self, piece: Piece, offset: np.ndarray, ratio: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fsu_dask.core.box_sums import Recipe
-from fsu_dask.core.sweep import Wiring
+from fsu_dask.core.steps import Stage, Wiring
 from fsu_dask.errors import InputError
 from fsu_dask.kernels import Kernel, Support
 from fsu_dask.plan.basis import ONE, Basis, Integrand
@@ -44,22 +44,6 @@ class Channel(NamedTuple):
     columns: tuple[int, ...]
     kernel_power: int
     factors: tuple[Any, ...]
-
-
-class Stage(NamedTuple):
-    """The sweep of one axis."""
-
-    shift: Wiring
-    contraction: Wiring
-    counted: bool
-
-    @property
-    def n_in(self) -> int:
-        return len(self.shift.ends)
-
-    @property
-    def n_out(self) -> int:
-        return len(self.contraction.ends)
 
 
 def monomials(n_axes: int, degree: int) -> list[tuple[int, ...]]:

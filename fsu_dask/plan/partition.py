@@ -1,12 +1,13 @@
 """The partition of one axis (the paper's §2.3.5): its cells, and each window as a run of them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.core.search import count_below, split_at_ends
+from fsu_dask.core.ranges import split_at_ends
+from fsu_dask.core.search import count_below
 from fsu_dask.kernels import Support
 from fsu_dask.plan.basis import Piece
 from fsu_dask.plan.boundary import LARGEST, Boundary
@@ -53,7 +54,7 @@ class Axis:
         parts = [w.select(slice(*np.searchsorted(w.points, [first, end]))) for w in self.windows]
         return replace(self, windows=tuple(part for part in parts if len(part.points)))
 
-    def coarsened(self, keep: Sequence[np.ndarray] = ()) -> tuple["Axis", np.ndarray, np.ndarray]:
+    def coarsened(self, keep: np.ndarray) -> tuple["Axis", np.ndarray, np.ndarray]:
         """Drop the cells that no window holds, and join those that no window or `keep` divides.
 
         Also returns the first and the end of each new cell among the old ones.
@@ -62,9 +63,7 @@ class Axis:
             nothing = np.empty(0, np.int64)
             return replace(self, low=np.empty(0), high=np.empty(0)), nothing, nothing
         starts, stops = [w.start for w in self.windows], [w.stop for w in self.windows]
-        cuts = np.concatenate([*starts, *stops, *keep])
-        cuts.sort(kind="stable")  # a merge of runs that are mostly sorted already
-        first, end, start, stop = split_at_ends(cuts, _joined(starts), _joined(stops))
+        first, end, start, stop = split_at_ends(_joined(starts), _joined(stops), keep)
         bounds = np.cumsum([0] + [len(part) for part in starts])
         windows = tuple(
             w._replace(start=start[a:b], stop=stop[a:b])
@@ -107,7 +106,8 @@ def partition_axis(
                 lattice(s.low, s.high, bandwidth[s.points], cell_width, least, most) for s in spans
             ]
         else:
-            cuts = [end for s in spans for end in (s.low, np.nextafter(s.high, np.inf))]
+            with np.errstate(over="ignore"):
+                cuts = [end for s in spans for end in (s.low, np.nextafter(s.high, np.inf))]
         inner = np.concatenate(cuts)
         low = np.unique(np.append(inner[(inner > least) & (inner <= most)], least))
         high = np.append(np.nextafter(low[1:], -np.inf), most)
@@ -120,8 +120,10 @@ def partition_axis(
         whole, holds = Windows(span.piece, span.points, start, stop, span.shift), start < stop
         if holds.any():
             windows.append(whole if holds.all() else whole.select(holds))
-    keep = [np.arange(len(low))] if is_gaussian else []
-    return Axis(grid, bandwidth, low, high, tuple(windows)).coarsened(keep)[0]
+    axis = Axis(grid, bandwidth, low, high, tuple(windows))
+    if model.n_axes == 1 and low is high and len(low) <= 2 * len(grid):
+        return axis  # there is little to join, and each task joins what it can
+    return axis.coarsened(np.arange(len(low) * is_gaussian))[0]
 
 
 def _spans(model: Model, z: np.ndarray, h: np.ndarray, boundary: Boundary) -> Iterator[_Span]:

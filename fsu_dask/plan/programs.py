@@ -3,26 +3,31 @@
 import numpy as np
 
 from fsu_dask.core.pivots import find_runs, pivot_steps
-from fsu_dask.core.sweep import ABSORB, CARRY, EMIT, RESET, TAKE, Program
+from fsu_dask.core.steps import ABSORB, CARRY, EMIT, RESET, TAKE, Program
 from fsu_dask.kernels import Support
 from fsu_dask.plan.basis import Basis, Frame
 from fsu_dask.plan.partition import Axis, Windows
+
+_MOST_PLAIN_CELLS = 1024  # a sum of this many errs by 1e-13 at the very worst
 
 
 def sweep_program(axis: Axis, basis: Basis, first_point: int = 0) -> Program:
     """The steps that turn an axis's cells into its grid points, counted from `first_point`."""
     build = {Support.BOUNDED: _by_pivots, Support.DECAYING: _by_decay, Support.GAUSSIAN: _by_cell}
     parts = [build[basis.kernel.support](axis, w, basis, first_point) for w in axis.windows]
+    compensated = any((w.stop - w.start).max() > _MOST_PLAIN_CELLS for w in axis.windows)
     if len(parts) == 1:
-        return parts[0]
+        return parts[0]._replace(compensated=compensated)
     if not parts:
         return Program(np.empty((0, 3), np.int32), np.empty((0, 0)), np.empty((0, 0)))
     n_shifts = n_weights = 0
-    for steps, shifts, weights in parts:
+    for steps, shifts, weights, _ in parts:
         steps[:, 2] += np.where(steps[:, 0] == EMIT, n_weights, n_shifts)
         n_shifts, n_weights = n_shifts + shifts.shape[1], n_weights + weights.shape[1]
-    all_steps, all_shifts, all_weights = zip(*parts, strict=True)
-    return Program(np.concatenate(all_steps), np.hstack(all_shifts), np.hstack(all_weights))
+    all_steps, all_shifts, all_weights, _ = zip(*parts, strict=True)
+    return Program(
+        np.concatenate(all_steps), np.hstack(all_shifts), np.hstack(all_weights), compensated
+    )
 
 
 def joining_program(axis: Axis, first: np.ndarray, end: np.ndarray, basis: Basis) -> Program:
@@ -34,9 +39,12 @@ def joining_program(axis: Axis, first: np.ndarray, end: np.ndarray, basis: Basis
     steps = _interleaved(
         (each, RESET, 0, 0),
         (joined, ABSORB, cells - first[0], np.arange(len(cells))),
-        (each, EMIT, each, 0),
+        (each, EMIT, each, each),
     )
-    return Program(steps, basis.shift_table(old, new, axis.bandwidth[0]), np.ones((1, 1)))
+    shifts = basis.shift_table(old, new, axis.bandwidth[0])
+    return Program(
+        steps, shifts, np.ones((1, len(first))), bool((end - first).max() > _MOST_PLAIN_CELLS)
+    )
 
 
 def _by_pivots(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Program:
@@ -69,14 +77,14 @@ def _by_decay(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> P
     else:
         cells = np.arange(windows.stop.max())
         edges, turn = axis.high[cells], windows.stop - 1
-    each, ones = np.arange(len(cells)), np.ones(len(cells) + 1)
-    # The last column leaves sums where they are: a cell's own are about its near edge already.
-    old = Frame.at(np.concatenate([edges[:1], edges[:-1], [0.0]]), ones)
-    shifts = basis.shift_table(old, Frame.at(np.append(edges, 0.0), ones), axis.bandwidth[0])
+    each, ones = np.arange(len(cells)), np.ones(2 * len(cells))
+    # The later columns leave sums where they are: a cell's own are about its near edge already.
+    old = Frame.at(np.concatenate([edges[:1], edges[:-1], edges]), ones)
+    shifts = basis.shift_table(old, Frame.at(np.tile(edges, 2), ones), axis.bandwidth[0])
     steps = _interleaved(
         (each[:1], RESET, 0, 0),
         (each, CARRY, 0, each),
-        (each, ABSORB, cells, len(cells)),
+        (each, ABSORB, cells, len(cells) + each),
         (turn, EMIT, windows.points - first_point, np.arange(len(turn))),
     )
     frame = Frame.at(edges[turn], np.ones(len(turn)))

@@ -1,6 +1,7 @@
 """Bandwidth rules of thumb, as the standard deviation of a Gaussian kernel."""
 
-RULES = ("scott", "silverman", "plugin", "cv")
+SELECTORS = ("plugin", "cv")
+RULES = ("scott", "silverman", *SELECTORS)
 DEFAULT_RULE = "normal_reference"
 _NORMAL_QUARTILE_RANGE = 1.3489795003921634
 

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fsu_dask.core.search import slab_use
+from fsu_dask.core.lanes import WIDTH
+from fsu_dask.core.ranges import slab_use
+from fsu_dask.core.sweep import LINES_AT_ONCE
 from fsu_dask.kernels import Support
 from fsu_dask.plan.channels import Layout
 from fsu_dask.plan.estimates import variable_kinds
 from fsu_dask.plan.partition import Axis
 
 MIB = 2**20
-_IN_CACHE = 4 * MIB
-_MOST_ROWS = 2**14  # keeps the tables of a long axis in cache
+IN_CACHE = 2 * MIB
+_MOST_ROWS = 2**15  # keeps the tables of a long axis in cache
 UNUSED, WHOLE, CUT = 0, 1, 2  # what a task needs of a slab: nothing, its total, or its contents
 
 
@@ -38,18 +40,27 @@ class Footprint:
     """Bytes per outer cell or per grid row."""
 
     cell: int  # its box sums
-    sweeping: int  # those, and what is in between while its inner axes are swept
+    summing: int  # the same, with no rows for empty cells
+    sweeping: int  # what is in between while the inner axes of one cell or a few are swept
     swept: int
     row: int  # kernel sums, tables and variables
     result: int
 
     @classmethod
-    def of(cls, layout: Layout, cells: Sequence[int], sizes: Sequence[int]) -> "Footprint":
-        model, inner = layout.model, math.prod(sizes[1:])
-        stages = [
-            8 * math.prod(cells[1 : axis + 1]) * math.prod(sizes[axis + 1 :]) * stage.n_in
-            for axis, stage in enumerate(layout.stages)
+    def of(
+        cls, layout: Layout, cells: Sequence[int], sizes: Sequence[int], n_points: int | None = None
+    ) -> "Footprint":
+        model, inner, n_inner = layout.model, math.prod(sizes[1:]), math.prod(cells[1:])
+        cell = summing = swept = 8 * n_inner * layout.n_channels
+        if n_points is not None:
+            summing = min(cell, 4 * n_inner + 8 * n_points * layout.n_channels)
+        tiles = [
+            8 * WIDTH * n_tiles(sizes[axis + 1 :]) * stage.n_in
+            for axis, stage in enumerate(layout.stages[:-1])
         ]
+        sweeping = sum(n * size for n, size in zip(cells[1:], tiles[1:], strict=False))
+        if tiles:
+            swept, sweeping = tiles[0], sweeping + LINES_AT_ONCE * tiles[-1]
         kinds = variable_kinds(model).values()
         result = inner * sum(dtype.itemsize * math.prod(extra) for dtype, extra in kinds)
         working = len(layout.outputs) + 4
@@ -59,11 +70,11 @@ class Footprint:
             )
         tables = 8 * len(layout.basis.weight_rows) * (100 if model.series_length else 4)
         row = 8 * inner * working + result + tables
-        return cls(stages[-1], stages[-1] + sum(sorted(stages[1:-1])[-2:]), stages[0], row, result)
+        return cls(cell, summing, sweeping, swept, row, result)
 
     def least_task(self, n_cells: int) -> int:
         """The memory of a task of one grid row whose window takes `n_cells` totals."""
-        return self.sweeping + n_cells * self.swept + self.row
+        return self.summing + self.sweeping + n_cells * self.swept + self.row
 
 
 @dataclass(frozen=True)
@@ -78,6 +89,11 @@ class Schedule:
     task_memory: int
 
 
+def n_tiles(sizes: Sequence[int]) -> int:
+    """The tiles that hold a grid of these sizes."""
+    return math.prod(sizes[:-1]) * -(-sizes[-1] // WIDTH)
+
+
 def sweep_order(sizes: Sequence[int]) -> tuple[int, ...]:
     """The outermost axis is the first, unless that is too short to share out as well as another."""
     outer = 0 if sizes[0] >= min(max(sizes) / 2, 256) else list(sizes).index(max(sizes))
@@ -88,17 +104,19 @@ def make_schedule(
     layout: Layout, axes: Sequence[Axis], resources: Resources, n_points: int | None, lazy: bool
 ) -> Schedule:
     model, outer, n_rows = layout.model, axes[0], len(axes[0].grid)
-    footprint = Footprint.of(layout, [a.n_cells for a in axes], [len(a.grid) for a in axes])
+    footprint = Footprint.of(
+        layout, [a.n_cells for a in axes], [len(a.grid) for a in axes], n_points
+    )
     tensor, budget = footprint.cell * outer.n_cells, resources.task_memory
     n_cells = math.prod(axis.n_cells for axis in axes)
     # Folding costs a tensor per thread, or per level of the tree; routing a copy of the points.
     sparse = n_points is not None and n_cells > n_points / 3 and tensor > MIB
     folded = tensor <= (budget // 2 if lazy or resources.cluster else budget) and not sparse
 
-    at_once = max(_IN_CACHE // max(footprint.sweeping, 1), 1)
+    at_once = max(2 * IN_CACHE // (footprint.summing + 1), 1)
     if len(axes) == 2:  # the outer cells are the only lines that the vectors can run across
-        at_once = max(at_once // 8, 1) * 8
-    at_once = max(min(at_once, budget // (4 * footprint.sweeping + 1)), 1)
+        at_once = max(at_once // LINES_AT_ONCE, 1) * LINES_AT_ONCE
+    at_once = max(min(at_once, budget // (4 * footprint.summing + 1)), 1)
     pieces = max(len(outer.windows), 1)
     widest = max((int((w.stop - w.start).max()) for w in outer.windows), default=0)
     point_bytes = 8 * (model.n_axes + model.n_responses + model.weighted)
@@ -114,10 +132,11 @@ def make_schedule(
             if n_points is not None:
                 slabs = min(slabs, 8 * n_points * point_bytes * rows // n_rows)
             held += totals * footprint.swept + (0 if folded else slabs)
-        return held + min(at_once, outer.n_cells) * footprint.sweeping
+        return held + min(at_once, outer.n_cells) * footprint.summing + footprint.sweeping
 
-    work = outer.n_cells * (footprint.sweeping + footprint.swept) + n_rows * footprint.row
-    rounds = min(work // (8 * MIB * resources.n_threads), 8)
+    work = outer.n_cells * (footprint.cell + footprint.swept) + n_rows * footprint.row
+    # Each task adds two totals to its rows' cells, so very short tasks waste work.
+    rounds = min(work // (8 * MIB), n_rows // 16, 8 * resources.n_threads) // resources.n_threads
     n_tasks = resources.n_threads * max(rounds, 1) if lazy or work > 2 * MIB else 1
     choices = [min(-(-n_rows // n_tasks), _MOST_ROWS)]
     while task_bytes(choices[-1]) > budget and choices[-1] > 1:
@@ -132,7 +151,7 @@ def make_schedule(
         edges = np.arange(outer.n_cells + 1)  # each cell is swept once, and shared as a total
     uses = []
     for windows in tasks:
-        use = np.zeros(len(edges) - 1, np.int64)
+        use = np.zeros(len(edges) - 1, np.int8)
         for w in windows:
             use = np.maximum(use, slab_use(edges, w.start, w.stop))
         if is_gaussian:  # its cells can't be joined

@@ -1,0 +1,47 @@
+"""The language of a sweep. Its loops know no kernel: they run a program of steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+RESET = 0  # empty the running sum
+ABSORB = 1  # move a cell's sums to the running sum's origin, and add them
+CARRY = 2  # move the running sum itself to a new origin
+TAKE = 3  # make a cell's sums the running sum, as they are
+EMIT = 4  # contract the running sum with a window's kernel, and add it to a grid point
+
+
+class Wiring(NamedTuple):
+    """A sparse linear map between channels, whose coefficients are a column of a table.
+
+    Output `o` is the sum of `table[entry, column] * input[source]` over the
+    `(entry, source)` pairs in `terms[ends[o - 1]:ends[o]]`.
+    """
+
+    ends: np.ndarray
+    terms: np.ndarray
+
+
+class Program(NamedTuple):
+    """Each column of a table belongs to one cell or one grid point."""
+
+    steps: np.ndarray  # rows of (operation, cell or grid point, table column)
+    shifts: np.ndarray  # the table of ABSORB and CARRY
+    weights: np.ndarray  # the table of EMIT
+    compensated: bool = True  # short running sums are accurate without
+
+
+class Stage(NamedTuple):
+    """What the steps along one axis do to the channels."""
+
+    shift: Wiring
+    contraction: Wiring
+    counted: bool  # channel 0 counts points, so empty cells can be skipped
+
+    @property
+    def n_in(self) -> int:
+        return len(self.shift.ends)
+
+    @property
+    def n_out(self) -> int:
+        return len(self.contraction.ends)
