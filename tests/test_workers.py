@@ -11,7 +11,6 @@ import pytest
 import xarray as xr
 from clusters import loopback_cluster
 from dask.callbacks import Callback
-from dask.sizeof import sizeof
 from dask.utils import key_split
 from distributed import Client, WorkerPlugin
 from stored import load
@@ -84,12 +83,19 @@ def of_the_result(key):
     return not key_split(key).startswith(("array", "fsu-plan", "fsu-reduce", "fsu-sweep-total"))
 
 
+def array_bytes(value):
+    """Exact, whereas Dask's sizeof samples a list at random."""
+    if isinstance(value, dict | list | tuple):
+        return sum(map(array_bytes, value.values() if isinstance(value, dict) else value))
+    return value.nbytes if isinstance(value, np.ndarray) else 0
+
+
 @pytest.mark.parametrize("name", GRIDS)
 def test_threads_hold_only_a_few_blocks(sweeps, tmp_path, name):
     held = []
 
     def note(_key, _result, _graph, state, _thread):
-        held.append(sum(sizeof(v) for key, v in state["cache"].items() if of_the_result(key)))
+        held.append(array_bytes([v for key, v in state["cache"].items() if of_the_result(key)]))
 
     with dask.config.set(num_workers=2):
         ds = fsu.density(lazy_points(), bandwidth=0.01, grid=GRIDS[name])
