@@ -28,7 +28,8 @@ def find_rounding(ordered: np.ndarray, span: float) -> Rounding:
     if heaped_share < 0.9:  # the values may repeat by chance
         return even or Rounding(gap)
     # Most steps must be in use. Otherwise the heaps are what a bandwidth would close in on.
-    mean_gap = np.average(np.minimum(np.diff(heaps), 100 * gap), weights=between)
+    # Small heaps count little, since thin tails skip steps by chance.
+    mean_gap = np.average(np.minimum(np.diff(heaps), 100 * gap), weights=(between - 1) ** 2)
     steps = filter(None, (even, _even_steps(heaps, sizes)))
     return next((own for own in steps if own.gap > mean_gap / 1.5), Rounding(gap))
 
