@@ -5,11 +5,23 @@ serves any number of them, in any memory layout, without a copy.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from fsu_dask.core.compile import compiled, inlined
-from fsu_dask.core.lanes import WIDTH, if_greater, item_at, load, load_at, splat, store
+from fsu_dask.core.lanes import (
+    WIDTH,
+    entry,
+    if_greater,
+    item,
+    item_at,
+    load,
+    load_at,
+    set_item,
+    splat,
+    store,
+)
 from fsu_dask.core.search import CELL_FIELDS, Lookup, find_cell
 from fsu_dask.core.tiles import new_tile
 
@@ -138,35 +150,54 @@ def _rotate(
                     row[i] = (row[i] if j else 0.0) + factor * (batch[i] - centre)
 
 
+def grouped_by_cell(columns: Columns, lookup: Lookup) -> tuple[np.ndarray, np.ndarray]:
+    """The `(point, column)` array of the points in the first column's cells, and the cells' edges."""
+    n = len(columns[0])
+    destination, edges = np.empty(n, np.int32), np.zeros(len(lookup.cells) // CELL_FIELDS, np.int64)
+    places = addresses(columns)
+    _find_destinations(places, *lookup, destination, edges[2:])
+    edges = np.cumsum(edges)
+    points = np.empty((edges[-1], len(columns)))
+    _route(places, destination, edges[1:], points)
+    return points, edges[:-1]
+
+
 def route(columns: Columns, lookup: Lookup) -> list[np.ndarray]:
-    """The points of each of the first column's cells, in order, as a `(point, column)` array."""
-    flat, ends = _route(addresses(columns), len(columns[0]), *lookup)
-    width, bounds = len(columns), [0, *ends.tolist()]
-    return [
-        flat[bounds[i] * width : bounds[i + 1] * width].reshape(-1, width) for i in range(len(ends))
-    ]
+    """The points of each of the first column's cells."""
+    points, edges = grouped_by_cell(columns, lookup)
+    return [points[first:end] for first, end in pairwise(edges.tolist())]
+
+
+@compiled
+def _find_destinations(
+    places: np.ndarray,
+    cells: np.ndarray,
+    table: np.ndarray,
+    scale: np.ndarray,
+    destination: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    start, stride, origin, per_unit = places[0, 0], places[0, 1], scale[0], scale[1]
+    for i in range(len(destination)):
+        value = item_at(start + i * stride)
+        cell = find_cell(value, cells, 0, table, 0, origin, per_unit, len(table) - 2.0)
+        destination[i] = cell if value >= item(cells, cell * CELL_FIELDS) else -1
+    for cell in destination:
+        if cell >= 0:
+            set_item(counts, cell, entry(counts, cell) + 1)
 
 
 @compiled
 def _route(
-    places: np.ndarray, n: int, cells: np.ndarray, table: np.ndarray, scale: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    n_cells, width = len(cells) // CELL_FIELDS - 2, len(places)
-    destination = np.empty(n, np.uint32)
-    cursor = np.zeros(n_cells + 2, np.int64)
-    for i in range(n):
-        value = item_at(places[0, 0] + i * places[0, 1])
-        cell = find_cell(value, cells, 0, table, 0, scale[0], scale[1], len(table) - 2.0)
-        cell = cell if value >= cells[cell * CELL_FIELDS] else n_cells
-        destination[i] = cell
-        cursor[cell + 1] += 1
-    for cell in range(n_cells):
-        cursor[cell + 1] += cursor[cell]
-    flat = np.empty(cursor[n_cells] * width)
-    for i in range(n):
-        if destination[i] < n_cells:
-            at = cursor[destination[i]] * width
-            cursor[destination[i]] += 1
-            for column in range(width):
-                flat[np.uint64(at + column)] = item_at(places[column, 0] + i * places[column, 1])
-    return flat, cursor[:n_cells]
+    places: np.ndarray, destination: np.ndarray, cursors: np.ndarray, points: np.ndarray
+) -> None:
+    width = len(places)
+    for i in range(len(destination)):
+        cell = entry(destination, i)
+        if cell >= 0:
+            at, column = entry(cursors, cell), 0
+            set_item(cursors, cell, at + 1)
+            while column < width:
+                address = entry(places, 2 * column) + i * entry(places, 2 * column + 1)
+                set_item(points, at * width + column, item_at(address))
+                column += 1

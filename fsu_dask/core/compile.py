@@ -16,7 +16,7 @@ import numba
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use. There is no fastmath: it would delete compensation."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package nor the user's cache folder can be written

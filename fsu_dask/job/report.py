@@ -23,13 +23,17 @@ def describe_plan(job: Job) -> str:
         f"{format_bytes(8 * n_channels * math.prod(cells))} as a dense tensor",
         "passes": f"{job.n_passes} over the data",
         "box sums": strategy,
-        "sweep": f"{len(schedule.uses):,} tasks along {job.requests[outer].name}, "
-        f"on {resources.n_threads} threads",
+        "sweep": f"{_counted(len(schedule.uses), 'task')} along {job.requests[outer].name}, "
+        f"on {_counted(resources.n_threads, 'thread')}",
         "memory": f"about {format_bytes(schedule.task_bytes)} per thread beside its input chunk, "
         f"with a limit of {format_bytes(resources.memory)} per process",
         "result": format_bytes(schedule.footprint.result * sizes[outer]),
     }
     return "\n".join(f"{name:<9} {text}" for name, text in rows.items())
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _shape(sizes: Sequence[int]) -> str:

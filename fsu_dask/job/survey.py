@@ -51,7 +51,7 @@ def survey_sample(
     ranked = options.neighbors is not None or options.spacing == "quantile"
     n_splitters = FEW_SPLITTERS * any(axis.rule == DEFAULT_RULE for axis in axes)
     if ranked and not sample.resident:
-        n_splitters = MOST_SPLITTERS
+        n_splitters = 2 * MOST_SPLITTERS // len(sample.blocks) + 64
     sample, summary = scan(sample, Request(weighted, ruled, n_splitters))
     summary = replace(summary, n_dropped=max(n_dropped, summary.n_dropped))
     check_within_bounds(summary, axes)

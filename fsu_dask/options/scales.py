@@ -79,21 +79,21 @@ class Scale:
             "timedelta": 'durations, such as "6h"',
         }
         raise InputError(
-            f"{keyword} of {self.name!r} must be a flat list of {wanted[self.kind]}, "
-            f"not {shown(given)}."
+            f"{keyword} of {self.name!r} must be {wanted[self.kind]}, like the column's own "
+            f"values, not {shown(given)}."
         )
 
     def lengths(self, keyword: str, given: Any) -> np.ndarray:
         """Positive lengths along the axis, as a 1-D array of floats."""
         try:
             values = (_numbers if self.kind == "number" else _durations)(_as_array(given))
-            if len(values) and ((values > 1e-300) & (values < 1e300)).all():
+            if len(values) and ((values >= 1e-300) & (values <= 1e300)).all():
                 return values
         except _UNREADABLE:
             pass
-        wanted = "number" if self.kind == "number" else 'duration, such as "6h"'
+        wanted = "number (1e-300 to 1e300)" if self.kind == "number" else 'duration, such as "6h"'
         raise InputError(
-            f"{keyword} of {self.name!r} must be a positive, finite {wanted}, or one for each "
+            f"{keyword} of {self.name!r} must be a positive {wanted}, or one for each "
             f"grid point, not {shown(given)}."
         )
 

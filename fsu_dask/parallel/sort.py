@@ -7,15 +7,17 @@ wanted ones to tasks that each sort an equal share.
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from fsu_dask.core.search import count_below
+from fsu_dask.core.columns import grouped_by_cell
+from fsu_dask.core.search import count_below, make_lookup
 from fsu_dask.parallel.graph import Graph
 from fsu_dask.parallel.quartiles import bracketed_ranges
 from fsu_dask.parallel.sample import Chunk, Sample
 from fsu_dask.parallel.scan import Summary
-from fsu_dask.parallel.whole_sort import add_sort
+from fsu_dask.parallel.whole_sort import add_sort, sort_values
 from fsu_dask.plan.ranks import Buckets
 
 Wanted = Callable[[Buckets], np.ndarray]  # the buckets that must be resolved
@@ -156,7 +158,7 @@ def _joined(*pieces: np.ndarray) -> np.ndarray:
 
 def _sorted(values: np.ndarray, weights: np.ndarray | None) -> Run:
     if weights is None:
-        return np.sort(values), None
+        return sort_values(values), None
     order = np.argsort(values)
     return values[order], weights[order]
 
@@ -184,15 +186,14 @@ def _pick(
     stride: int,
     weighted: bool,
 ) -> list[Run]:
-    runs = []
+    runs: list[Run] = []
     for axis, shares in ranges:
-        values, weights = _sorted(chunk.columns[axis], chunk.columns[-1] if weighted else None)
-        for low, high in shares:
-            first, end = count_below(values, low, False), count_below(values, high, True)
-            ends = np.cumsum(end - first)
-            places = np.arange(0, ends[-1] if len(ends) else 0, stride)
-            places += (end - ends)[np.searchsorted(ends, places, "right")]
-            runs.append((values[places], None if weights is None else weights[places]))
+        columns = [chunk.columns[axis], *chunk.columns[-1:] * weighted]
+        lookup = make_lookup(*(np.concatenate(ends) for ends in zip(*shares, strict=True)))
+        points, edges = grouped_by_cell(columns, lookup)
+        for first, end in pairwise(edges[np.cumsum([0, *(len(low) for low, _ in shares)])]):
+            picked = points[first:end:stride]
+            runs.append((picked[:, 0].copy(), picked[:, 1].copy() if weighted else None))
     return runs
 
 

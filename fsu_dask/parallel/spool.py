@@ -1,5 +1,6 @@
 """Spilling for the embedded schedulers, which have none of their own."""
 
+import sys
 import tempfile
 import threading
 import weakref
@@ -19,6 +20,10 @@ class Spool:
     def __init__(self, allowance: int) -> None:
         self._allowance, self._lock = allowance, threading.Lock()
         self._file: IO[bytes] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A result planned for threads may be computed on workers, which spill by themselves.
+        return Spool, (sys.maxsize,)
 
     def keep(self, array: np.ndarray) -> "Stored":
         with self._lock:

@@ -1,4 +1,4 @@
-"""The parallel sort of a whole column that is in this process."""
+"""Sorting values that are in this process: a chunk on one thread, or a whole column on all."""
 
 from collections.abc import Sequence
 
@@ -11,13 +11,20 @@ from fsu_dask.parallel.graph import Graph
 _LEAST_DISTRIBUTED = 100_000
 
 
+def sort_values(values: np.ndarray) -> np.ndarray:
+    if len(values) < _LEAST_DISTRIBUTED:
+        return np.sort(values)
+    grouped, ordered = np.empty(len(values)), np.empty(len(values))
+    _sort_share(0, grouped, ordered, _spread(values, *_span([values]), grouped, 0))
+    return ordered
+
+
 def add_sort(graph: Graph, pieces: Sequence[np.ndarray]) -> tuple[np.ndarray, list[TaskRef]]:
     """An array, and the tasks that fill it with the pieces' values in order."""
     offsets = np.cumsum([0, *map(len, pieces)]).tolist()
     if offsets[-1] < _LEAST_DISTRIBUTED:
         return np.sort(np.concatenate(pieces)), []
-    glance = np.sort(np.concatenate([piece[:: offsets[-1] // 2048] for piece in pieces]))
-    span = float(glance[4]), float(glance[-5])
+    span = _span(pieces)
     grouped, ordered = np.empty(offsets[-1]), np.empty(offsets[-1])
     spread = [
         graph.add("sort", _spread, piece, *span, grouped, start)
@@ -27,6 +34,13 @@ def add_sort(graph: Graph, pieces: Sequence[np.ndarray]) -> tuple[np.ndarray, li
         graph.add("sort", _sort_share, share, grouped, ordered, *spread)
         for share in range(len(pieces))
     ]
+
+
+def _span(pieces: Sequence[np.ndarray]) -> tuple[float, float]:
+    """Where nearly all the values lie."""
+    stride = sum(map(len, pieces)) // 2048
+    glance = np.sort(np.concatenate([piece[::stride] for piece in pieces]))
+    return float(glance[4]), float(glance[-5])
 
 
 def _spread(

@@ -136,7 +136,7 @@ def make_schedule(
 
     work = outer.n_cells * (footprint.cell + footprint.swept) + n_rows * footprint.row
     # Each task adds two totals to its rows' cells, so very short tasks waste work.
-    rounds = min(work // (8 * MIB), n_rows // 16, 8 * resources.n_threads) // resources.n_threads
+    rounds = min(work // (8 * MIB), n_rows // 12, 8 * resources.n_threads) // resources.n_threads
     n_tasks = resources.n_threads * max(rounds, 1) if lazy or work > 2 * MIB else 1
     choices = [min(-(-n_rows // n_tasks), _MOST_ROWS)]
     while task_bytes(choices[-1]) > budget and choices[-1] > 1:
