@@ -22,7 +22,7 @@ from fsu_dask.core.lanes import (
     store,
 )
 from fsu_dask.core.search import CELL_FIELDS, Lookup, bucket_of, find_cell
-from fsu_dask.core.tiles import add_block, new_tile, read_records
+from fsu_dask.core.tiles import add_block, add_narrow_block, new_tile, read_records
 
 # Adding one value over and over errs the same way each time, so a cell hands its sums on to a
 # compensated total after this many points.
@@ -198,15 +198,24 @@ def _add_points(
                 store(rows, row * batch + i, factor * load(rows, right * batch + i))
         for i in range(0, count, WIDTH):
             for lane in range(i + _AHEAD if i else 0, i + _AHEAD + WIDTH if far_from_cache else 0):
+                at = entry(position, lane) + n_channels - 1
+                while at > entry(position, lane):
+                    prefetch(tensor, at)
+                    at -= WIDTH
                 prefetch(tensor, entry(position, lane))
-                prefetch(tensor, entry(position, lane) + n_channels - 1)
             for channel in range(1, n_vector, WIDTH):
                 add_block(
                     rows, channel * batch + i, batch, n_channels - channel,
                     tensor, position, i, count - i, channel,
                 )  # fmt: skip
         n_full, one, other = 0, (n_channels - 1) * batch, (n_channels - 2) * batch
-        for i in range(count):
+        n_narrow = count - count % WIDTH if n_channels <= 3 else 0
+        for i in range(0, n_narrow, WIDTH):
+            if add_narrow_block(rows, i, batch, n_channels, tensor, position, i) >= _FULL:
+                for lane in range(i, i + WIDTH):
+                    set_item(records, n_full, entry(position, lane))
+                    n_full += item(tensor, entry(position, lane)) >= _FULL
+        for i in range(n_narrow, count):
             at = entry(position, i)
             if n_vector < n_channels:
                 add_item(tensor, at + n_channels - 1, item(rows, one + i))
@@ -254,7 +263,8 @@ def _locate(
             value > item(cells, high + CELL_FIELDS)
         )
         set_item(records, i, cells_at + cell * CELL_FIELDS)
-        set_item(position, i, entry(position, i) + cell * stride)
+    for i in range(padded):
+        set_item(position, i, entry(position, i) + ((entry(records, i) - cells_at) >> 2) * stride)
     for first in range(0, padded, WIDTH):
         prefetch_at(next_values + (first + axis * WIDTH // len(axes)) * value_stride)
         values = load(rows, row + first)

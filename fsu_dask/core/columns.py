@@ -201,3 +201,25 @@ def _route(
                 address = entry(places, 2 * column) + i * entry(places, 2 * column + 1)
                 set_item(points, at * width + column, item_at(address))
                 column += 1
+
+
+def near_bracket(values: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """How many values are below `low`, at `low` and at `high`, and the values between the two."""
+    near = np.empty(len(values) + 1)
+    n_below, n_near = _near_bracket(addresses([values]), len(values), low, high, near)
+    near = near[:n_near]
+    inside, at_low = near[(near > low) & (near < high)], np.count_nonzero(near == low)
+    return np.array([n_below, at_low, n_near - len(inside) - at_low]), inside
+
+
+@compiled
+def _near_bracket(
+    places: np.ndarray, n: int, low: float, high: float, near: np.ndarray
+) -> tuple[int, int]:
+    start, stride, n_below, n_near = places[0, 0], places[0, 1], 0, 0
+    for i in range(n):
+        value = item_at(start + i * stride)
+        set_item(near, n_near, value)
+        n_below += value < low
+        n_near += (value >= low) & (value <= high)
+    return n_below, n_near

@@ -5,7 +5,7 @@ import numpy as np
 from fsu_dask.core.compile import compiled, inlined
 from fsu_dask.core.lanes import WIDTH, entry, item, load, multiply_add, set_item, splat, store
 from fsu_dask.core.steps import ABSORB, CARRY, EMIT, TAKE, Program, Stage
-from fsu_dask.core.tiles import add_tile, read_tile
+from fsu_dask.core.tiles import add_tile, read_tile, turn_block
 from fsu_dask.core.workspace import Workspace
 
 
@@ -18,13 +18,14 @@ def sweep_line(
     steps, shifts, weights, _ = program
     n_in, n_out = stage.n_in, stage.n_out
     width = n_in + -n_in % WIDTH
-    moved = workspace.zeros("moved", (shifts.shape[1], width))
+    moved = workspace.empty("moved", (shifts.shape[1], width))
     windows = workspace.zeros("windows", (weights.shape[1], width))
     tiles = workspace.empty("tiles", (2, (max(n_in, n_out) + WIDTH) * WIDTH))
+    tiles.fill(0)  # their spare channels reach the padding of the rows
     lanes, state = np.empty((2, WIDTH), np.int64), np.zeros((3, width))
     cell_of, point_of = np.zeros(len(moved), np.int64), np.zeros(len(windows), np.int64)
     _note_indices(steps, cell_of, point_of)
-    own = np.arange(max(len(moved), len(windows)))
+    own = np.empty(0, np.int64)
     _map_rows(source, cell_of, n_in, shifts, *stage.shift, moved, own, *tiles, *lanes)
     _accumulate(steps, source, moved, shifts, *stage.shift, windows, *state)
     _map_rows(windows, own, n_in, weights, *stage.contraction, target, point_of, *tiles, *lanes)
@@ -63,13 +64,18 @@ def _map_rows(
     reads: np.ndarray,
     writes: np.ndarray,
 ) -> None:
-    """For each column of `table`, map its source row and add that to its target row."""
+    """For each column of `table`, map its source row and add that to its target row.
+
+    Without `source_rows` or `target_rows` the row is the column's own, and a target is replaced.
+    """
     n_columns, spare = table.shape[1], tile[n_in * WIDTH :]
     for column in range(0, n_columns, WIDTH):
         for lane in range(WIDTH):
             own = min(column + lane, n_columns - 1)
-            set_item(reads, lane, entry(source_rows, own) * source.shape[1])
-            set_item(writes, lane, entry(target_rows, own) * target.shape[1])
+            row = entry(source_rows, own) if len(source_rows) else own
+            set_item(reads, lane, row * source.shape[1])
+            if len(target_rows):
+                set_item(writes, lane, entry(target_rows, own) * target.shape[1])
         read_tile(source, reads, 0, n_in, tile, 0)
         term = 0
         for channel in range(len(ends)):
@@ -79,7 +85,13 @@ def _map_rows(
                 total = multiply_add(factors, load(tile, entry(terms, 2 * term + 1) * WIDTH), total)
                 term += 1
             store(mapped, channel * WIDTH, total)
-        add_tile(mapped, 0, len(ends), target, writes, n_columns - column, 0)
+        if len(target_rows):
+            add_tile(mapped, 0, len(ends), target, writes, n_columns - column, 0)
+            continue
+        width = target.shape[1]
+        for at in range(0, width, WIDTH):
+            position = column * width + at
+            turn_block(mapped, at * WIDTH, WIDTH, target, position, width, n_columns - column)
 
 
 @compiled

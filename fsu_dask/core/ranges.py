@@ -13,22 +13,32 @@ def split_at_ends(
 
     Returns each range's first and end position, and each window's first and end range.
     """
-    # Starts and stops each lie close together, however wide the windows between them are.
-    gap_start, gap_end = int(start.max()) + 1, int(stop.min())
+    keep = keep[(keep > start.min()) & (keep < stop.max())]
+    places, start, stop = _numbered(start, stop, keep)
+    is_cut = np.zeros(len(places), np.bool_)
+    is_cut[np.searchsorted(places, keep)] = True
+    first, end = np.empty((2, min(len(places), 2 * len(start) + len(keep)) + 1), np.int64)
+    n = _split(start, stop, places, is_cut, np.zeros(len(places), np.int64), first, end)
+    return first[:n], end[:n], start, stop
+
+
+def _numbered(
+    start: np.ndarray, stop: np.ndarray, keep: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sorted positions that include all of these, and the starts' and stops' places among them."""
     low, high = int(start.min()), int(stop.max())
-    keep = keep[(keep > low) & (keep < high)]
+    # Starts and stops may each lie close together, however wide the windows between them are.
+    gap_start, gap_end = int(start.max()) + 1, int(stop.min())
     inside = keep[(keep >= gap_start) & (keep < gap_end)]
     skipped = max(gap_end - gap_start - len(inside), 0)
+    if high - low - skipped > 16 * len(start):
+        places = np.unique(np.concatenate([start, stop, keep]))
+        return places, np.searchsorted(places, start), np.searchsorted(places, stop)
     places = np.arange(low, high + 1 - skipped)
     if skipped:
         places[gap_start - low :][: len(inside)] = inside
         places[gap_start - low + len(inside) :] += skipped
-    is_cut = np.zeros(len(places), np.bool_)
-    is_cut[np.searchsorted(places, keep)] = True
-    start, stop = start - low, stop - (low + skipped)
-    first, end = np.empty((2, min(len(places), 2 * len(start) + len(keep)) + 1), np.int64)
-    n = _split(start, stop, places, is_cut, np.zeros(len(places), np.int64), first, end)
-    return first[:n], end[:n], start, stop
+    return places, start - low, stop - (low + skipped)
 
 
 @compiled

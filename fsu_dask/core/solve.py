@@ -66,7 +66,7 @@ def fit_polynomials(
 
     `gram[i, j]` and `moments[response, i]` name channels, and `powers[i]` are the exponents of
     term `i`, by rising degree. `noise[i]` is the least share of the window's weight that term
-    `i` must explain. `scales` holds `(1 / h, largest |u|)` for each point of each axis in turn.
+    `i` must explain. `scales` has the rows `1 / h` and the largest `|u|`, along each axis in turn.
     If `solutions` isn't empty, it gets each response's coefficients and then the first row of
     the inverse Gram matrix.
     """
@@ -90,8 +90,8 @@ def fit_polynomials(
         for lane in range(n_lanes):
             at = 0
             for k in range(d):
-                per_unit[k * WIDTH + lane] = item(scales, 2 * (at + index[k]))
-                reach[k * WIDTH + lane] = item(scales, 2 * (at + index[k]) + 1)
+                per_unit[k * WIDTH + lane] = item(scales, at + index[k])
+                reach[k * WIDTH + lane] = item(scales, scales.shape[1] + at + index[k])
                 at += shape[k]
             for k in range(d - 1, -1, -1):
                 index[k] += 1

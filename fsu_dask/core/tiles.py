@@ -27,12 +27,13 @@ _ALIGNMENT = ir.IntType(32)(8)
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    for bit in (1, 2, 4):
+    """Eight rows as one square, or four as two squares side by side."""
+    for bit in (1, 2, 4)[: len(rows).bit_length() - 1]:
         keep = ir.Constant(INDICES, [WIDTH + i - bit if i & bit else i for i in range(WIDTH)])
         swap = ir.Constant(INDICES, [WIDTH + i if i & bit else i + bit for i in range(WIDTH)])
         rows = [
             builder.shuffle_vector(rows[i & ~bit], rows[i | bit], swap if i & bit else keep)
-            for i in range(WIDTH)
+            for i in range(len(rows))
         ]
     return rows
 
@@ -86,18 +87,11 @@ def read_records(builder: Any, data: Any, starts: Any, first: Any) -> Any:
     for lane in range(WIDTH):
         start = builder.load(builder.gep(starts, [builder.add(first, _INT(lane))]))
         records.append(builder.load(builder.bitcast(builder.gep(data, [start]), half), align=8))
-
-    def mixed(first: Any, second: Any, *order: int) -> Any:
-        return builder.shuffle_vector(first, second, ir.Constant(INDICES, list(order)))
-
-    a, b, c, d = (mixed(records[i], records[i + 4], *range(WIDTH)) for i in range(4))
+    whole = ir.Constant(INDICES, list(range(WIDTH)))
+    pairs = [builder.shuffle_vector(records[i], records[i + 4], whole) for i in range(4)]
     fields = ir.Constant(ir.ArrayType(VECTOR, 4), ir.Undefined)
-    for odd in (0, 1):
-        order = [lane + odd + WIDTH * side for lane in (0, 2, 4, 6) for side in (0, 1)]
-        ab, cd = mixed(a, b, *order), mixed(c, d, *order)
-        for late in (0, 2):
-            order = [lane + late for lane in (0, 1, 8, 9, 4, 5, 12, 13)]
-            fields = builder.insert_value(fields, mixed(ab, cd, *order), odd + late)
+    for place, field in enumerate(_transposed(builder, pairs)):
+        fields = builder.insert_value(fields, field, place)
     return fields
 
 
@@ -140,6 +134,42 @@ def add_block(
             total = builder.fadd(_masked_load(builder, pointer, mask), row)
             name = "llvm.masked.store.v8f64.p0"
             call_llvm(builder, name, ir.VoidType(), total, pointer, _ALIGNMENT, mask)
+
+
+@instruction(types.float64)
+def add_narrow_block(
+    builder: Any,
+    tile: Any,
+    position: Any,
+    stride: Any,
+    count: Any,
+    tensor: Any,
+    cells: Any,
+    first: Any,
+) -> Any:
+    """`add_block` for at most 4 channels and all 8 lanes. Returns the largest new channel 0."""
+    half = ir.VectorType(ir.DoubleType(), 4)
+    zeros = largest = ir.Constant(half, [0.0] * 4)
+
+    def part(vector: Any, start: int) -> Any:
+        order = ir.Constant(ir.VectorType(ir.IntType(32), 4), list(range(start, start + 4)))
+        return builder.shuffle_vector(vector, vector, order)
+
+    mask = part(_first_lanes(builder, count), 0)
+    starts = [builder.add(position, builder.mul(stride, _INT(i))) for i in range(4)]
+    rows = [builder.load(vector_pointer(builder, tile, at), align=8) for at in starts]
+    for lane, pair in enumerate(_transposed(builder, rows)):
+        for side in (0, 4):
+            start = builder.load(builder.gep(cells, [builder.add(first, _INT(lane + side))]))
+            pointer = builder.bitcast(builder.gep(tensor, [start]), half.as_pointer())
+            old = call_llvm(
+                builder, "llvm.masked.load.v4f64.p0", half, pointer, _ALIGNMENT, mask, zeros
+            )
+            total = builder.fadd(old, part(pair, side))
+            name = "llvm.masked.store.v4f64.p0"
+            call_llvm(builder, name, ir.VoidType(), total, pointer, _ALIGNMENT, mask)
+            largest = builder.select(builder.fcmp_ordered(">", largest, total), largest, total)
+    return builder.extract_element(largest, ir.IntType(32)(0))
 
 
 @compiled

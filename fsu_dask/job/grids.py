@@ -24,6 +24,12 @@ class Grid:
     bandwidth: np.ndarray | None  # of each of `points`
     places: np.ndarray | None = None  # of the coordinates among the points, if not in order
 
+    @property
+    def widths(self) -> np.ndarray:
+        """The bandwidths, which nearest neighbours settle only after the grid."""
+        assert self.bandwidth is not None
+        return self.bandwidth
+
 
 def make_grids(
     axes: Sequence[AxisOptions],
@@ -62,9 +68,8 @@ def warn_if_coarse(
     extent: tuple[float, float],
     values: np.ndarray | None,
 ) -> None:
-    assert grid.bandwidth is not None
     reach = min(kernel.padding, 3)
-    if axis.coordinates is None and skips_data(grid.points, grid.bandwidth, reach, *extent, values):
+    if axis.coordinates is None and skips_data(grid.points, grid.widths, reach, *extent, values):
         warnings.warn(
             f"The grid of {axis.name!r} is so coarse that some data lies between its windows, as "
             "happens after a far outlier. Narrow it with bounds, give grid more points, widen the "

@@ -67,12 +67,14 @@ def plan_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Job:
 
     model, cell_width = _with_series(model, grids, survey, n_points)
     layout = layout_of(model)
-    cuts = [
-        partial(partition_axis, model, g.points, g.bandwidth, boundary, survey.extent(k), values[k])
-        for k, (g, boundary) in enumerate(zip(grids, survey.boundaries, strict=True))
-    ]
     sizes = [len(grid.points) for grid in grids]
-    axes = sample.each("windows", [partial(cut, cell_width) for cut in cuts], max(sizes))
+    run = partial(sample.each, "windows", size=max(sizes))
+    axes = [
+        partition_axis(
+            model, grid.points, grid.widths, boundary, survey.extent(k), values[k], cell_width, run
+        )
+        for k, (grid, boundary) in enumerate(zip(grids, survey.boundaries, strict=True))
+    ]
     order = sweep_order(sizes)
     schedule = make_schedule(
         layout, [axes[k] for k in order], sample.resources, n_points, sample.lazy
@@ -170,11 +172,10 @@ def _with_series(
         return model, 0.0
     spans, window = [], 2 * cut_off(model.tolerance)
     for k, grid in enumerate(grids):
-        assert grid.bandwidth is not None
         low, high = survey.extent(k) or (-np.inf, np.inf)
         with np.errstate(over="ignore"):
-            steps = np.diff(np.clip(grid.points, low, high)) / grid.bandwidth[1:]
+            steps = np.diff(np.clip(grid.points, low, high)) / grid.widths[1:]
             covered = np.minimum(steps, window).sum() + window
-            spans.append(float(min(covered, (high - low) / grid.bandwidth.min())))
+            spans.append(float(min(covered, (high - low) / grid.widths.min())))
     width = cheapest_cell_width(spans, n_points or 10**7, model.degree, model.tolerance)
     return replace(model, series_length=series_length(width, len(grids), model.tolerance)), width

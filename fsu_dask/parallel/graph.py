@@ -65,6 +65,8 @@ class Graph:
         keys = [reference.key for reference in wanted]
         if small or not keys:
             return list(get_sync(self.tasks, keys))
+        if progress.active_client() is None:
+            return progress.get(self.tasks, keys, stage)
         return list(progress.compute(_Keys(self.tasks, keys), stage=stage)[0])
 
     def persist(self, wanted: Sequence[TaskRef], stage: str) -> "Graph":

@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
@@ -44,6 +44,12 @@ def compute(*collections: Any, stage: str) -> tuple[Any, ...]:
     """Compute the collections together, with their graphs as they are."""
     with _bar(stage):
         return dask.compute(*collections, optimize_graph=False, scheduler=_scheduler())
+
+
+def get(tasks: Mapping[Any, Any], keys: list[Any], stage: str) -> list[Any]:
+    """The values of some keys of a plain graph."""
+    with _bar(stage):
+        return list(_scheduler()(tasks, keys))
 
 
 def persist(*collections: Any, stage: str) -> tuple[Any, ...]:

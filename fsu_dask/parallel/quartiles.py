@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from fsu_dask.core.columns import near_bracket
 from fsu_dask.parallel.sample import Chunk, Sample
 from fsu_dask.parallel.scan import Summary
 from fsu_dask.plan.ranks import QUARTILES, quartile_ranks
 
+# Counts below a bracket and at its ends, so that ties take no room, and the values inside it.
+Near = tuple[np.ndarray, np.ndarray]
 _MOST_KEPT = 2**22  # per column
 _STANDARD_ERRORS = 5
 
@@ -35,20 +38,10 @@ def bracketed_ranges(
     return ranges
 
 
-Near = tuple[np.ndarray, np.ndarray]  # counts below, at the low end and at the high end; the rest
-
-
 def _near(chunk: Chunk, brackets: Mapping[int, np.ndarray]) -> dict[int, list[Near]]:
-    return {axis: [_within(chunk.columns[axis], *b) for b in two] for axis, two in brackets.items()}
-
-
-def _within(values: np.ndarray, low: float, high: float) -> Near:
-    below = values < low
-    near = values[~below & (values <= high)]
-    # The ends are only counted, so that ties take no room.
-    inside = near[(near > low) & (near < high)]
-    at_low = np.count_nonzero(near == low)
-    return np.array([np.count_nonzero(below), at_low, len(near) - len(inside) - at_low]), inside
+    return {
+        axis: [near_bracket(chunk.columns[axis], *b) for b in two] for axis, two in brackets.items()
+    }
 
 
 def _value_at(rank: int, bracket: np.ndarray, parts: Sequence[Near]) -> float | None:

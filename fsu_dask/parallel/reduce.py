@@ -21,6 +21,8 @@ from fsu_dask.parallel.spool import Spool, Stored
 from fsu_dask.plan.schedule import MIB, Schedule
 from fsu_dask.plan.smoother import Smoother
 
+_MOST_PIECES = 16  # of points in a parcel; more are joined, since each costs a call
+
 
 @dataclass(frozen=True)
 class Parcel:
@@ -74,7 +76,7 @@ def add_reduction(
 
 
 def _worth_summing(smoother: Smoother, n_cells: int, point_bytes: int) -> bool:
-    return point_bytes > 4 * n_cells * int(np.prod(smoother.cell_shape))
+    return point_bytes > 8 * n_cells * int(np.prod(smoother.cell_shape))
 
 
 def _summed(
@@ -115,7 +117,9 @@ def _merge(smoother: Smoother, always: bool, *parcels: Parcel) -> Parcel:
         return joined
     if always or joined.sums or _worth_summing(smoother, end - first, joined.point_bytes):
         return _summed(smoother, first, end, joined.sums, joined.chunks())
-    return Parcel(first, end, points=(np.concatenate(joined.points),) if joined.points else ())
+    if len(joined.points) <= _MOST_PIECES:
+        return joined
+    return Parcel(first, end, points=(np.concatenate(joined.points),))
 
 
 def _route(
@@ -125,7 +129,7 @@ def _route(
     pieces = route(chunk.columns, make_lookup(outer.low[edges[:-1]], outer.high[edges[1:] - 1]))
     for (first, end), piece in zip(pairwise(edges.tolist()), pieces, strict=True):
         parcel = Parcel(first, end, points=(piece,) if len(piece) else ())
-        if _worth_summing(smoother, end - first, piece.nbytes // 2):  # skew is evened out here
+        if _worth_summing(smoother, end - first, piece.nbytes):  # skew is evened out here
             parcel = _merge(smoother, True, parcel)
         parcels.append(parcel)
     if spool is None:

@@ -6,21 +6,20 @@ summed and swept on the spot; those in between enter by their totals, which all 
 
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from fsu_dask.core.columns import Columns, route
-from fsu_dask.core.search import make_lookup
 from fsu_dask.core.workspace import aligned
 from fsu_dask.kernels import Support
 from fsu_dask.parallel.graph import Graph
 from fsu_dask.parallel.reduce import Parcel
 from fsu_dask.parallel.reorder import add_reordering
-from fsu_dask.parallel.spool import Spool, Stored, rows_of
+from fsu_dask.parallel.slabs import sweep_cells
+from fsu_dask.parallel.spool import Spool, Stored
 from fsu_dask.plan.estimates import Estimator, Variables, variable_kinds
 from fsu_dask.plan.schedule import CUT, WHOLE, Resources, Schedule
 from fsu_dask.plan.smoother import Smoother
@@ -44,10 +43,16 @@ class Sweep:
         spool = None
         if resources.shared_memory:
             spool = graph.add("plan", Spool, 2 * self.schedule.task_memory)
-        totals = {
-            slab: graph.add("sweep-total", Sweep.total, job, slab, parcels[slab], spool)
-            for slab in np.flatnonzero(np.any(np.array(uses) == WHOLE, axis=0)).tolist()
-        }
+        whole = np.flatnonzero(np.any([use == WHOLE for use in uses], axis=0)).tolist()
+        # A total is one line of a sweep that could take many, if they are all in one process.
+        size = min(self.schedule.cells_at_once, -(-len(whole) // (2 * resources.n_threads)))
+        size = max(size, 1) if resources.shared_memory else 1
+        totals = {}
+        for slabs in (whole[at : at + size] for at in range(0, len(whole), size)):
+            own = (parcels[slab] for slab in slabs)
+            totals |= dict.fromkeys(
+                slabs, graph.add("sweep-total", Sweep.totals, job, slabs, spool, *own)
+            )
         target = None if into is None else graph.share(into)
         tasks = []
         for number, use in enumerate(uses):
@@ -94,12 +99,15 @@ class Sweep:
             arrays[name] = da.Array(own, label, (rows, *((size,) for size in rest)), dtype=dtype)
         return arrays
 
-    def total(self, slab: int, parcel: Parcel | list[Parcel], spool: Spool | None) -> Stored:
-        """A whole slab as one cell, swept along the inner axes."""
-        edges = self.schedule.slab_edges
-        total = aligned(math.prod(self.smoother.swept_shape)).reshape(1, *self.smoother.swept_shape)
-        self._sweep_slab(slab, parcel, edges[slab : slab + 1], edges[slab + 1 : slab + 2], total)
-        return total if spool is None else spool.keep(total)
+    def totals(self, slabs: list[int], spool: Spool | None, *inputs: Any) -> dict[int, Stored]:
+        """Each of these slabs as one cell, swept along the inner axes."""
+        smoother, edges = self.smoother, self.schedule.slab_edges
+        totals = aligned(len(slabs) * math.prod(smoother.swept_shape))
+        totals = totals.reshape(len(slabs), *smoother.swept_shape)
+        parcels = _parcels(dict(zip(slabs, inputs, strict=True)))
+        sweep_cells(smoother, self.schedule, parcels, edges[slabs], edges[1:][slabs], totals)
+        each = np.split(totals, len(slabs))
+        return dict(zip(slabs, each if spool is None else map(spool.keep, each), strict=True))
 
     def rows(self, number: int, into: Variables | None, *inputs: Any) -> Variables:
         smoother, schedule, use = self.smoother, self.schedule, self.schedule.uses[number]
@@ -109,17 +117,19 @@ class Sweep:
         if smoother.layout.model.kernel.support is Support.GAUSSIAN:
             keep = np.arange(smoother.outer.n_cells + 1)
         local, first, end = smoother.outer.rows(first_row, end_row).coarsened(keep)
-        places = np.searchsorted(first, schedule.slab_edges)
-        n_own = int(np.diff(places)[use == CUT].sum())
-        room, swept = smoother.workspace.empty("swept", (n_own, *smoother.swept_shape)), []
-        for slab, held in zip(np.flatnonzero(use).tolist(), inputs, strict=True):
+        n_cells = np.diff(np.searchsorted(first, schedule.slab_edges))
+        is_own = np.repeat(use == CUT, n_cells)
+        own = smoother.workspace.empty("swept", (int(is_own.sum()), *smoother.swept_shape))
+        held = dict(zip(np.flatnonzero(use).tolist(), inputs, strict=True))
+        parcels = _parcels({slab: held[slab] for slab in held if use[slab] == CUT})
+        sweep_cells(smoother, schedule, parcels, first[is_own], end[is_own], own)
+        swept = []
+        for slab in held:
             if use[slab] == WHOLE:
-                swept.append(np.ascontiguousarray(held))
-                continue
-            cells = slice(places[slab], places[slab + 1])
-            own, room = room[: cells.stop - cells.start], room[cells.stop - cells.start :]
-            self._sweep_slab(slab, held, first[cells], end[cells], own)
-            swept.append(own)
+                swept.append(np.ascontiguousarray(held[slab][slab]))
+            else:
+                swept.append(own[: n_cells[slab]])
+                own = own[n_cells[slab] :]
         sums = smoother.sweep_outer(swept, local, first_row, end_row)
         rows = slice(first_row, end_row)
         if into is None:
@@ -129,47 +139,8 @@ class Sweep:
         self.estimator.fill(out, sums, rows)
         return out
 
-    def _sweep_slab(
-        self,
-        slab: int,
-        held: Parcel | list[Parcel],
-        first: np.ndarray,
-        end: np.ndarray,
-        target: np.ndarray,
-    ) -> None:
-        """Fill `target[i]` from the outer cells `first[i] <= c < end[i]`, a few at a time."""
-        smoother, schedule = self.smoother, self.schedule
-        parcel = held[slab] if isinstance(held, list) else held
-        step = schedule.cells_at_once if smoother.inner else len(first)
-        streamed = parcel.point_bytes > schedule.task_memory // 4
-        if streamed:  # each group reads all the points again, so make the groups few
-            step = max(step, schedule.task_memory // (2 * schedule.footprint.cell + 1))
-        starts = np.arange(0, len(first), step)
-        routed = None
-        if len(starts) > 1 and parcel.points and not streamed:
-            lasts = np.minimum(starts + step, len(first)) - 1
-            low, high = smoother.outer.low[first[starts]], smoother.outer.high[end[lasts] - 1]
-            routed = route(list(np.concatenate(parcel.points).T), make_lookup(low, high))
-        for number, start in enumerate(starts.tolist()):
-            group = slice(start, start + step)
-            chunks: Iterable[Columns] = parcel.chunks()
-            n_points = sum(piece.shape[0] for piece in parcel.points)
-            if routed is not None:
-                chunks, n_points = [list(routed[number].T)], len(routed[number])
-            tensor, slots = target[group], None
-            if smoother.inner and (parcel.sums or n_points) and all(smoother.cell_shape):
-                tensor, slots = smoother.empty_slab(
-                    len(tensor), math.inf if parcel.sums else n_points
-                )
-            else:
-                tensor.fill(0)
-                if smoother.inner:
-                    continue
-            if n_points:
-                smoother.add_points(tensor, chunks, first[group], end[group], slots)
-            if parcel.sums:
-                span = int(first[start]) - parcel.first, int(end[group][-1]) - parcel.first
-                parts = (rows_of(part, *span) for part in parcel.sums)
-                smoother.add_sums(tensor, parts, first[group], end[group])
-            if smoother.inner:
-                smoother.sweep_inner(tensor, slots, target[group])
+
+def _parcels(held: dict[int, Parcel | list[Parcel]]) -> list[Parcel]:
+    """Each slab's parcel, but only once where several slabs lie in one."""
+    parcels = (own[slab] if isinstance(own, list) else own for slab, own in held.items())
+    return list({parcel.first: parcel for parcel in parcels}.values())

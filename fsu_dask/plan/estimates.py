@@ -113,14 +113,15 @@ class Estimator:
         """`1 / h` and the largest `|u|` of any point, along each axis in turn."""
         rows = []
         for axis, boundary, part in zip(self.axes, self.boundaries, parts, strict=True):
-            z, per_unit = axis.grid[part], 1 / axis.bandwidth[part]
-            reach = np.ones(len(z))
+            z = axis.grid[part]
+            rows.append(np.ones((2, len(z))))
+            per_unit, reach = rows[-1]
+            per_unit /= axis.bandwidth[part]
             if boundary.kind == "open" and axis.n_cells:
                 with np.errstate(over="ignore"):
                     farthest = np.maximum(z - axis.low[0], axis.high[-1] - z)
-                    reach = np.minimum(farthest * per_unit, reach)
-            rows.append(np.stack([per_unit, reach], axis=1))
-        return np.concatenate(rows)
+                    np.minimum(farthest * per_unit, 1, out=reach)
+        return np.hstack(rows) if len(rows) > 1 else rows[0]
 
     def _fit(self, out: Variables, sums: np.ndarray, parts: Sequence[slice]) -> None:
         model, n_points = self.layout.model, len(sums)
@@ -143,7 +144,7 @@ class Estimator:
             fit_lasso(sums, gram, moments, n_terms, model.ridge, model.lasso, solutions)
             fitted = solutions[:, :-1]
             np.add(fitted[..., 0], self.response_centres, out=estimate, where=degree[:, None] > 0)
-            per_axis = np.split(scales[:, 0], np.cumsum(shape)[:-1])
+            per_axis = np.split(scales[0], np.cumsum(shape)[:-1])
             per_unit = np.stack(np.meshgrid(*per_axis, indexing="ij"), -1).reshape(-1, 1, d)
             slopes = np.einsum("prk,kj->prj", fitted[..., 1 : d + 1] * per_unit, self.transform)
             np.copyto(gradient, slopes, where=degree[:, None, None] > 0)
@@ -202,9 +203,16 @@ def _shared_noise(kernel: Kernel, z: np.ndarray, h: np.ndarray, boundary: Bounda
     if boundary.kind == "open":
         return np.ones(len(z))
     u = (np.arange(-128, 128) + 0.5) / 128 * kernel.padding
-    own, x, reach = kernel(u), z[:, None] + h[:, None] * u, kernel.padding * h.max()
-    shared = np.zeros(len(z))
-    # The overlap of K with each image of itself; the identity image gives 1.
-    for sign, shift in boundary.images(2 * z[0] - z[-1] - 2 * reach, 2 * z[-1] - z[0] + 2 * reach):
-        shared += (kernel((sign * x + shift - z[:, None]) / h[:, None]) * own).sum(axis=1)
-    return np.maximum(shared / (own * own).sum(), 1.0)
+    own, reach, factor = kernel(u), kernel.padding * h, np.ones(len(z))
+    near = np.flatnonzero((z - reach < boundary.low) | (z + reach > boundary.high))
+    if boundary.kind == "periodic":
+        near = np.flatnonzero(2 * reach > boundary.high - boundary.low)
+    for some in np.array_split(near, len(near) // 1024 + 1) if len(near) else ():
+        centre, width, most = z[some, None], h[some, None], 2 * reach[some].max()
+        low, high, shared = z[some[0]], z[some[-1]], np.zeros(len(some))
+        # The overlap of K with each image of itself; the identity image gives 1.
+        for sign, shift in boundary.images(2 * low - high - most, 2 * high - low + most):
+            image = sign * (centre + width * u) + shift
+            shared += (kernel((image - centre) / width) * own).sum(axis=1)
+        factor[some] = np.maximum(shared / (own * own).sum(), 1.0)
+    return factor

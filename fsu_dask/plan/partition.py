@@ -1,7 +1,8 @@
 """The partition of one axis (the paper's §2.3.5): its cells, and each window as a run of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -89,10 +90,12 @@ def partition_axis(
     extent: tuple[float, float] | None,
     values: np.ndarray | None,
     cell_width: float,
+    run: Callable[[list[Callable[[], np.ndarray]]], list[np.ndarray]],
 ) -> Axis:
     """Cut an axis at every window's ends, and trim the intervals that are known to be empty.
 
     Those are the ones beyond `extent` and, given the column's sorted `values`, all of them.
+    `run` makes some calls, perhaps side by side.
     """
     least, most = extent or (max(boundary.low, -LARGEST), min(boundary.high, LARGEST))
     with np.errstate(over="ignore"):
@@ -116,7 +119,12 @@ def partition_axis(
             low, high = low[occupied], high[occupied]
     windows = []
     for span in spans:
-        start, stop = count_below(high, span.low, False), count_below(low, span.high, True)
+        start, stop = run(
+            [
+                partial(count_below, high, span.low, False),
+                partial(count_below, low, span.high, True),
+            ]
+        )
         whole, holds = Windows(span.piece, span.points, start, stop, span.shift), start < stop
         if holds.any():
             windows.append(whole if holds.all() else whole.select(holds))

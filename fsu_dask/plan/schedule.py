@@ -142,6 +142,8 @@ def make_schedule(
     while task_bytes(choices[-1]) > budget and choices[-1] > 1:
         choices.append(choices[-1] * 3 // 4)
     rows = min(choices, key=task_bytes)
+    if len(axes) == 2 and rows > LINES_AT_ONCE:  # two cells per row, and a few more, fill the lanes
+        rows -= (rows + 2) % (LINES_AT_ONCE // 2)
 
     tasks = [outer.rows(first, first + rows).windows for first in range(0, n_rows, rows)]
     ends = [end for windows in tasks for w in windows for end in (w.start.min(), w.stop.max())]
