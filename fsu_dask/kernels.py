@@ -76,7 +76,7 @@ class Kernel:
             polynomial.polyval(distance, own) * np.exp(rate * distance)
             for rate, own in self.terms.items()
         ]
-        return self.peak * np.real(sum(parts)) * inside
+        return self.peak * np.sum(parts, axis=0).real * inside
 
     def deviation(self, n_axes: int, additive: bool) -> float:
         """The standard deviation along one axis at `h = 1`, by which rules scale to a kernel."""

@@ -41,6 +41,7 @@ BAD_KEYWORDS = [
     ),
     ({"weights": np.r_[-1.0, np.ones(199)]}, "weight"),
     ({"weights": np.zeros(200)}, "weight"),
+    ({"bandwidth": 1e-200}, "overflow"),
     ({"weights": np.ones(199)}, "weight"),
     ({"bandwidth": 1.0, "neighbors": 0.2}, "neighbors"),
     ({"bandwidth": 1.0, "bandwidth_matrix": np.eye(2)}, "bandwidth_matrix"),
@@ -172,3 +173,15 @@ def test_an_existing_output_is_kept_without_overwrite(tmp_path):
     with pytest.raises(fsu.InputError, match="overwrite"):
         fsu.save(fsu.density(2 * Y, **FIXED), store)
     xr.testing.assert_equal(xr.open_zarr(store).load(), first)
+
+
+def test_weights_whose_squares_overflow_in_a_late_chunk():
+    weights = in_chunks(np.repeat([1.0, 1e200], 100), 100)
+    with pytest.raises(fsu.InputError, match="weights"):
+        fsu.density(in_chunks(Y, 100), weights=weights)
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "tricube"])
+def test_too_many_sums_per_cell(kernel):
+    with pytest.raises(fsu.InputError, match="sums per cell"):
+        fsu.density(np.random.default_rng(0).normal(size=(50, 8)), kernel=kernel, combine="product")

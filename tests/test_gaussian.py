@@ -102,3 +102,10 @@ def test_regression_far_from_the_data_is_nan_and_never_noise(degree):
     assert np.isnan(estimate[grid > 3]).all()
     np.testing.assert_allclose(estimate[used == 1], grid[used == 1], atol=1e-2)
     np.testing.assert_allclose(estimate[(used == 0) & (grid > 1.2)], 1, atol=0.05)
+
+
+@pytest.mark.parametrize("h", [1e-9, 1e-7, 3e-7, 1e-6, 1e-5])
+def test_tolerance_holds_where_floats_are_as_coarse_as_the_bandwidth(h):
+    floats = 1e9 + np.spacing(1e9) * np.arange(-40, 40)
+    for x in floats[30:42, None]:
+        assert_density(fsu.density(x, kernel="gaussian", bandwidth=h, grid=floats), x)

@@ -64,6 +64,8 @@ def test_per_axis_values_as_a_list_or_a_mapping():
     assert listed.density.dims == ("b", "a")
     assert listed.b.values.tolist() == grid.tolist()
     xr.testing.assert_equal(listed, mapped)
+    series = pd.Series({"a": 0.9, "b": 0.5})
+    xr.testing.assert_equal(listed, fsu.density(table, bandwidth=series, grid=(grid, 20)))
 
 
 @pytest.mark.parametrize("lazy", [False, True])

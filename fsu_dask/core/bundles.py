@@ -15,10 +15,9 @@ from fsu_dask.core.lanes import (
     broadcast,
     call_llvm,
     instruction,
-    prefetch_address,
 )
 
-DEPTH = 4
+DEPTH = 2  # more spill the first-level cache
 VECTOR_BYTES = 8 * WIDTH
 _INT = ir.IntType(64)
 
@@ -82,12 +81,6 @@ def put(builder: Any, places: Any, offset: Any, bundle: Any) -> None:
     pointers = _pointers(builder, places, offset)
     for part, pointer in zip(_parts(builder, bundle), pointers, strict=True):
         builder.store(part, pointer, align=8)
-
-
-@instruction(types.none)
-def fetch_ahead(builder: Any, places: Any, offset: Any) -> None:
-    for pointer in _pointers(builder, places, offset):
-        prefetch_address(builder, pointer)
 
 
 @instruction(BUNDLE)

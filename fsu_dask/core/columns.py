@@ -151,7 +151,7 @@ def _rotate(
 
 
 def grouped_by_cell(columns: Columns, lookup: Lookup) -> tuple[np.ndarray, np.ndarray]:
-    """The `(point, column)` array of the points in the first column's cells, and the cells' edges."""
+    """The `(point, column)` array of the points in the first column's cells, and their edges."""
     n = len(columns[0])
     destination, edges = np.empty(n, np.int32), np.zeros(len(lookup.cells) // CELL_FIELDS, np.int64)
     places = addresses(columns)

@@ -6,7 +6,7 @@ Vectorised comparison sorts are several times slower on some processors than on 
 import numpy as np
 
 from fsu_dask.core.compile import compiled, inlined
-from fsu_dask.core.lanes import entry, item
+from fsu_dask.core.lanes import entry, item, set_item
 from fsu_dask.core.search import bucket_of
 
 N_BUCKETS = 1024
@@ -35,9 +35,9 @@ def _scatter(
         count = ends[place]
         ends[place], start, fullest = start, start + count, max(fullest, count)
     for i in range(n):
-        place = np.uint64(bucket_of(item(values, i), low, per_unit, last))
-        target[np.uint64(ends[place])] = item(values, i)
-        ends[place] += 1
+        place = bucket_of(item(values, i), low, per_unit, last)
+        set_item(target, entry(ends, place), item(values, i))
+        set_item(ends, place, entry(ends, place) + 1)
     return fullest
 
 

@@ -107,7 +107,7 @@ def _accumulate(
     lost: np.ndarray,
     carried: np.ndarray,
 ) -> None:
-    """Run the steps on cells that are `moved` already, and leave each window's sums uncontracted."""
+    """Run the steps on cells that are `moved` already, and leave the windows uncontracted."""
     n_in, width = len(ends), len(running)
     for step in range(0, steps.size, 3):
         operation, index, column = (

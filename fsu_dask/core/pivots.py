@@ -58,7 +58,7 @@ def pivot_steps(
 
     `by_start` and `by_stop` order the windows of each run by their two ends.
     """
-    ends = np.empty(len(pivots), np.int64)
+    ends: np.ndarray = np.empty(len(pivots), np.int64)
     for window in range(len(run_of)):
         ends[run_of[window]] = window + 1
     n_absorbs, first = 0, 0

@@ -81,7 +81,7 @@ def find_cell(
 def count_below(ordered: np.ndarray, values: np.ndarray, or_equal: bool) -> np.ndarray:
     """`np.searchsorted`, in linear time when the values are in order too."""
     counts = np.empty(len(values), np.int64)
-    _count_below(*(np.require(a, float, "CW") for a in (ordered, values)), or_equal, counts)
+    _count_below(*(np.require(a, float, ["C", "W"]) for a in (ordered, values)), or_equal, counts)
     return counts
 
 

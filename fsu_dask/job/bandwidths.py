@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,7 @@ def neighbor_bandwidths(
             raise _constant_column(axis.name)
     scales = np.ones(len(axes)) if survey.rotation is None else survey.rotation.scales
     counts = neighbor_counts(neighbors, summary.n, scales)
-    queries = [
+    queries: list[dict[str, Any]] = [
         {"grid": grid, "k": k, "boundary": boundary}
         for grid, k, boundary in zip(grids, counts, survey.boundaries, strict=True)
     ]

@@ -62,6 +62,7 @@ def plan_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Job:
         if sample.resident and d > 1 and summary.n < math.prod(sizes) * 2**d / 4:
             sorter.sort_whole(range(d))
     grids, n_passes = _windows(model, options, requests, sizes, source, survey, sorter)
+    _check_volume(grids)
     known = {} if sorter is None else sorter.known
     values = [known[k].values if k in known else None for k in range(d)]
 
@@ -162,6 +163,14 @@ def _windows(
         found = bandwidths.neighbor_bandwidths(requests, points, options.neighbors, survey, sorter)
         grids = [replace(grid, bandwidth=h) for grid, h in zip(grids, found, strict=True)]
     return grids, n_passes
+
+
+def _check_volume(grids: Sequence[Grid]) -> None:
+    if sum(math.log10(min(grid.widths.min(), 1)) for grid in grids) < -307:
+        raise InputError(
+            "The bandwidths are so small that a density would overflow float64. "
+            "Express the columns in smaller units."
+        )
 
 
 def _with_series(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.options.scalars import Options, is_integer, one_of
@@ -48,6 +49,8 @@ def _is_sequence(value: Any) -> bool:
 
 
 def _entries(keyword: str, value: Any, names: Sequence[str]) -> list[Any]:
+    if isinstance(value, pd.Series) and all(isinstance(name, str) for name in value.index):
+        value = value.to_dict()  # such as `table.std() / 4`
     if isinstance(value, Mapping):
         by_name = {str(name): entry for name, entry in value.items()}
         for name in by_name:

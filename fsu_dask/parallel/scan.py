@@ -39,7 +39,7 @@ class Summary:
 
     @property
     def n_effective(self) -> float:
-        return self.weight**2 / self.squared_weight
+        return self.weight / self.squared_weight * self.weight
 
     def checked(self) -> "Summary":
         if not self.n:
@@ -47,6 +47,11 @@ class Summary:
             raise InputError(f"There are no usable rows{why}. Check the input and its columns.")
         if not self.weight > 0:
             raise InputError("All weights are zero. At least one must be positive.")
+        if not self.squared_weight < np.inf:
+            raise InputError(
+                "The weights span over 130 orders of magnitude, so their squares overflow. "
+                "Set the negligible ones to zero."
+            )
         return self
 
 

@@ -32,8 +32,8 @@ def sweep_cells(
         step = max(step, schedule.task_memory // (2 * schedule.footprint.cell + 1))
     edges = np.searchsorted(first, [(parcel.first, parcel.end) for parcel in parcels]).tolist()
     feeds = [
-        _points_by_group(smoother, parcel, first, end, _cut(*own, step), most_routed)
-        for parcel, own in zip(parcels, edges, strict=True)
+        _points_by_group(smoother, parcel, first, end, _cut(low, high, step), most_routed)
+        for parcel, (low, high) in zip(parcels, edges, strict=True)
     ]
     for start in range(0, len(first), step):
         group = slice(start, start + step)

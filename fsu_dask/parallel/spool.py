@@ -25,7 +25,8 @@ class Spool:
         # A result planned for threads may be computed on workers, which spill by themselves.
         return Spool, (sys.maxsize,)
 
-    def keep(self, array: np.ndarray) -> "Stored":
+    def keep(self, values: "Stored") -> "Stored":
+        array = np.asarray(values)
         with self._lock:
             if array.nbytes <= self._allowance:
                 self._allowance -= array.nbytes

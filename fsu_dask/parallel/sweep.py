@@ -47,7 +47,7 @@ class Sweep:
         # A total is one line of a sweep that could take many, if they are all in one process.
         size = min(self.schedule.cells_at_once, -(-len(whole) // (2 * resources.n_threads)))
         size = max(size, 1) if resources.shared_memory else 1
-        totals = {}
+        totals: dict[int, TaskRef] = {}
         for slabs in (whole[at : at + size] for at in range(0, len(whole), size)):
             own = (parcels[slab] for slab in slabs)
             totals |= dict.fromkeys(

@@ -47,7 +47,7 @@ def _spread(
     piece: np.ndarray, low: float, high: float, grouped: np.ndarray, start: int
 ) -> np.ndarray:
     edges = np.full(N_BUCKETS + 1, start)
-    distribute(np.require(piece, requirements="CW"), low, high, edges[1:], grouped, start)
+    distribute(np.require(piece, requirements=["C", "W"]), low, high, edges[1:], grouped, start)
     return edges
 
 

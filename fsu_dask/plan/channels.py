@@ -1,6 +1,7 @@
 """Which sums a job needs at each stage of the sweep, worked out backwards from its results."""
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -69,6 +70,10 @@ class Layout:
             for r in self._kernel_powers(channel.kernel_power, is_last=False)
         )
         self.basis = Basis(model.kernel, list(integrands), model.additive, model.series_length)
+        if model.series_length:  # these two are known without listing the channels, which is slow
+            _check_count(math.comb(model.series_length - 1 + model.n_axes, model.n_axes))
+        elif not model.additive:
+            _check_count(len(self.basis.parts[Integrand(1, 0)]) ** model.n_axes)
         self._highest_order = model.series_length - 1 + max(sum(c.factors) for c in wanted)
         self.stages: list[Stage] = []
         for axis in range(model.n_axes):
@@ -130,12 +135,7 @@ class Layout:
                     index = inputs.setdefault(source, len(inputs))
                     terms.append((basis.weight_rows[integrand, element], index))
             rows.append(terms)
-            if len(inputs) > MAX_CHANNELS:
-                raise InputError(
-                    f"This job needs over {MAX_CHANNELS:,} sums per cell. Use fewer axes, a "
-                    'lower degree, or a simpler kernel such as "epanechnikov" with '
-                    'combine="additive".'
-                )
+            _check_count(len(inputs))
         self.stages.append(Stage(self._shift(list(inputs), axis), _wiring(rows), counted))
         return list(inputs)
 
@@ -192,6 +192,14 @@ class Layout:
             np.array(envelopes, np.int64).reshape(-1, 3),
             np.array(rates, float).reshape(-1, 3),
             np.concatenate([np.zeros(self.model.n_axes), response_centres, [0.0]]),
+        )
+
+
+def _check_count(n_channels: int) -> None:
+    if n_channels > MAX_CHANNELS:
+        raise InputError(
+            f"This job needs over {MAX_CHANNELS:,} sums per cell. Use fewer axes, a lower "
+            'degree, or a simpler kernel such as "epanechnikov" with combine="additive".'
         )
 
 

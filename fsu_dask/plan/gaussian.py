@@ -54,6 +54,10 @@ def lattice(
     low, high, bandwidth = low[meets], high[meets], bandwidth[meets]
     # Widths differ by powers of two, so that neighbouring windows share their cuts.
     width = cell_width * bandwidth.min() * np.exp2(np.floor(np.log2(bandwidth / bandwidth.min())))
+    # Where floats are nearly as coarse as the cells, a rounded cut would make a cell too wide.
+    grain = np.spacing(np.minimum(np.abs(low), np.abs(high)))
+    coarse = grain > 1e-9 * width
+    width[coarse] = np.maximum(width[coarse] // grain[coarse], 1) * grain[coarse]
     first, last = np.floor(low / width) - 1, np.ceil(high / width) + 1
     is_new = np.append(True, (np.diff(first) != 0) | (np.diff(last) != 0) | (np.diff(width) != 0))
     first, last, width = first[is_new], last[is_new], width[is_new]

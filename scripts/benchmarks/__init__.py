@@ -1,0 +1,1 @@
+"""Benchmarks, one topic a module. Run them through scripts/benchmark and scripts/paper."""

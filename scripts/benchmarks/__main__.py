@@ -1,0 +1,32 @@
+"""Time fsu-dask beside its peers, and rewrite the tables in docs/."""
+
+import sys
+
+from benchmarks import (
+    beyond_memory,
+    direct_peers,
+    everyday,
+    growth,
+    large_csv,
+    latency,
+    paper_job,
+    selectors,
+    stages,
+    workers,
+)
+from benchmarks.harness import main
+
+MODULES = [
+    paper_job,
+    everyday,
+    direct_peers,
+    growth,
+    latency,
+    stages,
+    beyond_memory,
+    workers,
+    large_csv,
+    selectors,
+]
+
+sys.exit(main("scripts/benchmark", __doc__, [module.TOPIC for module in MODULES]))

@@ -1,0 +1,82 @@
+"""Small calls, whole processes, and the memory of a large regression."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import fsu_dask as fsu
+from benchmarks import pages, workloads
+from benchmarks.harness import Figures, Job, Topic
+from benchmarks.measure import timed, warm_best_of_three
+from benchmarks.pages import GIB, get
+
+COMMAND = Path(sys.executable).with_name("fsu-dask")
+TIME_TARGETS = {
+    "small-density": ("`density` of 1,000 points on one axis, warm", 0.01),
+    "small-regress": ("`regress` of 1,000 points on one axis, warm", 0.01),
+    "help": ("`fsu-dask --help`", 0.5),
+    "flights-warm": ("the flights job as a whole process, once compiled", 6),
+    "flights-cold": ("the flights job as a whole process, the first time (one run)", 30),
+}
+REGRESSION_GIB_TARGET = 2
+
+
+def small_call(method: str) -> Figures:
+    x, y = workloads.paper_sample(1000, 1)
+    columns = (x,) if method == "density" else (x, y)
+    return {"seconds": warm_best_of_three(lambda: getattr(fsu, method)(*columns))}
+
+
+def _command(*arguments: str, **environment: str) -> None:
+    subprocess.run(
+        [COMMAND, *arguments], check=True, stdout=subprocess.DEVNULL, env=os.environ | environment
+    )
+
+
+def show_help() -> Figures:
+    return {"seconds": warm_best_of_three(lambda: _command("--help"))}
+
+
+def flights(cold: bool) -> Figures:
+    config = str(pages.ROOT / "configs" / "flights.toml")
+    arguments = ("run", config, "--out", "flights.zarr", "--plot", "flights.png")
+    if not cold:
+        return {"seconds": warm_best_of_three(lambda: _command(*arguments))}
+    with tempfile.TemporaryDirectory() as empty_cache:
+        return {"seconds": timed(lambda: _command(*arguments, NUMBA_CACHE_DIR=empty_cache))[0]}
+
+
+def large_regression(rows: int) -> Figures:
+    x, y = workloads.paper_sample(rows, 2)
+    grid = round(rows**0.5)
+    label = f"2-D local linear, {rows:,} points, grid {grid}², default bandwidth"
+    return {"label": label, "seconds": warm_best_of_three(lambda: fsu.regress(x, y, grid=grid))}
+
+
+def jobs(quick: bool) -> list[Job]:
+    return [
+        *(Job(f"small-{name}", small_call, {"method": name}) for name in ("density", "regress")),
+        Job("help", show_help),
+        Job("flights-warm", flights, {"cold": False}),
+        Job("flights-cold", flights, {"cold": True}),
+        Job("regression", large_regression, {"rows": 10_000 if quick else workloads.PAPER_ROWS}),
+    ]
+
+
+def report(figures: dict[str, Figures], _images: Path) -> str:
+    def row(label: str, job: Figures, verdict: str) -> list[str]:
+        return [label, pages.duration(job), pages.memory(get(job, "peak_bytes")), verdict]
+
+    rows = [
+        row(label, figures[name], pages.at_most(get(figures[name]), limit, pages.seconds(limit)))
+        for name, (label, limit) in TIME_TARGETS.items()
+    ]
+    large, limit = figures["regression"], REGRESSION_GIB_TARGET * GIB
+    verdict = pages.at_most(get(large, "peak_bytes"), limit, pages.memory(limit))
+    rows.append(row(large.get("label", "2-D local linear"), large, verdict))
+    return pages.table(["job", "time", "peak memory", "target"], rows)
+
+
+TOPIC = Topic("latency", "performance.md", jobs, report)

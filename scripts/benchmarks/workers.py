@@ -1,0 +1,96 @@
+"""One worker against two, and the cost model that their tasks and transfers give."""
+
+import math
+import time
+from collections import defaultdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from benchmarks import out_of_core, pages
+from benchmarks.harness import Figures, Job, Topic
+from benchmarks.measure import timed
+from benchmarks.pages import get
+from benchmarks.stages import stage_of
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+SPEED_UP_TARGET = 1.7
+LINK_BYTES_PER_SECOND = 1.25e9
+
+
+def _bytes_sent(client: "Client") -> int:
+    return sum(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values())
+
+
+def on_workers(rows: int, workers: int) -> Figures:
+    from distributed import get_task_stream
+
+    x = out_of_core.open_sample(rows)
+    with out_of_core.small_workers(workers) as client:
+        out_of_core.neighbour_density(x.blocks[:4])  # every worker loads the compiled code
+        sent, cpu = _bytes_sent(client), time.process_time()
+        with get_task_stream(client) as stream:
+            seconds = timed(lambda: out_of_core.neighbour_density(x))[0]
+        sent, cpu = _bytes_sent(client) - sent, time.process_time() - cpu
+    durations = defaultdict(list)
+    for task in stream.data:
+        spans = [span for span in task["startstops"] if span["action"] == "compute"]
+        durations[stage_of(task["key"])].append(sum(s["stop"] - s["start"] for s in spans))
+    stages = {stage: [len(each), sum(each)] for stage, each in durations.items()}
+    return {"seconds": seconds, "rows": rows, "sent": sent, "central_cpu": cpu, "stages": stages}
+
+
+def jobs(quick: bool) -> list[Job]:
+    rows = 10**6 if quick else 2 * 10**8
+    return [
+        Job(name, on_workers, {"rows": rows, "workers": count}, prepare=out_of_core.write_sample)
+        for name, count in (("one", 1), ("two", 2))
+    ]
+
+
+def _estimates(two: Figures) -> str:
+    stages = two["stages"].values()
+    idle = two["seconds"] - sum(busy for _, busy in stages) / 2
+    serial = max(idle, two["central_cpu"])
+    rows = []
+    for label, cores, networked in (
+        ("64 cores, one machine", 64, False),
+        ("100 workers", 100, True),
+    ):
+        tasks = sum(math.ceil(count / cores) * busy / count for count, busy in stages)
+        # Two workers find half of their inputs at home; many find almost none.
+        network = networked * 2 * two["sent"] * (1 - 1 / cores) / LINK_BYTES_PER_SECOND
+        parts = (tasks, serial, network, tasks + serial + network)
+        rows.append([label, *map(pages.seconds, parts)])
+    return pages.table(["estimate, not measured", "tasks", "serial", "network", "total"], rows)
+
+
+def report(figures: dict[str, Figures], _images: Path) -> str:
+    one, two = figures["one"], figures["two"]
+    header = ["workers", "time", "tasks", "moved between workers", "scheduler and client CPU"]
+    rows = [
+        [
+            name,
+            pages.duration(job),
+            f"{sum(count for count, _ in job['stages'].values()):,}" if "stages" in job else "",
+            pages.memory(get(job, "sent")),
+            pages.seconds(get(job, "central_cpu")),
+        ]
+        for name, job in figures.items()
+    ]
+    parts = [pages.table(header, rows)]
+    if "stages" in two:
+        speed_up = get(one) / get(two)
+        verdict = pages.at_least(speed_up, SPEED_UP_TARGET, f"target {SPEED_UP_TARGET}×")
+        by_stage = [[name, n, pages.seconds(busy)] for name, (n, busy) in two["stages"].items()]
+        parts += [
+            f"On {two['rows']:,} points two workers are {pages.times(speed_up)} as fast "
+            f"({verdict}).",
+            pages.table(["stage, on two workers", "tasks", "time in tasks"], by_stage),
+            _estimates(two),
+        ]
+    return "\n\n".join(parts)
+
+
+TOPIC = Topic("workers", "scaling.md", jobs, report)
