@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -83,17 +82,17 @@ def neighbor_bandwidths(
             raise _constant_column(axis.name)
     scales = np.ones(len(axes)) if survey.rotation is None else survey.rotation.scales
     counts = neighbor_counts(neighbors, summary.n, scales)
-    queries: list[dict[str, Any]] = [
-        {"grid": grid, "k": k, "boundary": boundary}
-        for grid, k, boundary in zip(grids, counts, survey.boundaries, strict=True)
-    ]
-    wanted = {k: partial(Buckets.deciding_neighbors, **query) for k, query in enumerate(queries)}
+    queries = list(enumerate(zip(grids, counts, survey.boundaries, strict=True)))
+    wanted = {
+        axis: partial(Buckets.deciding_neighbors, grid=grid, k=k, boundary=boundary)
+        for axis, (grid, k, boundary) in queries
+    }
     sorter.resolve(wanted, max(map(len, grids)))
     n_parts = survey.sample.resources.n_threads if len(axes) == 1 else 1
     calls = [
-        partial(sorter.known[k].neighbor_bandwidths, **(query | {"grid": part}))
-        for k, query in enumerate(queries)
-        for part in np.array_split(grids[k], min(n_parts, len(grids[k])))
+        partial(sorter.known[axis].neighbor_bandwidths, part, k, boundary)
+        for axis, (grid, k, boundary) in queries
+        for part in np.array_split(grid, min(n_parts, len(grid)))
     ]
     found = survey.sample.each("windows", calls, max(map(len, grids)))
     return found if len(axes) > 1 else [np.concatenate(found)]
