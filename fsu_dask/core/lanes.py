@@ -122,7 +122,7 @@ def address(builder: Any, data: Any) -> Any:
     return builder.ptrtoint(data, ir.IntType(64))
 
 
-def _prefetch_address(builder: Any, pointer: Any) -> None:
+def prefetch_address(builder: Any, pointer: Any) -> None:
     read, keep, of_data = (ir.IntType(32)(flag) for flag in (0, 3, 1))
     pointer = builder.bitcast(pointer, cgutils.voidptr_t)
     call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, keep, of_data)
@@ -130,7 +130,7 @@ def _prefetch_address(builder: Any, pointer: Any) -> None:
 
 @instruction(types.none)
 def prefetch(builder: Any, data: Any, position: Any) -> None:
-    _prefetch_address(builder, builder.gep(data, [position]))
+    prefetch_address(builder, builder.gep(data, [position]))
 
 
 @instruction(LANES)
@@ -165,7 +165,7 @@ def all_within(builder: Any, value: Any, low: Any, high: Any) -> Any:
 
 @instruction(types.none)
 def prefetch_at(builder: Any, address: Any) -> None:
-    _prefetch_address(builder, builder.inttoptr(address, cgutils.voidptr_t))
+    prefetch_address(builder, builder.inttoptr(address, cgutils.voidptr_t))
 
 
 def _define_operator(operation: Callable[..., Any], name: str) -> None:

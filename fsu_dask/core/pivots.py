@@ -87,30 +87,3 @@ def pivot_steps(
             n = _put(steps, n, EMIT, points[window], window)
         first = ends[run]
     return steps, cells, runs
-
-
-@compiled
-def expand_polynomials(
-    horner: np.ndarray, terms: np.ndarray, offset: np.ndarray, ratio: np.ndarray
-) -> np.ndarray:
-    """Row `e` is `ratio ** terms[e, 1]` times a polynomial in `offset`, highest power first.
-
-    The polynomial is `horner[e, :terms[e, 0]]`.
-    """
-    n = len(offset)
-    table = np.empty((len(horner), n))
-    for first in range(0, n, 512):
-        last = min(first + 512, n)
-        x, scale = offset[first:last], ratio[first:last]
-        for e in range(len(horner)):
-            row, leading = table[e, first:last], horner[e, 0]
-            for i in range(len(row)):
-                row[i] = leading
-            for k in range(1, terms[e, 0]):
-                coefficient = horner[e, k]
-                for i in range(len(row)):
-                    row[i] = row[i] * x[i] + coefficient
-            for _ in range(terms[e, 1]):
-                for i in range(len(row)):
-                    row[i] *= scale[i]
-    return table

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.core.tables import Table
+
 RESET = 0  # empty the running sum
 ABSORB = 1  # move a cell's sums to the running sum's origin, and add them
 CARRY = 2  # move the running sum itself to a new origin
@@ -23,11 +25,9 @@ class Wiring(NamedTuple):
 
 
 class Program(NamedTuple):
-    """Each column of a table belongs to one cell or one grid point."""
-
     steps: np.ndarray  # rows of (operation, cell or grid point, table column)
-    shifts: np.ndarray  # the table of ABSORB and CARRY
-    weights: np.ndarray  # the table of EMIT
+    shifts: Table  # of ABSORB and CARRY
+    weights: Table  # of EMIT
     compensated: bool = True  # short running sums are accurate without
 
 

@@ -22,9 +22,10 @@ from fsu_dask.core.bundles import (
     side_by_side,
 )
 from fsu_dask.core.compile import compiled, inlined
-from fsu_dask.core.lanes import WIDTH, address, entry, item
+from fsu_dask.core.lanes import WIDTH, address, entry, item, item_at
 from fsu_dask.core.steps import CARRY, EMIT, RESET, TAKE, Program, Stage
 from fsu_dask.core.tiles import add_tile, read_tile, turn_block
+from fsu_dask.core.unrolled import ADD, ADD_COMPENSATED, CONTRACT, run_unrolled, unrolled
 from fsu_dask.core.workspace import Workspace
 
 LINES_AT_ONCE = DEPTH * WIDTH
@@ -99,13 +100,18 @@ def _run(
     n_points, tile = shape[3], (stage.n_in + WIDTH) * WIDTH
     staged = (n_points + WIDTH) * stage.n_out + WIDTH if row_length or not len(cells) else 0
     _address(target)
+    n_bundles = -(-shape[0] * shape[2] // (DEPTH if len(cells) else LINES_AT_ONCE))
+    steps, shifts, weights, compensated = program
+    adding = ADD_COMPENSATED if compensated else ADD
+    shift = unrolled(stage.shift, adding, n_bundles * shifts.n_columns)
+    contraction = unrolled(stage.contraction, CONTRACT, n_bundles * weights.n_columns)
     _sweep(
         rows.reshape(-1), _NO_SLOTS if slots is None else slots.reshape(-1), cells,
-        target.reshape(-1), row_length, *shape, *program, *stage.shift, *stage.contraction,
-        stage.counted,
+        target.reshape(-1), row_length, *shape, steps, shifts.by_column, weights.by_column,
+        compensated, *stage.shift, *stage.contraction, stage.counted,
+        shift.address, contraction.address, workspace.zeros("nothing", (stage.n_out * WIDTH,)),
         *workspace.empty("tiles", (3, DEPTH * tile)),
         workspace.empty("staged", (DEPTH * staged * WIDTH,)),
-        np.empty(len(program.shifts) + len(program.weights)),
         np.empty(n_points, np.bool_), *np.empty((4, LINES_AT_ONCE), np.int64),
     )  # fmt: skip
 
@@ -113,7 +119,7 @@ def _run(
 @inlined
 def _combine(
     total: tuple,
-    coefficients: np.ndarray,
+    coefficients: int,
     terms: np.ndarray,
     first: int,
     last: int,
@@ -121,7 +127,7 @@ def _combine(
     stride: int,
 ) -> tuple:
     while first < last:
-        coefficient = item(coefficients, entry(terms, 2 * first))
+        coefficient = item_at(coefficients + 8 * entry(terms, 2 * first))
         total = add_multiple(
             total, coefficient, fetch(source, entry(terms, 2 * first + 1) * stride)
         )
@@ -130,9 +136,12 @@ def _combine(
 
 
 @inlined
-def _read_column(table: np.ndarray, column: int, coefficients: np.ndarray) -> None:
-    for row in range(len(table)):
-        coefficients[row] = item(table, row * table.shape[1] + column)
+def _next_index(steps: np.ndarray, step: int) -> int:
+    """The cell or grid point of the next such step, if one comes soon, for fetching it early."""
+    for later in range(step + 1, min(step + 5, len(steps))):
+        if entry(steps, 3 * later) == entry(steps, 3 * step):
+            return entry(steps, 3 * later + 1)
+    return entry(steps, 3 * step + 1)
 
 
 @compiled
@@ -155,18 +164,23 @@ def _sweep(
     emit_ends: np.ndarray,
     emit_terms: np.ndarray,
     counted: bool,
+    shift_code: int,
+    emit_code: int,
+    zero_tile: np.ndarray,
     cell_tiles: np.ndarray,
     running_tiles: np.ndarray,
     lost_tiles: np.ndarray,
     staged: np.ndarray,
-    coefficients: np.ndarray,
     written: np.ndarray,
     lines: np.ndarray,
     lanes: np.ndarray,
     reads: np.ndarray,
     writes: np.ndarray,
 ) -> None:
-    """The source is the tiles at `cells`, or else `rows`. A `row_length` makes the target rows."""
+    """The source is the tiles at `cells`, or else `rows`. A `row_length` makes the target rows.
+
+    `shift_code` and `emit_code` are the addresses of the two wirings unrolled, or 0.
+    """
     n_in, n_out = len(shift_ends), len(emit_ends)
     from_rows, n_lines = len(cells) == 0, n_before * n_after
     running, lost = side_by_side(running_tiles), side_by_side(lost_tiles)
@@ -198,9 +212,18 @@ def _sweep(
             if empty and operation in (EMIT, CARRY):
                 continue
             if operation == EMIT:
-                _read_column(weights, column, coefficients)
+                coefficients = address(weights) + 8 * column * weights.shape[1]
                 point, is_new = places_from(writes, index * point_stride), not written[index]
                 written[index], first = True, 0
+                if emit_code:
+                    coming = _next_index(steps, step)
+                    for i in range(DEPTH):
+                        own = writes[i] + index * point_stride
+                        old = address(zero_tile) if is_new else own
+                        sums = address(running_tiles) + i * VECTOR_BYTES
+                        ahead = writes[i] + coming * point_stride
+                        run_unrolled(emit_code, coefficients, sums, own, old, ahead)
+                    continue
                 for channel in range(n_out):
                     last, at = entry(emit_ends, channel), channel * VECTOR_BYTES
                     total = nothing() if is_new else fetch(point, at)
@@ -230,7 +253,15 @@ def _sweep(
                     put(running, channel * _BUNDLE_BYTES, fetch(cell, channel * VECTOR_BYTES))
                 empty = False
                 continue
-            _read_column(shifts, column, coefficients)
+            coefficients = address(shifts) + 8 * column * shifts.shape[1]
+            if shift_code and not empty:
+                coming = 0 if from_rows else entry(cells, _next_index(steps, step))
+                for i in range(DEPTH):
+                    sums = address(running_tiles) + i * VECTOR_BYTES
+                    rest = address(lost_tiles) + i * VECTOR_BYTES
+                    own = reads[i] + (0 if from_rows else entry(cells, index))
+                    run_unrolled(shift_code, coefficients, own, sums, rest, reads[i] + coming)
+                continue
             first = 0
             for channel in range(n_in):
                 last, at = entry(shift_ends, channel), channel * _BUNDLE_BYTES

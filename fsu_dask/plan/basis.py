@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.core.box_sums import FARTHEST
-from fsu_dask.core.pivots import expand_polynomials
+from fsu_dask.core.tables import Table
 from fsu_dask.kernels import Kernel, Support
 
 
@@ -104,7 +104,7 @@ class Basis:
             return "low" if rate.real < 0 else "high"
         return "centre"
 
-    def shift_table(self, old: Frame, new: Frame, bandwidth: float) -> np.ndarray:
+    def shift_table(self, old: Frame, new: Frame, bandwidth: float) -> Table:
         """A column per frame: how sums about `old` become sums about `new`."""
         blocks = []
         for rate in self.rates:
@@ -112,16 +112,16 @@ class Basis:
             with np.errstate(over="ignore"):
                 distance = getattr(old, self.anchor(rate)) - getattr(new, self.anchor(rate))
             unit = bandwidth if rate else np.where(new.unit > 1e-300, new.unit, np.inf)
-            offset, ratio = self._in_units(rate, distance, old.unit, unit)
+            variables = self._in_units(rate, distance, old.unit, unit)
             monomials = tuple(((0.0,) * a.power + (1.0,), b.power) for a, b in pairs)
-            block = expand_polynomials(*_horner(monomials), offset, ratio)
+            block = Table(variables, *_horner(monomials))
             if rate:
-                factor = self._envelope(rate, offset, most=0)
-                for row, (a, b) in zip(block, pairs, strict=True):
+                block, factor = Table(block.expanded()), self._envelope(rate, variables[0], most=0)
+                for row, (a, b) in zip(block.values, pairs, strict=True):
                     turned = factor * 1j if b.imaginary else factor
                     row *= turned.imag if a.imaginary else turned.real
             blocks.append(block)
-        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        return Table.joined(blocks, axis=0)
 
     def weight_table(
         self,
@@ -130,7 +130,7 @@ class Basis:
         centre: np.ndarray,
         centre_error: np.ndarray | float,
         bandwidth: np.ndarray,
-    ) -> np.ndarray:
+    ) -> Table:
         """A column per window: each integrand in terms of the elements about `frame`."""
         blocks = []
         for rate in self.rates:
@@ -139,21 +139,22 @@ class Basis:
                 continue
             with np.errstate(over="ignore"):
                 distance = getattr(frame, self.anchor(rate)) - centre - centre_error
-            offset, ratio = self._in_units(rate, distance, frame.unit, bandwidth)
+            variables = self._in_units(rate, distance, frame.unit, bandwidth)
             if self.kernel.support is Support.GAUSSIAN:
-                return self._gaussian_table(piece, offset, ratio)
+                return Table(self._gaussian_table(piece, *variables))
             factors = {whole: self._factor(whole, piece, rate) for whole in self.parts}
             polynomials = tuple(
                 ((0.0,) * whole.power + ((1.0,) if rate else factors[whole]), part.power)
                 for whole, part in pairs
             )
-            block = expand_polynomials(*_horner(polynomials), offset, ratio)
+            block = Table(variables, *_horner(polynomials))
             if rate:
-                envelope = self._envelope(rate, offset, most=1) * (2 if rate.imag else 1)
-                for row, (whole, part) in zip(block, pairs, strict=True):
+                block = Table(block.expanded())
+                envelope = self._envelope(rate, variables[0], most=1) * (2 if rate.imag else 1)
+                for row, (whole, part) in zip(block.values, pairs, strict=True):
                     row *= np.real(factors[whole][0] * envelope * (1j if part.imaginary else 1))
             blocks.append(block)
-        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        return Table.joined(blocks, axis=0)
 
     @cache  # noqa: B019 (a basis lives as long as the cache of layouts that holds it)
     def _factor(self, integrand: Integrand, piece: Piece, rate: complex) -> tuple[complex, ...]:
@@ -169,11 +170,17 @@ class Basis:
     @staticmethod
     def _in_units(
         rate: complex, distance: np.ndarray, old_unit: np.ndarray, unit: np.ndarray | float
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> np.ndarray:
+        """The rows `offset` and `ratio`."""
+        offset, ratio = variables = np.empty((2, len(distance)))
         with np.errstate(over="ignore", invalid="ignore"):
+            np.divide(distance, unit, out=offset)
             if rate:
-                return np.clip(distance / unit, -FARTHEST, FARTHEST), np.ones(len(distance))
-            return distance / unit, old_unit / unit
+                np.clip(offset, -FARTHEST, FARTHEST, out=offset)
+                ratio.fill(1)
+            else:
+                np.divide(old_unit, unit, out=ratio)
+        return variables
 
     def _envelope(self, rate: complex, offset: np.ndarray, most: float) -> np.ndarray:
         exponent = rate * offset

@@ -4,11 +4,13 @@ import numpy as np
 
 from fsu_dask.core.pivots import find_runs, pivot_steps
 from fsu_dask.core.steps import ABSORB, CARRY, EMIT, RESET, TAKE, Program
+from fsu_dask.core.tables import Table
 from fsu_dask.kernels import Support
 from fsu_dask.plan.basis import Basis, Frame
 from fsu_dask.plan.partition import Axis, Windows
 
 _MOST_PLAIN_CELLS = 1024  # a sum of this many errs by 1e-13 at the very worst
+_NO_TABLE = Table(np.empty((0, 0)))
 
 
 def sweep_program(axis: Axis, basis: Basis, first_point: int = 0) -> Program:
@@ -19,15 +21,14 @@ def sweep_program(axis: Axis, basis: Basis, first_point: int = 0) -> Program:
     if len(parts) == 1:
         return parts[0]._replace(compensated=compensated)
     if not parts:
-        return Program(np.empty((0, 3), np.int32), np.empty((0, 0)), np.empty((0, 0)))
+        return Program(np.empty((0, 3), np.int32), _NO_TABLE, _NO_TABLE)
     n_shifts = n_weights = 0
     for steps, shifts, weights, _ in parts:
         steps[:, 2] += np.where(steps[:, 0] == EMIT, n_weights, n_shifts)
-        n_shifts, n_weights = n_shifts + shifts.shape[1], n_weights + weights.shape[1]
+        n_shifts, n_weights = n_shifts + shifts.n_columns, n_weights + weights.n_columns
     all_steps, all_shifts, all_weights, _ = zip(*parts, strict=True)
-    return Program(
-        np.concatenate(all_steps), np.hstack(all_shifts), np.hstack(all_weights), compensated
-    )
+    shifts, weights = Table.joined(all_shifts, axis=1), Table.joined(all_weights, axis=1)
+    return Program(np.concatenate(all_steps), shifts, weights, compensated)
 
 
 def joining_program(axis: Axis, first: np.ndarray, end: np.ndarray, basis: Basis) -> Program:
@@ -42,9 +43,8 @@ def joining_program(axis: Axis, first: np.ndarray, end: np.ndarray, basis: Basis
         (each, EMIT, each, each),
     )
     shifts = basis.shift_table(old, new, axis.bandwidth[0])
-    return Program(
-        steps, shifts, np.ones((1, len(first))), bool((end - first).max() > _MOST_PLAIN_CELLS)
-    )
+    ones = Table(np.ones((1, len(first))))
+    return Program(steps, shifts, ones, bool((end - first).max() > _MOST_PLAIN_CELLS))
 
 
 def _by_pivots(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Program:
@@ -99,12 +99,10 @@ def _by_cell(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Pr
         (used, TAKE, used, 0), (cells, EMIT, points - first_point, np.arange(len(cells)))
     )
     frame = Frame.of_cells(axis.low[cells], axis.high[cells])
-    return Program(steps, np.empty((0, 0)), _weights(axis, windows, basis, frame, points))
+    return Program(steps, _NO_TABLE, _weights(axis, windows, basis, frame, points))
 
 
-def _weights(
-    axis: Axis, windows: Windows, basis: Basis, frame: Frame, points: np.ndarray
-) -> np.ndarray:
+def _weights(axis: Axis, windows: Windows, basis: Basis, frame: Frame, points: np.ndarray) -> Table:
     centre, error = windows.centres(axis.grid[points])
     return basis.weight_table(windows.piece, frame, centre, error, axis.bandwidth[points])
 

@@ -1,0 +1,57 @@
+"""Long sweeps switch to straight-line code on the way, which must not change a bit."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from accuracy import assert_density, assert_regression
+
+import fsu_dask as fsu
+from fsu_dask.core import unrolled
+
+JOBS = {
+    "additive": (3, {"combine": "additive", "neighbors": 0.2, "grid": [7, 9, 19]}),
+    "compensated": (2, {"bandwidth": 2.0, "grid": [3, 2500]}),
+    "two-sided": (2, {"kernel": "triangular", "bandwidth": 0.7, "grid": 21}),
+    "decaying": (2, {"kernel": "laplacian", "bandwidth": 0.4, "grid": 21}),
+    "gaussian": (2, {"kernel": "gaussian", "bandwidth": 0.5, "grid": 11, "tolerance": 1e-12}),
+}
+
+
+@pytest.fixture
+def compiled_jobs(monkeypatch):
+    """The kinds of code that get compiled, starting from none."""
+    jobs, compile_job = [], unrolled._compile
+
+    def noting(wiring, job):
+        jobs.append(job)
+        return compile_job(wiring, job)
+
+    monkeypatch.setattr(unrolled, "_compile", noting)
+    monkeypatch.setattr(unrolled, "_COST_PER_TERM", 0)
+    unrolled._shared.cache_clear()
+    yield jobs
+    unrolled._shared.cache_clear()
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_unrolled_code_gives_the_same_bits(name, compiled_jobs, monkeypatch):
+    d, keywords = JOBS[name]
+    random = np.random.default_rng(5)
+    x = random.normal(size=(6000, d))
+    y = np.sin(x.sum(axis=1)) + random.normal(size=len(x))
+    monkeypatch.setattr(unrolled, "_FIXED_COST", np.inf)
+    by_table = fsu.regress(x, y, **keywords)
+    assert not compiled_jobs
+
+    monkeypatch.setattr(unrolled, "_FIXED_COST", 1)
+    straight = fsu.regress(x, y, **keywords)
+    assert unrolled.CONTRACT in compiled_jobs
+    assert name != "compensated" or unrolled.ADD_COMPENSATED in compiled_jobs
+    xr.testing.assert_equal(straight, by_table)
+    assert_density(straight, x, at_most=15)
+    assert_regression(straight, x, y, 1, at_most=15)
+
+
+def test_short_sweeps_compile_nothing(compiled_jobs):
+    fsu.density(np.random.default_rng(0).normal(size=(1000, 2)), grid=32)
+    assert not compiled_jobs
