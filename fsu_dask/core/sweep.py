@@ -104,7 +104,7 @@ def _run(
     steps, shifts, weights, compensated = program
     adding = ADD_COMPENSATED if compensated else ADD
     shift = unrolled(stage.shift, adding, n_bundles * shifts.n_columns)
-    contraction = unrolled(stage.contraction, CONTRACT, n_bundles * weights.n_columns)
+    contraction = unrolled(stage.contraction, CONTRACT, n_bundles * (len(steps) - shifts.n_columns))
     _sweep(
         rows.reshape(-1), _NO_SLOTS if slots is None else slots.reshape(-1), cells,
         target.reshape(-1), row_length, *shape, steps, shifts.by_column, weights.by_column,
