@@ -22,7 +22,7 @@ from fsu_dask.core.bundles import (
     side_by_side,
 )
 from fsu_dask.core.compile import compiled, inlined
-from fsu_dask.core.lanes import WIDTH, address, entry, item, item_at
+from fsu_dask.core.lanes import WIDTH, address, entry, item, item_at, set_item
 from fsu_dask.core.steps import CARRY, EMIT, RESET, TAKE, Program, Stage
 from fsu_dask.core.tiles import add_tile, read_tile, turn_block
 from fsu_dask.core.unrolled import ADD, ADD_COMPENSATED, CONTRACT, run_unrolled, unrolled
@@ -30,6 +30,7 @@ from fsu_dask.core.workspace import Workspace
 
 LINES_AT_ONCE = DEPTH * WIDTH
 _BUNDLE_BYTES = DEPTH * VECTOR_BYTES
+_ALL_TILES = 2**DEPTH - 1
 _NO_ROWS, _NO_SLOTS, _NO_CELLS = np.empty(0), np.empty(0, np.int32), np.empty(0, np.int64)
 
 
@@ -202,7 +203,7 @@ def _sweep(
                 reads[i] = address(cell_tiles) + 8 * i * tile_size
         for point in range(n_points):
             written[point] = False
-        empty = True
+        empty, needed = True, _ALL_TILES
         for step in range(len(steps)):
             operation = entry(steps, 3 * step)
             index, column = entry(steps, 3 * step + 1), entry(steps, 3 * step + 2)
@@ -241,12 +242,17 @@ def _sweep(
                     put(cell, channel * VECTOR_BYTES, fetch(running, channel * _BUNDLE_BYTES))
             else:
                 empty |= operation == TAKE
-                if from_rows and not _read_rows(
-                    rows, slots, lines, index * n_after, n_in, lanes, cell_tiles
-                ):
-                    continue
+                if from_rows:
+                    needed = _find_rows(rows, slots, lines, index * n_after, n_in, lanes)
+                    if not needed:
+                        continue
+                    if empty or compensated or not shift_code:
+                        needed = _ALL_TILES
+                    for i in range(DEPTH):
+                        if needed >> i & 1:
+                            read_tile(rows, lanes, i * WIDTH, n_in, cell_tiles, i * tile_size)
                 cell = places_from(reads, 0 if from_rows else entry(cells, index))
-                if counted and is_nothing(fetch(cell, 0)):
+                if counted and not from_rows and is_nothing(fetch(cell, 0)):
                     continue
             if operation == TAKE:
                 for channel in range(n_in):
@@ -260,7 +266,8 @@ def _sweep(
                     sums = address(running_tiles) + i * VECTOR_BYTES
                     rest = address(lost_tiles) + i * VECTOR_BYTES
                     own = reads[i] + (0 if from_rows else entry(cells, index))
-                    run_unrolled(shift_code, coefficients, own, sums, rest, reads[i] + coming)
+                    if needed >> i & 1:
+                        run_unrolled(shift_code, coefficients, own, sums, rest, reads[i] + coming)
                 continue
             first = 0
             for channel in range(n_in):
@@ -302,26 +309,25 @@ def _sweep(
 
 
 @inlined
-def _read_rows(
+def _find_rows(
     rows: np.ndarray,
     slots: np.ndarray,
     lines: np.ndarray,
     cell: int,
     n_channels: int,
     lanes: np.ndarray,
-    tiles: np.ndarray,
-) -> bool:
-    """Read a cell of each line into the tiles, unless all are empty."""
-    n_points = 0.0
+) -> int:
+    """Note where a cell of each line starts, and return a bit for each tile that holds points."""
+    occupied = 0
     for i in range(LINES_AT_ONCE):
-        row = entry(slots, lines[i] + cell) if len(slots) else lines[i] + cell
-        lanes[i] = row * n_channels
-        n_points += item(rows, row * n_channels)
-    if n_points == 0.0:
-        return False
-    for i in range(DEPTH):
-        read_tile(rows, lanes, i * WIDTH, n_channels, tiles, i * (len(tiles) // DEPTH))
-    return True
+        if len(slots):
+            row = entry(slots, entry(lines, i) + cell)
+            occupied |= (row != 0) << i // WIDTH
+        else:
+            row = entry(lines, i) + cell
+            occupied |= (item(rows, row * n_channels) != 0) << i // WIDTH
+        set_item(lanes, i, row * n_channels)
+    return occupied
 
 
 @inlined
