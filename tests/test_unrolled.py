@@ -52,6 +52,24 @@ def test_unrolled_code_gives_the_same_bits(name, compiled_jobs, monkeypatch):
     assert_regression(straight, x, y, 1, at_most=15)
 
 
+@pytest.mark.parametrize("d", [2, 3, 4])
+def test_unrolled_code_counts_each_line_once_whatever_the_shape(d, compiled_jobs, monkeypatch):
+    """Lines come in bundles, and the last one may have spare tiles and lanes."""
+    random = np.random.default_rng(d)
+    x = random.normal(size=(3000, d))
+    jobs = [
+        {"grid": random.integers(1, 26 if d < 4 else 12, d).tolist(), "bandwidth": bandwidth}
+        for bandwidth in random.uniform(0.8, 3, 30)
+    ]
+    results = []
+    for cost in (np.inf, 1):
+        monkeypatch.setattr(unrolled, "_FIXED_COST", cost)
+        results.append([fsu.density(x, bounds=[(-1, 1)] * d, **job) for job in jobs])
+    assert set(compiled_jobs) == {unrolled.ADD, unrolled.CONTRACT}
+    for by_table, straight in zip(*results, strict=True):
+        xr.testing.assert_equal(straight, by_table)
+
+
 def test_short_sweeps_compile_nothing(compiled_jobs):
     fsu.density(np.random.default_rng(0).normal(size=(1000, 2)), grid=32)
     assert not compiled_jobs

@@ -1,5 +1,7 @@
 """The language of a sweep. Its loops know no kernel: they run a program of steps."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,17 +33,23 @@ class Program(NamedTuple):
     compensated: bool = True  # short running sums are accurate without
 
 
-class Stage(NamedTuple):
+@dataclass(frozen=True)
+class Stage:
     """What the steps along one axis do to the channels."""
 
     shift: Wiring
     contraction: Wiring
     counted: bool  # channel 0 counts points, so empty cells can be skipped
 
-    @property
+    @cached_property
+    def key(self) -> tuple[bytes, ...]:
+        """Equal for stages that are wired alike, in any job or process."""
+        return tuple(array.tobytes() for array in (*self.shift, *self.contraction))
+
+    @cached_property
     def n_in(self) -> int:
         return len(self.shift.ends)
 
-    @property
+    @cached_property
     def n_out(self) -> int:
         return len(self.contraction.ends)

@@ -5,6 +5,7 @@ Box sums and finished kernel sums are *rows*: `[..., channel]`. Between the stag
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -22,11 +23,11 @@ from fsu_dask.core.bundles import (
     side_by_side,
 )
 from fsu_dask.core.compile import compiled, inlined
-from fsu_dask.core.lanes import WIDTH, address, entry, item, item_at, set_item
+from fsu_dask.core.lanes import WIDTH, address, entry, item, item_at, set_item, splat, store
 from fsu_dask.core.steps import CARRY, EMIT, RESET, TAKE, Program, Stage
 from fsu_dask.core.tiles import add_tile, read_tile, turn_block
 from fsu_dask.core.unrolled import ADD, ADD_COMPENSATED, CONTRACT, run_unrolled, unrolled
-from fsu_dask.core.workspace import Workspace
+from fsu_dask.core.workspace import Workspace, aligned
 
 LINES_AT_ONCE = DEPTH * WIDTH
 _BUNDLE_BYTES = DEPTH * VECTOR_BYTES
@@ -52,7 +53,8 @@ def sweep_tiles(
     source: np.ndarray, target: np.ndarray, program: Program, stage: Stage, workspace: Workspace
 ) -> None:
     """Fill `target[before, point, tile]` from `source[before, cell, tile]`."""
-    cells = _address(source) + source[0, 0].nbytes * np.arange(source.shape[1])
+    _check_layout(source)
+    cells = _cell_addresses(source[0])
     shape = (*source.shape[:3], target.shape[1])
     _run(_NO_ROWS, None, cells, target, 0, shape, program, stage, workspace)
 
@@ -65,8 +67,7 @@ def sweep_into_rows(
     workspace: Workspace,
 ) -> None:
     """Add to the rows `target[point, line, last axis]`, from runs of cells `[cell, tile]`."""
-    starts = [_address(run) + run[0].nbytes * np.arange(len(run)) for run in cells]
-    places = np.concatenate(starts)
+    places = np.concatenate([_cell_addresses(run) for run in cells])
     shape = (1, len(places), cells[0].shape[1], len(target))
     _run(_NO_ROWS, None, places, target, target.shape[2], shape, program, stage, workspace)
 
@@ -79,10 +80,21 @@ def join_rows(
     _run(source, None, _NO_CELLS, target, source.shape[1], shape, program, stage, workspace)
 
 
-def _address(array: np.ndarray) -> int:
+def _cell_addresses(cells: np.ndarray) -> np.ndarray:
+    _check_layout(cells)
+    return cells.ctypes.data + cells[0].nbytes * np.arange(len(cells))
+
+
+def _check_layout(array: np.ndarray) -> None:
     if not array.flags.c_contiguous or array.dtype != np.float64:
         raise TypeError("Tiles must be contiguous float64.")
-    return int(array.__array_interface__["data"][0])
+
+
+@lru_cache(maxsize=16)
+def _zero_tile(n_channels: int) -> np.ndarray:
+    tile = aligned(n_channels * WIDTH)
+    tile.fill(0)
+    return tile
 
 
 def _run(
@@ -100,17 +112,17 @@ def _run(
         return
     n_points, tile = shape[3], (stage.n_in + WIDTH) * WIDTH
     staged = (n_points + WIDTH) * stage.n_out + WIDTH if row_length or not len(cells) else 0
-    _address(target)
+    _check_layout(target)
     n_bundles = -(-shape[0] * shape[2] // (DEPTH if len(cells) else LINES_AT_ONCE))
     steps, shifts, weights, compensated = program
     adding = ADD_COMPENSATED if compensated else ADD
-    shift = unrolled(stage.shift, adding, n_bundles * shifts.n_columns)
-    contraction = unrolled(stage.contraction, CONTRACT, n_bundles * (len(steps) - shifts.n_columns))
+    shift = unrolled(stage, adding, n_bundles * shifts.n_columns)
+    contraction = unrolled(stage, CONTRACT, n_bundles * (len(steps) - shifts.n_columns))
     _sweep(
         rows.reshape(-1), _NO_SLOTS if slots is None else slots.reshape(-1), cells,
         target.reshape(-1), row_length, *shape, steps, shifts.by_column, weights.by_column,
         compensated, *stage.shift, *stage.contraction, stage.counted,
-        shift.address, contraction.address, workspace.zeros("nothing", (stage.n_out * WIDTH,)),
+        shift.address, contraction.address, _zero_tile(stage.n_out),
         *workspace.empty("tiles", (3, DEPTH * tile)),
         workspace.empty("staged", (DEPTH * staged * WIDTH,)),
         np.empty(n_points, np.bool_), *np.empty((4, LINES_AT_ONCE), np.int64),
@@ -203,6 +215,8 @@ def _sweep(
                 reads[i] = address(cell_tiles) + 8 * i * tile_size
         for point in range(n_points):
             written[point] = False
+        # Unrolled code takes a tile at a time, so it must not add a repeated line again.
+        n_tiles = min(-(-(n_lines - first_line) * DEPTH // per_bundle), DEPTH)
         empty, needed = True, _ALL_TILES
         for step in range(len(steps)):
             operation = entry(steps, 3 * step)
@@ -218,7 +232,7 @@ def _sweep(
                 written[index], first = True, 0
                 if emit_code:
                     coming = _next_index(steps, step)
-                    for i in range(DEPTH):
+                    for i in range(n_tiles):
                         own = writes[i] + index * point_stride
                         old = address(zero_tile) if is_new else own
                         sums = address(running_tiles) + i * VECTOR_BYTES
@@ -262,7 +276,7 @@ def _sweep(
             coefficients = address(shifts) + 8 * column * shifts.shape[1]
             if shift_code and not empty:
                 coming = 0 if from_rows else entry(cells, _next_index(steps, step))
-                for i in range(DEPTH):
+                for i in range(n_tiles):
                     sums = address(running_tiles) + i * VECTOR_BYTES
                     rest = address(lost_tiles) + i * VECTOR_BYTES
                     own = reads[i] + (0 if from_rows else entry(cells, index))
@@ -366,8 +380,8 @@ def _turn(
     """From tiles whose lanes are lines to tiles whose lanes are grid points."""
     tile = n_channels * WIDTH
     n_tiles = -(-n_points // WIDTH)
-    for at in range(start + n_points * tile, start + n_tiles * WIDTH * tile):
-        staged[at] = 0.0
+    for at in range(start + n_points * tile, start + n_tiles * WIDTH * tile, WIDTH):
+        store(staged, at, splat(0.0))
     for block in range(n_tiles):
         for channel in range(0, tile, WIDTH):
             source = start + block * WIDTH * tile + channel

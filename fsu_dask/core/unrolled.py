@@ -21,7 +21,7 @@ from fsu_dask.core.lanes import (
     instruction,
     prefetch_address,
 )
-from fsu_dask.core.steps import Wiring
+from fsu_dask.core.steps import Stage, Wiring
 
 ADD, ADD_COMPENSATED, CONTRACT = range(3)
 _MOST_TERMS = 2000  # longer code takes seconds to compile
@@ -31,12 +31,14 @@ _INT = ir.IntType(64)
 _N_ARGUMENTS = 5
 
 
-def unrolled(wiring: Wiring, job: int, n_uses: int) -> "Unrolled":
-    """The code for `wiring`, which is about to be applied to `n_uses` bundles."""
+def unrolled(stage: Stage, job: int, n_uses: int) -> "Unrolled":
+    """The code for one of a stage's jobs, which is about to be done to `n_uses` bundles."""
+    wiring = stage.contraction if job == CONTRACT else stage.shift
     if len(wiring.terms) > _MOST_TERMS:
         return Unrolled()
-    code = _shared(wiring.ends.tobytes(), wiring.terms.tobytes(), job)
-    code.count(wiring, job, n_uses)
+    code = _shared(stage.key, job)
+    if not code.address:
+        code.count(wiring, job, n_uses)
     return code
 
 
