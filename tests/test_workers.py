@@ -12,7 +12,7 @@ import xarray as xr
 from clusters import loopback_cluster
 from dask.callbacks import Callback
 from dask.utils import key_split
-from distributed import Client, WorkerPlugin
+from distributed import Client, WorkerPlugin, get_worker
 from stored import load
 
 import fsu_dask as fsu
@@ -129,6 +129,28 @@ def test_workers_write_a_block_in_the_task_that_sweeps_it(client, sweeps, tmp_pa
     assert_swept_once_and_stored(sweeps, ds, tmp_path / "result.zarr", GRIDS[name])
     if name != "unsorted":  # those rows have to wait for each other, and workers spill them
         assert 0 < sum(handed_on.values()) < ds.nbytes / ds.density.data.npartitions
+
+
+def read_and_note(log, block_id=None):
+    with open(log, "a") as file:
+        file.write(f"{block_id[0]} {get_worker().get_current_task()[0]}\n")
+    return POINTS[1000 * block_id[0] :][:1000]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "n_passes"),
+    [({"neighbors": 0.1, "grid": 20}, 4), ({"bandwidth": 0.5, "grid": [SHORT, SHORT]}, 1)],
+)
+def test_workers_read_a_chunk_once_per_pass(client, tmp_path, keywords, n_passes):
+    log = tmp_path / "reads"
+    x = da.map_blocks(read_and_note, str(log), chunks=((1000,) * 4, (2,)), meta=POINTS[:0])
+    fsu.save(fsu.density(x, **keywords), tmp_path / "result.zarr")
+    chunks, tasks = zip(*map(str.split, log.read_text().splitlines()), strict=True)
+    assert sorted(chunks) == sorted("0123" * n_passes)
+    if n_passes > 1:  # a lone pass shares its read between the row count and the box sums
+        assert all(task.startswith("fsu-") for task in tasks)
+    expected = fsu.density(POINTS, **keywords)
+    xr.testing.assert_allclose(load(tmp_path / "result.zarr"), expected, rtol=1e-12, atol=1e-12)
 
 
 def test_a_result_planned_for_threads_is_saved_by_workers(two_workers, tmp_path):

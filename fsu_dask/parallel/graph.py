@@ -18,6 +18,7 @@ from dask.utils import parse_bytes
 
 from fsu_dask.errors import InputError
 from fsu_dask.parallel import progress
+from fsu_dask.parallel.fusing import fuse_into
 from fsu_dask.plan.schedule import Resources
 
 Key = Any
@@ -29,6 +30,7 @@ class Graph:
     def __init__(self, tasks: Mapping[Key, Any] | None = None) -> None:
         self.tasks = dict(tasks or {})
         self.token = uuid.uuid4().hex
+        self.readers: list[Key] = []  # the tasks that take a block of the sample
 
     def add(self, kind: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         key = (f"fsu-{kind}-{self.token}", len(self.tasks))
@@ -60,6 +62,12 @@ class Graph:
             ]
         return level
 
+    def tasks_for(self, wanted: Sequence[TaskRef]) -> dict[Key, Any]:
+        """On a cluster, a block that one task alone takes is read within that task."""
+        if not self.readers or progress.active_client() is None:
+            return self.tasks
+        return fuse_into(self.tasks, self.readers, [reference.key for reference in wanted])
+
     def compute(self, wanted: Sequence[TaskRef], stage: str, small: bool = False) -> list[Any]:
         """The values of `wanted`. A `small` graph isn't worth waking threads for."""
         keys = [reference.key for reference in wanted]
@@ -67,11 +75,12 @@ class Graph:
             return list(get_sync(self.tasks, keys))
         if progress.active_client() is None:
             return progress.get(self.tasks, keys, stage)
-        return list(progress.compute(_Keys(self.tasks, keys), stage=stage)[0])
+        return list(progress.compute(_Keys(self.tasks_for(wanted), keys), stage=stage)[0])
 
     def persist(self, wanted: Sequence[TaskRef], stage: str) -> "Graph":
         """A graph that holds the values of `wanted`, here or on the cluster, under their keys."""
-        (held,) = progress.persist(_Keys(self.tasks, [ref.key for ref in wanted]), stage=stage)
+        keys = [reference.key for reference in wanted]
+        (held,) = progress.persist(_Keys(self.tasks_for(wanted), keys), stage=stage)
         return Graph(
             {
                 key: value if isinstance(value, TaskRef) else DataNode(key, value)

@@ -129,10 +129,12 @@ class Sample:
         self, graph: Graph, kind: str, function: Callable[..., Any], *arguments: Any
     ) -> list[TaskRef]:
         """A task `function(chunk, *arguments)` for each chunk."""
-        return [
+        tasks = [
             graph.add(kind, function, Task(None, self.preparation, block), *arguments)
             for block in self.blocks
         ]
+        graph.readers += [task.key for task in tasks]
+        return tasks
 
     def graph(self) -> Graph:
         return Graph(self.tasks)

@@ -89,10 +89,10 @@ class Sweep:
         if places is not None:
             tasks = add_reordering(graph, tasks, step, places, resources)
         rows = tuple(min(step, n_rows - first) for first in range(0, n_rows, step))
-        arrays = {}
+        arrays, shared = {}, graph.tasks_for(tasks)
         for name, (dtype, extra) in variable_kinds(self.smoother.layout.model).items():
             rest, label = self.smoother.inner_shape + extra, f"fsu-{name}-{graph.token}"
-            own = dict(graph.tasks)
+            own = dict(shared)
             for number, task in enumerate(tasks):
                 key = (label, number, *(0 for _ in rest))
                 own[key] = Task(key, operator.getitem, task, name)

@@ -19,8 +19,8 @@ from dask.utils import ensure_dict
 
 from fsu_dask.errors import InputError
 from fsu_dask.parallel import progress
+from fsu_dask.parallel.fusing import fuse_into
 from fsu_dask.store.chunks import align
-from fsu_dask.store.fusing import fuse_into
 from fsu_dask.store.scratch import Scratch
 
 Region = tuple[slice, ...]
@@ -65,7 +65,7 @@ def _writing_graph(scratch: Scratch, lazy: list[tuple[zarr.Array, xr.Variable]])
         places, blocks = zip(*parts, strict=True)
         layer[name, index] = Task((name, index), _write_blocks, scratch, places, *blocks)
     sources = HighLevelGraph.merge(*(variable.data.dask for _, variable in lazy))
-    graph = fuse_into({**ensure_dict(sources), **layer}, layer)
+    graph = fuse_into({**ensure_dict(sources), **layer}, layer, layer)
     graph[name] = Task(name, _join, *map(TaskRef, layer))
     return Delayed(name, graph)
 

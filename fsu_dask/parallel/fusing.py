@@ -1,7 +1,7 @@
-"""Merge each write with the tasks that make its blocks.
+"""Merge a task with those that make its block: a write with its sweep, or a pass with its read.
 
-A worker starts its next sweep while the scheduler is still handing out the steps that follow the
-last one. As separate tasks, finished blocks would pile up meanwhile, or travel to other workers.
+A worker starts on its next block while the scheduler is still handing out the steps that follow
+the last one. As separate tasks, blocks would pile up meanwhile, or travel to other workers.
 """
 
 from collections import defaultdict
@@ -14,12 +14,13 @@ from dask.task_spec import Alias, DataNode, Task
 Key = Any
 
 
-def fuse_into(graph: Mapping[Key, Any], ends: Iterable[Key]) -> dict[Key, Any]:
-    """The tasks that `ends` need. Each end takes in the chains of tasks that serve only it."""
-    ends = list(ends)
-    needs, users = _links(graph, ends)
+def fuse_into(
+    graph: Mapping[Key, Any], ends: Iterable[Key], wanted: Iterable[Key]
+) -> dict[Key, Any]:
+    """The tasks that `wanted` need. Each end takes in the chains of tasks that serve only it."""
+    needs, users = _links(graph, list(wanted))
     fused = {key: graph[key] for key in needs}
-    for end in ends:
+    for end in filter(needs.__contains__, ends):
         group, candidates = {end}, list(needs[end])
         while candidates:
             key = candidates.pop()
@@ -36,11 +37,12 @@ def fuse_into(graph: Mapping[Key, Any], ends: Iterable[Key]) -> dict[Key, Any]:
 
 
 def _links(
-    graph: Mapping[Key, Any], ends: list[Key]
+    graph: Mapping[Key, Any], wanted: list[Key]
 ) -> tuple[dict[Key, set[Key]], dict[Key, set[Key]]]:
     """What each task needs, and which tasks use it."""
     needs: dict[Key, set[Key]] = {}
-    users, waiting = defaultdict(set), list(ends)
+    users: dict[Key, set[Key]] = defaultdict(set, {key: {None} for key in wanted})  # the caller
+    waiting = list(wanted)
     while waiting:
         if (key := waiting.pop()) not in needs:
             found = keys_in_tasks(graph.keys(), [graph[key]])
