@@ -6,7 +6,7 @@ import xarray as xr
 from accuracy import assert_density, assert_regression
 
 import fsu_dask as fsu
-from fsu_dask.core import unrolled
+from fsu_dask.core import wiring
 
 JOBS = {
     "additive": (3, {"combine": "additive", "neighbors": 0.2, "grid": [7, 9, 19]}),
@@ -20,17 +20,17 @@ JOBS = {
 @pytest.fixture
 def compiled_jobs(monkeypatch):
     """The kinds of code that get compiled, starting from none."""
-    jobs, compile_job = [], unrolled._compile
+    jobs, compile_job = [], wiring._compile
 
-    def noting(wiring, job):
+    def noting(terms, job):
         jobs.append(job)
-        return compile_job(wiring, job)
+        return compile_job(terms, job)
 
-    monkeypatch.setattr(unrolled, "_compile", noting)
-    monkeypatch.setattr(unrolled, "_COST_PER_TERM", 0)
-    unrolled._shared.cache_clear()
+    monkeypatch.setattr(wiring, "_compile", noting)
+    monkeypatch.setattr(wiring, "_COST_PER_TERM", 0)
+    wiring._shared.cache_clear()
     yield jobs
-    unrolled._shared.cache_clear()
+    wiring._shared.cache_clear()
 
 
 @pytest.mark.parametrize("name", JOBS)
@@ -39,14 +39,14 @@ def test_unrolled_code_gives_the_same_bits(name, compiled_jobs, monkeypatch):
     random = np.random.default_rng(5)
     x = random.normal(size=(6000, d))
     y = np.sin(x.sum(axis=1)) + random.normal(size=len(x))
-    monkeypatch.setattr(unrolled, "_FIXED_COST", np.inf)
+    monkeypatch.setattr(wiring, "_FIXED_COST", np.inf)
     by_table = fsu.regress(x, y, **keywords)
     assert not compiled_jobs
 
-    monkeypatch.setattr(unrolled, "_FIXED_COST", 1)
+    monkeypatch.setattr(wiring, "_FIXED_COST", 1)
     straight = fsu.regress(x, y, **keywords)
-    assert unrolled.CONTRACT in compiled_jobs
-    assert name != "compensated" or unrolled.ADD_COMPENSATED in compiled_jobs
+    assert wiring.CONTRACT in compiled_jobs
+    assert name != "compensated" or wiring.ADD_COMPENSATED in compiled_jobs
     xr.testing.assert_equal(straight, by_table)
     assert_density(straight, x, at_most=15)
     assert_regression(straight, x, y, 1, at_most=15)
@@ -54,7 +54,7 @@ def test_unrolled_code_gives_the_same_bits(name, compiled_jobs, monkeypatch):
 
 @pytest.mark.parametrize("d", [2, 3, 4])
 def test_unrolled_code_counts_each_line_once_whatever_the_shape(d, compiled_jobs, monkeypatch):
-    """Lines come in bundles, and the last one may have spare tiles and lanes."""
+    """Lines come in tiles, and the last one may have spare lanes."""
     random = np.random.default_rng(d)
     x = random.normal(size=(3000, d))
     jobs = [
@@ -63,9 +63,9 @@ def test_unrolled_code_counts_each_line_once_whatever_the_shape(d, compiled_jobs
     ]
     results = []
     for cost in (np.inf, 1):
-        monkeypatch.setattr(unrolled, "_FIXED_COST", cost)
+        monkeypatch.setattr(wiring, "_FIXED_COST", cost)
         results.append([fsu.density(x, bounds=[(-1, 1)] * d, **job) for job in jobs])
-    assert set(compiled_jobs) == {unrolled.ADD, unrolled.CONTRACT}
+    assert set(compiled_jobs) == {wiring.ADD, wiring.CONTRACT}
     for by_table, straight in zip(*results, strict=True):
         xr.testing.assert_equal(straight, by_table)
 

@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 8
+VECTOR_BYTES = 8 * WIDTH
 VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 INDICES = ir.VectorType(ir.IntType(32), WIDTH)
 
@@ -115,6 +116,11 @@ def item_at(builder: Any, address: Any) -> Any:
 @instruction(LANES)
 def load_at(builder: Any, address: Any) -> Any:
     return builder.load(builder.inttoptr(address, VECTOR.as_pointer()), align=1)
+
+
+@instruction(types.none)
+def store_at(builder: Any, address: Any, value: Any) -> None:
+    builder.store(value, builder.inttoptr(address, VECTOR.as_pointer()), align=1)
 
 
 @instruction(types.int64)

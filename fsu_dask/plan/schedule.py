@@ -8,7 +8,6 @@ import numpy as np
 
 from fsu_dask.core.lanes import WIDTH
 from fsu_dask.core.ranges import slab_use
-from fsu_dask.core.sweep import LINES_AT_ONCE
 from fsu_dask.kernels import Support
 from fsu_dask.plan.channels import Layout
 from fsu_dask.plan.estimates import variable_kinds
@@ -60,7 +59,7 @@ class Footprint:
         ]
         sweeping = sum(n * size for n, size in zip(cells[1:], tiles[1:], strict=False))
         if tiles:
-            swept, sweeping = tiles[0], sweeping + LINES_AT_ONCE * tiles[-1]
+            swept, sweeping = tiles[0], sweeping + WIDTH * tiles[-1]
         kinds = variable_kinds(model).values()
         result = inner * sum(dtype.itemsize * math.prod(extra) for dtype, extra in kinds)
         working = len(layout.outputs) + 4
@@ -115,7 +114,7 @@ def make_schedule(
 
     at_once = max(2 * IN_CACHE // (footprint.summing + 1), 1)
     if len(axes) == 2:  # the outer cells are the only lines that the vectors can run across
-        at_once = max(at_once // LINES_AT_ONCE, 1) * LINES_AT_ONCE
+        at_once = max(at_once // WIDTH, 1) * WIDTH
     at_once = max(min(at_once, budget // (4 * footprint.summing + 1)), 1)
     pieces = max(len(outer.windows), 1)
     widest = max((int((w.stop - w.start).max()) for w in outer.windows), default=0)
@@ -142,8 +141,8 @@ def make_schedule(
     while task_bytes(choices[-1]) > budget and choices[-1] > 1:
         choices.append(choices[-1] * 3 // 4)
     rows = min(choices, key=task_bytes)
-    if len(axes) == 2 and rows > LINES_AT_ONCE:  # two cells per row, and a few more, fill the lanes
-        rows -= (rows + 2) % (LINES_AT_ONCE // 2)
+    if len(axes) == 2 and rows > WIDTH:  # two cells per row, and a few more, fill the lanes
+        rows -= (rows + 2) % (WIDTH // 2)
 
     tasks = [outer.rows(first, first + rows).windows for first in range(0, n_rows, rows)]
     ends = [end for windows in tasks for w in windows for end in (w.start.min(), w.stop.max())]

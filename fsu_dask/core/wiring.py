@@ -1,6 +1,6 @@
-"""A stage's wiring as straight-line code, for sweeps that are long enough to repay compiling it.
+"""Applying a wiring to a tile: by its table, or unrolled once a sweep can repay compiling that.
 
-It does the table-driven loop's arithmetic in the same order, so the bits are the same.
+Both do the same arithmetic in the same order, so the bits are the same.
 """
 
 import threading
@@ -12,27 +12,72 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from fsu_dask.core.bundles import DEPTH, VECTOR_BYTES
+from fsu_dask.core.compile import inlined
 from fsu_dask.core.lanes import (
     VECTOR,
+    VECTOR_BYTES,
     WIDTH,
     broadcast,
     call_llvm,
+    entry,
     instruction,
+    item_at,
+    load_at,
+    multiply_add,
     prefetch_address,
+    splat,
+    store_at,
 )
 from fsu_dask.core.steps import Stage, Wiring
 
 ADD, ADD_COMPENSATED, CONTRACT = range(3)
 _MOST_TERMS = 2000  # longer code takes seconds to compile
 # Compiling costs about as much as running this many terms by table, plus so many for each term.
-_FIXED_COST, _COST_PER_TERM = 5_000_000, 100_000
+_FIXED_COST, _COST_PER_TERM = 10_000_000, 150_000
 _INT = ir.IntType(64)
 _N_ARGUMENTS = 5
 
 
+@inlined
+def apply_wiring(
+    code: int,
+    job: int,
+    ends: np.ndarray,
+    terms: np.ndarray,
+    coefficients: int,
+    source: int,
+    target: int,
+    other: int,
+    ahead: int,
+) -> None:
+    """Add the wired `source` to `target`, by the unrolled `code` unless that is 0.
+
+    These are addresses. `other` holds what Kahan's sum has lost, or what a contraction adds to in
+    place of `target`. The tile `ahead` is needed soon.
+    """
+    if code:
+        _run_unrolled(code, coefficients, source, target, other, ahead)
+        return
+    term = 0
+    for channel in range(len(ends)):
+        at, last = channel * VECTOR_BYTES, entry(ends, channel)
+        total = load_at(other + at) if job == CONTRACT else splat(0.0)
+        while term < last:
+            factor = splat(item_at(coefficients + 8 * entry(terms, 2 * term)))
+            value = load_at(source + entry(terms, 2 * term + 1) * VECTOR_BYTES)
+            total = multiply_add(factor, value, total)
+            term += 1
+        if job == ADD:
+            total = load_at(target + at) + total
+        elif job == ADD_COMPENSATED:
+            old, addend = load_at(target + at), total - load_at(other + at)
+            total = old + addend
+            store_at(other + at, (total - old) - addend)
+        store_at(target + at, total)
+
+
 def unrolled(stage: Stage, job: int, n_uses: int) -> "Unrolled":
-    """The code for one of a stage's jobs, which is about to be done to `n_uses` bundles."""
+    """The code for one of a stage's jobs, which is about to be done to `n_uses` tiles."""
     wiring = stage.contraction if job == CONTRACT else stage.shift
     if len(wiring.terms) > _MOST_TERMS:
         return Unrolled()
@@ -62,23 +107,16 @@ class Unrolled:
 
 
 @instruction(types.none)
-def run_unrolled(builder: Any, address: Any, *arguments: Any) -> None:
-    """Apply a wiring to one tile. The arguments are the addresses that `_compile` names."""
+def _run_unrolled(builder: Any, address: Any, *arguments: Any) -> None:
     signature = ir.FunctionType(ir.VoidType(), [_INT] * _N_ARGUMENTS)
     builder.call(builder.inttoptr(address, signature.as_pointer()), arguments)
 
 
 def _compile(wiring: Wiring, job: int) -> Any:
-    source_stride, target_stride = VECTOR_BYTES, DEPTH * VECTOR_BYTES
-    if job == CONTRACT:  # it reads the running sums, which the other two write
-        source_stride, target_stride = target_stride, source_stride
-
     @instruction(types.none)
     def apply(
         builder: Any, coefficients: Any, source: Any, target: Any, other: Any, ahead: Any
     ) -> None:
-        """`other` holds what Kahan's sum has lost, or what a contraction adds to."""
-
         def pointer(start: Any, offset: int, kind: Any = VECTOR) -> Any:
             first = builder.inttoptr(start, ir.IntType(8).as_pointer())
             return builder.bitcast(builder.gep(first, [_INT(offset)]), kind.as_pointer())
@@ -91,11 +129,11 @@ def _compile(wiring: Wiring, job: int) -> Any:
             for row in np.unique(wiring.terms[:, 0]).tolist()
         }
         for channel, terms in enumerate(np.split(wiring.terms, wiring.ends[:-1])):
-            at = channel * target_stride
-            prefetch_address(builder, pointer(ahead, channel * VECTOR_BYTES))
+            at = channel * VECTOR_BYTES
+            prefetch_address(builder, pointer(ahead, at))
             total = load(other, at) if job == CONTRACT else ir.Constant(VECTOR, [0.0] * WIDTH)
             for row, column in terms.tolist():
-                value = load(source, column * source_stride)
+                value = load(source, column * VECTOR_BYTES)
                 total = call_llvm(builder, "llvm.fmuladd.v8f64", VECTOR, factors[row], value, total)
             if job == ADD:
                 total = builder.fadd(load(target, at), total)
