@@ -1,6 +1,8 @@
 """Running a subcommand, and turning whatever stops it into a message and an exit status."""
 
+import atexit
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -30,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     fsu-dask ...
     0
     """
+    if argv is None:
+        _collect_garbage_rarely()
     try:
         with _terminate_by_exception(), _plain_warnings():
             _run(list(sys.argv[1:] if argv is None else argv))
@@ -47,6 +51,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         _flush_or_discard_output()
         return status
     return 0
+
+
+def _collect_garbage_rarely() -> None:
+    """Searching the libraries' objects for cycles, on import and at exit, takes up to a second."""
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
 
 
 def _run(words: list[str]) -> None:
