@@ -27,9 +27,13 @@ def warm_best_of_three(call: Callable[[], object]) -> float:
 def on_all_threads_and_one(call: Callable[[], object]) -> dict[str, float]:
     import dask
 
-    figures = {"seconds": warm_best_of_three(call), "peak_bytes": own_peak_bytes()}
-    with dask.config.set(num_workers=1):
-        return figures | {"one_thread_seconds": best_of_three(call)}
+    call()
+    on_all, on_one = [], []
+    for _ in range(3):  # in turn, so that a drift in the machine's speed meets both alike
+        on_all.append(timed(call)[0])
+        with dask.config.set(num_workers=1):
+            on_one.append(timed(call)[0])
+    return {"seconds": min(on_all), "one_thread_seconds": min(on_one)}
 
 
 def own_peak_bytes() -> int:
