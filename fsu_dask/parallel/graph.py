@@ -4,7 +4,7 @@ import os
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -50,15 +50,26 @@ class Graph:
         parts: Sequence[Any],
         *shared: Any,
         fan_in: int = 8,
-        keep: int = 1,
     ) -> list[Any]:
-        """Reduce `parts` to at most `keep`, in a fixed order, by `merge(*shared, *some)`."""
+        """Reduce `parts` to at most one, in a fixed order, by `merge(*shared, *some)`."""
         level = list(parts)
-        while len(level) > keep:
+        while len(level) > 1:
             groups = [level[first : first + fan_in] for first in range(0, len(level), fan_in)]
             level = [
                 self.add(kind, merge, *shared, *group) if len(group) > 1 else group[0]
                 for group in groups
+            ]
+        return level
+
+    def chains(
+        self, kind: str, merge: Callable[..., Any], parts: Sequence[Any], *shared: Any, keep: int
+    ) -> list[Any]:
+        """Like `tree`, down to `keep`. Eight parts merge one by one, so few wait at a time."""
+        level = list(parts)
+        while len(level) > keep:
+            level = [
+                reduce(partial(self.add, kind, merge, *shared), level[first : first + 8])
+                for first in range(0, len(level), 8)
             ]
         return level
 

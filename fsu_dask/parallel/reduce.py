@@ -54,7 +54,10 @@ def add_reduction(
         # Sweep tasks add up a few tensors in parallel, as they read them.
         keep = min(resources.n_threads, 4) if resources.shared_memory else 1
         leaves = sample.map(graph, "reduce", _fold, smoother, len(sample.blocks) <= keep)
-        tops = graph.tree("reduce-merge", _merge, leaves, smoother, False, fan_in=2, keep=keep)
+        if resources.shared_memory:
+            tops = graph.chains("reduce-merge", _merge, leaves, smoother, False, keep=keep)
+        else:
+            tops = graph.tree("reduce-merge", _merge, leaves, smoother, False, fan_in=2)
         tops = [graph.add("reduce-merge", _merge, smoother, True, top) for top in tops]
         return [graph.add("reduce-join", _join, *tops)] * n_slabs
     if resources.shared_memory:
