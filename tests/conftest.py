@@ -12,3 +12,8 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+def pytest_make_parametrize_id(val, argname):
+    """A packed file holds the time, and parallel workers must all collect the same names."""
+    return argname if isinstance(val, bytes) else None
