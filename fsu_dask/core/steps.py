@@ -46,10 +46,10 @@ class Stage:
         """Equal for stages that are wired alike, in any job or process."""
         return tuple(array.tobytes() for array in (*self.shift, *self.contraction))
 
-    @cached_property
+    @property
     def n_in(self) -> int:
         return len(self.shift.ends)
 
-    @cached_property
+    @property
     def n_out(self) -> int:
         return len(self.contraction.ends)

@@ -171,11 +171,11 @@ def _sweep(
             if operation == RESET or (empty and operation in (EMIT, CARRY)):
                 continue
             if operation == EMIT:
-                point = writes + index * point_stride
+                sums = writes + index * point_stride
                 apply_wiring(
                     emit_code, CONTRACT, emit_ends, emit_terms,
-                    address(weights) + 8 * column * weights.shape[1], running, point,
-                    point if written[index] else zeros,
+                    address(weights) + 8 * column * weights.shape[1], running, sums,
+                    sums if written[index] else zeros,
                     writes + _next_index(steps, step) * point_stride,
                 )  # fmt: skip
                 written[index] = True

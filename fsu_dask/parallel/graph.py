@@ -50,26 +50,19 @@ class Graph:
         parts: Sequence[Any],
         *shared: Any,
         fan_in: int = 8,
+        keep: int = 1,
+        one_by_one: bool = False,
     ) -> list[Any]:
-        """Reduce `parts` to at most one, in a fixed order, by `merge(*shared, *some)`."""
-        level = list(parts)
-        while len(level) > 1:
+        """Reduce `parts` to at most `keep`, in a fixed order, by `merge(*shared, *some)`.
+
+        If a group merges `one_by_one`, its parts needn't all wait in memory for the last.
+        """
+        level, merged = list(parts), partial(self.add, kind, merge, *shared)
+        while len(level) > keep:
             groups = [level[first : first + fan_in] for first in range(0, len(level), fan_in)]
             level = [
-                self.add(kind, merge, *shared, *group) if len(group) > 1 else group[0]
+                reduce(merged, group) if one_by_one or len(group) == 1 else merged(*group)
                 for group in groups
-            ]
-        return level
-
-    def chains(
-        self, kind: str, merge: Callable[..., Any], parts: Sequence[Any], *shared: Any, keep: int
-    ) -> list[Any]:
-        """Like `tree`, down to `keep`. Eight parts merge one by one, so few wait at a time."""
-        level = list(parts)
-        while len(level) > keep:
-            level = [
-                reduce(partial(self.add, kind, merge, *shared), level[first : first + 8])
-                for first in range(0, len(level), 8)
             ]
         return level
 

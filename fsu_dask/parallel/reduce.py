@@ -54,10 +54,12 @@ def add_reduction(
         # Sweep tasks add up a few tensors in parallel, as they read them.
         keep = min(resources.n_threads, 4) if resources.shared_memory else 1
         leaves = sample.map(graph, "reduce", _fold, smoother, len(sample.blocks) <= keep)
-        if resources.shared_memory:
-            tops = graph.chains("reduce-merge", _merge, leaves, smoother, False, keep=keep)
-        else:
-            tops = graph.tree("reduce-merge", _merge, leaves, smoother, False, fan_in=2)
+        # Each level holds a tensor, and one process holds them all, so there the levels are few.
+        fan_in = 8 if resources.shared_memory else 2
+        tops = graph.tree(
+            "reduce-merge", _merge, leaves, smoother, False,
+            fan_in=fan_in, keep=keep, one_by_one=True,
+        )  # fmt: skip
         tops = [graph.add("reduce-merge", _merge, smoother, True, top) for top in tops]
         return [graph.add("reduce-join", _join, *tops)] * n_slabs
     if resources.shared_memory:
