@@ -101,6 +101,7 @@ def regress(
     tolerance: float = 1e-8,
     ridge: float = 0,
     lasso: float = 0,
+    extrapolate: bool | str = "auto",
     standard_error: bool = False,
 ) -> xr.Dataset:
     """The exact local polynomial regression of `y` on `x`, on a grid.
@@ -113,6 +114,9 @@ def regress(
         0 (Nadaraya–Watson) to 3. It drops where the points can't determine the polynomial.
     ridge, lasso
         Penalties on the squares and on the sizes of all coefficients but the constant.
+    extrapolate
+        True is plain least squares. False limits how far a fit leans out from its points, which
+        tames the rim of the data. "auto" is True if you gave every window, and False otherwise.
 
     Examples
     --------

@@ -43,6 +43,11 @@ class Kernel:
         up_to_quadratic = not self.has_exponentials and len(self.terms.get(0, ())) <= 3
         return 2e-13 if up_to_quadratic else 4e-12
 
+    @property
+    def reach(self) -> float:
+        """A window's half-width in bandwidths. An unbounded kernel counts as an Epanechnikov."""
+        return 1.0 if self.support is Support.BOUNDED else math.sqrt(5 * self.variance)
+
     def power(self, exponent: int, side: int) -> Terms:
         """`(K / K(0)) ** exponent` left (`side < 0`) or right of zero."""
         sign = -1 if side < 0 else 1

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fsu_dask.job.planning import Job
+from fsu_dask.job.planning import Job, extrapolates
 from fsu_dask.kernels import Support
 from fsu_dask.parallel.scan import Summary
 from fsu_dask.version import FORMAT_VERSION, __version__
@@ -159,4 +159,5 @@ def _attrs(job: Job, summary: Summary) -> dict[str, Any]:
     if table.responses:
         attrs["responses"] = [column.name for column in table.responses]
         attrs |= {"degree": options.degree, "ridge": options.ridge, "lasso": options.lasso}
+        attrs["extrapolate"] = int(extrapolates(options, job.requests))
     return attrs | {"fsu_dask_version": __version__, "fsu_dask_format": FORMAT_VERSION}

@@ -118,6 +118,8 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, _GridEstimator):
     array([2., 7.])
     """
 
+    extrapolate: bool | str = "auto"  # for estimators pickled by 0.1.0, which lack it
+
     def __init__(
         self,
         *,
@@ -136,6 +138,7 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, _GridEstimator):
         degree: int = 1,
         ridge: float = 0.0,
         lasso: float = 0.0,
+        extrapolate: bool | str = "auto",
     ) -> None:
         # scikit-learn reads the parameters from this signature, so it can't take **keywords.
         super().__init__(
@@ -155,6 +158,7 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, _GridEstimator):
         self.degree = degree
         self.ridge = ridge
         self.lasso = lasso
+        self.extrapolate = extrapolate
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit `y`, of one column or several, on the grid."""

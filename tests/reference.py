@@ -90,6 +90,7 @@ class Window:
     rows: np.ndarray  # positions in the sample
     u: np.ndarray  # (axes, points)
     mass: np.ndarray  # w K of each point
+    weights: np.ndarray
     weight: LONG  # Σ w
     peak: LONG  # K(0)
     bounded: bool
@@ -109,6 +110,22 @@ class Window:
         level = values[np.argmax(self.mass)]
         beta = solve(normal, (weighted * (values - level)).sum(axis=1))
         return Fit(level + beta[0], beta[1 : 1 + len(self.u)], float(smallest))
+
+    def limited_fit(self, y, degree, reach):
+        """The manual's limited fit: estimate, slopes, standard error, and the share kept."""
+        basis, values, d = monomials(self.u, degree), y[self.rows].astype(LONG), len(self.u)
+        normal, total = (basis * self.mass) @ basis.T, self.mass.sum()
+        beta = solve(normal, (basis * self.mass) @ values)
+        first_row = solve(normal, np.eye(len(basis), dtype=LONG)[0])
+        lean = abs(total * first_row[0] - 1)
+        n = (2 * reach) ** d * total**2 / (self.weights * self.mass).sum()
+        cap = min(degree * (degree + 2) * d, max(n - len(basis), 0) / 4)
+        share = np.sqrt(cap / lean) if lean > cap else 1
+        influence = self.mass * (share * (first_row @ basis) + (1 - share) / total)
+        left = 1 - len(basis) * np.square(self.mass).sum() / total**2
+        squares = np.square(influence * (values - beta @ basis)).sum()
+        error = np.sqrt(squares / left) if left > 1e-6 else np.nan
+        return influence @ values, share * beta[1 : 1 + d], error, share
 
 
 class Sample:
@@ -140,4 +157,4 @@ class Sample:
         rows = self.order[members]
         weights = self.weights[rows]
         mass = weights * kernel_nd(self.kernel, self.combine, u)
-        return Window(rows, u, mass, weights.sum(), self.peak, self.kernel in BOUNDED)
+        return Window(rows, u, mass, weights, weights.sum(), self.peak, self.kernel in BOUNDED)

@@ -149,9 +149,10 @@ def _subparser(name: str) -> _Parser:
         group = parser.add_argument_group(title)
         for setting in members:
             how: dict[str, Any] = {"action": "append", "metavar": setting.metavar}
-            if setting.convert is values.switch:
+            if setting.is_switch:
                 # "--no-..." is needed only to undo a config file or a detection.
-                undoable = name == "run" or setting in settings.READING
+                detected = setting in settings.READING or setting.convert is values.switch_or_auto
+                undoable = name == "run" or detected
                 how = {"action": argparse.BooleanOptionalAction if undoable else "store_true"}
             group.add_argument(
                 setting.flag, default=None, help=setting.help.replace("%", "%%"), **how
@@ -161,7 +162,7 @@ def _subparser(name: str) -> _Parser:
 
 def _attach_values(words: Sequence[str], flags: Sequence[Setting]) -> list[str]:
     """Write `--bounds -3:3` as `--bounds=-3:3`, since argparse would see two flags."""
-    takes_value = {setting.flag for setting in flags if setting.convert is not values.switch}
+    takes_value = {setting.flag for setting in flags if not setting.is_switch}
     joined: list[str] = []
     for word in words:
         if joined and joined[-1] in takes_value and not re.match(r"--\w|-h$", word):
@@ -203,7 +204,7 @@ def _refuse_stray_values(
         may_be_path = re.search(r"[/\\*?]|\.[^\W\d]", following) or os.path.exists(following)
         if flag not in by_flag or following not in inputs or may_be_path:
             continue
-        if by_flag[flag].convert is values.switch:
+        if by_flag[flag].is_switch:
             raise InputError(f"{flag} takes no value, and there is no input {following!r}.")
         if by_flag[flag].shape != "one" and not following.startswith("="):
             raise InputError(f"Repeat the flag for each value: {flag} {value} {flag} {following}")

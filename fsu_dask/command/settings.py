@@ -24,6 +24,10 @@ class Setting:
     def flag(self) -> str:
         return "--" + self.name.replace("_", "-")
 
+    @property
+    def is_switch(self) -> bool:
+        return self.convert in (values.switch, values.switch_or_auto)
+
     def from_flags(self, given: Any) -> Any:
         """The value of a switch, or of the texts that followed each use of the flag."""
         if isinstance(given, bool):
@@ -94,7 +98,7 @@ SMOOTHING = (
         values.bandwidth,
         "[AXIS=]H",
         "a number, a duration (6h), one width per grid point (1,1,2), or a rule: "
-        "scott, silverman, plugin or cv",
+        "normal_reference, scott, silverman, plugin or cv",
         "per axis",
     ),
     Setting(
@@ -138,6 +142,13 @@ REGRESSION = (
     Setting("degree", values.whole_number, "N", "0 local mean, 1 local linear (default), 2 or 3"),
     Setting("ridge", values.number, "PENALTY", "on the squared coefficients (0)"),
     Setting("lasso", values.number, "PENALTY", "on the absolute coefficients (0)"),
+    Setting(
+        "extrapolate",
+        values.switch_or_auto,
+        "",
+        "plain least squares, or limit how far a fit leans out from its points "
+        "(default: plain if you gave every window)",
+    ),
 )
 OUTPUT = (
     Setting("out", values.path, "STORE", "the Zarr store to write: a path or a URL"),

@@ -16,6 +16,7 @@ _WHOLE = re.compile(r"[+-]?\d{1,18}")
 _MOMENT = re.compile(
     r"\d{4}[-/]\d\d?([-/]\d\d?([T ]\d\d?(:\d\d(:\d\d(\.\d+)?)?)? ?(Z|[+-]\d\d(:?\d\d)?)?)?)?"
 )
+_RULE = re.compile(r"[^\W\d]+")
 _DURATION = re.compile(r"[+-]?(\d+(\.\d*)? ?[^\W\d]+ ?)+")
 
 
@@ -61,6 +62,12 @@ def switch(value: Any) -> bool:
     if not isinstance(value, bool):
         raise Expected("true or false, without quotes")
     return value
+
+
+def switch_or_auto(value: Any) -> bool | str:
+    if isinstance(value, bool) or (isinstance(value, str) and word(value) == "auto"):
+        return value
+    raise Expected('true or false, without quotes, or "auto"')
 
 
 def text(value: Any) -> str:
@@ -147,7 +154,7 @@ def bandwidth(value: Any) -> float | str | list[float | str]:
     expected = "a number, a duration such as 6h, a rule such as scott, or a list of widths"
     if (items := as_items(value)) is not None:
         return [_coordinate(item, expected) for item in items]
-    if isinstance(value, str) and value.strip().isalpha() and _as_number(value) is None:
+    if isinstance(value, str) and _RULE.fullmatch(value.strip()) and _as_number(value) is None:
         return word(value)
     return _coordinate(value, expected)
 

@@ -60,6 +60,7 @@ def fit_polynomials(
     estimate: np.ndarray,
     gradient: np.ndarray,
     degree: np.ndarray,
+    lean: np.ndarray,
     solutions: np.ndarray,
 ) -> None:
     """Fit each row of `sums[point, channel]`, at the highest degree that its points determine.
@@ -67,6 +68,7 @@ def fit_polynomials(
     `gram[i, j]` and `moments[response, i]` name channels, and `powers[i]` are the exponents of
     term `i`, by rising degree. `noise[i]` is the least share of the window's weight that term
     `i` must explain. `scales` has the rows `1 / h` and the largest `|u|`, along each axis in turn.
+    `lean` gets the window's mass times the first entry of the inverse Gram matrix, less one.
     If `solutions` isn't empty, it gets each response's coefficients and then the first row of
     the inverse Gram matrix.
     """
@@ -135,6 +137,13 @@ def fit_polynomials(
         _set(result, 0, used)
         for lane in range(n_lanes):
             degree[first + lane] = result[lane]
+        total = zero
+        for i in range(1, n):
+            at_centre = _get(unmixed, i * n)
+            total = multiply_add(at_centre * at_centre, _get(inverse, i), total)
+        _set(result, 0, total * mass)
+        for lane in range(n_lanes):
+            lean[first + lane] = result[lane]
         for response in range(n_responses + (len(solutions) > 0)):
             for i in range(n):
                 if response < n_responses:

@@ -107,7 +107,14 @@ def _model(table: Table, options: Options, requests: Sequence[AxisOptions]) -> M
     return Model(
         kernel, options.combine == "additive" and d > 1, d, len(table.responses), table.weighted,
         options.degree, options.ridge, options.lasso, options.standard_error, options.tolerance,
+        limited=options.degree > 0 and not extrapolates(options, requests),
     )  # fmt: skip
+
+
+def extrapolates(options: Options, requests: Sequence[AxisOptions]) -> bool:
+    if options.extrapolate is None:
+        return not any(request.rule for request in requests)
+    return options.extrapolate
 
 
 def _sizes(

@@ -7,6 +7,7 @@ import numpy as np
 from fsu_dask.job.grids import warn_if_coarse
 from fsu_dask.job.planning import Job
 from fsu_dask.job.survey import check_within_bounds
+from fsu_dask.job.wild import watch_for_wild
 from fsu_dask.parallel.reduce import add_reduction
 from fsu_dask.parallel.scan import Request, Summary, add_scan
 from fsu_dask.parallel.sweep import Sweep
@@ -31,8 +32,7 @@ def run_job(job: Job) -> tuple[dict[str, Any], Summary]:
         summary = graph.compute([scanned], "row count", sample.resources.shared_memory)[0].checked()
         check_within_bounds(summary, job.requests)
     for k, request in enumerate(job.requests):
-        extent = summary.low[k], summary.high[k]
-        warn_if_coarse(request, job.grids[k], job.options.kernel, extent, job.values[k])
+        warn_if_coarse(request, job.grids[k], job.options.kernel, summary.span(k), job.values[k])
 
     transform = np.eye(len(order)) if survey.rotation is None else survey.rotation.transform
     estimator = Estimator(
@@ -48,6 +48,8 @@ def run_job(job: Job) -> tuple[dict[str, Any], Summary]:
         variables = sweep.lazy(graph, parcels, sample.resources, outer)
     else:
         variables = sweep.computed(graph, parcels, sample.resources, sample.small)
+    if job.options.extrapolate is None and job.options.degree and not job.layout.model.limited:
+        variables["estimate"] = watch_for_wild(variables["estimate"], summary.support[len(axes) :])
     return {name: _in_users_order(job, v, places) for name, v in variables.items()}, summary
 
 

@@ -30,6 +30,7 @@ class Options:
     ridge: float
     lasso: float
     standard_error: bool
+    extrapolate: bool | None  # None leaves it to who chose the windows
 
     @property
     def rotated(self) -> bool:
@@ -56,6 +57,7 @@ def check_options(keywords: Mapping[str, Any], n_axes: int, regression: bool) ->
         ridge=_penalty("ridge", given.get("ridge", 0)),
         lasso=_penalty("lasso", given.get("lasso", 0)),
         standard_error=_flag("standard_error", given.get("standard_error", False)),
+        extrapolate=_extrapolate(given.get("extrapolate", "auto")),
     )
     _check_together(options)
     return options
@@ -102,10 +104,16 @@ def _combine(value: Any, kernel: Kernel, n_axes: int) -> str:
     return combine
 
 
-def _flag(name: str, value: Any) -> bool:
+def _flag(name: str, value: Any, choices: str = "True or False") -> bool:
     if isinstance(value, bool | np.bool_) or (is_integer(value) and value in (0, 1)):
         return bool(value)
-    raise InputError(f"{name} must be True or False, not {value!r}.")
+    raise InputError(f"{name} must be {choices}, not {value!r}.")
+
+
+def _extrapolate(value: Any) -> bool | None:
+    if isinstance(value, str) and value.strip().lower() == "auto":
+        return None
+    return _flag("extrapolate", value, 'True, False or "auto"')
 
 
 def _neighbors(value: Any) -> int | float | None:

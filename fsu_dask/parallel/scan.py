@@ -31,6 +31,8 @@ class Summary:
     n_dropped: int
     low: np.ndarray
     high: np.ndarray
+    support: np.ndarray  # (low, high) of each axis and response, over the rows of positive weight
+    counts: tuple[int, ...]  # those rows in each chunk
     weight: float
     squared_weight: float
     moments: Moments | None
@@ -40,6 +42,10 @@ class Summary:
     @property
     def n_effective(self) -> float:
         return self.weight / self.squared_weight * self.weight
+
+    def span(self, axis: int) -> tuple[float, float]:
+        low, high = self.support[axis].tolist()
+        return low, high
 
     def checked(self) -> "Summary":
         if not self.n:
@@ -66,17 +72,23 @@ def summarise(chunk: Chunk, n_axes: int, request: Request) -> Summary:
             raise InputError("Some weights are negative. They must be zero or positive.")
         weight = float(weights.sum())
         squared_weight = scaled_products([weights], None, np.zeros(1), np.ones(1))[1, 1]
-    moments = None
+        if found[-1, 0] == 0:
+            counted = np.flatnonzero(weights)
+            columns = [column[counted] for column in columns]
+            found, weights = extents(columns), columns[-1]
+    support, moments = found[: len(columns) - request.weighted], None
     if request.moments and weight > 0:
-        moments = Moments.of(axes, weights, high / 2 - low / 2)
+        halves = support[:n_axes] / 2
+        moments = Moments.of(columns[:n_axes], weights, halves[:, 1] - halves[:, 0])
     splitters, stride = np.empty((n_axes, 0)), _FIRST_STRIDE
     if request.n_splitters:
         while n > stride * request.n_splitters:
             stride *= 2
         splitters = np.sort([column[::stride] for column in axes])
     return Summary(
-        n, chunk.n_dropped, low, high, weight, squared_weight, moments, splitters, stride
-    )
+        n, chunk.n_dropped, low, high, support, (len(columns[0]),), weight, squared_weight,
+        moments, splitters, stride,
+    )  # fmt: skip
 
 
 def merge_summaries(*parts: Summary) -> Summary:
@@ -88,11 +100,14 @@ def merge_summaries(*parts: Summary) -> Summary:
         part.splitters[:, place % (stride // part.stride) :: stride // part.stride]
         for place, part in enumerate(parts)
     ]
+    supports = np.array([part.support for part in parts])
     return Summary(
         n,
         sum(part.n_dropped for part in parts),
         np.min([part.low for part in parts], axis=0),
         np.max([part.high for part in parts], axis=0),
+        np.stack([supports[..., 0].min(axis=0), supports[..., 1].max(axis=0)], axis=1),
+        tuple(count for part in parts for count in part.counts),
         sum(part.weight for part in parts),
         sum(part.squared_weight for part in parts),
         reduce(Moments.merged, moments) if moments else None,

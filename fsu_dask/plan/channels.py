@@ -33,6 +33,7 @@ class Model:
     lasso: float = 0.0
     standard_error: bool = False
     tolerance: float = 1e-8
+    limited: bool = False  # in how far a fit leans out from its points
     series_length: int = 0  # terms of the Gaussian's expansion over a cell
 
 
@@ -92,6 +93,11 @@ class Layout:
         columns += self.weight_columns(max(kernel_power, 1))
         return Channel(tuple(columns), kernel_power, tuple(powers))
 
+    @property
+    def squared_weights(self) -> Channel:
+        """`Σ w² 𝒦`."""
+        return Channel(self.weight_columns(2), 1, (0,) * self.model.n_axes)
+
     def weight_columns(self, power: int) -> tuple[int, ...]:
         return (self.model.n_axes + self.model.n_responses,) * (power * self.model.weighted)
 
@@ -109,7 +115,9 @@ class Layout:
                     yield self.channel(powers, 2, [response] * n)
         if model.standard_error and not model.n_responses:
             yield self.channel(constant, 2)
-            yield Channel(self.weight_columns(2), 1, constant)
+            yield self.squared_weights
+        if model.limited:
+            yield self.squared_weights
 
     def _kernel_powers(self, total: int, is_last: bool) -> Sequence[int]:
         """The powers of this axis's kernel that go into a power of the combined one."""

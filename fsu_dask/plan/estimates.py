@@ -1,6 +1,5 @@
 """From kernel sums to the result's variables, for a run of grid rows."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -13,6 +12,7 @@ from fsu_dask.core.solve import fit_polynomials
 from fsu_dask.kernels import Kernel, Support
 from fsu_dask.plan.boundary import Boundary
 from fsu_dask.plan.channels import Channel, Layout, Model, monomials
+from fsu_dask.plan.lean import kept_share, n_terms
 from fsu_dask.plan.partition import Axis
 
 Variables = dict[str, np.ndarray]
@@ -131,26 +131,47 @@ class Estimator:
         keeps_solutions = bool(model.lasso) or model.standard_error
         solutions = np.empty((n_points * keeps_solutions, n_responses + 1, len(self._powers)))
         gram, moments = self._normal_equations
+        lean = np.empty(n_points)
         scales = self._scales(parts)
         fit_polynomials(
             sums, gram, moments, self._weight_channel, self._powers, self._noise, model.ridge,
             np.array(shape), scales, self.transform, self.response_centres,
-            estimate, gradient, degree, solutions,
+            estimate, gradient, degree, lean, solutions,
         )  # fmt: skip
-        if not keeps_solutions:
-            return
-        n_terms = np.array([math.comb(d + p, d) for p in range(-1, model.degree + 1)])[degree + 1]
         if model.lasso:
-            fit_lasso(sums, gram, moments, n_terms, model.ridge, model.lasso, solutions)
+            fit_lasso(sums, gram, moments, n_terms(model, degree), model.ridge, model.lasso, solutions)
             fitted = solutions[:, :-1]
             np.add(fitted[..., 0], self.response_centres, out=estimate, where=degree[:, None] > 0)
             per_axis = np.split(scales[0], np.cumsum(shape)[:-1])
             per_unit = np.stack(np.meshgrid(*per_axis, indexing="ij"), -1).reshape(-1, 1, d)
             slopes = np.einsum("prk,kj->prj", fitted[..., 1 : d + 1] * per_unit, self.transform)
             np.copyto(gradient, slopes, where=degree[:, None, None] > 0)
+        if model.limited:
+            at, share = self._leaning(sums, lean, degree)
+            mass = sums[at, gram[0, 0], None]
+            mean = sums[at[:, None], moments[:, 0]] / mass + self.response_centres
+            estimate[at] = mean + share * (estimate[at] - mean)
+            gradient[at] *= share[..., None]
+            if model.standard_error:  # the estimate is still linear in y, with these weights
+                solutions[at, -1] *= share
+                solutions[at, -1, :1] += (1 - share) / mass
         if model.standard_error:
-            variance = self._fit_variance(sums, solutions, n_terms).reshape(*shape, -1)
-            np.sqrt(variance * self._image_factor(parts)[..., None], out=out["standard_error"])
+            variance = self._fit_variance(sums, solutions, n_terms(model, degree))
+            variance = variance.reshape(*shape, -1) * self._image_factor(parts)[..., None]
+            np.sqrt(variance, out=out["standard_error"])
+
+    def _leaning(
+        self, sums: np.ndarray, lean: np.ndarray, degree: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The points whose fits lean too far, and as a column the share that each keeps."""
+        model = self.layout.model
+        size = self._sum(sums, self.layout.channel(self._constant))
+        if model.weighted:
+            squares = self._sum(sums, self.layout.squared_weights)
+            size = size * np.divide(size, squares, out=np.zeros(len(size)), where=squares > 0)
+        share = kept_share(model, lean, size / model.n_axes if model.additive else size, degree)
+        at = np.flatnonzero(share < 1)
+        return at, share[at, None]
 
     @cached_property
     def _sandwich(self) -> tuple[np.ndarray, np.ndarray]:
@@ -169,14 +190,14 @@ class Estimator:
         return 2 if self.layout.model.additive else 1
 
     def _fit_variance(
-        self, sums: np.ndarray, solutions: np.ndarray, n_terms: np.ndarray
+        self, sums: np.ndarray, solutions: np.ndarray, n_used: np.ndarray
     ) -> np.ndarray:
         variance = sandwich_variance(sums, solutions, *self._sandwich) * self._square_factor
         mass, squares = (self._sum(sums, self.layout.channel(self._constant, p)) for p in (1, 2))
         with np.errstate(all="ignore"):
             # Residuals are too small by the share of the effective points that the fit used up.
-            left = 1 - n_terms * self._square_factor * squares / mass**2
-            return variance / np.where((n_terms > 0) & (left > 1e-6), left, np.nan)[:, None]
+            left = 1 - n_used * self._square_factor * squares / mass**2
+            return variance / np.where((n_used > 0) & (left > 1e-6), left, np.nan)[:, None]
 
     def _density_variance(
         self, sums: np.ndarray, mass: np.ndarray, parts: Sequence[slice]
@@ -185,7 +206,7 @@ class Estimator:
         layout, mean = self.layout, mass / self.weight
         squares = self._sum(sums, layout.channel(self._constant, 2)).reshape(mass.shape)
         squares = squares * self._square_factor * self._image_factor(parts)
-        cross = self._sum(sums, Channel(layout.weight_columns(2), 1, self._constant))
+        cross = self._sum(sums, layout.squared_weights)
         variance = squares - 2 * mean * cross.reshape(mass.shape) + mean**2 * self.squared_weight
         return np.where(mass != 0, np.maximum(variance, 0), 0.0)
 

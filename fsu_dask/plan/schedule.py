@@ -62,7 +62,7 @@ class Footprint:
             swept, sweeping = tiles[0], sweeping + WIDTH * tiles[-1]
         kinds = variable_kinds(model).values()
         result = inner * sum(dtype.itemsize * math.prod(extra) for dtype, extra in kinds)
-        working = len(layout.outputs) + 4
+        working = len(layout.outputs) + 4 + 4 * model.limited
         if model.lasso or model.standard_error:
             working += (model.n_responses + 1) * math.comb(
                 model.n_axes + model.degree, model.degree

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.plan.channels import monomials
+from fsu_dask.plan.lean import kept_share
 from fsu_dask.selection.binning import Bins, outer_product
 from fsu_dask.selection.windows import Windows
 
@@ -49,13 +50,16 @@ class LeaveOneOut:
         windows = Windows.of(
             self.lattice, model.kernel, model.additive, bandwidths, 2 * model.degree
         )
-        fits, pivot, mass = self._fit(windows)
-        errors = [self._error(r, fit, windows.centre / pivot) for r, fit in enumerate(fits)]
+        fits, means, pivot, mass = self._fit(windows)
+        influence = windows.centre / pivot
+        if model.limited:
+            fits, influence = self._limit(fits, means, influence, windows.centre / mass)
+        errors = [self._error(r, fit, influence) for r, fit in enumerate(fits)]
         n_windows = self.weight * windows.centre / mass
         return Validation(np.maximum(errors, self.least_errors), n_windows)
 
-    def _fit(self, windows: Windows) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-        """The estimates, and the window's mass after and before the slopes have taken theirs."""
+    def _fit(self, windows: Windows) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The estimates, the means, and the mass after and before the slopes have taken theirs."""
         degree = self.model.degree
         powers = monomials(len(self.lattice), degree)
 
@@ -69,7 +73,7 @@ class LeaveOneOut:
         ]
         of_totals = [moments(total, degree) for total in self.totals]
         sides = [[own[p] for p in powers] for own in of_totals]
-        mass = np.abs(gram[0][0])
+        mass, totals = np.abs(gram[0][0]), np.array([side[0] for side in sides])
         for last in range(len(powers) - 1, 0, -1):
             pivot = gram[last][last] + self.model.ridge * mass
             inverse = 1 / np.where(np.abs(pivot) > _SINGULAR * mass, pivot, np.inf)
@@ -81,7 +85,25 @@ class LeaveOneOut:
         own_mass = windows.centre * self.sums[0, 0, 0]  # only rounding or K < 0 gives less
         pivot = np.maximum(gram[0][0], own_mass)
         fits = [np.where(gram[0][0] > own_mass / 2, side[0] / pivot, 0) for side in sides]
-        return fits, pivot, np.maximum(mass, own_mass)
+        mass = np.maximum(mass, own_mass)
+        return np.array(fits), totals / mass, pivot, mass
+
+    def _limit(
+        self, fits: np.ndarray, means: np.ndarray, on_fit: np.ndarray, on_mean: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The fits and influences that give the residuals of a limited fit without the point.
+
+        Leaving it out divides the residual from the fit, and that from the mean, by one less its
+        leverage on each. The limited fit's residual is a blend of the two.
+        """
+        weight = self.sums[1, 0, 0] / self.sums[0, 0, 0]  # typical of the cell
+        fit_rest, mean_rest = (np.maximum(1 - weight * own, _SINGULAR) for own in (on_fit, on_mean))
+        lean = on_fit / on_mean * mean_rest / fit_rest - 1
+        degree = np.full(len(lean), self.model.degree)
+        share = kept_share(self.model, lean, mean_rest / (weight * on_mean), degree)
+        of_fit, of_mean = share / fit_rest, (1 - share) / mean_rest
+        pull = of_mean / (of_fit + of_mean)
+        return fits + pull * (means - fits), on_fit + pull * (on_mean - on_fit)
 
     def _error(self, response: int, fit: np.ndarray, influence: np.ndarray) -> float:
         def squared_residuals(sums: np.ndarray) -> np.ndarray:
