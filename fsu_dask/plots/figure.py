@@ -16,6 +16,7 @@ from fsu_dask.plots.panels import Colours, colours_of, draw_curve, draw_map
 from fsu_dask.plots.rotated import rotated_sections
 from fsu_dask.plots.scales import PLAIN_TEXT, Scale, scales_of, with_units, wrapped
 from fsu_dask.plots.sections import NEGLIGIBLE, Sections, grid_sections, tidy
+from fsu_dask.plots.support import ROWS, with_rows
 
 MAX_RESPONSES = 16
 _DENSITY_COLOURS = "YlGnBu"
@@ -56,7 +57,9 @@ def plot(ds: xr.Dataset) -> Figure:
             "Choose some with ds.sel(response=[...])."
         )
     scales = scales_of(ds, layout)
-    shown = {name, "density"}
+    shown = {name, "density", ROWS}
+    if name == "estimate" and len(scales) > 1:
+        ds = with_rows(ds, layout)
     # The standard error of a regression belongs to its estimate.
     if len(scales) != 2 and (name == "estimate" or ds.attrs.get("method") != "regress"):
         shown.add("standard_error")

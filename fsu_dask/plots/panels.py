@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fsu_dask.plots.scales import Scale
 from fsu_dask.plots.sections import Section, cell_edges
+from fsu_dask.plots.support import opacity
 
 LINE_COLOUR = "#225ea8"
 _NORMAL_QUANTILE = 1.959964  # for a 95% band
@@ -73,7 +74,7 @@ def _masses(section: Section) -> np.ndarray:
 
 
 def draw_map(axes: Axes, section: Section, x: Scale, y: Scale, colours: Colours) -> QuadMesh:
-    """Coloured cells with contours, blank where there is no value."""
+    """Coloured cells with contours, pale where rows run out, and blank where there is no value."""
     across, up = (
         scale.positions(along) for scale, along in zip((x, y), section.coordinates, strict=True)
     )
@@ -86,6 +87,10 @@ def draw_map(axes: Axes, section: Section, x: Scale, y: Scale, colours: Colours)
         norm=Normalize(colours.low, colours.high),
         rasterized=True,
     )
+    if section.rows is not None:
+        shown = opacity(section.rows.T)
+        mesh.set(alpha=shown)
+        values = np.ma.masked_where(shown < 1, values)
     if min(values.shape) > 1 and values.count():
         levels = np.asarray(MaxNLocator(6).tick_values(colours.low, colours.high))
         low, high = max(values.min(), colours.low), min(values.max(), colours.high)

@@ -18,6 +18,7 @@ from fsu_dask.plots.sections import (
     densest_point,
     panel_keys,
 )
+from fsu_dask.plots.support import ROWS
 
 _SLICE_PIXELS = 200
 _MARGINAL_BINS = 120
@@ -45,7 +46,7 @@ def rotated_sections(ds: xr.Dataset, layout: Layout, name: str) -> Sections:
         reached = start + np.asarray(shifts)[occupied]
         coordinates.append(np.unique(np.linspace(reached.min(), reached.max(), pixels)))
 
-    names = list(dict.fromkeys(n for n in (name, "density", "standard_error") if n in ds))
+    names = list(dict.fromkeys(n for n in (name, "density", "standard_error", ROWS) if n in ds))
     in_seconds = replace(layout, kinds=("number",) * n_columns)
     lookup, values = lookup_of(ds, in_seconds), stack_fields(ds, layout, names)
     panels = {}
@@ -60,6 +61,7 @@ def rotated_sections(ds: xr.Dataset, layout: Layout, name: str) -> Sections:
             fields.pop(name),
             fields.get("density"),
             fields.get("standard_error"),
+            fields.get(ROWS),
         )
     return Sections(panels, list(centre) if n_columns > 2 else [])
 

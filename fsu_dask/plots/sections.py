@@ -8,6 +8,7 @@ import xarray as xr
 
 from fsu_dask.interpolation.layout import Layout, as_numbers
 from fsu_dask.interpolation.lookup import period_of
+from fsu_dask.plots.support import ROWS
 
 MAP_PIXELS = 600  # per axis; a finer grid is averaged down
 NEGLIGIBLE = 1e-6  # of the peak density
@@ -22,6 +23,7 @@ class Section:
     values: np.ndarray
     density: np.ndarray | None = None  # tells well-founded estimates from stray ones
     error: np.ndarray | None = None
+    rows: np.ndarray | None = None  # behind each estimate
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ def grid_sections(ds: xr.Dataset, layout: Layout, name: str) -> Sections:
             part[name].to_numpy(),
             part["density"].to_numpy() if name != "density" and "density" in part else None,
             part["standard_error"].to_numpy() if "standard_error" in part else None,
+            part[ROWS].to_numpy() if ROWS in part else None,
         )
         for key, part in parts.items()
     }

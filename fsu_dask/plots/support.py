@@ -1,0 +1,32 @@
+"""How many rows stand behind each estimate, so that a map can fade where they run out."""
+
+import numpy as np
+import xarray as xr
+
+from fsu_dask.interpolation.layout import Layout
+from fsu_dask.kernels import KERNELS
+
+ROWS = "rows in the window"  # no result has a variable of this name
+_ENOUGH_ROWS = 10
+
+
+def with_rows(ds: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """Add a count in which rows at a window's edge count little, if the result still tells it."""
+    widths = [f"bandwidth_{dim}" for dim in layout.dims]
+    kernel = KERNELS.get(ds.attrs.get("kernel", ""))
+    if ds.attrs.get("weighted"):  # its density tells weight, and light rows are rows too
+        return ds.assign({ROWS: ds["n_points"].astype(float)}) if "n_points" in ds else ds
+    if kernel is None or "n_samples" not in ds.attrs or {"density", *widths} - set(ds.variables):
+        return ds
+    rows = ds["density"].variable * ds.attrs["n_samples"]
+    for name in widths:
+        rows = rows * (2 * kernel.reach * ds[name].variable)
+    if layout.transform is not None:
+        rows = rows / np.prod(np.linalg.svd(layout.transform, compute_uv=False))
+    return ds.assign({ROWS: rows})
+
+
+def opacity(rows: np.ndarray) -> np.ndarray:
+    """One where a window holds enough rows, or a fair share of what the fullest one holds."""
+    rows = np.nan_to_num(rows)
+    return np.clip(rows / (min(_ENOUGH_ROWS, rows.max() / 4) or 1), 0, 1)
