@@ -49,7 +49,8 @@ def density(
         "product" or "additive". "auto" is additive for a bounded kernel on three axes or more.
     bandwidth
         The `h` in `K((x - z) / h) / h`, an array with one `h` per grid point, or a rule:
-        "scott", "silverman", "plugin" or "cv". The default is a robust normal-reference rule.
+        "normal_reference", "scott", "silverman", "plugin" or "cv". The default starts from
+        "normal_reference", and adapts it and the grid to the data where that rule fails.
     neighbors
         Instead, windows that hold this share (a float) or this number (an int) of the points.
     bandwidth_matrix
@@ -130,7 +131,7 @@ def regress(
 
 
 def explain(x: Any, y: Any = None, **keywords: Any) -> str:
-    """The plan of `density(x, ...)` or `regress(x, y, ...)`: grid, cells, passes and memory.
+    """The plan of `density(x, ...)` or `regress(x, y, ...)`: grid, windows, passes and memory.
 
     Only the planning passes read the data.
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from fsu_dask.job.planning import Job, extrapolates
+from fsu_dask.job.report import bandwidth_methods, describe_bandwidths
 from fsu_dask.kernels import Support
 from fsu_dask.parallel.scan import Summary
 from fsu_dask.version import FORMAT_VERSION, __version__
@@ -132,7 +133,6 @@ def _grouped(units: str) -> str:
 def _attrs(job: Job, summary: Summary) -> dict[str, Any]:
     """Only what both JSON and NetCDF can hold, so flags are 0 or 1."""
     table, options = job.table, job.options
-    method = "neighbors" if options.neighbors else "matrix"
     attrs: dict[str, Any] = {
         "method": "regress" if table.responses else "density",
         "kernel": options.kernel.name,
@@ -143,15 +143,16 @@ def _attrs(job: Job, summary: Summary) -> dict[str, Any]:
         "column_kinds": [scale.kind for scale in job.source.scales],
         "column_units": _column_units(job),
         "column_long_names": [column.attrs.get("long_name", "") for column in table.axes],
-        "bandwidth_method": [
-            axis.rule or (method if axis.bandwidth is None else "given") for axis in job.requests
-        ],
+        "bandwidth_method": bandwidth_methods(job),
         "boundary": [axis.boundary for axis in job.requests],
-        "spacing": options.spacing,
+        "spacing": "stretched" if any(grid.stretched for grid in job.grids) else options.spacing,
         "rotate": int(options.rotate),
         "weighted": int(table.weighted),
         "missing": options.missing,
     }
+    if any(axis.adapts for axis in job.requests):
+        attrs["bandwidth_factor"] = [grid.factor for grid in job.grids]
+        attrs["bandwidth_choice"] = describe_bandwidths(job)
     optional = {"neighbors": options.neighbors, "grid_total": options.grid_total}
     attrs |= {name: value for name, value in optional.items() if value is not None}
     if options.kernel.support is Support.GAUSSIAN:

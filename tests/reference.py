@@ -119,8 +119,12 @@ class Window:
         first_row = solve(normal, np.eye(len(basis), dtype=LONG)[0])
         lean = abs(total * first_row[0] - 1)
         n = (2 * reach) ** d * total**2 / (self.weights * self.mass).sum()
-        cap = min(degree * (degree + 2) * d, max(n - len(basis), 0) / 4)
-        share = np.sqrt(cap / lean) if lean > cap else 1
+        centred = self.u - (self.u @ self.mass / total)[:, None]
+        scatter = (centred * self.mass) @ centred.T
+        slant = np.triu(scatter**2 / np.outer(np.diag(scatter), np.diag(scatter)), 1).sum()
+        straight = 3 * max(d * (1 - 3 * slant), 1)
+        cap = min(straight + (degree - 1) * (degree + 3) * d, max(n - len(basis), 0) / 4)
+        share = cap / lean if lean > cap else 1
         influence = self.mass * (share * (first_row @ basis) + (1 - share) / total)
         left = 1 - len(basis) * np.square(self.mass).sum() / total**2
         squares = np.square(influence * (values - beta @ basis)).sum()

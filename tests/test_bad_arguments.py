@@ -137,9 +137,12 @@ def test_a_constant_column_works_with_an_explicit_bandwidth():
     assert fitted.estimate.sel(x0=0.1, method="nearest").item() == pytest.approx(9.5)
 
 
-def test_a_grid_whose_windows_skip_data_warns_with_the_remedy():
+@pytest.mark.parametrize(
+    "keywords", [{"bandwidth": "normal_reference"}, {"bandwidth": 0.3}, {"grid": 1024}]
+)
+def test_a_grid_whose_windows_skip_data_warns_with_the_remedy(keywords):
     with pytest.warns(fsu.SmoothingWarning, match="bounds|quantile"):
-        fsu.density(np.r_[Y, 1e7])
+        fsu.density(np.r_[Y, 1e7], **keywords)
 
 
 @pytest.mark.parametrize("keywords", [{}, {"grid": np.array([-2.0, 2.0]), "bandwidth": 0.01}])

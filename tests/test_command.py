@@ -377,3 +377,38 @@ def test_the_examples_of_the_manual_run(run, clone):
     Path("configs/job.toml").write_text(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1])
     run("run configs/job.toml")
     assert len(pd.read_parquet("fitted.parquet")) == 336_776
+
+
+@pytest.mark.parametrize(
+    ("flags", "keywords"),
+    [
+        ("--bandwidth 0.3 --no-extrapolate", {"bandwidth": 0.3, "extrapolate": False}),
+        (
+            "--bandwidth normal_reference --extrapolate",
+            {"bandwidth": "normal_reference", "extrapolate": True},
+        ),
+    ],
+)
+def test_extrapolate_is_a_flag_both_ways(run, data, flags, keywords):
+    run(f"regress data.csv --x a --y y {flags} --out fit.zarr")
+    expected = fsu.regress(data[["a"]], data["y"], **keywords)
+    np.testing.assert_allclose(xr.open_zarr("fit.zarr").estimate, expected.estimate)
+    assert re.search(rf"extrapolate +{keywords['extrapolate']:d}", run("info fit.zarr").out)
+
+
+@pytest.mark.parametrize(("value", "stored"), [("true", 1), ("false", 0), ('"auto"', 0)])
+def test_extrapolate_is_a_key(run, value, stored):
+    job = f'input = "data.csv"\nx = "a"\ny = "y"\nout = "fit.zarr"\nextrapolate = {value}\n'
+    Path("job.toml").write_text(job)
+    run("run job.toml")
+    assert xr.open_zarr("fit.zarr").attrs["extrapolate"] == stored
+
+
+def test_info_says_how_a_default_bandwidth_was_chosen(run):
+    run("regress data.csv --x a --y y --out fit.zarr")
+    assert "chosen as normal_reference, wider where data is sparse" in run("info fit.zarr").out
+
+
+def test_a_streamed_wild_fit_warns_once(run, chunk_reads):
+    printed = run("regress parts/*.parquet --x a --x b --y y --bandwidth 0.5 --out fit.zarr")
+    assert printed.err.count("extrapolate=False") == 1

@@ -140,7 +140,7 @@ def test_a_real_result_opens_without_this_package_or_a_warning(out):
     rng = np.random.default_rng(0)
     when = np.datetime64("2024-01-01", "ns") + rng.integers(0, 10**15, 300).astype("m8[ns]")
     x = {"when": when, "height": rng.normal(size=300)}
-    ds = fsu.regress(x, rng.normal(size=(300, 2)), bandwidth=["24h", 0.6], grid=9)
+    ds = fsu.regress(x, rng.normal(size=(300, 2)), bandwidth=["24h", 0.6], grid=9, extrapolate=True)
     assert (ds.degree == -1).any() and (ds.n_points == 0).any()
     fsu.save(ds, out)
     assert_identical(load(out), ds)

@@ -14,7 +14,7 @@ Row = tuple[str, str]
 _TIME_UNITS = (("d", 86400), ("h", 3600), ("min", 60))
 _TOLD_ELSEWHERE = {
     *("method", "columns", "responses", "kernel", "combine", "n_samples", "n_dropped"),
-    *("column_kinds", "column_units", "column_long_names"),
+    *("column_kinds", "column_units", "column_long_names", "bandwidth_choice"),
 }
 
 
@@ -57,7 +57,8 @@ def _outline(result: xr.Dataset) -> list[Row]:
         ("rows", f"{attrs['n_samples']:,} used, {attrs['n_dropped']:,} dropped"),
         ("kernel", f"{attrs['kernel']}, {attrs['combine']}"),
     ]
-    for dim in result["density"].dims:
+    choices = attrs.get("bandwidth_choice", [])
+    for k, dim in enumerate(result["density"].dims):
         grid = result[dim].values
         widths = result[f"bandwidth_{dim}"].values
         show_width = _duration if grid.dtype.kind in "mM" else _value
@@ -65,6 +66,8 @@ def _outline(result: xr.Dataset) -> list[Row]:
         extent = _span(_value(grid.min()), _value(grid.max()))
         width = _span(show_width(widths.min()), show_width(widths.max()))
         rows.append((str(dim), f"{points}, {extent}, bandwidth {width}"))
+        if len(choices) == result["density"].ndim and choices[k] != "given":
+            rows.append(("", f"chosen as {choices[k]}"))
     return rows
 
 

@@ -8,38 +8,75 @@ import numpy as np
 from fsu_dask.errors import InputError
 from fsu_dask.job.survey import Survey
 from fsu_dask.options.per_axis import AxisOptions
+from fsu_dask.parallel.preview import Previewer
+from fsu_dask.parallel.scan import Summary
 from fsu_dask.parallel.sort import Sorter
 from fsu_dask.plan.channels import Model
 from fsu_dask.plan.grid import neighbor_counts
-from fsu_dask.plan.ranks import Buckets
+from fsu_dask.plan.ranks import QUARTILES, Buckets
 from fsu_dask.plan.rules import DEFAULT_RULE, SELECTORS, robust_spread, rule_of_thumb
+from fsu_dask.plan.spread import deviation, is_constant, unrolled, weighted_quantiles
 
 
-def ruled_bandwidths(axes: Sequence[AxisOptions], model: Model, sorter: Sorter) -> dict[int, float]:
+def needs_preview(axis: AxisOptions) -> bool:
+    return axis.adapts or axis.rule in SELECTORS or _is_circular(axis)
+
+
+def check_not_constant(
+    axes: Sequence[AxisOptions], dtypes: Sequence[np.dtype], summary: Summary
+) -> None:
+    """Of the axes whose bandwidth is to come from the data."""
+    for k, axis in enumerate(axes):
+        if axis.bandwidth is None and is_constant(*summary.span(k), dtypes[k]):
+            raise _constant_column(axis.name)
+
+
+def ruled_bandwidths(
+    axes: Sequence[AxisOptions],
+    dtypes: Sequence[np.dtype],
+    model: Model,
+    survey: Survey,
+    sorter: Sorter,
+    previewer: Previewer,
+) -> dict[int, float]:
     """Each ruled axis's rule of thumb, which for a selector is where its search starts."""
-    ruled = {place: axis.rule for place, axis in enumerate(axes) if axis.rule}
-    if not ruled:
-        return {}
-    summary, d = sorter.summary, len(axes)
-    assert summary.moments is not None
-    deviations = summary.moments.deviation
-    for place in ruled:
-        if summary.low[place] == summary.high[place] or not deviations[place] > 0:
-            raise _constant_column(axes[place].name)
-    ranges = sorter.quartile_ranges([k for k in ruled if ruled[k] == DEFAULT_RULE])
-    return {
-        k: rule_of_thumb(
-            rule, robust_spread(deviations[k], ranges.get(k, 0)), summary.n_effective, d
-        )
-        / model.kernel.deviation(d, model.additive)
-        for k, rule in ruled.items()
-    }
+    summary, bandwidths = sorter.summary, {}
+    quartiles = sorter.quartiles([k for k, a in enumerate(axes) if a.rule == DEFAULT_RULE])
+    for k, axis in enumerate(axes):
+        if axis.rule is None:
+            continue
+        assert summary.moments is not None
+        sigma, (lower, upper) = float(summary.moments.deviation[k]), quartiles.get(k, (0.0, 0.0))
+        if axis.rule in SELECTORS or _is_circular(axis):
+            preview = previewer.preview()
+            own, weights = preview.axes[k], preview.weights
+            values = unrolled(own, weights, survey.boundaries[k])
+            # For a selector's start the preview will do, and spares the passes for exact quartiles.
+            if np.ptp(values) and (axis.rule in SELECTORS or values is not own):
+                if values is not own and is_constant(values.min(), values.max(), dtypes[k]):
+                    raise _constant_column(axis.name)
+                sigma = deviation(values, weights)
+                if axis.rule in (DEFAULT_RULE, *SELECTORS):
+                    lower, upper = weighted_quantiles(values, weights, QUARTILES).tolist()
+        if not sigma > 0:
+            raise _constant_column(axis.name)
+        # Quartiles that differ by rounding alone are tied.
+        spread = robust_spread(sigma, 0 if is_constant(lower, upper, dtypes[k]) else upper - lower)
+        bandwidths[k] = rule_of_thumb(axis.rule, spread, model, summary.n_effective)
+    return bandwidths
+
+
+def _is_circular(axis: AxisOptions) -> bool:
+    """Asked for by name, the normal reference rule stays as plain as its formula."""
+    is_plain = axis.rule is None or (axis.rule == DEFAULT_RULE and not axis.adapts)
+    return axis.boundary == "periodic" and not is_plain
 
 
 def selected_bandwidths(
     axes: Sequence[AxisOptions],
     model: Model,
     survey: Survey,
+    previewer: Previewer,
     response_centres: np.ndarray,
     ruled: dict[int, float],
 ) -> tuple[dict[int, float], int]:
@@ -56,8 +93,8 @@ def selected_bandwidths(
             for k, axis in enumerate(axes)
         ]
         chosen = select_bandwidths(
-            rule, survey.sample, survey.summary, model, survey.boundaries, response_centres,
-            reference, free, [axis.name for axis in axes],
+            rule, survey.sample, survey.summary, previewer.preview(), model, survey.boundaries,
+            response_centres, reference, free, [axis.name for axis in axes],
         )  # fmt: skip
         ruled = {k: chosen.bandwidths[k] if free[k] else h for k, h in ruled.items()}
         n_passes += chosen.n_passes
@@ -77,9 +114,6 @@ def neighbor_bandwidths(
             f"neighbors is {neighbors:,}, but there are only {summary.n:,} usable rows. "
             "Give a smaller count, or a share such as 0.15."
         )
-    for axis, low, high in zip(axes, summary.low, summary.high, strict=True):
-        if low == high:
-            raise _constant_column(axis.name)
     scales = np.ones(len(axes)) if survey.rotation is None else survey.rotation.scales
     counts = neighbor_counts(neighbors, summary.n, scales)
     queries = list(enumerate(zip(grids, counts, survey.boundaries, strict=True)))

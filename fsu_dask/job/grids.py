@@ -23,6 +23,11 @@ class Grid:
     points: np.ndarray  # as sorted floats
     bandwidth: np.ndarray | None  # of each of `points`
     places: np.ndarray | None = None  # of the coordinates among the points, if not in order
+    # How a default bandwidth left its rule:
+    factor: float = 1.0
+    widened: bool = False  # beyond `factor` times the rule, at some points
+    stretched: bool = False
+    distorts: bool = False  # even so, it has too few points for a density to integrate to one
 
     @property
     def widths(self) -> np.ndarray:
@@ -54,10 +59,11 @@ def make_grids(
         if axis.coordinates is not None:
             grids.append(_own_grid(axis, axis.coordinates, h))
         elif k in quantiles:
-            grids.append(_generated(axis, _clipped(axis, quantiles[k]), h, from_sample=True))
+            grids.append(generated_grid(axis, _clipped(axis, quantiles[k]), h, from_sample=True))
         else:
-            low, high = _ends(axis, survey.boundaries[k], survey.extent(k), h, padding)
-            grids.append(_generated(axis, uniform_grid(low, high, sizes[k]), h, from_sample=False))
+            extent = None if survey.summary is None else survey.summary.span(k)
+            points = uniform_grid(*_ends(axis, survey.boundaries[k], extent, h, padding), sizes[k])
+            grids.append(generated_grid(axis, points, h, from_sample=False))
     return grids
 
 
@@ -70,13 +76,20 @@ def warn_if_coarse(
 ) -> None:
     reach = min(kernel.padding, 3)
     if axis.coordinates is None and skips_data(grid.points, grid.widths, reach, *extent, values):
-        warnings.warn(
-            f"The grid of {axis.name!r} is so coarse that some data lies between its windows, as "
-            "happens after a far outlier. Narrow it with bounds, give grid more points, widen the "
-            'windows, or use neighbors with spacing="quantile".',
-            SmoothingWarning,
-            stacklevel=5,
+        problem = (
+            "some data lies between its windows, as happens after a far outlier. Narrow it with "
+            "bounds, give grid more points, widen the windows, or use neighbors with "
+            'spacing="quantile".'
         )
+    elif grid.distorts:
+        problem = (
+            "the density on it won't integrate to one. Narrow it with bounds, smooth fewer axes, "
+            "or take the logarithm of a skewed column."
+        )
+    else:
+        return
+    message = f"The grid of {axis.name!r} is so coarse that {problem}"
+    warnings.warn(message, SmoothingWarning, stacklevel=5)
 
 
 def _own_grid(axis: AxisOptions, coordinates: np.ndarray, h: np.ndarray | None) -> Grid:
@@ -88,7 +101,7 @@ def _own_grid(axis: AxisOptions, coordinates: np.ndarray, h: np.ndarray | None) 
     return Grid(coordinates, points[order], None if h is None else h[order], np.argsort(order))
 
 
-def _generated(
+def generated_grid(
     axis: AxisOptions, points: np.ndarray, h: np.ndarray | None, from_sample: bool
 ) -> Grid:
     # Sums are taken exactly at the dates that the result shows.

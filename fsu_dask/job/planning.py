@@ -10,15 +10,15 @@ import numpy as np
 
 from fsu_dask.errors import InputError
 from fsu_dask.inputs import Table, as_table
-from fsu_dask.job import bandwidths, memory
-from fsu_dask.job.grids import Grid, make_grids
+from fsu_dask.job import memory
+from fsu_dask.job.grids import Grid
 from fsu_dask.job.source import Source, open_source
 from fsu_dask.job.survey import Survey, survey_sample
-from fsu_dask.kernels import Support
+from fsu_dask.job.windows import place_windows
+from fsu_dask.kernels import Kernel, Support
 from fsu_dask.options.per_axis import AxisOptions, check_axes
 from fsu_dask.options.scalars import Options, check_options
 from fsu_dask.options.scales import Scale
-from fsu_dask.parallel.sort import Sorter
 from fsu_dask.plan.channels import Layout, Model, layout_of
 from fsu_dask.plan.gaussian import cheapest_cell_width, cut_off, series_length
 from fsu_dask.plan.grid import sizes_for_total
@@ -50,21 +50,17 @@ def plan_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Job:
     scales = [Scale(f"pc{k}") for k in range(d)] if options.rotated else source.scales
     requests = check_axes(keywords, scales, options)
     model = _model(table, options, requests)
-    survey = survey_sample(source.sample, options, requests, table.weighted)
+    survey = survey_sample(source.sample, options, requests, table)
     sample, summary = survey.sample, survey.summary
     n_points = sample.n_rows if summary is None else summary.n
 
     sizes = _sizes(model, options, requests, survey, n_points)
-    sorter = None
-    if summary is not None:
-        sorter = Sorter(sample, summary, table.weighted and any(r.rule for r in requests))
-        # Sorting a small sample pays for itself in the empty cells that it reveals.
-        if sample.resident and d > 1 and summary.n < math.prod(sizes) * 2**d / 4:
-            sorter.sort_whole(range(d))
-    grids, n_passes = _windows(model, options, requests, sizes, source, survey, sorter)
+    grids, values, n_passes = place_windows(
+        table, model, options, requests, sizes, survey, source.response_centres
+    )
     _check_volume(grids)
-    known = {} if sorter is None else sorter.known
-    values = [known[k].values if k in known else None for k in range(d)]
+    if any(request.adapts and np.ptp(g.widths) for request, g in zip(requests, grids, strict=True)):
+        model = replace(model, kernel=_for_varying_bandwidths(model.kernel))
 
     model, cell_width = _with_series(model, grids, survey, n_points)
     layout = layout_of(model)
@@ -81,7 +77,7 @@ def plan_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Job:
         layout, [axes[k] for k in order], sample.resources, n_points, sample.lazy
     )
     memory.check_schedule(schedule, sizes, sample.resources, sample.lazy)
-    n_passes += survey.n_passes + (0 if sorter is None else sorter.n_passes) + 1
+    n_passes += survey.n_passes + 1
     return Job(
         table, source, options, requests, grids, axes, values, survey, layout, order, schedule,
         n_passes,
@@ -91,13 +87,7 @@ def plan_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Job:
 def _model(table: Table, options: Options, requests: Sequence[AxisOptions]) -> Model:
     kernel, d = options.kernel, len(requests)
     if options.neighbors is not None or any(request.bandwidth_varies for request in requests):
-        if kernel.support is Support.DECAYING:
-            raise InputError(
-                f"The {kernel.name} kernel needs one fixed bandwidth per axis: its sums of "
-                "exp(x / h) hold for one h only. Use another kernel with varying bandwidths."
-            )
-        if kernel.has_exponentials:
-            kernel = kernel.series()
+        kernel = _for_varying_bandwidths(kernel)
     if table.responses and any(request.rule == "plugin" for request in requests):
         raise InputError('bandwidth="plugin" is for densities. For a regression use "cv".')
     if options.spacing == "quantile" and all(r.coordinates is not None for r in requests):
@@ -109,6 +99,15 @@ def _model(table: Table, options: Options, requests: Sequence[AxisOptions]) -> M
         options.degree, options.ridge, options.lasso, options.standard_error, options.tolerance,
         limited=options.degree > 0 and not extrapolates(options, requests),
     )  # fmt: skip
+
+
+def _for_varying_bandwidths(kernel: Kernel) -> Kernel:
+    if kernel.support is Support.DECAYING:
+        raise InputError(
+            f"The {kernel.name} kernel needs one fixed bandwidth per axis: its sums of "
+            "exp(x / h) hold for one h only. Use another kernel with varying bandwidths."
+        )
+    return kernel.series() if kernel.has_exponentials else kernel
 
 
 def extrapolates(options: Options, requests: Sequence[AxisOptions]) -> bool:
@@ -141,35 +140,6 @@ def _sizes(
         ]
     memory.check_sizes(layout, sizes, sample.resources, sample.lazy)
     return sizes
-
-
-def _windows(
-    model: Model,
-    options: Options,
-    requests: Sequence[AxisOptions],
-    sizes: Sequence[int],
-    source: Source,
-    survey: Survey,
-    sorter: Sorter | None,
-) -> tuple[list[Grid], int]:
-    """Each axis's grid with its bandwidths, and the passes that a selector took."""
-    fixed, n_passes = [request.bandwidth for request in requests], 0
-    if options.bandwidth_matrix is not None and survey.rotation is not None:
-        fixed = list(survey.rotation.scales[:, None])
-    elif sorter is not None:
-        ruled = bandwidths.ruled_bandwidths(requests, model, sorter)
-        ruled, n_passes = bandwidths.selected_bandwidths(
-            requests, model, survey, source.response_centres, ruled
-        )
-        fixed = [np.array([ruled[k]]) if k in ruled else h for k, h in enumerate(fixed)]
-    padding = 0 if model.n_responses else model.kernel.padding
-    by_rank = sorter if options.spacing == "quantile" else None
-    grids = make_grids(requests, sizes, fixed, padding, survey, by_rank)
-    if options.neighbors is not None and sorter is not None:
-        points = [grid.points for grid in grids]
-        found = bandwidths.neighbor_bandwidths(requests, points, options.neighbors, survey, sorter)
-        grids = [replace(grid, bandwidth=h) for grid, h in zip(grids, found, strict=True)]
-    return grids, n_passes
 
 
 def _check_volume(grids: Sequence[Grid]) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsu_dask.errors import InputError
+from fsu_dask.inputs import Table
 from fsu_dask.options.per_axis import AxisOptions
 from fsu_dask.options.scalars import Options
 from fsu_dask.parallel.sample import Sample
@@ -14,6 +15,7 @@ from fsu_dask.parallel.scan import FEW_SPLITTERS, MOST_SPLITTERS, Request, Summa
 from fsu_dask.plan.boundary import Boundary
 from fsu_dask.plan.rotation import Rotation, matrix_rotation, principal_rotation
 from fsu_dask.plan.rules import DEFAULT_RULE
+from fsu_dask.plan.spread import is_constant
 
 
 @dataclass(frozen=True)
@@ -27,12 +29,15 @@ class Survey:
     def extent(self, axis: int) -> tuple[float, float] | None:
         if self.summary is None:
             return None
-        return float(self.summary.low[axis]), float(self.summary.high[axis])
+        boundary = self.boundaries[axis]  # rows of weight zero may lie beyond a wall
+        low, high = float(self.summary.low[axis]), float(self.summary.high[axis])
+        return max(low, boundary.low), min(high, boundary.high)
 
 
 def survey_sample(
-    sample: Sample, options: Options, axes: Sequence[AxisOptions], weighted: bool
+    sample: Sample, options: Options, axes: Sequence[AxisOptions], table: Table
 ) -> Survey:
+    weighted = table.weighted
     boundaries = tuple(_given_boundary(axis) for axis in axes)
     sample = sample.prepared(boundaries=boundaries)
     if sample.lazy and not options.rotated and all(_is_settled(a, options) for a in axes):
@@ -43,7 +48,9 @@ def survey_sample(
         sample, unrotated = scan(sample, Request(weighted, moments=True))
         assert unrotated.moments is not None
         if options.bandwidth_matrix is None:
-            rotation = principal_rotation(unrotated.moments, sample.preparation.labels[: len(axes)])
+            names = [column.name for column in table.axes]
+            constant = [is_constant(*unrotated.span(k), c.dtype) for k, c in enumerate(table.axes)]
+            rotation = principal_rotation(unrotated.moments, names, constant)
         else:
             rotation = matrix_rotation(options.bandwidth_matrix, unrotated.moments)
         sample, n_dropped = sample.prepared(rotation=rotation), unrotated.n_dropped
@@ -56,10 +63,8 @@ def survey_sample(
     summary = replace(summary, n_dropped=max(n_dropped, summary.n_dropped))
     check_within_bounds(summary, axes)
     boundaries = tuple(
-        _at_extent(axis, float(low), float(high)) if _reflects_at_extent(axis) else boundary
-        for axis, boundary, low, high in zip(
-            axes, boundaries, summary.low, summary.high, strict=True
-        )
+        _at_extent(axis, *summary.span(k)) if _reflects_at_extent(axis) else boundaries[k]
+        for k, axis in enumerate(axes)
     )
     return Survey(sample, summary, boundaries, rotation, 1 + options.rotated)
 
@@ -94,6 +99,6 @@ def _given_boundary(axis: AxisOptions) -> Boundary:
 
 
 def _at_extent(axis: AxisOptions, low: float, high: float) -> Boundary:
-    if low == high:
+    if is_constant(low, high):
         raise InputError(f"Column {axis.name!r} is constant, so it needs bounds to reflect at.")
     return Boundary("reflect", low, high)

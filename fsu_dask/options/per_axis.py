@@ -23,6 +23,7 @@ class AxisOptions:
     low: float | None
     high: float | None
     boundary: str
+    adapts: bool  # the bandwidth was left to us, so the rule is only a start
 
     @property
     def name(self) -> str:
@@ -95,7 +96,8 @@ def _axis(
         size = len(lengths)
     kind = one_of("boundary", "open" if boundary is None else boundary, _BOUNDARIES)
     low, high = _bounds(scale, bounds)
-    axis = AxisOptions(scale, lengths, rule, size, coordinates, low, high, kind)
+    adapts = bandwidth is None and rule is not None
+    axis = AxisOptions(scale, lengths, rule, size, coordinates, low, high, kind, adapts)
     _check_together(axis, options)
     return axis
 

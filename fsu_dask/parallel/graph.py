@@ -22,6 +22,7 @@ from fsu_dask.parallel.fusing import fuse_into
 from fsu_dask.plan.schedule import Resources
 
 Key = Any
+Compute = Callable[["Graph", Sequence[TaskRef], str], list[Any]]  # like `Graph.compute`
 
 
 class Graph:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fsu_dask.core.columns import near_bracket
+from fsu_dask.parallel.graph import Compute
 from fsu_dask.parallel.sample import Chunk, Sample
 from fsu_dask.parallel.scan import Summary
 from fsu_dask.plan.ranks import QUARTILES, quartile_ranks
@@ -15,10 +16,10 @@ _MOST_KEPT = 2**22  # per column
 _STANDARD_ERRORS = 5
 
 
-def bracketed_ranges(
-    sample: Sample, summary: Summary, axes: Sequence[int]
-) -> dict[int, float] | None:
-    """The interquartile ranges of the axes whose guess held, or None if too much would be kept."""
+def bracketed_quartiles(
+    sample: Sample, summary: Summary, axes: Sequence[int], compute: Compute
+) -> dict[int, tuple[float, float]] | None:
+    """The quartiles of the axes whose guess held, or None if too much would be kept."""
     m = summary.splitters.shape[1]
     margin = _STANDARD_ERRORS * np.sqrt(0.25 * 0.75 / m)
     if 4 * margin * summary.n > _MOST_KEPT:
@@ -26,16 +27,16 @@ def bracketed_ranges(
     places = np.clip(m * np.add.outer(QUARTILES, [-margin, margin]), 0, m - 1).astype(int)
     brackets = {axis: summary.splitters[axis][places] for axis in axes}
     graph = sample.graph()
-    parts = graph.compute(sample.map(graph, "sort-pick", _near, brackets), "sort: quartiles")
-    ranges = {}
+    parts = compute(graph, sample.map(graph, "sort-pick", _near, brackets), "sort: quartiles")
+    quartiles = {}
     for axis in axes:
         lower, upper = (
             _value_at(rank, brackets[axis][i], [part[axis][i] for part in parts])
             for i, rank in enumerate(quartile_ranks(summary.n))
         )
         if lower is not None and upper is not None:
-            ranges[axis] = upper - lower
-    return ranges
+            quartiles[axis] = lower, upper
+    return quartiles
 
 
 def _near(chunk: Chunk, brackets: Mapping[int, np.ndarray]) -> dict[int, list[Near]]:

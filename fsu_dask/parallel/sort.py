@@ -13,8 +13,8 @@ import numpy as np
 
 from fsu_dask.core.columns import grouped_by_cell
 from fsu_dask.core.search import count_below, make_lookup
-from fsu_dask.parallel.graph import Graph
-from fsu_dask.parallel.quartiles import bracketed_ranges
+from fsu_dask.parallel.graph import Compute, Graph
+from fsu_dask.parallel.quartiles import bracketed_quartiles
 from fsu_dask.parallel.sample import Chunk, Sample
 from fsu_dask.parallel.scan import Summary
 from fsu_dask.parallel.whole_sort import add_sort, sort_values
@@ -29,20 +29,25 @@ _PER_SORT_TASK = 2**20
 class Sorter:
     """Learns as much of each column's order as is asked for, and remembers it."""
 
-    def __init__(self, sample: Sample, summary: Summary, weighted: bool) -> None:
-        self.sample, self.summary, self.weighted = sample, summary, weighted
+    def __init__(
+        self, sample: Sample, summary: Summary, weighted: bool, compute: Compute = Graph.compute
+    ) -> None:
+        """`compute` runs each first pass over the sample, and may add work of its own to it."""
+        self.sample, self.summary, self.weighted, self.compute = sample, summary, weighted, compute
         self.known: dict[int, Buckets] = {}
         self.n_passes = 0
 
-    def quartile_ranges(self, axes: Sequence[int]) -> dict[int, float]:
-        ranges: dict[int, float] = {}
-        may_bracket = axes and not (self.sample.small or self.weighted or self.known)
-        if may_bracket and (found := bracketed_ranges(self.sample, self.summary, axes)) is not None:
-            ranges, axes = found, [axis for axis in axes if axis not in found]
+    def quartiles(self, axes: Sequence[int]) -> dict[int, tuple[float, float]]:
+        """The lower and the upper one of each axis."""
+        found = None
+        if axes and not (self.sample.small or self.weighted or self.known):
+            found = bracketed_quartiles(self.sample, self.summary, axes, self.compute)
+        if found is not None:
+            axes = [axis for axis in axes if axis not in found]
             self.n_passes += 1
         self.resolve(dict.fromkeys(axes, Buckets.holding_quartiles), 0)
-        quartiles = {a: self.known[a].low[self.known[a].holding_quartiles()] for a in axes}
-        return ranges | {axis: float(upper - lower) for axis, (lower, upper) in quartiles.items()}
+        pairs = {a: self.known[a].low[self.known[a].holding_quartiles()].tolist() for a in axes}
+        return (found or {}) | {axis: (lower, upper) for axis, (lower, upper) in pairs.items()}
 
     def resolve(self, wanted: Mapping[int, Wanted], n_queries: int) -> None:
         """Make the wanted buckets of each axis single values."""
@@ -109,7 +114,8 @@ class Sorter:
         splitters = {axis: np.unique(values) for axis, values in splitters.items()}
         graph = self.sample.graph()
         parts = self.sample.map(graph, "sort-count", _count, graph.share(splitters), self.weighted)
-        (totals,) = graph.compute(graph.tree("sort-add", _add, parts, fan_in=4), "sort: count")
+        added = graph.tree("sort-add", _add, parts, fan_in=4)
+        (totals,) = self.compute(graph, added, "sort: count")
         self.n_passes += 1
         for (axis, values), total in zip(splitters.items(), totals, strict=True):
             low, high = np.repeat(values, 2)[:-1], np.repeat(values, 2)[1:]

@@ -139,7 +139,8 @@ class Estimator:
             estimate, gradient, degree, lean, solutions,
         )  # fmt: skip
         if model.lasso:
-            fit_lasso(sums, gram, moments, n_terms(model, degree), model.ridge, model.lasso, solutions)
+            n_used = n_terms(model, degree)
+            fit_lasso(sums, gram, moments, n_used, model.ridge, model.lasso, solutions)
             fitted = solutions[:, :-1]
             np.add(fitted[..., 0], self.response_centres, out=estimate, where=degree[:, None] > 0)
             per_axis = np.split(scales[0], np.cumsum(shape)[:-1])
@@ -169,7 +170,10 @@ class Estimator:
         if model.weighted:
             squares = self._sum(sums, self.layout.squared_weights)
             size = size * np.divide(size, squares, out=np.zeros(len(size)), where=squares > 0)
-        share = kept_share(model, lean, size / model.n_axes if model.additive else size, degree)
+        if model.additive:
+            size = size / model.n_axes
+        gram = self._normal_equations[0]
+        share = kept_share(model, lean, size, degree, lambda i, j: sums[:, gram[i, j]])
         at = np.flatnonzero(share < 1)
         return at, share[at, None]
 

@@ -20,9 +20,11 @@ class Rotation:
     scales: np.ndarray  # each component's singular value, or its bandwidth
 
 
-def principal_rotation(moments: Moments, names: Sequence[str]) -> Rotation:
-    for name, deviation in zip(names, moments.deviation, strict=True):
-        if not deviation > 0:
+def principal_rotation(
+    moments: Moments, names: Sequence[str], constant: Sequence[bool]
+) -> Rotation:
+    for name, deviation, is_constant in zip(names, moments.deviation, constant, strict=True):
+        if is_constant or not deviation > 0:
             raise InputError(
                 f"Column {name!r} is constant, so it can't be standardised for rotate. "
                 "Leave it out, or don't rotate and give it an explicit bandwidth."

@@ -1,4 +1,6 @@
-"""Bandwidth rules of thumb, as the standard deviation of a Gaussian kernel."""
+"""Bandwidth rules of thumb. Each sets the kernel's standard deviation, from which `h` follows."""
+
+from fsu_dask.plan.channels import Model
 
 SELECTORS = ("plugin", "cv")
 RULES = ("scott", "silverman", *SELECTORS)
@@ -11,6 +13,7 @@ def robust_spread(deviation: float, quartile_range: float) -> float:
     return min(deviation, quartile_range / _NORMAL_QUARTILE_RANGE) or deviation
 
 
-def rule_of_thumb(rule: str, spread: float, n_effective: float, n_axes: int) -> float:
-    size = n_effective if rule == "scott" else n_effective * (n_axes + 2) / 4
-    return float(spread * size ** (-1 / (n_axes + 4)))
+def rule_of_thumb(rule: str, spread: float, model: Model, n_effective: float) -> float:
+    d = model.n_axes
+    size = n_effective if rule == "scott" else n_effective * (d + 2) / 4
+    return float(spread * size ** (-1 / (d + 4))) / model.kernel.deviation(d, model.additive)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from fsu_dask.plan.channels import monomials
 from fsu_dask.plan.lean import kept_share
 from fsu_dask.selection.binning import Bins, outer_product
 from fsu_dask.selection.windows import Windows
+
+Rows = list[list[np.ndarray]]  # of a matrix, with each entry for all the scored cells
 
 _SINGULAR = 1e-9  # a pivot below this share of the window's mass is rounding
 _EXACT_FIT = 1e-11  # likewise a squared error below this share of the response's square
@@ -22,7 +25,7 @@ class Validation(NamedTuple):
 
 class LeaveOneOut:
     def __init__(self, bins: Bins) -> None:
-        self.model, self.lattice = bins.model, bins.lattice
+        self.model, self.lattice = replace(bins.model, n_axes=len(bins.axes)), bins.lattice
         responses = range(self.model.n_responses)
         self.weights, self.totals = bins.sum(1), [bins.sum(1, r, 1) for r in responses]
         taper = outer_product([cells.taper for cells in bins.lattice])
@@ -50,16 +53,18 @@ class LeaveOneOut:
         windows = Windows.of(
             self.lattice, model.kernel, model.additive, bandwidths, 2 * model.degree
         )
-        fits, means, pivot, mass = self._fit(windows)
+        gram, sides = self._normal_equations(windows)
+        fits, pivot, mass = self._fit(list(gram), [list(side) for side in sides], windows.centre)
         influence = windows.centre / pivot
         if model.limited:
-            fits, influence = self._limit(fits, means, influence, windows.centre / mass)
+            means = np.array([side[0] for side in sides]) / mass
+            fits, influence = self._limit(fits, means, influence, windows.centre / mass, gram)
         errors = [self._error(r, fit, influence) for r, fit in enumerate(fits)]
         n_windows = self.weight * windows.centre / mass
         return Validation(np.maximum(errors, self.least_errors), n_windows)
 
-    def _fit(self, windows: Windows) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The estimates, the means, and the mass after and before the slopes have taken theirs."""
+    def _normal_equations(self, windows: Windows) -> tuple[Rows, Rows]:
+        """The lower triangle of the matrix, and each response's right-hand side."""
         degree = self.model.degree
         powers = monomials(len(self.lattice), degree)
 
@@ -72,9 +77,14 @@ class LeaveOneOut:
             for i, row in enumerate(powers)
         ]
         of_totals = [moments(total, degree) for total in self.totals]
-        sides = [[own[p] for p in powers] for own in of_totals]
-        mass, totals = np.abs(gram[0][0]), np.array([side[0] for side in sides])
-        for last in range(len(powers) - 1, 0, -1):
+        return gram, [[own[p] for p in powers] for own in of_totals]
+
+    def _fit(
+        self, gram: Rows, sides: Rows, centre: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The estimates, and the window's mass after and before the slopes have taken theirs."""
+        mass = np.abs(gram[0][0])
+        for last in range(len(gram) - 1, 0, -1):
             pivot = gram[last][last] + self.model.ridge * mass
             inverse = 1 / np.where(np.abs(pivot) > _SINGULAR * mass, pivot, np.inf)
             for i in range(last):
@@ -82,14 +92,18 @@ class LeaveOneOut:
                 gram[i] = [own - factor * gram[last][j] for j, own in enumerate(gram[i])]
                 for side in sides:
                     side[i] = side[i] - factor * side[last]
-        own_mass = windows.centre * self.sums[0, 0, 0]  # only rounding or K < 0 gives less
+        own_mass = centre * self.sums[0, 0, 0]  # only rounding or K < 0 gives less
         pivot = np.maximum(gram[0][0], own_mass)
         fits = [np.where(gram[0][0] > own_mass / 2, side[0] / pivot, 0) for side in sides]
-        mass = np.maximum(mass, own_mass)
-        return np.array(fits), totals / mass, pivot, mass
+        return np.array(fits), pivot, np.maximum(mass, own_mass)
 
     def _limit(
-        self, fits: np.ndarray, means: np.ndarray, on_fit: np.ndarray, on_mean: np.ndarray
+        self,
+        fits: np.ndarray,
+        means: np.ndarray,
+        on_fit: np.ndarray,
+        on_mean: np.ndarray,
+        gram: Rows,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The fits and influences that give the residuals of a limited fit without the point.
 
@@ -100,7 +114,8 @@ class LeaveOneOut:
         fit_rest, mean_rest = (np.maximum(1 - weight * own, _SINGULAR) for own in (on_fit, on_mean))
         lean = on_fit / on_mean * mean_rest / fit_rest - 1
         degree = np.full(len(lean), self.model.degree)
-        share = kept_share(self.model, lean, mean_rest / (weight * on_mean), degree)
+        size, mass = mean_rest / (weight * on_mean), gram[0][0] * mean_rest
+        share = kept_share(self.model, lean, size, degree, lambda i, j: gram[j][i] if j else mass)
         of_fit, of_mean = share / fit_rest, (1 - share) / mean_rest
         pull = of_mean / (of_fit + of_mean)
         return fits + pull * (means - fits), on_fit + pull * (on_mean - on_fit)

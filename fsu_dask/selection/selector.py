@@ -2,29 +2,30 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fsu_dask.errors import SmoothingWarning
+from fsu_dask.parallel.preview import Preview
 from fsu_dask.parallel.sample import Sample
 from fsu_dask.parallel.scan import Summary
 from fsu_dask.plan.boundary import Boundary
 from fsu_dask.plan.channels import Model
-from fsu_dask.plan.rules import DEFAULT_RULE, rule_of_thumb
 from fsu_dask.selection.binning import Bins, bin_sample
 from fsu_dask.selection.candidates import Ladder
 from fsu_dask.selection.leave_one_out import LeaveOneOut
 from fsu_dask.selection.margins import Margins
 from fsu_dask.selection.plugin import pilot_spectrum
-from fsu_dask.selection.preview import preview_rows
-from fsu_dask.selection.search import Rungs, best_rungs
+from fsu_dask.selection.search import RUNGS_PER_OCTAVE, Rungs, best_rungs
 from fsu_dask.selection.spectrum import Spectrum, squared_error
 from fsu_dask.selection.survey import axis_groups, cell_budgets, lay_lattice, survey_axis
 
 Score = Callable[[Sequence[float]], float]  # of bandwidths in cells
 _FRAMES_TO_THE_USER = 7
+_LEAST_GAIN = 0.01  # in a score, which is the logarithm of an error
 
 
 class Selection(NamedTuple):
@@ -36,6 +37,7 @@ def select_bandwidths(
     rule: str,
     sample: Sample,
     summary: Summary,
+    preview: Preview,
     model: Model,
     boundaries: Sequence[Boundary],
     response_centres: np.ndarray,
@@ -46,18 +48,11 @@ def select_bandwidths(
     """The bandwidths by "plugin" or "cv". Axes that aren't `free` keep their `reference`."""
     axes, groups = range(model.n_axes), axis_groups(model.n_axes)
     deviation = model.kernel.deviation(model.n_axes, model.additive)
-    preview = preview_rows(sample, summary.n, model.weighted)
-    # A rule of thumb from the preview spares the caller the passes that exact quartiles take.
-    per_spread = rule_of_thumb(DEFAULT_RULE, 1.0, summary.n_effective, model.n_axes) / deviation
-    reference = [(free[a] and per_spread * preview.spread(a)) or reference[a] for a in axes]
     surveys = [
-        survey_axis(
-            preview, a, model, (summary.low[a], summary.high[a]), boundaries[a], reference[a]
-        )
-        for a in axes
+        survey_axis(preview, a, model, summary.span(a), boundaries[a], reference[a]) for a in axes
     ]
     fixed = [0.0 if free[a] else reference[a] * deviation for a in axes]
-    n_passes, rungs = preview.n_passes, None
+    n_passes, rungs, plain = 0, None, replace(model, limited=False)
     for budget in cell_budgets(model, summary.n, sample.resources.task_memory):
         lattices = [
             lay_lattice([surveys[a] for a in group], [fixed[a] for a in group], budget)
@@ -69,7 +64,7 @@ def select_bandwidths(
         n_passes += 1
         cells = [own for lattice in lattices for own in lattice]
         ladders = [Ladder.of(model, cells[a], surveys[a], reference[a], free[a]) for a in axes]
-        score = _score(rule, bins, model, summary)
+        score = _score(rule, [replace(own, model=plain) for own in bins], plain, summary)
         rungs = _search(score, ladders, rungs)
         if not any(map(Ladder.needs_finer_cells, ladders, rungs)):
             break
@@ -78,6 +73,8 @@ def select_bandwidths(
         worst = min(collapsed, key=rungs.__getitem__)  # the others may recover without it
         ladders[worst] = ladders[worst].abandon()
         rungs = _search(score, ladders)
+    if model.limited:
+        rungs = _for_limited_fit(_score(rule, bins, model, summary), ladders, rungs)
 
     for name, ladder, rung in zip(names, ladders, rungs, strict=True):
         if advice := ladder.advice(rung):
@@ -99,11 +96,23 @@ def _score(rule: str, bins: list[Bins], model: Model, summary: Summary) -> Score
     return partial(squared_error, spectra, model, n_effective)
 
 
-def _search(score: Score, ladders: Sequence[Ladder], start: Rungs | None = None) -> Rungs:
-    def on_rungs(rungs: Rungs) -> float:
-        pairs = zip(ladders, rungs, strict=True)
-        return score([ladder.bandwidth(rung) / ladder.cell_width for ladder, rung in pairs])
+def _on_rungs(score: Score, ladders: Sequence[Ladder], rungs: Rungs) -> float:
+    pairs = zip(ladders, rungs, strict=True)
+    return score([ladder.bandwidth(rung) / ladder.cell_width for ladder, rung in pairs])
 
-    return best_rungs(
-        on_rungs, [own.lowest for own in ladders], [own.highest for own in ladders], start
-    )
+
+def _search(score: Score, ladders: Sequence[Ladder], start: Rungs | None = None) -> Rungs:
+    lowest, highest = [own.lowest for own in ladders], [own.highest for own in ladders]
+    return best_rungs(partial(_on_rungs, score, ladders), lowest, highest, start)
+
+
+def _for_limited_fit(score: Score, ladders: Sequence[Ladder], rungs: Rungs) -> Rungs:
+    """Limits act at the rim alone, so the plain fit's `rungs` stay unless others do better."""
+    to_beat = _on_rungs(score, ladders, rungs) - _LEAST_GAIN
+    for step in (-RUNGS_PER_OCTAVE // 3, RUNGS_PER_OCTAVE // 3):
+        pairs = zip(ladders, rungs, strict=True)
+        other = tuple(min(max(rung + step, own.lowest), own.highest) for own, rung in pairs)
+        if _on_rungs(score, ladders, other) < to_beat:
+            found = _search(score, ladders, other)
+            return rungs if any(map(Ladder.has_collapsed, ladders, found)) else found
+    return rungs

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.parallel.preview import Preview
 from fsu_dask.plan.boundary import Boundary
 from fsu_dask.plan.channels import Model
 from fsu_dask.selection.lattice import Cells, Stretch, cut_cells, dense_stretches, with_margins
-from fsu_dask.selection.preview import Preview
 from fsu_dask.selection.rounding import Rounding, find_rounding
 
 MOST_JOINT_AXES = 3  # beyond this, each axis gets a lattice of its own

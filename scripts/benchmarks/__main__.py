@@ -4,6 +4,7 @@ import sys
 
 from benchmarks import (
     beyond_memory,
+    defaults,
     direct_peers,
     everyday,
     growth,
@@ -27,6 +28,7 @@ MODULES = [
     workers,
     large_csv,
     selectors,
+    defaults,
 ]
 
 sys.exit(main("scripts/benchmark", __doc__, [module.TOPIC for module in MODULES]))
