@@ -88,10 +88,14 @@ def _search(gain: Callable[[Octaves], float], free: np.ndarray, most: int) -> Oc
         best[:] = octaves if is_better else best
         return is_better
 
-    for common in (-1, -2, 1):
+    for common in (-1.0, -2.0):
         move_to(common * free)
-    steps = (-1, 1) if len(free) > 1 else (-0.5, 0.5) * int(best.any())
-    for direction, step in product(np.eye(len(free))[free], steps):
+    if gain(tuple(-1.0 * free)) < -_CLEAR_GAIN:  # or else there is too little variance to remove
+        move_to(1.0 * free)
+    is_alone = len(free) == 1
+    if is_alone and gain(tuple(best)) < _CLEAR_GAIN:
+        return (0.0,)
+    for direction, step in product(np.eye(len(free))[free], (-0.5, 0.5) if is_alone else (-1, 1)):
         while move_to(best + step * direction):
             pass
     return tuple(best.tolist())
