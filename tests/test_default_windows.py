@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 from accuracy import grid_points, in_chunks, some_of
+from clusters import loopback_cluster
+from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import Sample
@@ -291,3 +293,24 @@ def test_units_do_not_matter(scale, n):
 def test_the_largest_floats_do_not_overflow():
     ds = fsu.regress(3e307 * NORMAL, 5 + NOISE / 100)
     assert np.abs(ds.estimate - 5).max() < 0.05
+
+
+def test_rows_may_move_between_chunks_from_pass_to_pass():
+    passes = [0, 0]
+
+    def read(block_id=None):
+        passes[block_id[0]] += 1
+        in_first = np.arange(2000) < (1500 if passes[block_id[0]] == 1 else 500)
+        return np.where(in_first != block_id[0], NORMAL[:2000], np.nan)
+
+    ds = fsu.density(da.map_blocks(read, chunks=((2000, 2000),), meta=np.empty(0)))
+    np.testing.assert_allclose(ds.density, fsu.density(NORMAL[:2000]).density, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("default")  # starting a cluster may warn of its own ports
+def test_a_cluster_chooses_the_same_windows():
+    x, y = dip(40_000)
+    expected = fsu.regress(x, y)
+    with loopback_cluster(2) as cluster, Client(cluster):
+        for columns in ((x, y), (in_chunks(x, 9000), in_chunks(y, 9000))):
+            xr.testing.assert_allclose(fsu.regress(*columns).compute(), expected, atol=1e-9)

@@ -68,6 +68,9 @@ def _scattered_places(counts: Sequence[int]) -> list[np.ndarray]:
 
 
 def _pick(chunk: Chunk, places: np.ndarray, weighted: bool) -> np.ndarray:
+    # A shuffle may deal a chunk fewer rows than it did when they were counted.
+    places = places[places < len(chunk.columns[0])]
     if weighted and not chunk.columns[-1].all():
-        places = np.flatnonzero(chunk.columns[-1])[places]
+        counted = np.flatnonzero(chunk.columns[-1])
+        places = counted[places[places < len(counted)]]
     return np.array([column[places] for column in chunk.columns])
