@@ -6,7 +6,7 @@ import xarray as xr
 from fsu_dask.interpolation.layout import Layout
 from fsu_dask.kernels import KERNELS
 
-ROWS = "rows in the window"  # no result has a variable of this name
+ROWS = "rows/window"  # no dimension can have a slash in its name
 _ENOUGH_ROWS = 10
 
 
