@@ -33,7 +33,7 @@ def left_out_sums(
     """
     n_terms, vectors = len(terms.earlier), _MOST_NEIGHBOURS // WIDTH
     sums = np.empty((len(scored), n_terms))
-    distances, found = np.empty(columns.shape[1]), np.empty(columns.shape[1], np.int64)
+    distances, found = np.empty(columns.shape[1]), np.empty(_MOST_NEIGHBOURS, np.int64)
     factors, products = new_tile(len(columns) * vectors), new_tile(n_terms * vectors)
     total = new_tile(1)
     for point, row in enumerate(scored):

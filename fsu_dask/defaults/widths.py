@@ -90,9 +90,10 @@ class Widths:
     def _unfolded(self) -> tuple[np.ndarray, np.ndarray]:
         if self.boundary.kind != "periodic":
             return self.values, self.counts
-        period = self.boundary.high - self.boundary.low
-        values = np.concatenate([self.values + turn * period for turn in (-1, 0, 1)])
-        return np.maximum.accumulate(values), np.tile(self.counts, 3)
+        values, _, source = Buckets(self.values, self.values).unfolded(
+            np.array([self.boundary.low]), self.boundary
+        )
+        return values, self.counts[source]
 
     @cached_property
     def _gaps(self) -> np.ndarray:
@@ -117,7 +118,7 @@ class Widths:
         return ends[:, np.append(0, np.cumsum(is_void))]
 
 
-def rows_per_axis(model: Model, n_effective: float, shares: Sequence[float]) -> list[float]:
+def shares_per_axis(model: Model, n_effective: float, shares: Sequence[float]) -> list[float]:
     """The share of the sample that a window should hold along each axis alone.
 
     `shares` are the most that the rule's windows hold. An axis widens only where even the

@@ -13,9 +13,9 @@ from fsu_dask.parallel.scan import Summary
 from fsu_dask.parallel.sort import Sorter
 from fsu_dask.plan.channels import Model
 from fsu_dask.plan.grid import neighbor_counts
-from fsu_dask.plan.ranks import QUARTILES, Buckets
+from fsu_dask.plan.ranks import Buckets
 from fsu_dask.plan.rules import DEFAULT_RULE, SELECTORS, robust_spread, rule_of_thumb
-from fsu_dask.plan.spread import deviation, is_constant, unrolled, weighted_quantiles
+from fsu_dask.plan.spread import deviation, is_constant, unrolled, weighted_quartiles
 
 
 def needs_preview(axis: AxisOptions) -> bool:
@@ -47,23 +47,32 @@ def ruled_bandwidths(
             continue
         assert summary.moments is not None
         sigma, (lower, upper) = float(summary.moments.deviation[k]), quartiles.get(k, (0.0, 0.0))
-        if axis.rule in SELECTORS or _is_circular(axis):
-            preview = previewer.preview()
-            own, weights = preview.axes[k], preview.weights
-            values = unrolled(own, weights, survey.boundaries[k])
-            # For a selector's start the preview will do, and spares the passes for exact quartiles.
-            if np.ptp(values) and (axis.rule in SELECTORS or values is not own):
-                if values is not own and is_constant(values.min(), values.max(), dtypes[k]):
-                    raise _constant_column(axis.name)
-                sigma = deviation(values, weights)
-                if axis.rule in (DEFAULT_RULE, *SELECTORS):
-                    lower, upper = weighted_quantiles(values, weights, QUARTILES).tolist()
+        if (rows := _rows_to_measure(axis, k, dtypes[k], survey, previewer)) is not None:
+            sigma = deviation(*rows)
+            if axis.rule in (DEFAULT_RULE, *SELECTORS):
+                lower, upper = weighted_quartiles(*rows)
         if not sigma > 0:
             raise _constant_column(axis.name)
         # Quartiles that differ by rounding alone are tied.
         spread = robust_spread(sigma, 0 if is_constant(lower, upper, dtypes[k]) else upper - lower)
         bandwidths[k] = rule_of_thumb(axis.rule, spread, model, summary.n_effective)
     return bandwidths
+
+
+def _rows_to_measure(
+    axis: AxisOptions, k: int, dtype: np.dtype, survey: Survey, previewer: Previewer
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The preview's values and weights, if the spread is to be theirs and not the sample's."""
+    if axis.rule not in SELECTORS and not _is_circular(axis):
+        return None
+    preview = previewer.preview()
+    values = unrolled(preview.axes[k], preview.weights, survey.boundaries[k])
+    if not np.array_equal(values, preview.axes[k]):  # the sample's spread straddles the seam
+        if is_constant(values.min(), values.max(), dtype):
+            raise _constant_column(axis.name)
+        return values, preview.weights
+    # For a selector's start the preview will do, and spares the passes for exact quartiles.
+    return (values, preview.weights) if axis.rule in SELECTORS and np.ptp(values) else None
 
 
 def _is_circular(axis: AxisOptions) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from fsu_dask.defaults.area import Column
 from fsu_dask.defaults.spacing import Line, Spacing, choose_spacings, kept_spacing
 from fsu_dask.defaults.validation import WidthsAt, choose_factors
-from fsu_dask.defaults.widths import Widths, rows_per_axis
+from fsu_dask.defaults.widths import Widths, shares_per_axis
 from fsu_dask.job.grids import Grid, generated_grid
 from fsu_dask.job.survey import Survey
 from fsu_dask.kernels import Support
@@ -122,7 +122,7 @@ def _widths(
     widths: list[WidthsAt] = [partial(_given, grid.points, grid.widths * reach) for grid in grids]
     ordered = np.sort(preview.axes)
     fullest = [_fullest_share(own, at) for own, at in zip(ordered, widths, strict=True)]
-    shares = rows_per_axis(model, summary.n_effective, fullest)
+    shares = shares_per_axis(model, summary.n_effective, fullest)
     for k, line in lines.items():
         n_rows = round(shares[k] * sum(summary.counts))
         own = Widths(*counted[k], line, spacings.get(k), n_rows, model)

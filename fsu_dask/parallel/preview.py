@@ -68,9 +68,8 @@ def _scattered_places(counts: Sequence[int]) -> list[np.ndarray]:
 
 
 def _pick(chunk: Chunk, places: np.ndarray, weighted: bool) -> np.ndarray:
+    rows = chunk.rows_with_weight(weighted)
     # A shuffle may deal a chunk fewer rows than it did when they were counted.
-    places = places[places < len(chunk.columns[0])]
-    if weighted and not chunk.columns[-1].all():
-        counted = np.flatnonzero(chunk.columns[-1])
-        places = counted[places[places < len(counted)]]
-    return np.array([column[places] for column in chunk.columns])
+    places = places[places < len(chunk.columns[0] if rows is None else rows)]
+    chosen = places if rows is None else rows[places]
+    return np.array([column[chosen] for column in chunk.columns])

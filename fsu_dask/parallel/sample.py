@@ -23,6 +23,11 @@ class Chunk(NamedTuple):
     n_dropped: int = 0
     extents: np.ndarray | None = None  # of each column, if the cleaning found them on its way
 
+    def rows_with_weight(self, weighted: bool) -> np.ndarray | None:
+        """Where the weights are positive, or None if that is everywhere."""
+        weights = self.columns[-1]
+        return np.flatnonzero(weights) if weighted and not weights.all() else None
+
 
 @dataclass(frozen=True)
 class Preparation:

@@ -21,9 +21,9 @@ def tally_columns(sample: Sample, cells: Mapping[int, Cells], weighted: bool) ->
 
 
 def _tally_chunk(chunk: Chunk, cells: Mapping[int, Cells], weighted: bool) -> list[np.ndarray]:
-    weights = chunk.columns[-1]
-    rows = np.flatnonzero(weights) if weighted and not weights.all() else slice(None)
-    return [tally(chunk.columns[axis][rows], *own) for axis, own in cells.items()]
+    rows = chunk.rows_with_weight(weighted)
+    chosen = slice(None) if rows is None else rows
+    return [tally(chunk.columns[axis][chosen], *own) for axis, own in cells.items()]
 
 
 def _merged(*parts: list[np.ndarray]) -> list[np.ndarray]:

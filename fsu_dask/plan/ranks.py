@@ -51,7 +51,7 @@ class Buckets:
         """The buckets that may hold the `k`-th nearest point of a grid point, or the next one."""
         if self.counts is None or 8 * len(grid) > len(self.low):
             return np.arange(len(self.low))
-        low, high, source = self._unfolded(grid, boundary)
+        low, high, source = self.unfolded(grid, boundary)
         before = np.append(0, np.cumsum(self.counts[source]))
 
         def radius(left_ends: np.ndarray, right_ends: np.ndarray) -> np.ndarray:
@@ -73,14 +73,14 @@ class Buckets:
         """Exact once the deciding buckets are resolved: the others only count."""
         values, counts = self.low, self.counts
         if boundary.kind != "open":
-            values, _, source = self._unfolded(grid, boundary)
+            values, _, source = self.unfolded(grid, boundary)
             counts = None if counts is None else counts[source]
         ends = np.empty(0, np.int64) if counts is None else np.cumsum(counts)
         result = np.empty(len(grid))
         neighbor_bandwidths(values, ends, grid, k, result)
         return result
 
-    def _unfolded(
+    def unfolded(
         self, grid: np.ndarray, boundary: Boundary
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The buckets of all the images near the grid, and which bucket each one is."""

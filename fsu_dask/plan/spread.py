@@ -3,6 +3,7 @@
 import numpy as np
 
 from fsu_dask.plan.boundary import Boundary
+from fsu_dask.plan.ranks import QUARTILES
 
 _EPSILON = float(np.finfo(float).eps)
 _SEAM_MATTERS = 1.05  # a deviation this close to that of the best cut leaves the seam where it is
@@ -14,8 +15,9 @@ def is_constant(low: float, high: float, dtype: np.dtype | None = None) -> bool:
     return high - low <= max(8 * _EPSILON, 2 * stored) * max(-low, high)
 
 
-def weighted_quantiles(values: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    return np.quantile(values, shares, weights=weights / weights.sum(), method="inverted_cdf")
+def weighted_quartiles(values: np.ndarray, weights: np.ndarray) -> list[float]:
+    shares = weights / weights.sum()
+    return np.quantile(values, QUARTILES, weights=shares, method="inverted_cdf").tolist()
 
 
 def deviation(values: np.ndarray, weights: np.ndarray) -> float:
@@ -27,7 +29,7 @@ def deviation(values: np.ndarray, weights: np.ndarray) -> float:
 def unrolled(values: np.ndarray, weights: np.ndarray, boundary: Boundary) -> np.ndarray:
     """A periodic axis's values, with the circle cut where that leaves them least spread.
 
-    Those before the cut move up by a period. If none need to, it is `values` itself.
+    Those before the cut move up by a period.
     """
     if boundary.kind != "periodic":
         return values
