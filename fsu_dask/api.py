@@ -118,7 +118,7 @@ def regress(
 
 
 def explain(x: Data, y: Data | None = None, **keywords: object) -> str:
-    """The plan of `density(x, ...)` or `regress(x, y, ...)`: grid, windows, passes and memory.
+    """The plan of `density(x, ...)` or `regress(x, y, ...)`: its windows, passes, tasks and memory.
 
     Only the planning passes read the data.
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fsu_dask.planning.memory import check_memory, grid_sizes
+from fsu_dask.planning.memory import grid_sizes
 from fsu_dask.planning.plan import Plan
 from fsu_dask.planning.scheduling import make_schedule
 from fsu_dask.selection.placement import place_windows
@@ -28,9 +28,7 @@ def plan_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Plan:
     grids, n_passes = place_windows(job, survey, sorter, sizes)  # partition
     partition = partition_axes(job, survey, sorter, grids)
     outputs = outputs_of(partition.model, job.options)
-    schedule = make_schedule(outputs, partition.in_sweep_order, survey)
-    sizes = [len(grid.points) for grid in grids]
-    check_memory(sizes, schedule.task_bytes, schedule.result_bytes, survey.sample)
+    schedule = make_schedule(outputs, partition, survey)
     return Plan(job, survey, partition, outputs, schedule, survey.n_passes + n_passes + 1)
 
 

@@ -9,6 +9,7 @@ from functools import partial
 from operator import getitem
 from typing import Any, Literal, get_args
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -152,7 +153,7 @@ def _as_given(column: Any, calendar: str | None) -> Any:
 
 
 def _evaluate_block(
-    conversions: Sequence[Conversion], lookup: Lookup, idw: bool, block: Any, values: np.ndarray
+    conversions: Sequence[Conversion], idw: bool, lookup: Lookup, block: Any, values: np.ndarray
 ) -> np.ndarray:
     return lookup.evaluate(_converted(conversions, block), values, idw)
 
@@ -170,12 +171,13 @@ def _evaluate_lazily(
     grid = values.rechunk(-1).to_delayed().item()
 
     name = f"interpolate-{token}"
-    evaluate = partial(_evaluate_block, conversions, lookup, idw)
-    layer: dict[Any, Task] = {
-        (name, number, 0): Task((name, number, 0), evaluate, TaskRef(block.key), TaskRef(grid.key))
-        for number, block in enumerate(blocks)
-    }
-    graph = HighLevelGraph.from_collections(name, layer, [blocks[0], grid])
+    evaluate = partial(_evaluate_block, conversions, idw)
+    shared = dask.delayed(lookup, pure=False, traverse=False)
+    layer: dict[Any, Task] = {}
+    for number, block in enumerate(blocks):
+        inputs = (TaskRef(own.key) for own in (shared, block, grid))
+        layer[name, number, 0] = Task((name, number, 0), evaluate, *inputs)
+    graph = HighLevelGraph.from_collections(name, layer, [shared, blocks[0], grid])
     fields = da.Array(graph, name, (tuple(sizes), values.shape[-1:]), dtype=np.float64)
     columns = []
     for place, column in enumerate(table.axes):

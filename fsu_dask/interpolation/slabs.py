@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from itertools import pairwise
 
 import dask
 import dask.array as da
@@ -26,23 +25,37 @@ def evaluate_by_slab(
     corner_rows = lookup.offsets[np.array([np.maximum(above - 1, 0), above])]
 
     first_rows = np.cumsum([0, *values.chunks[0]]) * math.prod(values.shape[1:-1])
-    selections, parts = [], []
-    for slab, (start, stop) in zip(values.to_delayed().flat, pairwise(first_rows), strict=True):
-        (selected,) = ((start <= corner_rows) & (corner_rows < stop)).any(axis=0).nonzero()
-        if selected.size:
-            evaluate = partial(_evaluate, lookup, points.take(selected, axis=1), int(start), idw)
-            selections.append(selected)
-            parts.append(dask.delayed(evaluate)(slab))
+    shared = dask.delayed(lookup, pure=False, traverse=False)
+    selections, parts = _points_by_slab(first_rows, corner_rows), []
+    for place, slab in enumerate(values.to_delayed().flat):
+        if place in selections:
+            own = points.take(selections[place], axis=1)
+            evaluate = partial(_evaluate, own, int(first_rows[place]), idw)
+            parts.append(dask.delayed(evaluate)(shared, slab))
 
     totals, masses = np.zeros((2, points.shape[1], values.shape[-1]))
-    for selected, part in zip(selections, compute(*parts, stage="interpolating"), strict=True):
+    found = compute(*parts, stage="interpolating")
+    for selected, part in zip(selections.values(), found, strict=True):
         totals[selected] += part[0]
         masses[selected] += part[1]
     return np.divide(totals, masses, out=np.full_like(totals, np.nan), where=masses > 0)
 
 
+def _points_by_slab(first_rows: np.ndarray, corner_rows: np.ndarray) -> dict[int, np.ndarray]:
+    """For each slab in turn that holds either corner of some points, those points."""
+    below, above = np.searchsorted(first_rows, corner_rows, side="right") - 1
+    straddling = np.flatnonzero(below != above)
+    slabs, points = (
+        np.append(below, above[straddling]),
+        np.append(np.arange(len(below)), straddling),
+    )
+    order = np.argsort(slabs, kind="stable")
+    used, starts = np.unique(slabs[order], return_index=True)
+    return dict(zip(used.tolist(), np.split(points[order], starts)[1:], strict=True))
+
+
 def _evaluate(
-    lookup: Lookup, points: np.ndarray, first_row: int, idw: bool, slab: np.ndarray
+    points: np.ndarray, first_row: int, idw: bool, lookup: Lookup, slab: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     means, masses = np.empty((2, points.shape[1], slab.shape[-1]))
     lookup.run(points, slab, first_row, idw, means, masses)

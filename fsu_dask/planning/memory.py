@@ -109,7 +109,7 @@ def _default_sizes(
             return sizes
         cells = [min(pieces * own, n_points or pieces * own) for own in sizes]
         footprint = _footprint(outputs, cells, sizes, n_points)
-        need = footprint.least_task(4) * resources.threads_per_process
+        need = footprint.least_task(4) * min(resources.threads_per_process, 2)  # more take turns
         if need + footprint.result * max(sizes) <= resources.memory / 2:
             return sizes
         size = min(size * 9 // 10, size - 1)
@@ -122,11 +122,18 @@ def _footprint(
     return Footprint.of(outputs, [cells[k] for k in order], [sizes[k] for k in order], n_points)
 
 
+def room_for_tasks(sizes: Sequence[int], result: int, sample: Sample) -> int:
+    """What the plan and a `result` of so many bytes leave of one process's memory."""
+    resources = sample.resources
+    is_held = not (sample.lazy or resources.cluster)
+    return resources.memory - _PLAN_BYTES * sum(sizes) - result * is_held
+
+
 def check_memory(sizes: Sequence[int], task: int, result: int, sample: Sample) -> None:
-    """Refuse a grid whose tasks and result, both in bytes, can't fit."""
+    """Refuse a grid if one task and the result, both in bytes, can't fit."""
     resources, result = sample.resources, 0 if sample.lazy else result
     plan = _PLAN_BYTES * sum(sizes)
-    working = plan + task * resources.threads_per_process
+    working = plan + task
     if not resources.cluster and working + result > resources.memory:
         need, limit = working + result, resources.memory
     elif working > resources.memory:
@@ -135,7 +142,7 @@ def check_memory(sizes: Sequence[int], task: int, result: int, sample: Sample) -
         need, limit = plan + result, resources.own_memory
     else:
         return
-    remedy = "fewer axes, a lower degree, fewer threads or more memory"
+    remedy = "fewer axes, a lower degree or more memory"
     if working <= resources.memory:
         remedy = "or Dask input with fsu.save, which never holds the whole result"
     raise InputError(

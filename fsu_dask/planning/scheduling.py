@@ -1,113 +1,99 @@
-"""How a job is cut into tasks, and the memory that each will need."""
+"""How a job is cut into tasks: the way to its box sums, and the split of its sweep."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
-
-from fsu_dask.planning.memory import Footprint
-from fsu_dask.runtime.resources import IN_CACHE, MIB
-from fsu_dask.simd.lanes import WIDTH
-from fsu_dask.spec.model import Model
+from fsu_dask.planning.memory import Footprint, check_memory, room_for_tasks
+from fsu_dask.planning.shares import shares_by_lines, shares_by_rows
+from fsu_dask.runtime.resources import MIB, Resources
+from fsu_dask.stages.partition.axes import Partition
 from fsu_dask.stages.partition.cells import Axis
-from fsu_dask.stages.partition.ranges import slab_use
-from fsu_dask.stages.partition.slabs import CUT, WHOLE, Schedule
+from fsu_dask.stages.partition.slabs import Schedule
 from fsu_dask.stages.sample.chunks import Sample
 from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.solve.statistic import Outputs
 
-_MOST_ROWS = 2**15  # of a task, which keeps the tables of a long axis in cache
-_LEAST_ROWS = 12  # each task adds two totals to its rows' cells, so shorter ones waste work
-_LEAST_WORK = 8 * MIB  # that a further task must move to repay its overhead
-_THREADED_WORK = 2 * MIB  # less isn't worth waking a second thread for
-_MOST_TASKS_PER_THREAD = 8  # enough to even out their lengths
+# The work of a sweep is counted in the bytes that it moves.
+_LEAST_WORK = 2 * MIB  # that repays a further thread
+_EVEN_WORK = 8 * MIB  # that repays a further round of tasks, which evens out their lengths
+_MOST_ROUNDS = 8
+_LEAST_CLUSTER_WORK = 16 * MIB  # a cluster's scheduler takes some ten times as long for a task
+_AMPLE_CLUSTER_WORK = 64 * MIB  # repays a task that only a worker yet to come may take
+_MOST_SPARE_TASKS = 512
+_ROUTED_POINT_WORK = 4  # times a point's bytes
+# Each task adds two totals to its rows' cells, so short ones waste work. On a cluster they may be
+# shorter, since a split by lines would send every cell over the network.
+_LEAST_ROWS, _LEAST_CLUSTER_ROWS = 12, 2
 _POINTS_PER_CELL = 3  # with fewer, most of a folded tensor would be zeros
-_MOST_SHARED_CELLS = 512  # that can each be a slab, with a task of its own
-_SKEW = 8  # a task's share of the points may be this many times its share of the rows
+_MOST_TENSOR = 448 * MIB
+_MOST_AT_ONCE = 1024  # in one process
 
 
-def make_schedule(outputs: Outputs, axes: Sequence[Axis], survey: Survey) -> Schedule:
-    """`axes` are in sweep order."""
-    model, sample, sizes = outputs.channels.model, survey.sample, [len(a.grid) for a in axes]
-    footprint = Footprint.of(outputs, [axis.n_cells for axis in axes], sizes, survey.n_points)
-    budget, outer = sample.resources.task_memory, axes[0]
-    folded = _folds(axes, footprint, survey)
-    at_once = _cells_at_once(len(axes), footprint, budget)
-    task_bytes = _task_memory(model, outer, footprint, survey, folded, at_once)
+def make_schedule(outputs: Outputs, partition: Partition, survey: Survey) -> Schedule:
+    """A job that can't fit, even with one task at a time, is refused."""
+    axes, sample, resources = partition.in_sweep_order, survey.sample, survey.sample.resources
+    cells, sizes = [axis.n_cells for axis in axes], [len(axis.grid) for axis in axes]
+    footprint = Footprint.of(outputs, cells, sizes, survey.n_points)
+    result_bytes, n_tensors = footprint.result * sizes[0], _n_tensors(axes, footprint, survey)
+    room = room_for_tasks(sizes, result_bytes, sample)
+    budget = max(min(resources.sweep_memory, room), 1)
+    work = cells[0] * (footprint.cell + footprint.swept) + sizes[0] * footprint.row
+    work += 0 if n_tensors else _ROUTED_POINT_WORK * (survey.n_points or 0) * sample.row_bytes
+    n_tasks = _n_tasks(work, sizes[0], sample)
 
-    choices = [min(-(-sizes[0] // _n_tasks(outer, footprint, sample)), _MOST_ROWS)]
-    while task_bytes(choices[-1]) > budget and choices[-1] > 1:
-        choices.append(choices[-1] * 3 // 4)
-    rows = min(choices, key=task_bytes)
-    if len(axes) == 2 and rows > WIDTH:  # two cells per row, and a few more, fill the lanes
-        rows -= (rows + 2) % (WIDTH // 2)
+    shares, folded = None, n_tensors > 0
+    if len(axes) > 1 and all(cells) and _rows_waste_work(partition, n_tasks, sample.resources):
+        own = Footprint.of(outputs, cells, sizes, _fullest_cell(partition, survey))
+        shares = shares_by_lines(partition, own, survey, n_tasks, budget, room, folded)
+    if shares is None:
+        shares = shares_by_rows(partition.model, axes, footprint, survey, n_tasks, budget, folded)
+    check_memory(partition.sizes, shares.task_bytes, result_bytes, sample)
+    at_once = (room * 3 // 4 - shares.shared_bytes) // shares.task_bytes
+    return Schedule(
+        n_tensors, shares, min(max(at_once, 1), _MOST_AT_ONCE), footprint.cell, footprint.swept,
+        result_bytes, budget,
+    )  # fmt: skip
 
-    needs = footprint.cell, footprint.result * sizes[0], task_bytes(rows), budget
-    return Schedule(folded, rows, *_slabs(model, outer, rows), at_once, *needs)
 
-
-def _folds(axes: Sequence[Axis], footprint: Footprint, survey: Survey) -> bool:
+def _n_tensors(axes: Sequence[Axis], footprint: Footprint, survey: Survey) -> int:
     """Folding costs a tensor per thread, or per level of the tree; routing a copy of the points."""
-    tensor, resources = footprint.cell * axes[0].n_cells, survey.sample.resources
-    n_cells, n_points = math.prod(axis.n_cells for axis in axes), survey.n_points
-    is_sparse = n_points is not None and n_cells > n_points / _POINTS_PER_CELL and tensor > MIB
-    n_copies = 2 if survey.sample.lazy or resources.cluster else 1  # a merge holds two
-    return tensor <= resources.task_memory // n_copies and not is_sparse
+    sample, resources, n_points = survey.sample, survey.sample.resources, survey.n_points
+    tensor, n_cells = footprint.cell * axes[0].n_cells, math.prod(axis.n_cells for axis in axes)
+    if n_points is not None and n_cells > n_points / _POINTS_PER_CELL and tensor > MIB:
+        return 0
+    if not resources.shared_memory:
+        n_copies = 2 if sample.lazy or resources.cluster else 1  # a merge holds two
+        return int(tensor <= resources.task_memory // n_copies)
+    wanted = min(resources.n_threads, len(sample.blocks))
+    if sample.lazy:
+        return wanted if 2 * tensor <= min(resources.memory // (5 * wanted), _MOST_TENSOR) else 0
+    if sample.resident and wanted > 2 and wanted * tensor > (n_points or 0) * sample.row_bytes:
+        return wanted if tensor <= MIB else 0  # a copy of the points is less to write
+    count = min(wanted, resources.memory // (5 * tensor + 1))
+    return count if tensor <= _MOST_TENSOR and count >= min(wanted, max(wanted // 2, 2)) else 0
 
 
-def _cells_at_once(n_axes: int, footprint: Footprint, budget: int) -> int:
-    """Outer cells whose box sums stay near the cache, and within a quarter of the budget."""
-    at_once = max(2 * IN_CACHE // (footprint.summing + 1), 1)
-    if n_axes == 2:  # the outer cells are the only lines that the vectors can run across
-        at_once = max(at_once // WIDTH, 1) * WIDTH
-    return max(min(at_once, budget // (4 * footprint.summing + 1)), 1)
+def _rows_waste_work(partition: Partition, n_tasks: int, resources: Resources) -> bool:
+    if not partition.model.joins_cells and (resources.n_threads > 2 or resources.cluster):
+        return n_tasks > 2  # each would sweep all the cells of its windows again
+    least = _LEAST_ROWS if resources.shared_memory else _LEAST_CLUSTER_ROWS
+    return n_tasks > max(len(partition.in_sweep_order[0].grid) // least, 1)
 
 
-def _n_tasks(outer: Axis, footprint: Footprint, sample: Sample) -> int:
-    """Whole rounds of the threads."""
-    n_rows, n_threads = len(outer.grid), sample.resources.n_threads
-    work = outer.n_cells * (footprint.cell + footprint.swept) + n_rows * footprint.row
-    most = min(work // _LEAST_WORK, n_rows // _LEAST_ROWS, _MOST_TASKS_PER_THREAD * n_threads)
-    return n_threads * max(most // n_threads, 1) if sample.lazy or work > _THREADED_WORK else 1
+def _n_tasks(work: int, n_rows: int, sample: Sample) -> int:
+    n_threads, most_by_rows = sample.resources.n_threads, n_rows // _LEAST_ROWS
+    if sample.resources.cluster:  # by size alone, since the cluster may grow
+        spare = min(work // _AMPLE_CLUSTER_WORK, most_by_rows, _MOST_SPARE_TASKS)
+        return max(min(n_threads, max(work // _LEAST_CLUSTER_WORK, 2)), spare)
+    if work <= _LEAST_WORK and not sample.lazy:
+        return 1
+    n_rounds = min(work // _EVEN_WORK, most_by_rows, _MOST_ROUNDS * n_threads) // n_threads
+    n_rounds -= n_rounds % 2 if n_rounds > 1 else 0  # even, for batches of equal length
+    return n_threads * n_rounds or min(n_threads, max(work // _LEAST_WORK, 2))
 
 
-def _task_memory(
-    model: Model, outer: Axis, footprint: Footprint, survey: Survey, folded: bool, at_once: int
-) -> Callable[[int], int]:
-    """The bytes of a sweep task, by its number of rows."""
-    n_rows, pieces = len(outer.grid), max(len(outer.windows), 1)
-    widest = max((int((w.stop - w.start).max()) for w in outer.windows), default=0)
-    point_bytes = 8 * (model.n_axes + model.n_responses + model.weighted)
-
-    def task_bytes(rows: int) -> int:
-        own = 2 * min(pieces, 3) * rows  # cells: each piece of a row's window has two ends
-        totals = min(widest, 2 * pieces * widest * n_rows // (rows * max(outer.n_cells, 1)) + 2)
-        if not model.joins_cells:
-            own, totals = rows * outer.n_cells // n_rows, widest
-        held = min(own + totals, outer.n_cells) * footprint.swept + rows * footprint.row
-        if survey.sample.resources.cluster:  # a worker holds all of a task's inputs at once
-            slabs = 2 * own * footprint.cell
-            if survey.n_points is not None:
-                slabs = min(slabs, _SKEW * survey.n_points * point_bytes * rows // n_rows)
-            held += totals * footprint.swept + (0 if folded else slabs)
-        return held + min(at_once, outer.n_cells) * footprint.summing + footprint.sweeping
-
-    return task_bytes
-
-
-def _slabs(model: Model, outer: Axis, rows: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Their edges, where some task's windows begin or end, and what each task needs of them."""
-    tasks = [outer.rows(first, first + rows).windows for first in range(0, len(outer.grid), rows)]
-    ends = [end for windows in tasks for w in windows for end in (w.start.min(), w.stop.max())]
-    edges = np.unique(np.array([0, outer.n_cells, *ends], np.int64))
-    if not model.joins_cells and model.n_axes > 2 and outer.n_cells <= _MOST_SHARED_CELLS:
-        edges = np.arange(outer.n_cells + 1)  # each cell is swept once, and shared as a total
-    uses = []
-    for windows in tasks:
-        use = np.zeros(len(edges) - 1, np.int8)
-        for w in windows:
-            use = np.maximum(use, slab_use(edges, w.start, w.stop))
-        if not model.joins_cells:
-            use[(use == WHOLE) & (np.diff(edges) > 1)] = CUT
-        uses.append(use)
-    return edges, uses
+def _fullest_cell(partition: Partition, survey: Survey) -> int | None:
+    """At most how many points lie in one outer cell."""
+    if len(partition.spread) != survey.n_points:
+        return survey.n_points
+    return int(partition.in_sweep_order[0].counts(partition.spread).max())

@@ -89,7 +89,8 @@ def draw_map(axes: Axes, section: Section, x: PlotAxis, y: PlotAxis, colours: Co
     )
     if section.rows is not None:
         shown = opacity(section.rows.T)
-        mesh.set(alpha=shown)
+        # The face colour goes unused, but as a name it would be looked up anew for every cell.
+        mesh.set(facecolor=np.ones((1, 4)), alpha=shown)
         values = np.ma.masked_where(shown < 1, values)
     if min(values.shape) > 1 and values.count():
         levels = np.asarray(MaxNLocator(6).tick_values(colours.low, colours.high))

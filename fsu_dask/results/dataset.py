@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from fsu_dask.planning.plan import Plan
@@ -58,11 +59,16 @@ def _grid_coordinates(plan: Plan, dims: Sequence[str]) -> dict[str, xr.Variable]
             attrs["boundary"] = boundary.kind
             attrs |= {name: end + scale.epoch for name, end in ends.items() if np.isfinite(end)}
         h = plan.partition.axes[k].bandwidth
-        coordinates[dim] = xr.Variable(dim, scale.as_shown(grid.coordinates), attrs)
+        coordinates[dim] = xr.Variable(dim, _indexed(scale.as_shown(grid.coordinates)), attrs)
         coordinates[f"bandwidth_{dim}"] = xr.Variable(
             dim, h if grid.places is None else h[grid.places], {"units": units} if units else {}
         )
     return coordinates
+
+
+def _indexed(values: np.ndarray) -> Any:
+    """pandas would copy the numbers, on one thread, and there may be millions."""
+    return pd.Index(values, copy=False) if values.dtype == np.float64 else values
 
 
 def _column_units(plan: Plan) -> list[str]:

@@ -12,6 +12,7 @@ from dask.core import istask, keys_in_tasks
 from dask.task_spec import Alias, DataNode, Task
 
 Key = Any
+_PLAIN = (Task, Alias, DataNode)
 
 
 def fuse_into(
@@ -21,13 +22,18 @@ def fuse_into(
     needs, users = _links(graph, list(wanted))
     fused = {key: graph[key] for key in needs}
     for end in filter(needs.__contains__, ends):
-        group, candidates = {end}, list(needs[end])
+        group, candidates, is_placed = {end}, list(needs[end]), False
         while candidates:
             key = candidates.pop()
             # Dask's own kinds of task, such as a shuffle's barrier, must stay in its sight.
             if key in group or type(graph[key]) not in (Task, Alias):
                 continue
+            # A shuffle's output runs only on its own worker, so a task with two would never end.
+            has_place = any(type(graph[other]) not in _PLAIN for other in needs[key])
+            if has_place and is_placed:
+                continue
             if key not in graph[key].dependencies and users[key] <= group:
+                is_placed |= has_place
                 group.add(key)
                 # Where branches meet, those before can run side by side, and stay apart.
                 computed = [other for other in needs[key] if not isinstance(graph[other], DataNode)]

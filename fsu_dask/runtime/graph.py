@@ -93,6 +93,10 @@ class Graph:
         return HighLevelGraph({name: layer}, {name: set()})
 
 
+def listed(*values: Any) -> list[Any]:
+    return list(values)
+
+
 def add_lists(*parts: list[Any]) -> list[Any]:
     """A merge for `Graph.tree`: the sum of each place."""
     return [sum(totals[1:], totals[0]) for totals in zip(*parts, strict=True)]

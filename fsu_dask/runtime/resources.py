@@ -31,6 +31,16 @@ class Resources:
         """What a task aims to stay within. More would buy no speed."""
         return min(self.memory // (5 * self.threads_per_process), 448 * MIB)
 
+    @property
+    def sweep_memory(self) -> int:
+        """The same for a sweep task. Rather than grow too small, those take turns."""
+        with_two_threads = self.task_memory * self.threads_per_process // 2
+        return max(self.task_memory, min(with_two_threads, 64 * MIB))
+
+    @property
+    def total_memory(self) -> int:
+        return self.memory * self.n_threads // self.threads_per_process
+
 
 def find_resources() -> Resources:
     own = own_memory()

@@ -50,8 +50,9 @@ class Spooled:
 Stored = np.ndarray | Spooled
 
 
-def rows_of(stored: Stored, first: int, end: int) -> np.ndarray:
+def rows_of(stored: Stored, first: int, end: int) -> Stored:
+    """Some rows, which stay where they are."""
     if isinstance(stored, np.ndarray):
         return stored[first:end]
-    place = stored.place + first * (stored.nbytes // stored.shape[0])
-    return stored.file.read_into(place, np.empty((end - first, *stored.shape[1:])))
+    size, shape = stored.nbytes // stored.shape[0], (end - first, *stored.shape[1:])
+    return Spooled(stored.file, stored.place + first * size, shape, (end - first) * size)

@@ -1,21 +1,43 @@
-"""Buffers that each thread reuses from slab to slab, since fresh pages are slow."""
+"""Buffers that tasks reuse, one after another, since fresh pages are slow."""
 
 import math
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from queue import LifoQueue
 from typing import Any
 
 import numpy as np
 
 
 class Workspace(threading.local):
-    def __init__(self) -> None:
+    """Of `n_threads`, at most `n_sets` hold buffers at a time. The others wait their turn."""
+
+    def __init__(self, sets: "LifoQueue[dict[str, np.ndarray]]", n_threads: int) -> None:
+        self._sets, self.n_threads = sets, n_threads
         self.buffers: dict[str, np.ndarray] = {}
 
+    @classmethod
+    def of(cls, n_sets: int, n_threads: int) -> "Workspace":
+        sets: LifoQueue[dict[str, np.ndarray]] = LifoQueue(n_sets)
+        for _ in range(n_sets):
+            sets.put({})
+        return cls(sets, n_threads)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Workspace, ()
+        return Workspace.of, (self._sets.maxsize, self.n_threads)
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        self.buffers = self._sets.get()
+        try:
+            yield
+        finally:
+            self._sets.put(self.buffers)
+            self.buffers = {}
 
     def empty(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
-        """An array on a cache-line boundary, valid until this thread asks for `name` again."""
+        """An array on a cache-line boundary, valid until the turn ends or `name` is asked for."""
         size = math.prod(shape)
         if name not in self.buffers or len(self.buffers[name]) < size:
             self.buffers.pop(name, None)

@@ -48,3 +48,24 @@ def growth_panels(path: Path, quantity: str, panels: dict[str, Curves]) -> str:
     figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100)
     return f"![{quantity} against the number of points](images/{path.name})"
+
+
+def speed_ups(path: Path, cores: Sequence[int], jobs: dict[str, tuple[list[float], float]]) -> str:
+    """Draw each job's estimated speed-ups on these `cores`, and its measured one on two."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
+    axes = figure.subplots()
+    axes.loglog(cores, cores, color="0.8", label="ideal")
+    for place, (name, (estimates, on_two)) in enumerate(jobs.items()):
+        axes.plot(cores, estimates, "o--", color=f"C{place}", mfc="white", label=name)
+        axes.plot(2, on_two, "o", color=f"C{place}")
+    ticks = [2**power for power in range(max(cores).bit_length())]
+    axes.minorticks_off()
+    axes.set_xticks(ticks, map(str, ticks))
+    axes.set_yticks(ticks, [f"{tick}×" for tick in ticks])
+    title = "Speed-up over one thread: estimated (open) and measured (filled)"
+    axes.set(title=title, xlabel="cores")
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=110)
+    return f"![{title}](images/{path.name})"

@@ -1,7 +1,7 @@
 """A sample on disk, the nearest-neighbour job on it, and a count of its windows."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -74,15 +74,18 @@ def count_windows(rows: int, **_: object) -> Figures:
     return {"windows": len(counts), "k": wanted, "miscount": int(np.abs(counts - wanted).max())}
 
 
+def small_workers(count: int) -> AbstractContextManager["Client"]:
+    return workers(count, threads_per_worker=1, memory_limit=WORKER_MEMORY)
+
+
 @contextmanager
-def small_workers(count: int) -> Iterator["Client"]:
-    """Worker processes of one thread each, on loopback."""
+def workers(count: int, **options: object) -> Iterator["Client"]:
+    """Worker processes on loopback."""
     from distributed import Client, LocalCluster
 
     dashboards = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
-    options = {"threads_per_worker": 1, "memory_limit": WORKER_MEMORY, "host": "127.0.0.1"}
     with (
-        LocalCluster(n_workers=count, **options, **dashboards) as cluster,
+        LocalCluster(n_workers=count, host="127.0.0.1", **options, **dashboards) as cluster,
         Client(cluster) as client,
     ):
         yield client

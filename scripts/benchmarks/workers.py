@@ -1,6 +1,5 @@
-"""One worker against two, and the cost model that their tasks and transfers give."""
+"""One worker against two, with their tasks and transfers."""
 
-import math
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -16,7 +15,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 SPEED_UP_TARGET = 1.7
-LINK_BYTES_PER_SECOND = 1.25e9
 
 
 def _bytes_sent(client: "Client") -> int:
@@ -49,23 +47,6 @@ def jobs(quick: bool) -> list[Job]:
     ]
 
 
-def _estimates(two: Figures) -> pages.Text:
-    stages = two["stages"].values()
-    idle = two["seconds"] - sum(busy for _, busy in stages) / 2
-    serial = max(idle, two["central_cpu"])
-    rows = []
-    for label, cores, networked in (
-        ("64 cores, one machine", 64, False),
-        ("100 workers", 100, True),
-    ):
-        tasks = sum(math.ceil(count / cores) * busy / count for count, busy in stages)
-        # Two workers find half of their inputs at home; many find almost none.
-        network = networked * 2 * two["sent"] * (1 - 1 / cores) / LINK_BYTES_PER_SECOND
-        parts = (tasks, serial, network, tasks + serial + network)
-        rows.append([label, *map(pages.seconds, parts)])
-    return pages.table(["estimate, not measured", "tasks", "serial", "network", "total"], rows)
-
-
 def report(figures: dict[str, Figures], _images: Path) -> pages.Text:
     one, two = figures["one"], figures["two"]
     header = ["workers", "time", "tasks", "moved between workers", "scheduler and client CPU"]
@@ -88,7 +69,6 @@ def report(figures: dict[str, Figures], _images: Path) -> pages.Text:
         parts += [
             pages.Text(f"{gain} ({verdict}).", f"{gain}."),
             pages.table(["stage, on two workers", "tasks", "time in tasks"], by_stage),
-            _estimates(two),
         ]
     return pages.paragraphs(*parts)
 

@@ -219,3 +219,10 @@ def test_labels_in_another_order_get_a_warning(place):
             fsu.regress(frame().x, y, extrapolate=True, **WINDOWS)
     with warnings.catch_warnings(action="error"):
         assert_like_pandas(fsu.regress(frame().x, frame(3).y, **WINDOWS))
+
+
+def test_shuffled_partitions_are_routed_several_to_a_task(place):
+    """Each is tied to a worker, so no task may take two of them in."""
+    lazy, keywords = frame(12).shuffle("key"), {"bandwidth": 0.05, "grid": 300}
+    found = fsu.density(lazy[["x", "y"]], **keywords).compute()
+    xr.testing.assert_allclose(found, fsu.density(TABLE[["x", "y"]], **keywords))

@@ -185,7 +185,9 @@ class DieOnce(WorkerPlugin):
 
 
 @pytest.mark.parametrize(
-    "stage", ["fsu-sort-count", "fsu-reduce", "fsu-write"], ids=["sort", "reduction", "sweep"]
+    "stage",
+    ["fsu-sort-count", "fsu-reduce", "fsu-reduce-send", "fsu-write"],
+    ids=["sort", "reduction", "exchange", "sweep"],
 )
 def test_a_killed_worker_leaves_the_result_unchanged(client, tmp_path, stage):
     def job():

@@ -46,7 +46,7 @@ def adapt_grids(
     ours = {k: lines[k] for k in uniform if axes[k].size is None and options.grid_total is None}
     better = choose_spacings(ours, uniform, model)
     for k, own in better.items():
-        grid = generated_grid(axes[k], own.points, own.widths / reach, from_sample=False)
+        grid = generated_grid(job, k, own.points, own.widths / reach, from_sample=False)
         grids[k] = replace(grid, stretched=own.stretched, distorts=own.error > _DISTORTION)
     spacings = {k: kept_spacing(lines[k], points) for k, points in uniform.items()} | better
     factors, n_passes = [1.0] * len(axes), 0

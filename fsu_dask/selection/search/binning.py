@@ -1,6 +1,6 @@
 """The one reduction that all candidates share: box sums on the lattices."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -48,7 +48,7 @@ def bin_sample(
     shapes = [(*map(len, lattice), len(_terms(model))) for lattice in lattices]
     plan = graph.share(list(zip(groups, shapes, finders, strict=True)))
     recipe = graph.share(_recipe(model, len(groups[0]), response_centres))
-    parts = sample.map(graph, "select-reduce", _bin_chunk, model.n_axes, plan, recipe)
+    parts = sample.map_groups(graph, "select-reduce", _bin_chunks, model.n_axes, plan, recipe)
     total = graph.tree("select-merge", add_lists, parts, fan_in=4)
     (tensors,) = graph.compute(total, "bandwidth: sums", sample.small)
     return [Bins(*own, model, mean_weight) for own in zip(groups, lattices, tensors, strict=True)]
@@ -81,15 +81,15 @@ def _recipe(model: Model, n_axes: int, response_centres: np.ndarray) -> Recipe:
     )
 
 
-def _bin_chunk(
-    chunk: Chunk,
+def _bin_chunks(
+    chunks: Iterable[Chunk],
     n_axes: int,
     plan: Sequence[tuple[Sequence[int], tuple[int, ...], Sequence[CellFinder]]],
     recipe: Recipe,
 ) -> list[np.ndarray]:
-    tensors = []
+    tensors, held = [], [chunk.columns for chunk in chunks]
     for axes, shape, finders in plan:
         tensors.append(np.zeros(shape))
-        columns = [*(chunk.columns[axis] for axis in axes), *chunk.columns[n_axes:]]
-        add_points(tensors[-1], [columns], finders, recipe)
+        columns = ([*(own[axis] for axis in axes), *own[n_axes:]] for own in held)
+        add_points(tensors[-1], columns, finders, recipe)
     return tensors

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from fsu_dask.errors import InputError
+from fsu_dask.runtime.parts import in_parts
+from fsu_dask.runtime.resources import Resources
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.cells import Axis, partition_axis
 from fsu_dask.stages.partition.grids import Grid
@@ -17,6 +18,7 @@ from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.sort.sorter import Sorter
 
 _GUESSED_ROWS = 10**7  # of a sample that nothing has counted yet
+_FEW_VALUES = 64  # of the spread say too little about a cell to split it
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,11 @@ class Partition:
     axes: Sequence[Axis]
     values: Sequence[np.ndarray | None]  # each axis's sorted sample, where it is known
     order: tuple[int, ...]  # of the axes in the sweep, outermost first
+    spread: np.ndarray  # the outermost axis's sorted sample, an even choice of it, or nothing
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(grid.points) for grid in self.grids]
 
     @property
     def in_sweep_order(self) -> list[Axis]:
@@ -35,7 +42,8 @@ class Partition:
 def partition_axes(
     job: Job, survey: Survey, sorter: Sorter | None, grids: Sequence[Grid]
 ) -> Partition:
-    if sum(math.log10(min(grid.widths.min(), 1)) for grid in grids) < -307:
+    resources = survey.sample.resources
+    if sum(math.log10(min(_least(grid.widths, resources), 1)) for grid in grids) < -307:
         raise InputError(
             "The bandwidths are so small that a density would overflow float64. "
             "Express the columns in smaller units."
@@ -50,9 +58,37 @@ def partition_axes(
 
     known, sizes = sorter.known if sorter else {}, [len(grid.points) for grid in grids]
     values = [known[k].values if k in known else None for k in range(len(grids))]
-    run = partial(survey.sample.each, "windows", size=max(sizes))
     axes = [
-        partition_axis(model, points, widths, survey.boundaries[k], extent, values[k], run)
+        partition_axis(model, points, widths, survey.boundaries[k], extent, values[k], resources)
         for k, (points, widths, extent) in enumerate(extents)
     ]
-    return Partition(model, grids, axes, values, sweep_order(sizes))
+    order = sweep_order(sizes)
+    outer, spread = order[0], _spread(sorter, order[0])
+    if len(axes) > 1 and model.joins_cells:
+        axes[outer] = _without_crowded_cells(axes[outer], spread, resources.n_threads)
+    return Partition(model, grids, axes, values, order, spread)
+
+
+def _spread(sorter: Sorter | None, axis: int) -> np.ndarray:
+    if sorter is None:
+        return np.empty(0)
+    is_sorted = axis in sorter.known and sorter.known[axis].counts is None
+    return sorter.known[axis].low if is_sorted else sorter.summary.splitters[axis]
+
+
+def _without_crowded_cells(axis: Axis, spread: np.ndarray, n_threads: int) -> Axis:
+    """Wide windows all share one middle cell, and the other threads would wait for that."""
+    if n_threads <= 2 or not axis.n_cells:
+        return axis
+    # Half a thread's share, unless the cells are so few that this would multiply them.
+    most = max(len(spread) // (2 * n_threads), 2 * len(spread) // axis.n_cells, _FEW_VALUES)
+    counts, cuts = axis.counts(spread), []
+    for cell in np.flatnonzero(counts > most):
+        first, parts = np.searchsorted(spread, axis.low[cell]), -(-counts[cell] // most)
+        own = np.unique(spread[first + np.arange(1, parts) * counts[cell] // parts])
+        cuts.append(own[own > spread[first]])
+    return axis.refined(np.concatenate(cuts)) if cuts else axis
+
+
+def _least(values: np.ndarray, resources: Resources) -> float:
+    return min(in_parts(resources, "windows", lambda part: values[part].min(), len(values)))

@@ -75,14 +75,10 @@ def neighbor_bandwidths(
         for axis, (grid, k, boundary) in queries
     }
     sorter.resolve(wanted, max(map(len, grids)))
-    n_parts = survey.sample.resources.n_threads if len(grids) == 1 else 1
-    calls = [
-        partial(sorter.known[axis].neighbor_bandwidths, part, k, boundary)
+    return [
+        sorter.known[axis].neighbor_bandwidths(grid, k, boundary, survey.sample.resources)
         for axis, (grid, k, boundary) in queries
-        for part in np.array_split(grid, min(n_parts, len(grid)))
     ]
-    found = survey.sample.each("windows", calls, max(map(len, grids)))
-    return found if len(grids) > 1 else [np.concatenate(found)]
 
 
 def _constant_column(name: str) -> InputError:

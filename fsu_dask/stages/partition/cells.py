@@ -1,12 +1,15 @@
 """The partition of one axis (the paper's §2.3.5): its cells, and each window as a run of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.runtime.parts import in_parts
+from fsu_dask.runtime.resources import Resources
 from fsu_dask.simd.searching import count_below
 from fsu_dask.spec.boundary import LARGEST, Boundary
 from fsu_dask.spec.model import Model
@@ -14,6 +17,7 @@ from fsu_dask.stages.partition.ranges import split_at_ends
 
 # z ± h may round outwards by this share of h before the kernel's formula is wrong there.
 _OVERSHOOT = 1e-13
+_WINDOW_COST = 20  # of finding one, in the steps of a plain pass
 
 
 class WindowPiece(NamedTuple):
@@ -48,16 +52,38 @@ class Axis:
     bandwidth: np.ndarray
     low: np.ndarray  # cells are the closed intervals [low, high], sorted and disjoint
     high: np.ndarray
-    windows: tuple[Windows, ...]
+    windows: tuple[Windows, ...]  # on a long axis, each piece comes in parts
 
     @property
     def n_cells(self) -> int:
         return len(self.low)
 
+    @property
+    def n_pieces(self) -> int:
+        return len({(w.piece, w.shift) for w in self.windows})
+
+    @cached_property
+    def _point_ranges(self) -> np.ndarray:
+        return np.array([w.points[[0, -1]] for w in self.windows]).reshape(-1, 2).T
+
     def rows(self, first: int, end: int) -> "Axis":
         """The grid points `first <= j < end` alone, on the same cells."""
-        parts = [w.select(slice(*np.searchsorted(w.points, [first, end]))) for w in self.windows]
-        return replace(self, windows=tuple(part for part in parts if len(part.points)))
+        lowest, highest = self._point_ranges
+        met = (self.windows[k] for k in np.flatnonzero((lowest < end) & (highest >= first)))
+        parts = [w.select(slice(*np.searchsorted(w.points, [first, end]))) for w in met]
+        return replace(self, windows=_reunited(part for part in parts if len(part.points)))
+
+    def refined(self, cuts: np.ndarray) -> "Axis":
+        """With a further cell from each of the rising `cuts`, which lie above a cell's low end."""
+        low = np.sort(np.append(self.low, cuts))
+        high = np.sort(np.append(self.high, np.nextafter(cuts, -np.inf)))
+        moved = np.append(np.searchsorted(low, self.low), len(low))
+        windows = tuple(w._replace(start=moved[w.start], stop=moved[w.stop]) for w in self.windows)
+        return Axis(self.grid, self.bandwidth, low, high, windows)
+
+    def counts(self, ordered: np.ndarray) -> np.ndarray:
+        """How many of some sorted values lie in each cell."""
+        return count_below(ordered, self.high, True) - count_below(ordered, self.low, False)
 
     def coarsened(self, keep: np.ndarray) -> tuple["Axis", np.ndarray, np.ndarray]:
         """Drop the cells that no window holds, and join those that no window or `keep` divides.
@@ -93,52 +119,87 @@ def partition_axis(
     boundary: Boundary,
     extent: tuple[float, float] | None,
     values: np.ndarray | None,
-    run: Callable[[list[Callable[[], np.ndarray]]], list[np.ndarray]],
+    resources: Resources,
 ) -> Axis:
     """Cut an axis at every window's ends, and trim the intervals that are known to be empty.
 
     Those are the ones beyond `extent` and, given the column's sorted `values`, all of them.
-    `run` makes some calls, perhaps side by side.
     """
-    least, most = extent or (max(boundary.low, -LARGEST), min(boundary.high, LARGEST))
-    with np.errstate(over="ignore"):
-        spans = list(_spans(model, grid, bandwidth, boundary))
+
+    def spans_of(part: slice) -> list[_Span]:
+        with np.errstate(over="ignore"):
+            return list(_spans(model, grid[part], bandwidth[part], part.start, boundary))
+
     if values is not None and model.joins_cells:
         low = high = values
+        parts = in_parts(
+            resources, "windows", lambda part: _windows(spans_of(part), values, values),
+            len(grid), _WINDOW_COST,
+        )  # fmt: skip
+        windows = list(chain.from_iterable(parts))
     else:
-        with np.errstate(over="ignore"):
-            cuts = [
-                model.kernel.cuts(
-                    s.low.clip(least), s.high.clip(max=most), bandwidth[s.points], model.cell_width
-                )
-                for s in spans
-            ]
-        inner = np.concatenate(cuts)
-        low = np.unique(np.append(inner[(inner > least) & (inner <= most)], least))
-        high = np.append(np.nextafter(low[1:], -np.inf), most)
+        spans = spans_of(slice(0, len(grid)))
+        ends = extent or (max(boundary.low, -LARGEST), min(boundary.high, LARGEST))
+        low, high = _cells(model, spans, bandwidth, *ends)
         if values is not None:
             occupied = count_below(values, high, True) > count_below(values, low, False)
             low, high = low[occupied], high[occupied]
-    windows = []
-    for span in spans:
-        start, stop = run(
-            [
-                partial(count_below, high, span.low, False),
-                partial(count_below, low, span.high, True),
-            ]
-        )
-        whole, holds = Windows(span.piece, span.points, start, stop, span.shift), start < stop
-        if holds.any():
-            windows.append(whole if holds.all() else whole.select(holds))
+        windows = _windows(spans, low, high)
     axis = Axis(grid, bandwidth, low, high, tuple(windows))
     if model.n_axes == 1 and low is high and len(low) <= 2 * len(grid):
         return axis  # there is little to join, and each task joins what it can
-    return axis.coarsened(np.arange(0 if model.joins_cells else len(low)))[0]
+    return axis.rows(0, len(grid)).coarsened(np.arange(0 if model.joins_cells else len(low)))[0]
 
 
-def _spans(model: Model, z: np.ndarray, h: np.ndarray, boundary: Boundary) -> Iterator[_Span]:
-    """Each piece of the windows, as closed intervals of the sample's own coordinate."""
-    kernel, points = model.kernel, np.arange(len(z))
+def _cells(
+    model: Model, spans: Sequence[_Span], bandwidth: np.ndarray, least: float, most: float
+) -> tuple[np.ndarray, np.ndarray]:
+    with np.errstate(over="ignore"):
+        cuts = [
+            model.kernel.cuts(
+                s.low.clip(least), s.high.clip(max=most), bandwidth[s.points], model.cell_width
+            )
+            for s in spans
+        ]
+    inner = np.concatenate(cuts)
+    low = np.unique(np.append(inner[(inner > least) & (inner <= most)], least))
+    return low, np.append(np.nextafter(low[1:], -np.inf), most)
+
+
+def _windows(spans: Sequence[_Span], low: np.ndarray, high: np.ndarray) -> list[Windows]:
+    """Those of the spans that hold any of these cells."""
+    windows = []
+    for span in spans:
+        start, stop = count_below(high, span.low, False), count_below(low, span.high, True)
+        whole, holds = Windows(span.piece, span.points, start, stop, span.shift), start < stop
+        if holds.any():
+            windows.append(whole if holds.all() else whole.select(holds))
+    return windows
+
+
+def _reunited(parts: Iterable[Windows]) -> tuple[Windows, ...]:
+    """Join the parts of a piece wherever one follows on from another."""
+    runs: list[list[Windows]] = []
+    latest: dict[tuple[WindowPiece, float], list[Windows]] = {}
+    for part in parts:
+        run = latest.get((part.piece, part.shift))
+        if run is None or run[-1].points[-1] >= part.points[0]:
+            runs.append(run := [])
+            latest[part.piece, part.shift] = run
+        run.append(part)
+    return tuple(run[0] if len(run) == 1 else _end_to_end(run) for run in runs)
+
+
+def _end_to_end(run: Sequence[Windows]) -> Windows:
+    pieces, points, start, stop, shifts = zip(*run, strict=True)
+    return Windows(pieces[0], _joined(points), _joined(start), _joined(stop), shifts[0])
+
+
+def _spans(
+    model: Model, z: np.ndarray, h: np.ndarray, first: int, boundary: Boundary
+) -> Iterator[_Span]:
+    """Each piece of the windows from point `first` on, as closed intervals of the sample's axis."""
+    kernel, points = model.kernel, np.arange(first, first + len(z))
     reach = h * kernel.cut_off(model.tolerance)
     left, right = z - reach, z + reach
     for image in boundary.images(left.min(), right.max()):
@@ -153,12 +214,12 @@ def _spans(model: Model, z: np.ndarray, h: np.ndarray, boundary: Boundary) -> It
             rim = piece._replace(rim=True)
             over = np.flatnonzero((centre - low) + error > h * (1 + _OVERSHOOT))
             inside = _step_inside(centre[over], np.broadcast_to(error, z.shape)[over] - h[over], 1)
-            yield _Span(rim, image.shift, over, low[over], np.nextafter(inside, -np.inf))
+            yield _Span(rim, image.shift, points[over], low[over], np.nextafter(inside, -np.inf))
             low = low.copy()
             low[over] = inside
             over = np.flatnonzero((high - centre) - error > h * (1 + _OVERSHOOT))
             inside = _step_inside(centre[over], np.broadcast_to(error, z.shape)[over] + h[over], -1)
-            yield _Span(rim, image.shift, over, np.nextafter(inside, np.inf), high[over])
+            yield _Span(rim, image.shift, points[over], np.nextafter(inside, np.inf), high[over])
             high = high.copy()
             high[over] = inside
         if kernel.two_sided:
@@ -191,5 +252,5 @@ def _centres(z: np.ndarray, shift: float, mirrored: bool) -> tuple[np.ndarray, n
     return (-centre, -error) if mirrored else (centre, error)
 
 
-def _joined(parts: list[np.ndarray]) -> np.ndarray:
+def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fsu_dask.errors import InputError, warn
+from fsu_dask.runtime.parts import in_parts
 from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.spec.boundary import LARGEST, Boundary
 from fsu_dask.stages.partition.sizing import (
@@ -64,18 +65,24 @@ def make_grids(
         if axis.coordinates is not None:
             grids.append(_own_grid(axis, axis.coordinates, h))
         elif k in quantiles:
-            grids.append(generated_grid(axis, _clipped(axis, quantiles[k]), h, from_sample=True))
+            grids.append(generated_grid(job, k, _clipped(axis, quantiles[k]), h, from_sample=True))
         else:
             extent = None if survey.summary is None else survey.summary.span(k)
             points = uniform_grid(*_ends(axis, survey.boundaries[k], extent, h, padding), sizes[k])
-            grids.append(generated_grid(axis, points, h, from_sample=False))
+            grids.append(generated_grid(job, k, points, h, from_sample=False))
     return grids
 
 
 def warn_if_coarse(job: Job, k: int, grid: Grid, summary: Summary, values: Any) -> None:
     """`values` are the sorted sample along axis `k`, or None if those aren't known."""
     axis, reach, extent = job.requests[k], min(job.model.kernel.padding, 3), summary.span(k)
-    if axis.coordinates is None and skips_data(grid.points, grid.widths, reach, *extent, values):
+
+    def skips(gaps: slice) -> bool:
+        own = slice(gaps.start, gaps.stop + 1)
+        return skips_data(grid.points[own], grid.widths[own], reach, *extent, values)
+
+    n_gaps, resources = len(grid.points) - 1, job.sample.resources
+    if axis.coordinates is None and any(in_parts(resources, "windows", skips, n_gaps, cost=4)):
         problem = (
             "some data lies between its windows, as happens after a far outlier. Narrow it with "
             "bounds, give grid more points, widen the windows, or use neighbors with "
@@ -101,8 +108,9 @@ def _own_grid(axis: AxisOptions, coordinates: np.ndarray, h: np.ndarray | None) 
 
 
 def generated_grid(
-    axis: AxisOptions, points: np.ndarray, h: np.ndarray | None, from_sample: bool
+    job: Job, k: int, points: np.ndarray, h: np.ndarray | None, from_sample: bool
 ) -> Grid:
+    axis = job.requests[k]
     # Sums are taken exactly at the dates that the result shows.
     coordinates = axis.scale.coordinates(points, from_sample)
     points = axis.scale.as_float(coordinates)
@@ -111,7 +119,7 @@ def generated_grid(
             f"bandwidth of {axis.name!r} has {len(h)} values, but a quantile grid has at most "
             f"as many points as there are rows, {len(points)}. Give fewer."
         )
-    kept = first_of_repeats(points)
+    kept = first_of_repeats(points, job.sample.resources)
     h = None if h is None else np.broadcast_to(h, points.shape)[kept].copy()
     return Grid(coordinates[kept], points[kept], h)
 

@@ -5,6 +5,8 @@ import numpy as np
 from fsu_dask.simd.compile import compiled
 from fsu_dask.simd.lanes import entry, set_item
 
+WHOLE, CUT = 1, 2  # a slab lies inside windows, or one of them ends inside it
+
 
 def split_at_ends(
     start: np.ndarray, stop: np.ndarray, keep: np.ndarray
@@ -70,15 +72,11 @@ def _split(
     return n_begun
 
 
-def slab_use(edges: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """For each slab between `edges`: 0 if no window meets it, 2 if one ends inside it, else 1."""
-    use = np.zeros(len(edges) - 1, np.int8)
-    _mark_slabs(edges, start, stop, use)
-    return use
-
-
 @compiled
-def _mark_slabs(edges: np.ndarray, start: np.ndarray, stop: np.ndarray, use: np.ndarray) -> None:
+def mark_slabs(
+    edges: np.ndarray, start: np.ndarray, stop: np.ndarray, use: np.ndarray, is_end: np.ndarray
+) -> None:
+    """Raise the `use` of the slabs between `edges`, and note the edges on which a window ends."""
     first, last, marked_from, marked_to = 0, 0, 0, -1
     for window in range(len(start)):
         low, high = entry(start, window), entry(stop, window)
@@ -89,8 +87,12 @@ def _mark_slabs(edges: np.ndarray, start: np.ndarray, stop: np.ndarray, use: np.
         if first < marked_from or last > marked_to:
             marked_from, marked_to = first, last
             for slab in range(first, last + 1):
-                use[slab] = max(use[slab], 1)
+                use[slab] = max(use[slab], WHOLE)
         if entry(edges, first) != low:
-            use[first] = 2
+            use[first] = CUT
+        else:
+            is_end[first] = True
         if entry(edges, last + 1) != high:
-            use[last] = 2
+            use[last] = CUT
+        else:
+            is_end[last + 1] = True

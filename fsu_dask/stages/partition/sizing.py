@@ -5,6 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fsu_dask.runtime.parts import in_parts
+from fsu_dask.runtime.resources import Resources
+from fsu_dask.stages.sort.buckets import Ranks
+
 _DEFAULT_SIZES = {1: 1024, 2: 256, 3: 64}
 
 
@@ -42,11 +46,11 @@ def neighbor_counts(neighbors: int | float, n: int, scales: np.ndarray) -> list[
     return [min(max(round(own * n), 1), n) for own in shares]
 
 
-def quantile_ranks(n: int, size: int) -> np.ndarray:
+def quantile_ranks(n: int, size: int) -> Ranks:
     if size == 1:
         return np.array([(n - 1) // 2])
     if size >= n:
-        return np.arange(n)
+        return range(n)
     return (np.arange(size) * ((n - 1) / (size - 1)) + 0.5).astype(np.int64)
 
 
@@ -56,9 +60,12 @@ def uniform_grid(low: float, high: float, size: int) -> np.ndarray:
     return np.linspace(low / 2, high / 2, size) * 2  # halves, so that the span can't overflow
 
 
-def first_of_repeats(ordered: np.ndarray) -> slice | np.ndarray:
-    rises = ordered[1:] > ordered[:-1]
-    return slice(None) if rises.all() else np.append(True, rises)
+def first_of_repeats(ordered: np.ndarray, resources: Resources) -> slice | np.ndarray:
+    later, earlier = ordered[1:], ordered[:-1]
+    rises = in_parts(
+        resources, "windows", lambda own: (later[own] > earlier[own]).all(), len(later)
+    )
+    return slice(None) if all(rises) else np.append(True, later > earlier)
 
 
 def skips_data(

@@ -1,7 +1,9 @@
 """The sample as chunks of clean float64 columns, wherever its rows live."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from fsu_dask.errors import InputError
 from fsu_dask.inputs.values import as_float
 from fsu_dask.runtime.fusing import Key, computed_for
 from fsu_dask.runtime.graph import Graph
+from fsu_dask.runtime.parts import even_slices
 from fsu_dask.runtime.resources import MIB, Resources
 from fsu_dask.runtime.schedulers import active_client
 from fsu_dask.simd.columns import extents, rotated
@@ -18,6 +21,9 @@ from fsu_dask.spec.boundary import Boundary
 from fsu_dask.stages.sample.rotation import Rotation
 
 _SMALL_ROWS = 50_000
+_GROUP_BYTES = 32 * MIB  # at most, of the small chunks that one task takes together
+_GROUP_CHUNKS = 16  # at most, since a small chunk may still be slow to read
+_GROUPS_IN_MEMORY = 128  # of a process, so that many threads can each hold a few copies of one
 
 
 class Chunk(NamedTuple):
@@ -76,8 +82,9 @@ class Sample:
     blocks: tuple[Any, ...]  # references to tasks, or for data in this process the data itself
     preparation: Preparation
     resources: Resources
-    n_rows: int | None
+    block_rows: tuple[int, ...] | None  # if known
     lazy: bool
+    is_prepared: bool = False  # the blocks are clean columns in this process
 
     @classmethod
     def of_arrays(
@@ -91,28 +98,38 @@ class Sample:
         )
         n_blocks = max(-(-8 * n * len(arrays) // size), 1)
         if n > _SMALL_ROWS:
+            threads = min(threads, max(n // _SMALL_ROWS, 2))
             n_blocks += -n_blocks % threads
         cuts = [n * i // n_blocks for i in range(n_blocks + 1)]
         blocks = [tuple(a[cuts[i] : cuts[i + 1]] for a in arrays) for i in range(n_blocks)]
+        rows = tuple(len(block[0]) for block in blocks)
         if client is None:
             held = tuple(DataNode(None, block) for block in blocks)
-            return cls({}, held, preparation, resources, n, False)
+            return cls({}, held, preparation, resources, rows, False)
         # Unlike scattered data, a submitted block outlives the worker that holds it.
         futures = [client.submit(_block, *block, pure=False) for block in blocks]
         references = tuple(TaskRef(future.key) for future in futures)
-        return cls({f.key: f for f in futures}, references, preparation, resources, n, False)
+        return cls({f.key: f for f in futures}, references, preparation, resources, rows, False)
 
     @classmethod
     def of_blocks(
         cls,
         blocks: Sequence[Any],
-        n_rows: int | None,
+        block_rows: tuple[int, ...] | None,
         preparation: Preparation,
         resources: Resources,
     ) -> "Sample":
         """From Delayed tuples of columns that share one graph."""
         references = tuple(TaskRef(block.key) for block in blocks)
-        return cls(dict(blocks[0].dask), references, preparation, resources, n_rows, True)
+        return cls(dict(blocks[0].dask), references, preparation, resources, block_rows, True)
+
+    @property
+    def n_rows(self) -> int | None:
+        return None if self.block_rows is None else sum(self.block_rows)
+
+    @property
+    def row_bytes(self) -> int:
+        return 8 * len(self.preparation.labels)
 
     @property
     def small(self) -> bool:
@@ -121,7 +138,7 @@ class Sample:
     @property
     def resident(self) -> bool:
         """Whether the rows are in this process, and a copy of them would fit beside them."""
-        size = 8 * (self.n_rows or 0) * len(self.preparation.labels)
+        size = (self.n_rows or 0) * self.row_bytes
         return not self.lazy and self.resources.shared_memory and size < self.resources.memory / 6
 
     def prepared(self, **changes: Any) -> "Sample":
@@ -138,6 +155,44 @@ class Sample:
         graph.readers += [task.key for task in tasks]
         return tasks
 
+    def map_groups(
+        self,
+        graph: Graph,
+        kind: str,
+        function: Callable[..., Any],
+        *arguments: Any,
+        groups: Sequence[slice] | None = None,
+    ) -> list[TaskRef]:
+        """A task `function(chunks, *arguments)` for each run of chunks, to spread a fixed cost.
+
+        On a cluster, chunks may lie on different workers, so they meet only if `groups` say so.
+        """
+        if groups is None:
+            each = even_slices(len(self.blocks), len(self.blocks))
+            groups = each if self.resources.cluster else self.handy_groups()
+        prepare = partial(_prepare_each, self.preparation)
+        tasks = [
+            graph.add(kind, function, Task(None, prepare, *self.blocks[group]), *arguments)
+            for group in groups
+        ]
+        graph.readers += [task.key for task in tasks]
+        return tasks
+
+    def handy_groups(self) -> list[slice]:
+        """Runs of small chunks, still enough for every thread."""
+        if self.block_rows is None:
+            return even_slices(len(self.blocks), len(self.blocks))
+        resources, sizes = self.resources, [rows * self.row_bytes for rows in self.block_rows]
+        most = min(_GROUP_BYTES, resources.memory // _GROUPS_IN_MEMORY)
+        longest = min(-(-len(sizes) // resources.n_threads), _GROUP_CHUNKS)
+        starts, held = [0], 0
+        for place, size in enumerate(sizes):
+            if (held and held + size > most) or place - starts[-1] == longest:
+                starts.append(place)
+                held = 0
+            held += size
+        return [slice(*ends) for ends in pairwise([*starts, len(sizes)])]
+
     def graph(self) -> Graph:
         return Graph(self.tasks)
 
@@ -146,7 +201,7 @@ class Sample:
         labels, n_axes = self.preparation.labels, self.preparation.n_axes
         plain = Preparation(labels, n_axes, (as_float,) * len(labels), "none")
         blocks = tuple(DataNode(None, chunk.columns) for chunk in chunks)
-        return replace(self, blocks=blocks, preparation=plain)
+        return replace(self, blocks=blocks, preparation=plain, is_prepared=True)
 
     def peek(self, describe: Callable[[Any], Any]) -> tuple["Sample", Any]:
         """The first `describe(block)` that isn't None. If it's safe, that block is kept."""
@@ -172,12 +227,15 @@ class Sample:
             computed_for(self.tasks, others)
         )
 
-    def each(self, kind: str, calls: Sequence[Callable[[], Any]], size: int) -> list[Any]:
-        """Make calls in this process, side by side if each works on a large `size`."""
-        if size < _SMALL_ROWS or not self.resources.shared_memory:
-            return [call() for call in calls]
-        graph = Graph()
-        return graph.compute([graph.add(kind, call) for call in calls], kind)
+
+def end_to_end(chunks: Iterable[Chunk]) -> list[np.ndarray]:
+    """The columns of some chunks together."""
+    columns = zip(*(chunk.columns for chunk in chunks), strict=True)
+    return [own[0] if len(own) == 1 else np.concatenate(own) for own in columns]
+
+
+def _prepare_each(preparation: Preparation, *blocks: Sequence[np.ndarray]) -> Iterator[Chunk]:
+    return map(preparation, blocks)
 
 
 def _block(*columns: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -65,7 +65,7 @@ def _open_sample(table: Table, missing: str) -> tuple[Sample, tuple[Scale, ...],
     converters: list[Callable[[np.ndarray], np.ndarray]] = [as_float] * len(labels)
     preparation = Preparation(labels, d, tuple(converters), missing)
     if table.arrays is None:
-        sample = Sample.of_blocks(table.blocks, table.n_rows, preparation, find_resources())
+        sample = Sample.of_blocks(table.blocks, table.block_rows, preparation, find_resources())
     else:
         sample = Sample.of_arrays(table.arrays, preparation, find_resources())
 

@@ -41,11 +41,17 @@ class Previewer:
 
     def compute_along(self, graph: Graph, wanted: Sequence[TaskRef], stage: str) -> list[Any]:
         """`graph.compute`, for a graph that reads the sample."""
+        if self._rows is None and self.sample.is_prepared and not self.weighted:
+            self._rows = np.hstack(self._picks_in_place())
         picks = self._add_picks(graph) if self._rows is None else []
         values = graph.compute([*wanted, *picks], stage, self.sample.small)
         if picks:
             self._rows = np.hstack(values[len(wanted) :])
         return values[: len(wanted)]
+
+    def _picks_in_place(self) -> list[np.ndarray]:
+        pairs = zip(self.sample.blocks, _scattered_places(self.summary.counts), strict=True)
+        return [_pick(Chunk(block.value), own, self.weighted) for block, own in pairs]
 
     def _add_picks(self, graph: Graph) -> list[TaskRef]:
         places = _scattered_places(self.summary.counts)

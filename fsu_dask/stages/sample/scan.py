@@ -1,6 +1,6 @@
 """One pass that counts the rows and finds the extent, the moments and splitters for the sort."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -29,6 +29,7 @@ class ScanSettings:
 class Summary:
     n: int
     n_dropped: int
+    block_rows: tuple[int, ...]  # of each chunk, the dropped ones included
     low: np.ndarray
     high: np.ndarray
     support: np.ndarray  # (low, high) of each axis and response, over the rows of positive weight
@@ -86,8 +87,8 @@ def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
             stride *= 2
         splitters = np.sort([column[::stride] for column in axes])
     return Summary(
-        n, chunk.n_dropped, low, high, support, (len(columns[0]),), weight, squared_weight,
-        moments, splitters, stride,
+        n, chunk.n_dropped, (n + chunk.n_dropped,), low, high, support, (len(columns[0]),),
+        weight, squared_weight, moments, splitters, stride,
     )  # fmt: skip
 
 
@@ -104,6 +105,7 @@ def merge_summaries(*parts: Summary) -> Summary:
     return Summary(
         n,
         sum(part.n_dropped for part in parts),
+        tuple(rows for part in parts for rows in part.block_rows),
         np.min([part.low for part in parts], axis=0),
         np.max([part.high for part in parts], axis=0),
         np.stack([supports[..., 0].min(axis=0), supports[..., 1].max(axis=0)], axis=1),
@@ -129,6 +131,7 @@ def scan(sample: Sample, settings: ScanSettings) -> tuple[Sample, Summary]:
         chunks, parts = zip(*graph.compute(tasks, "scan", sample.small), strict=True)
         return sample.holding(chunks), merge_summaries(*parts).checked()
     (summary,) = graph.compute([add_scan(graph, sample, settings)], "scan")
+    sample = replace(sample, block_rows=sample.block_rows or summary.block_rows)
     return sample if summary.n_dropped else sample.prepared(missing="none"), summary.checked()
 
 

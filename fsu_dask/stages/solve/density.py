@@ -8,7 +8,7 @@ from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Units, Variable, grouped
 from fsu_dask.stages.sums.channels import Channel, kernel_sum
-from fsu_dask.stages.sweep.reorder import Variables
+from fsu_dask.stages.sweep.split import Variables
 
 
 class Density(Statistic):

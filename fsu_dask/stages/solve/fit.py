@@ -13,7 +13,7 @@ from fsu_dask.stages.solve.lean import kept_share, n_terms
 from fsu_dask.stages.solve.least_squares import Equations, Fits, FitUnits, fit_polynomials
 from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Units, Variable, grouped
 from fsu_dask.stages.sums.channels import Channel, Channels, kernel_sum, squared_weights
-from fsu_dask.stages.sweep.reorder import Variables
+from fsu_dask.stages.sweep.split import Variables
 
 
 class LocalFit(Statistic):

@@ -7,7 +7,7 @@ import numpy as np
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Variable
-from fsu_dask.stages.sweep.reorder import Variables
+from fsu_dask.stages.sweep.split import Variables
 
 
 class PointCount(Statistic):

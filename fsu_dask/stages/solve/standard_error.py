@@ -15,7 +15,7 @@ from fsu_dask.stages.solve.lean import n_terms
 from fsu_dask.stages.solve.sandwich import sandwich_variance
 from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Units, Variable
 from fsu_dask.stages.sums.channels import Channel, Channels, kernel_sum, squared_weights
-from fsu_dask.stages.sweep.reorder import Variables
+from fsu_dask.stages.sweep.split import Variables
 
 
 class DensityStandardError(Statistic):

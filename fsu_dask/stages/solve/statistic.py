@@ -13,7 +13,7 @@ from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.cells import Axis
 from fsu_dask.stages.sums.channels import Channel, Channels, kernel_sum
-from fsu_dask.stages.sweep.reorder import Variables
+from fsu_dask.stages.sweep.split import Region, Variables
 
 
 class Units(NamedTuple):
@@ -74,28 +74,27 @@ class Solver:
     weight: float  # Σ w
     squared_weight: float  # Σ w²
 
-    def allocate(self, n_rows: int) -> Variables:
+    def allocate(self, shape: tuple[int, ...]) -> Variables:
         _, variables, channels = self.outputs
-        shape = (n_rows, *(len(axis.grid) for axis in self.axes[1:]))
         return {v.name: np.empty(shape + v.shape(channels.model), v.dtype) for v in variables}
 
-    def fill(self, out: Variables, sums: np.ndarray, rows: slice) -> None:
-        """Write the variables of `rows`, whose kernel sums are `sums[point, channel]`."""
-        own = KernelSums(self, sums, rows)
+    def fill(self, out: Variables, sums: np.ndarray, region: Region) -> None:
+        """Write the variables of a region, whose kernel sums are `sums[point, channel]`."""
+        own = KernelSums(self, sums, region)
         for statistic in self.outputs.statistics:
             statistic.finish(own, out)
 
 
 class KernelSums:
-    """The sums of a run of grid rows, and what several statistics derive from them."""
+    """The sums of a region of the grid, and what several statistics derive from them."""
 
     solutions: np.ndarray  # left by the fit: see `Fits`
 
-    def __init__(self, solver: Solver, values: np.ndarray, rows: slice) -> None:
+    def __init__(self, solver: Solver, values: np.ndarray, region: Region) -> None:
         self.solver, self.values, self.channels = solver, values, solver.outputs.channels
-        self.model, parts = self.channels.model, [rows] + [slice(None)] * (len(solver.axes) - 1)
-        self.points = [axis.grid[part] for axis, part in zip(solver.axes, parts, strict=True)]
-        self.widths = [axis.bandwidth[part] for axis, part in zip(solver.axes, parts, strict=True)]
+        self.model = self.channels.model
+        self.points = [axis.grid[part] for axis, part in zip(solver.axes, region, strict=True)]
+        self.widths = [axis.bandwidth[part] for axis, part in zip(solver.axes, region, strict=True)]
         self.shape = tuple(map(len, self.points))
 
     def __getitem__(self, channel: Channel) -> np.ndarray:

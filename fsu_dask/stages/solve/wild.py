@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fsu_dask.errors import warn
+from fsu_dask.runtime.parts import in_parts
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.scan import Summary
 
@@ -24,12 +25,23 @@ def watch_for_wild(job: Job, variables: dict[str, Any], summary: Summary) -> dic
     slack = (high / 2 - low / 2) + _ROUNDING * np.maximum(-low, high)
     limits = low - slack, high + slack
     if isinstance(estimate, np.ndarray):
-        return variables | {"estimate": _watch(estimate, *limits)}
+
+        def is_wild(rows: slice) -> bool:
+            return _is_wild(estimate[rows], *limits)
+
+        cost = 2 * estimate.size // len(estimate)
+        if any(in_parts(job.sample.resources, "check", is_wild, len(estimate), cost)):
+            warn(_MESSAGE)
+        return variables
     meta = np.empty((0,) * estimate.ndim)
     return variables | {"estimate": estimate.map_blocks(_watch, *limits, meta=meta)}
 
 
 def _watch(estimate: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
-    if (estimate < least).any() or (estimate > most).any():
+    if _is_wild(estimate, least, most):
         warn(_MESSAGE)
     return estimate
+
+
+def _is_wild(estimate: np.ndarray, least: np.ndarray, most: np.ndarray) -> bool:
+    return bool((estimate < least).any() or (estimate > most).any())

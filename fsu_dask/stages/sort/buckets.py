@@ -4,9 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fsu_dask.runtime.parts import in_parts
+from fsu_dask.runtime.resources import Resources
 from fsu_dask.spec.boundary import Boundary, first_float
 from fsu_dask.stages.sample.spread import QUARTILES
 from fsu_dask.stages.sort.neighbors import Ranked, neighbor_bandwidths
+
+Ranks = np.ndarray | range  # a range stands for all of them
+_NEIGHBOR_COST = 20  # of one bandwidth, in the steps of a plain pass
 
 
 @dataclass(frozen=True)
@@ -27,12 +32,13 @@ class Buckets:
         """Every value that occurs, sorted, if all are known."""
         return self.low if self.high is self.low or not self.unresolved.any() else None
 
-    def holding(self, ranks: np.ndarray) -> np.ndarray:
+    def holding(self, ranks: Ranks) -> np.ndarray:
+        ranks = np.arange(len(ranks)) if isinstance(ranks, range) else ranks
         if self.counts is None:
             return ranks
         return np.searchsorted(np.cumsum(self.counts), ranks, side="right")
 
-    def at(self, ranks: np.ndarray) -> np.ndarray:
+    def at(self, ranks: Ranks) -> np.ndarray:
         """The values at rising ranks, once the buckets that hold them are resolved."""
         if self.counts is None and len(ranks) == len(self.low):
             return self.low
@@ -68,7 +74,9 @@ class Buckets:
             np.add.at(change, np.minimum(np.searchsorted(low, far, "right") + 2, len(low)), -1)
         return np.unique(source[np.cumsum(change[:-1]) > 0])
 
-    def neighbor_bandwidths(self, grid: np.ndarray, k: int, boundary: Boundary) -> np.ndarray:
+    def neighbor_bandwidths(
+        self, grid: np.ndarray, k: int, boundary: Boundary, resources: Resources | None = None
+    ) -> np.ndarray:
         """Exact once the deciding buckets are resolved: the others only count."""
         values, counts = self.low, self.counts
         if boundary.kind != "open":
@@ -77,7 +85,15 @@ class Buckets:
         ends = np.empty(0, np.int64) if counts is None else np.cumsum(counts)
         result = np.empty(len(grid))
         n = len(values) if counts is None else int(ends[-1])
-        neighbor_bandwidths(Ranked(values, n, counts is not None, ends), grid, k, result)
+        ranked = Ranked(values, n, counts is not None, ends)
+
+        def fill(part: slice) -> None:
+            neighbor_bandwidths(ranked, grid[part], k, result[part])
+
+        if resources is None:
+            fill(slice(None))
+        else:
+            in_parts(resources, "windows", fill, len(grid), _NEIGHBOR_COST)
         return result
 
     def unfolded(

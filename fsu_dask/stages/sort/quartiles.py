@@ -1,10 +1,10 @@
 """Exact quartiles in one pass that sorts nothing: keep only the values near a guess."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from fsu_dask.runtime.graph import Compute
+from fsu_dask.runtime.graph import Compute, listed
 from fsu_dask.simd.columns import near_bracket
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sample.scan import Summary
@@ -26,32 +26,45 @@ def bracketed_quartiles(
     if 4 * margin * summary.n > _MOST_KEPT:
         return None
     places = np.clip(m * np.add.outer(QUARTILES, [-margin, margin]), 0, m - 1).astype(int)
-    brackets = {axis: summary.splitters[axis][places] for axis in axes}
+    brackets = [(axis, summary.splitters[axis][ends]) for axis in axes for ends in places]
     graph = sample.graph()
-    parts = compute(graph, sample.map(graph, "sort-pick", _near, brackets), "sort: quartiles")
-    quartiles = {}
-    for axis in axes:
-        lower, upper = (
-            _value_at(rank, brackets[axis][i], [part[axis][i] for part in parts])
-            for i, rank in enumerate(quartile_ranks(summary.n))
-        )
-        if lower is not None and upper is not None:
-            quartiles[axis] = lower, upper
-    return quartiles
+    parts = sample.map_groups(graph, "sort-pick", _near, brackets)
+    if not sample.resources.shared_memory:
+        parts = graph.tree("sort-join", _joined, parts)
+    every, ranks = (
+        graph.add("sort-join", listed, *parts),
+        quartile_ranks(summary.n).tolist() * len(axes),
+    )
+    tasks = [
+        graph.add("sort", _value_at, rank, bracket, every, place)
+        for place, (rank, (_, bracket)) in enumerate(zip(ranks, brackets, strict=True))
+    ]
+    found = compute(graph, tasks, "sort: quartiles")
+    pairs = zip(axes, found[::2], found[1::2], strict=True)
+    return {axis: (lower, upper) for axis, lower, upper in pairs if None not in (lower, upper)}
 
 
-def _near(chunk: Chunk, brackets: Mapping[int, np.ndarray]) -> dict[int, list[Near]]:
-    return {
-        axis: [near_bracket(chunk.columns[axis], *b) for b in two] for axis, two in brackets.items()
-    }
+def _near(chunks: Iterable[Chunk], brackets: Sequence[tuple[int, np.ndarray]]) -> list[Near]:
+    return _joined(
+        *([near_bracket(chunk.columns[k], *ends) for k, ends in brackets] for chunk in chunks)
+    )
 
 
-def _value_at(rank: int, bracket: np.ndarray, parts: Sequence[Near]) -> float | None:
-    below, at_low, at_high = np.sum([counts for counts, _ in parts], axis=0)
-    inside = np.concatenate([values for _, values in parts])
+def _joined(*parts: list[Near]) -> list[Near]:
+    return [_together(own) for own in zip(*parts, strict=True)]
+
+
+def _together(parts: Sequence[Near]) -> Near:
+    counts, values = zip(*parts, strict=True)
+    return np.sum(counts, axis=0), np.concatenate(values)
+
+
+def _value_at(rank: int, bracket: np.ndarray, parts: list[list[Near]], which: int) -> float | None:
+    (below, at_low, at_high), inside = _together([part[which] for part in parts])
     place = rank - below - at_low
     if not -at_low <= place < len(inside) + at_high:
         return None
     if 0 <= place < len(inside):
-        return float(np.partition(inside, place)[place])
+        inside.partition(place)
+        return float(inside[place])
     return float(bracket[0 if place < 0 else 1])

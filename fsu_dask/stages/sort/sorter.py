@@ -6,26 +6,25 @@ wanted ones to tasks that each sort an equal share.
 """
 
 import math
-import operator
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
 
+from fsu_dask.runtime.exchange import Cuts, Exchange
 from fsu_dask.runtime.graph import Compute, Graph, add_lists
 from fsu_dask.simd.columns import grouped_by_cell
 from fsu_dask.simd.searching import count_below, make_finder
-from fsu_dask.stages.sample.chunks import Chunk, Sample
+from fsu_dask.stages.sample.chunks import Chunk, Sample, end_to_end
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.preview import Previewer
 from fsu_dask.stages.sample.scan import Summary
 from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.sort.buckets import Buckets
 from fsu_dask.stages.sort.quartiles import bracketed_quartiles
+from fsu_dask.stages.sort.whole import Run, sort_columns, sorted_run
 
 Wanted = Callable[[Buckets], np.ndarray]  # the buckets that must be resolved
-Run = tuple[np.ndarray, np.ndarray | None]  # values, and their weights if those are wanted
 MOST_GATHERED = 2**22  # per column, unless the grid is so fine that it needs more
 _PER_SORT_TASK = 2**20
 
@@ -88,12 +87,11 @@ class Sorter:
             )
 
     def sort_whole(self, axes: Sequence[int]) -> None:
-        """Sort columns that are in this process, each on a thread of its own."""
+        """Sort columns that are in this process."""
         if axes := [axis for axis in axes if axis not in self.known]:
-            chunks = [self.sample.preparation(block.value).columns for block in self.sample.blocks]
-            weights = np.concatenate([own[-1] for own in chunks]) if self.weighted else None
-            calls = [partial(_sorted, [own[axis] for own in chunks], weights) for axis in axes]
-            runs = self.sample.each("sort", calls, self.summary.n)
+            chunks = [self.sample.preparation(block.value) for block in self.sample.blocks]
+            columns = [[_run(chunk, axis, self.weighted) for chunk in chunks] for axis in axes]
+            runs = sort_columns(self.sample.resources, columns)
             self.known |= {a: Buckets(v, v, None, w) for a, (v, w) in zip(axes, runs, strict=True)}
 
     def _counts(self, axis: int) -> np.ndarray:
@@ -106,7 +104,8 @@ class Sorter:
             return
         splitters = {axis: np.unique(values) for axis, values in splitters.items()}
         graph = self.sample.graph()
-        parts = self.sample.map(graph, "sort-count", _count, graph.share(splitters), self.weighted)
+        shared = graph.share(splitters), self.weighted
+        parts = self.sample.map_groups(graph, "sort-count", _count, *shared)
         added = graph.tree("sort-add", add_lists, parts, fan_in=4)
         (totals,) = self.compute(graph, added, "sort: count")
         self.n_passes += 1
@@ -131,16 +130,15 @@ class Sorter:
             cuts = np.searchsorted(ends, ends[-1] * np.arange(1, n_shares) / n_shares)
             ranges.append((axis, [(known.low[s], known.high[s]) for s in np.split(at, cuts)]))
         graph = self.sample.graph()
-        picks = self.sample.map(
-            graph, "sort-pick", _pick, graph.share(ranges), stride, self.weighted
-        )
+        shared = graph.share(ranges), stride, self.weighted
+        picks = self.sample.map_groups(graph, "sort-pick", _pick, *shared)
         owners = [axis for axis, shares in ranges for _ in shares]
-        tasks = [
-            graph.add(
-                "sort", _distinct, *(graph.add("sort-send", operator.getitem, p, i) for p in picks)
-            )
-            for i in range(len(owners))
-        ]
+        exchange = Exchange(len(owners))
+        # The picks are small, so they meet before they are shared out.
+        picks = graph.tree("sort-join", _joined_runs, picks, keep=len(owners))
+        dealt = [graph.add("sort-deal", _deal, exchange.first_cuts, pick) for pick in picks]
+        shares = exchange.deliver(graph, "sort", dealt, _deal)
+        tasks = [graph.add("sort", _distinct, share) for share in shares]
         found = graph.compute(tasks, "sort: gather")
         self.n_passes += 1
         return {
@@ -162,20 +160,17 @@ def start_sort(job: Job, survey: Survey, sizes: Sequence[int]) -> Sorter | None:
     return sorter
 
 
-def _sorted(pieces: Sequence[np.ndarray], weights: np.ndarray | None) -> Run:
-    values = np.concatenate(pieces)
-    if weights is None:
-        values.sort()
-        return values, None
-    order = np.argsort(values)
-    return values[order], weights[order]
+def _run(chunk: Chunk, axis: int, weighted: bool) -> Run:
+    return chunk.columns[axis], chunk.columns[-1] if weighted else None
 
 
-def _count(chunk: Chunk, splitters: Mapping[int, np.ndarray], weighted: bool) -> list[np.ndarray]:
+def _count(
+    chunks: Iterable[Chunk], splitters: Mapping[int, np.ndarray], weighted: bool
+) -> list[np.ndarray]:
     """For each axis, the count and the weight at each splitter and between each two."""
-    totals = []
+    totals, chunks = [], list(chunks)
     for axis, cuts in splitters.items():
-        values, weights = _sorted([chunk.columns[axis]], chunk.columns[-1] if weighted else None)
+        values, weights = sorted_run([_run(chunk, axis, weighted) for chunk in chunks])
         ends = np.stack([count_below(values, cuts, closed) for closed in (False, True)], 1).ravel()
         rows = [np.diff(ends)]
         if weights is not None:
@@ -185,14 +180,15 @@ def _count(chunk: Chunk, splitters: Mapping[int, np.ndarray], weighted: bool) ->
 
 
 def _pick(
-    chunk: Chunk,
+    chunks: Iterable[Chunk],
     ranges: Sequence[tuple[int, Sequence[tuple[np.ndarray, np.ndarray]]]],
     stride: int,
     weighted: bool,
 ) -> list[Run]:
     runs: list[Run] = []
+    whole = end_to_end(chunks)
     for axis, shares in ranges:
-        columns = [chunk.columns[axis], *chunk.columns[-1:] * weighted]
+        columns = [whole[axis], *whole[-1:] * weighted]
         finder = make_finder(*(np.concatenate(ends) for ends in zip(*shares, strict=True)))
         points, edges = grouped_by_cell(columns, finder)
         for first, end in pairwise(edges[np.cumsum([0, *(len(low) for low, _ in shares)])]):
@@ -201,10 +197,18 @@ def _pick(
     return runs
 
 
-def _distinct(*runs: Run) -> Buckets:
-    pieces, masses = zip(*runs, strict=True)
-    weights = None if masses[0] is None else np.concatenate(masses)
-    values, weights = _sorted(pieces, weights)
+def _joined_runs(*picks: list[Run]) -> list[Run]:
+    shares = (zip(*runs, strict=True) for runs in zip(*picks, strict=True))
+    return [(np.concatenate(v), None if w[0] is None else np.concatenate(w)) for v, w in shares]
+
+
+def _deal(cuts: Cuts, *picks: list[Run]) -> list[list[Run]]:
+    runs = _joined_runs(*picks)
+    return [runs[first - cuts[0] : end - cuts[0]] for first, end in pairwise(cuts)]
+
+
+def _distinct(share: list[Run]) -> Buckets:
+    values, weights = sorted_run(share)
     first = np.flatnonzero(np.append(True, values[1:] > values[:-1])[: len(values)])
     if weights is not None and len(first):
         weights = np.add.reduceat(weights, first)

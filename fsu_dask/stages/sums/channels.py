@@ -65,9 +65,9 @@ class Channels:
         for axis in range(model.n_axes):
             wanted = self._add_axis(axis, wanted)
         self.n_channels = len(wanted)
-        self.merge = AxisWiring(
-            self._shift(wanted, 0), wiring_of([[(0, i)] for i in range(len(wanted))]), True
-        )
+        # To join outer cells: as box sums, or once their inner axes have been swept.
+        self.merge = AxisWiring.joining(self._shift(wanted, 0), True)
+        self.merge_swept = AxisWiring.joining(self.wirings[0].shift, self.wirings[0].counted)
         self._write_recipe(wanted)
 
     def place(self, *term: Any) -> int:

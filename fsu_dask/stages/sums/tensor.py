@@ -1,6 +1,5 @@
 """The shape of a job's partition tensor, and how points enter a part of it."""
 
-import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from fsu_dask.simd.columns import Columns
 from fsu_dask.simd.searching import CellFinder, make_finder
-from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.partition.cells import Axis
 from fsu_dask.stages.sums.adding import add_points
 from fsu_dask.stages.sums.channels import Channels
@@ -22,12 +20,15 @@ class PartitionTensor:
     ) -> None:
         self.channels, self.outer, self.inner = channels, axes[0], tuple(axes[1:])
         self.recipe = channels.recipe([axis.bandwidth[0] for axis in axes], response_centres)
-        self.workspace = Workspace()
         self.cell_shape = (*(axis.n_cells for axis in self.inner), channels.n_channels)
 
     @cached_property
     def _inner_finders(self) -> list[CellFinder]:
         return [make_finder(axis.low, axis.high) for axis in self.inner]
+
+    def finder(self, first: np.ndarray, end: np.ndarray) -> CellFinder:
+        """Finds the `i` for which a point lies in the outer cells `first[i] <= c < end[i]`."""
+        return make_finder(self.outer.low[first], self.outer.high[end - 1])
 
     def add_points(
         self,
@@ -38,14 +39,5 @@ class PartitionTensor:
         slots: np.ndarray | None = None,
     ) -> None:
         """Add points to a slab whose row `i` joins the outer cells `first[i] <= c < end[i]`."""
-        finder = make_finder(self.outer.low[first], self.outer.high[end - 1])
-        add_points(tensor, chunks, [finder, *self._inner_finders], self.recipe, slots)
-
-    def empty_slab(self, n_cells: int, n_points: float) -> tuple[np.ndarray, np.ndarray | None]:
-        """Room for the box sums of some outer cells: a tensor, or for few points rows and slots."""
-        shape = (n_cells, *self.cell_shape)
-        if n_points > (size := math.prod(shape[:-1])) / 2:
-            return self.workspace.zeros("cells", shape), None
-        slots = self.workspace.zeros("slots", (size // 2 + 1,)).view(np.int32)[:size]
-        rows = self.workspace.zeros("cells", (int(n_points) + 1, shape[-1]))
-        return rows, slots.reshape(shape[:-1])
+        finders = [self.finder(first, end), *self._inner_finders]
+        add_points(tensor, chunks, finders, self.recipe, slots)

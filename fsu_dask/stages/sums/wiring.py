@@ -27,6 +27,11 @@ class AxisWiring:
     contraction: Wiring
     counted: bool  # channel 0 counts points, so empty cells can be skipped
 
+    @classmethod
+    def joining(cls, shift: Wiring, counted: bool) -> "AxisWiring":
+        """Moves cells to one origin and adds them, with no kernel."""
+        return cls(shift, wiring_of([(0, i)] for i in range(len(shift.ends))), counted)
+
     @cached_property
     def key(self) -> tuple[bytes, ...]:
         """Equal for axes that are wired alike, in any job or process."""

@@ -8,9 +8,8 @@ import numpy as np
 
 from fsu_dask.runtime.spool import rows_of
 from fsu_dask.simd.columns import Columns, route
-from fsu_dask.simd.searching import make_finder
 from fsu_dask.stages.partition.slabs import Schedule
-from fsu_dask.stages.sums.reduction import Parcel
+from fsu_dask.stages.sums.parcels import Parcel
 from fsu_dask.stages.sweep.sweeper import Sweeper
 
 Points = tuple[int, Iterable[Columns]]  # how many there are at most, and their chunks
@@ -25,7 +24,7 @@ def sweep_cells(
     target: np.ndarray,
 ) -> None:
     """Fill `target[i]` from the outer cells `first[i] <= c < end[i]`, a few at a time."""
-    step = schedule.cells_at_once if sweeper.inner else max(len(first), 1)
+    step = schedule.shares.cells_at_once if sweeper.inner else max(len(first), 1)
     most_routed = schedule.task_memory // 4
     if any(parcel.point_bytes > most_routed for parcel in parcels):
         # Each group will read all of that parcel's points again, so make the groups few.
@@ -42,7 +41,7 @@ def sweep_cells(
         n_points, summed = sum(n for n, _ in points), [k for k in meeting if parcels[k].sums]
         tensor, slots = target[group], None
         if sweeper.inner and (summed or n_points) and all(sweeper.cell_shape):
-            tensor, slots = sweeper.tensor.empty_slab(len(tensor), math.inf if summed else n_points)
+            tensor, slots = sweeper.empty_slab(len(tensor), math.inf if summed else n_points)
         else:
             tensor.fill(0)
             if sweeper.inner:
@@ -77,8 +76,7 @@ def _points_by_group(
         for _ in cuts[1:]:
             yield sum(piece.shape[0] for piece in parcel.points), parcel.chunks()
         return
-    outer = sweeper.outer
-    finder = make_finder(outer.low[first[cuts[:-1]]], outer.high[end[cuts[1:] - 1] - 1])
+    finder = sweeper.tensor.finder(first[cuts[:-1]], end[cuts[1:] - 1])
     groups = route(list(np.concatenate(parcel.points).T), finder)[::-1]
     while groups:  # so that the last group takes the points' memory with it
         yield len(groups[-1]), [list(groups.pop().T)]

@@ -5,11 +5,12 @@ Box sums and finished kernel sums are *rows*: `[..., channel]`. Between the axes
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fsu_dask.runtime.spool import Stored
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     VECTOR_BYTES,
@@ -23,7 +24,7 @@ from fsu_dask.simd.lanes import (
     splat,
     store_at,
 )
-from fsu_dask.simd.tiles import add_tile, read_tile, turn_block
+from fsu_dask.simd.tiles import add_tile, n_tiles, read_tile, turn_block
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.sums.wiring import AxisWiring, Wiring
 from fsu_dask.stages.sweep.steps import CARRY, EMIT, RESET, TAKE, Program
@@ -74,6 +75,20 @@ class _Scratch(NamedTuple):
     lanes: np.ndarray
 
 
+class SweptCells:
+    """Consecutive outer cells `[cell, tile, ...]`, in runs that needn't lie together in memory."""
+
+    def __init__(self, *runs: Stored) -> None:
+        self.runs = [np.ascontiguousarray(run) for run in runs]
+
+    @cached_property
+    def addresses(self) -> np.ndarray:
+        return np.concatenate([_cell_addresses(run, 0) for run in self.runs])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SweptCells, tuple(self.runs)
+
+
 class AxisSweep(NamedTuple):
     program: Program
     wiring: AxisWiring
@@ -94,11 +109,16 @@ class AxisSweep(NamedTuple):
         source = _Source(TILES, n_before, n_cells, n_after, cells=_cell_addresses(tiles, 1))
         self._run(source, _Target(TILES, _flat(target), target.shape[1]))
 
-    def tiles_to_rows(self, cells: Sequence[np.ndarray], target: np.ndarray) -> None:
-        """Add to `target[point, line, last axis]`, from runs of cells `[cell, tile]`."""
-        places = np.concatenate([_cell_addresses(run, 0) for run in cells])
-        source = _Source(TILES, 1, len(places), cells[0].shape[1], cells=places)
+    def cells_to_rows(self, cells: SweptCells, first_tile: int, target: np.ndarray) -> None:
+        """Add to `target[point, line, last axis]`, from each cell's tiles from `first_tile` on."""
+        places = cells.addresses + first_tile * self.wiring.n_in * VECTOR_BYTES
+        source = _Source(TILES, 1, len(places), n_tiles(target.shape[1:3]), cells=places)
         self._run(source, _Target(ROWS, _flat(target), len(target), target.shape[2]))
+
+    def cells_to_tiles(self, cells: SweptCells, target: np.ndarray) -> None:
+        """Fill `target[point, tile]`."""
+        source = _Source(TILES, 1, len(cells.addresses), target.shape[1], cells=cells.addresses)
+        self._run(source, _Target(TILES, _flat(target), len(target)))
 
     def rows_to_rows(self, rows: np.ndarray, target: np.ndarray) -> None:
         """Add to `target[point, after]`, from `rows[cell, after]`."""
@@ -110,11 +130,13 @@ class AxisSweep(NamedTuple):
             return
         (steps, shifts, weights, compensated), wiring, workspace = self
         n_points, n_out = target.n_points, wiring.n_out
-        n_tiles = -(-source.n_before * source.n_after // (1 if source.kind == TILES else WIDTH))
+        n_runs = -(-source.n_before * source.n_after // (1 if source.kind == TILES else WIDTH))
+        # The others would all wait for a thread that compiles, so only its own share repays that.
+        share = n_runs / max(workspace.n_threads // 2, 1)
         adding = ADD_COMPENSATED if compensated else ADD
         # Held here, since their code is freed with them.
-        shift = code_for(wiring, adding, n_tiles * shifts.n_columns)
-        contraction = code_for(wiring, CONTRACT, n_tiles * (len(steps) - shifts.n_columns))
+        shift = code_for(wiring, adding, share * shifts.n_columns)
+        contraction = code_for(wiring, CONTRACT, share * (len(steps) - shifts.n_columns))
         wired = _Steps(
             steps, shifts.by_column, weights.by_column, adding, wiring.shift, wiring.contraction,
             wiring.counted, shift.address, contraction.address,
@@ -282,10 +304,10 @@ def _turn(
 ) -> None:
     """From tiles whose lanes are lines to tiles whose lanes are grid points."""
     tile = n_channels * WIDTH
-    n_tiles = -(-n_points // WIDTH)
+    n_blocks = -(-n_points // WIDTH)
     _clear(address(buffer) + 8 * n_points * tile, -n_points % WIDTH * n_channels)
-    for block in range(n_tiles):
+    for block in range(n_blocks):
         for channel in range(0, tile, WIDTH):
             source = block * WIDTH * tile + channel
-            position = (first_line * n_tiles + block) * tile + channel
-            turn_block(buffer, source, tile, target, position, n_tiles * tile, n_lines)
+            position = (first_line * n_blocks + block) * tile + channel
+            turn_block(buffer, source, tile, target, position, n_blocks * tile, n_lines)

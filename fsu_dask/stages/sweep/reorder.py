@@ -5,72 +5,88 @@ result waits in between: in a spool, or on workers, which spill by themselves.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
 
-from fsu_dask.runtime.graph import Graph
+from fsu_dask.runtime.exchange import Cuts, Exchange
+from fsu_dask.runtime.graph import Graph, listed
 from fsu_dask.runtime.resources import Resources
 from fsu_dask.runtime.spool import Spool, Stored, rows_of
+from fsu_dask.stages.sweep.split import Variables
 
-Variables = dict[str, np.ndarray]
-Packed = tuple[np.dtype, Stored]  # a record of all the variables for each row, as float64 words
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows of a result on their way, each as one record of all the variables."""
+
+    record: np.dtype
+    destinations: np.ndarray  # rising
+    words: Stored  # the records, as float64
+
+    def __sizeof__(self) -> int:
+        return self.words.nbytes
+
+    def between(self, first: int, end: int) -> "Rows":
+        a, b = np.searchsorted(self.destinations, [first, end]).tolist()
+        return Rows(self.record, self.destinations[a:b], rows_of(self.words, a, b))
 
 
 def add_reordering(
     graph: Graph, tasks: Sequence[TaskRef], step: int, places: np.ndarray, resources: Resources
 ) -> list[TaskRef]:
     """From tasks of `step` rows each, as many whose row `i` overall is their row `places[i]`."""
-    sources, starts = places // step, range(0, len(places), step)
-    # Each task's rows are packed in the order of their destinations, so a block takes one run.
-    destinations = np.argsort(sources, kind="stable")
-    slots = np.argsort(destinations) % step
+    starts, destinations = range(0, len(places), step), np.argsort(places)
     spool = graph.add("plan", Spool, resources.task_memory) if resources.shared_memory else None
     packs = [
-        graph.add("reorder-pack", _pack, task, places[destinations[at : at + step]] - at, spool)
+        graph.add("reorder-pack", _pack, task, destinations[at : at + step], spool)
         for task, at in zip(tasks, starts, strict=True)
     ]
-    all_packs = graph.add("reorder-join", _listed, *packs) if resources.shared_memory else None
-    blocks = []
-    for at in starts:
-        own = sources[at : at + step]
-        used, firsts, counts = np.unique(own, return_index=True, return_counts=True)
-        runs = np.stack([used, slots[at + firsts], slots[at + firsts] + counts], axis=1)
-        if all_packs is not None:
-            blocks.append(graph.add("reorder", _unpack_runs, own, all_packs, runs))
-        else:
-            sent = [graph.add("reorder-send", _run, packs[k], *run) for k, *run in runs.tolist()]
-            blocks.append(graph.add("reorder", _unpack, own, *sent))
-    return blocks
+    if resources.shared_memory:
+        every = graph.add("reorder-join", listed, *packs)
+        return [
+            graph.add("reorder", _take, every, np.unique(places[at : at + step] // step), at, step)
+            for at in starts
+        ]
+    exchange = Exchange(len(tasks))
+    dealt = [graph.add("reorder-deal", _deal, step, exchange.first_cuts, pack) for pack in packs]
+    blocks = exchange.deliver(graph, "reorder", dealt, _deal, step)
+    return [graph.add("reorder", _unpack, block) for block in blocks]
 
 
-def _pack(variables: Variables, rows: np.ndarray, spool: Spool | None) -> Packed:
+def _pack(variables: Variables, destinations: np.ndarray, spool: Spool | None) -> Rows:
     fields = [(name, array.dtype, array.shape[1:]) for name, array in variables.items()]
-    records = np.zeros(len(rows), np.dtype(fields, align=True))
+    records, order = (
+        np.zeros(len(destinations), np.dtype(fields, align=True)),
+        np.argsort(destinations),
+    )
     for name, array in variables.items():
-        records[name] = array[rows]
-    words = records.view(np.float64).reshape(len(rows), -1)
-    return records.dtype, words if spool is None else spool.keep(words)
+        records[name] = array[order]
+    words = records.view(np.float64).reshape(len(order), -1)
+    return Rows(records.dtype, destinations[order], words if spool is None else spool.keep(words))
 
 
-def _listed(*packs: Packed) -> list[Packed]:
-    return list(packs)
+def _gathered(packs: Sequence[Rows], first: int, end: int) -> Rows:
+    own = [pack.between(first, end) for pack in packs]
+    destinations = np.concatenate([rows.destinations for rows in own])
+    order, words = np.argsort(destinations), np.concatenate([rows.words for rows in own])
+    return Rows(packs[0].record, destinations[order], words[order])
 
 
-def _run(pack: Packed, first: int, end: int) -> Packed:
-    return pack[0], rows_of(pack[1], first, end).copy()  # a view would keep the whole pack alive
+def _deal(step: int, cuts: Cuts, *packs: Rows) -> list[Rows]:
+    return [_gathered(packs, first * step, end * step) for first, end in pairwise(cuts)]
 
 
-def _unpack_runs(sources: np.ndarray, packs: list[Packed], runs: np.ndarray) -> Variables:
-    return _unpack(sources, *(_run(packs[k], first, end) for k, first, end in runs.tolist()))
+def _take(packs: list[Rows], sources: np.ndarray, first: int, step: int) -> Variables:
+    return _unpack(_gathered([packs[k] for k in sources], first, first + step))
 
 
-def _unpack(sources: np.ndarray, *runs: Packed) -> Variables:
-    record = runs[0][0]
-    records = np.concatenate([words for _, words in runs]).reshape(-1).view(record)
-    rows = np.argsort(np.argsort(sources, kind="stable"))
-    return {name: records[name][rows] for name in record.names or ()}
+def _unpack(rows: Rows) -> Variables:
+    records = np.asarray(rows.words).reshape(-1).view(rows.record)
+    return {name: records[name].copy() for name in rows.record.names or ()}
 
 
 def in_users_order(array: Any, order: Sequence[int], places: list[np.ndarray | None]) -> Any:

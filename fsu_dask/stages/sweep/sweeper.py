@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from fsu_dask.runtime.resources import IN_CACHE
+from fsu_dask.runtime.spool import Stored
 from fsu_dask.simd.lanes import WIDTH
 from fsu_dask.simd.tiles import n_tiles
-from fsu_dask.stages.partition.cells import Axis
+from fsu_dask.simd.workspace import Workspace, aligned
+from fsu_dask.stages.partition.slabs import BRANCHES
 from fsu_dask.stages.sums.tensor import PartitionTensor
-from fsu_dask.stages.sweep.many_lines import AxisSweep
+from fsu_dask.stages.sweep.many_lines import AxisSweep, SweptCells
 from fsu_dask.stages.sweep.one_line import sweep_line
 from fsu_dask.stages.sweep.programs import joining_program, sweep_program
 from fsu_dask.stages.sweep.steps import Program
 
 
 class Sweeper:
-    def __init__(self, tensor: PartitionTensor) -> None:
-        self.tensor, self.channels, self.workspace = tensor, tensor.channels, tensor.workspace
+    def __init__(self, tensor: PartitionTensor, workspace: Workspace) -> None:
+        self.tensor, self.channels, self.workspace = tensor, tensor.channels, workspace
         self.outer, self.inner, self.cell_shape = tensor.outer, tensor.inner, tensor.cell_shape
         self.inner_shape = tuple(len(axis.grid) for axis in self.inner)
         # What one outer cell is when every inner axis has been swept.
@@ -33,8 +36,21 @@ class Sweeper:
     def _inner_programs(self) -> list[Program]:
         return [sweep_program(axis, self.channels.basis) for axis in self.inner]
 
+    def empty_slab(self, n_cells: int, n_points: float) -> tuple[np.ndarray, np.ndarray | None]:
+        """Room for the box sums of some outer cells: a tensor, or for few points rows and slots."""
+        shape = (n_cells, *self.cell_shape)
+        if n_points > (size := math.prod(shape[:-1])) / 2:
+            return self.workspace.zeros("cells", shape), None
+        slots = self.workspace.zeros("slots", (size // 2 + 1,)).view(np.int32)[:size]
+        rows = self.workspace.zeros("cells", (int(n_points) + 1, shape[-1]))
+        return rows, slots.reshape(shape[:-1])
+
+    def empty_swept(self, n_cells: int) -> np.ndarray:
+        """Room for swept cells that outlive their task."""
+        return aligned(n_cells * math.prod(self.swept_shape)).reshape(n_cells, *self.swept_shape)
+
     def add_sums(
-        self, tensor: np.ndarray, parts: Iterable[np.ndarray], first: np.ndarray, end: np.ndarray
+        self, tensor: np.ndarray, parts: Iterable[Stored], first: np.ndarray, end: np.ndarray
     ) -> None:
         """Add box sums to a slab whose row `i` joins the outer cells `first[i] <= c < end[i]`.
 
@@ -78,20 +94,29 @@ class Sweeper:
             lines = source.reshape(len(part), n_cells, *tiles)
             sweep.tiles_to_tiles(lines, part.reshape(len(part), n_points, -1))
 
-    def sweep_outer(
-        self, swept: Sequence[np.ndarray], local: Axis, first: int, end: int
-    ) -> np.ndarray:
-        """The kernel sums `[point, channel]` of the grid rows `first <= j < end`.
+    def join_swept(self, cells: SweptCells, first: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Join each `BRANCHES` swept cells, of which number `i` spans `first[i] <= c < end[i]`."""
+        spans = replace(self.outer, low=self.outer.low[first], high=self.outer.high[end - 1])
+        starts = np.arange(0, len(first), BRANCHES)
+        program = joining_program(spans, starts, starts + BRANCHES, self.channels.basis)
+        joined, wiring = self.empty_swept(len(starts)), self.channels.merge_swept
+        if self.inner:
+            AxisSweep(program, wiring, self.workspace).cells_to_tiles(cells, joined)
+        else:
+            joined.fill(0)
+            sweep_line(np.concatenate(cells.runs), joined, program, wiring, self.workspace)
+        return joined
 
-        `swept` holds the cells of `local`, in runs.
-        """
-        wiring, shape = self.channels.wirings[0], self.inner_shape or (1,)
-        shape = (end - first, math.prod(shape[:-1]), shape[-1], wiring.n_out)
-        sums = self.workspace.zeros("sums", shape)
-        if swept:
-            program = sweep_program(local, self.channels.basis, first)
-            if self.inner:
-                AxisSweep(program, wiring, self.workspace).tiles_to_rows(swept, sums)
-            else:
-                sweep_line(np.concatenate(swept), sums[:, 0, 0], program, wiring, self.workspace)
+    def sweep_outer(
+        self, cells: SweptCells | None, program: Program, shape: Sequence[int], first_tile: int = 0
+    ) -> np.ndarray:
+        """The kernel sums `[point, channel]` of a region of this `shape`."""
+        wiring, lines = self.channels.wirings[0], shape[1:] or (1,)
+        sums = self.workspace.zeros(
+            "sums", (shape[0], math.prod(lines[:-1]), lines[-1], wiring.n_out)
+        )
+        if cells and self.inner:
+            AxisSweep(program, wiring, self.workspace).cells_to_rows(cells, first_tile, sums)
+        elif cells:
+            sweep_line(np.concatenate(cells.runs), sums[:, 0, 0], program, wiring, self.workspace)
         return sums.reshape(-1, wiring.n_out)

@@ -75,7 +75,7 @@ def apply_wiring(
         store_at(target + at, total)
 
 
-def code_for(axis: AxisWiring, action: int, n_uses: int) -> "Unrolled":
+def code_for(axis: AxisWiring, action: int, n_uses: float) -> "Unrolled":
     """The code for one of an axis's actions, which is about to be done to `n_uses` tiles."""
     wiring = axis.contraction if action == CONTRACT else axis.shift
     if len(wiring.terms) > _MOST_TERMS:
@@ -95,9 +95,9 @@ class Unrolled:
     """`address` stays 0 until the tables have cost as much time as compiling will."""
 
     def __init__(self) -> None:
-        self.address, self._spent, self._lock = 0, 0, threading.Lock()
+        self.address, self._spent, self._lock = 0, 0.0, threading.Lock()
 
-    def count(self, wiring: Wiring, action: int, n_uses: int) -> None:
+    def count(self, wiring: Wiring, action: int, n_uses: float) -> None:
         self._spent += n_uses * len(wiring.terms)
         is_due = self._spent >= _FIXED_COST + _COST_PER_TERM * len(wiring.terms)
         if is_due and self._lock.acquire(blocking=False):  # held for good: one thread compiles

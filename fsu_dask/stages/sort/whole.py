@@ -1,0 +1,75 @@
+"""Sorting a column that lies in this process, on as many threads as repay it."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from fsu_dask.runtime.parts import even_slices, n_parts, side_by_side
+from fsu_dask.runtime.resources import Resources
+
+Run = tuple[np.ndarray, np.ndarray | None]  # values, and their weights if those are wanted
+_SORT_COST = 10  # of a value, in the steps of a plain pass
+_LEAST_SHARES = 3  # sharing a column sorts each value twice
+_SAMPLED_PER_SHARE = 128
+
+
+def sort_columns(resources: Resources, columns: Sequence[Sequence[Run]]) -> list[Run]:
+    """Each column comes in pieces. Those are sorted, and then the shares between some splitters."""
+    n_rows = sum(len(values) for values, _ in columns[0])
+    cost = _SORT_COST * n_rows * len(columns)
+    n_shares = min(n_parts(resources, 2 * cost) // len(columns), len(columns[0]))
+    if n_shares < _LEAST_SHARES:
+        return side_by_side(resources, "sort", [partial(sorted_run, own) for own in columns], cost)
+
+    groups, stride = (
+        even_slices(len(columns[0]), n_shares),
+        n_rows // (_SAMPLED_PER_SHARE * n_shares),
+    )
+    calls = []
+    for pieces in columns:
+        some = np.sort(np.concatenate([values[:: stride + 1] for values, _ in pieces]))
+        splitters = some[np.arange(1, n_shares) * len(some) // n_shares]
+        calls += [partial(_sorted_and_cut, pieces[group], splitters) for group in groups]
+    halfway = side_by_side(resources, "sort", calls, cost)
+
+    results, fills = [], []
+    for first in range(0, len(halfway), n_shares):
+        runs, cuts = zip(*halfway[first : first + n_shares], strict=True)
+        results.append((np.empty(n_rows), None if runs[0][1] is None else np.empty(n_rows)))
+        table = np.array(cuts)
+        fills += [
+            partial(_fill_share, results[-1], runs, table[:, share], table[:, share + 1])
+            for share in range(n_shares)
+        ]
+    side_by_side(resources, "sort", fills, cost)
+    return results
+
+
+def sorted_run(runs: Sequence[Run], out: np.ndarray | None = None) -> Run:
+    pieces, masses = zip(*runs, strict=True)
+    values = np.concatenate(pieces, out=out)
+    if masses[0] is None:
+        values.sort()
+        return values, None
+    order = np.argsort(values)
+    values[:] = values[order]
+    return values, np.concatenate(masses)[order]
+
+
+def _sorted_and_cut(pieces: Sequence[Run], splitters: np.ndarray) -> tuple[Run, np.ndarray]:
+    values, weights = sorted_run(pieces)
+    return (values, weights), np.concatenate(
+        [[0], np.searchsorted(values, splitters), [len(values)]]
+    )
+
+
+def _fill_share(whole: Run, runs: Sequence[Run], first: np.ndarray, end: np.ndarray) -> None:
+    own = [
+        (values[a:b], None if weights is None else weights[a:b])
+        for (values, weights), a, b in zip(runs, first.tolist(), end.tolist(), strict=True)
+    ]
+    (values, weights), place = whole, slice(first.sum(), end.sum())
+    _, found = sorted_run(own, values[place])
+    if weights is not None:
+        weights[place] = found
