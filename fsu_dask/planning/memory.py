@@ -133,7 +133,10 @@ def check_memory(sizes: Sequence[int], task: int, result: int, sample: Sample) -
     """Refuse a grid if one task and the result, both in bytes, can't fit."""
     resources, result = sample.resources, 0 if sample.lazy else result
     plan = _PLAN_BYTES * sum(sizes)
-    working = plan + task
+    # Threads take turns where memory is short, but a pool's processes know nothing of each other.
+    working = plan + task * (
+        1 if resources.shared_memory or resources.cluster else resources.n_threads
+    )
     if not resources.cluster and working + result > resources.memory:
         need, limit = working + result, resources.memory
     elif working > resources.memory:

@@ -26,7 +26,6 @@ _ROUTED_POINT_WORK = 4  # times a point's bytes
 _LEAST_ROWS, _LEAST_CLUSTER_ROWS = 12, 2
 _POINTS_PER_CELL = 3  # with fewer, most of a folded tensor would be zeros
 _MOST_TENSOR = 448 * MIB
-_MOST_AT_ONCE = 1024  # in one process
 
 
 def make_schedule(outputs: Outputs, partition: Partition, survey: Survey) -> Schedule:
@@ -50,7 +49,7 @@ def make_schedule(outputs: Outputs, partition: Partition, survey: Survey) -> Sch
     check_memory(partition.sizes, shares.task_bytes, result_bytes, sample)
     at_once = (room * 3 // 4 - shares.shared_bytes) // shares.task_bytes
     return Schedule(
-        n_tensors, shares, min(max(at_once, 1), _MOST_AT_ONCE), footprint.cell, footprint.swept,
+        n_tensors, shares, max(at_once, 1), footprint.cell, footprint.swept,
         result_bytes, budget,
     )  # fmt: skip
 

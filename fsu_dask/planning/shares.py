@@ -1,14 +1,14 @@
 """Each sweep task's share of the grid and of the slabs, within a budget of memory."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
 
 from fsu_dask.planning.memory import Footprint
 from fsu_dask.runtime.parts import Value, in_parts
-from fsu_dask.runtime.resources import IN_CACHE, Resources
+from fsu_dask.runtime.resources import IN_CACHE, MIB, Resources
 from fsu_dask.simd.lanes import WIDTH
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.axes import Partition
@@ -20,6 +20,7 @@ _MOST_ROWS = 2**15  # of a task, which keeps the tables of a long axis in cache
 _MOST_SHARED_CELLS = 512  # that can each be a slab, with a task of its own
 _SKEW = 8  # a task's share of the points may be this many times its share of the rows
 _ROUNDS_BY_LINES = 2  # of the threads, which evens out the tasks' lengths
+_AMPLE_SLAB, _AMPLE_SLABS = 128 * MIB, 16  # so do more slabs of that size, if threads are few
 _POINTS_LIKE_A_CELL = 5  # take as long to add as one box takes to sweep
 _PLANNING_COST = 30_000  # of one task's windows, in the steps of a plain pass
 
@@ -36,12 +37,13 @@ def shares_by_lines(
     """None if the swept cells, which all wait for the last, leave too little `room`."""
     axes, resources = partition.in_sweep_order, survey.sample.resources
     n_cells, n_rows = axes[0].n_cells, len(axes[0].grid)
+    swept, sums = n_cells * footprint.swept, n_rows * footprint.row
+    n_tasks = max(n_tasks, min(swept // _AMPLE_SLAB, _AMPLE_SLABS))
     n_rounds = _ROUNDS_BY_LINES if resources.shared_memory else 1
     n_slabs = n_tasks * (n_rounds if n_cells > n_rounds * n_tasks else 1)
     edges = _even_slabs(partition, 0 if folded else survey.n_points or 0, n_slabs)
     at_once = _cells_at_once(len(axes), footprint, budget)
     step = int(np.diff(edges).max())
-    swept, sums = n_cells * footprint.swept, n_rows * footprint.row
     sent = 0 if resources.shared_memory else swept
     blocks = _blocks(
         [len(axis.grid) for axis in axes[1:]], max(n_tasks, (sums + sent) // budget + 1)
@@ -103,17 +105,21 @@ def shares_by_rows(
     task_bytes = _task_memory(model, outer, footprint, survey, folded, at_once)
     if n_rows > n_tasks * _MOST_ROWS:
         n_tasks *= -(-n_rows // (n_tasks * _MOST_ROWS))
-    rows, ladder = -(-n_rows // n_tasks), [min(n_rows, _MOST_ROWS)]
-    if task_bytes(rows) > budget:  # the same ladder for any threads, so that they fit alike
-        while ladder[-1] > 1:
-            ladder.append(ladder[-1] * 3 // 4)
-        fitting = (fewer for fewer in ladder if fewer < rows and task_bytes(fewer) <= budget)
-        rows = next(fitting, None) or min([rows, *ladder], key=task_bytes)
+    choices = list(_fewer_and_fewer(-(-n_rows // n_tasks)))
+    rows = next((own for own in choices if task_bytes(own) <= budget), 0)
+    if not rows:  # the least memory, among choices that any number of threads would have
+        rows = min([*choices, *_fewer_and_fewer(min(n_rows, _MOST_ROWS))], key=task_bytes)
     if len(axes) == 2 and rows > WIDTH:  # two cells per row, and a few more, fill the lanes
         rows -= (rows + 2) % (WIDTH // 2)
     chunks = lengths(n_rows, rows), *((len(axis.grid),) for axis in axes[1:])
     edges, needs = _slabs(model, outer, rows, resources)
     return Shares(edges, chunks, needs, at_once, task_bytes(rows), 0)
+
+
+def _fewer_and_fewer(rows: int) -> Iterator[int]:
+    while rows:
+        yield rows
+        rows = rows * 3 // 4
 
 
 def _cells_at_once(n_axes: int, footprint: Footprint, budget: int) -> int:

@@ -1,7 +1,7 @@
 """Task graphs, built key by key and run on whichever scheduler is active."""
 
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -91,6 +91,10 @@ class Graph:
         """Tasks that build on this graph, to be run when its cluster may be gone."""
         layer = OutlivingLayer(tasks, self.recipe) if self.recipe else tasks
         return HighLevelGraph({name: layer}, {name: set()})
+
+
+def distinct(tasks: Iterable[TaskRef]) -> list[TaskRef]:
+    return list({task.key: task for task in tasks}.values())
 
 
 def listed(*values: Any) -> list[Any]:

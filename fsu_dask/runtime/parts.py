@@ -40,7 +40,7 @@ def in_parts(
     resources: Resources, kind: str, function: Callable[[slice], Value], size: int, cost: int = 1
 ) -> list[Value]:
     """`function` of consecutive slices of `range(size)`, each of whose items has that `cost`."""
-    slices = even_slices(size, n_parts(resources, size * cost))
-    if len(slices) == 1:
-        return [function(slices[0])]
+    if (count := n_parts(resources, size * cost)) == 1:
+        return [function(slice(0, size))]
+    slices = even_slices(size, count)
     return side_by_side(resources, kind, [partial(function, own) for own in slices], size * cost)

@@ -3,38 +3,44 @@
 import math
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from queue import LifoQueue
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 
+class _Shelf:
+    """The sets of buffers that no thread holds. They are made as they are first needed."""
+
+    def __init__(self, n_sets: int) -> None:
+        self.n_sets, self.turns = n_sets, threading.Semaphore(n_sets)
+        self.spare: list[dict[str, np.ndarray]] = []
+
+
 class Workspace(threading.local):
     """Of `n_threads`, at most `n_sets` hold buffers at a time. The others wait their turn."""
 
-    def __init__(self, sets: "LifoQueue[dict[str, np.ndarray]]", n_threads: int) -> None:
-        self._sets, self.n_threads = sets, n_threads
+    def __init__(self, shelf: _Shelf, n_threads: int) -> None:
+        self._shelf, self.n_threads = shelf, n_threads
         self.buffers: dict[str, np.ndarray] = {}
 
     @classmethod
     def of(cls, n_sets: int, n_threads: int) -> "Workspace":
-        sets: LifoQueue[dict[str, np.ndarray]] = LifoQueue(n_sets)
-        for _ in range(n_sets):
-            sets.put({})
-        return cls(sets, n_threads)
+        return cls(_Shelf(n_sets), n_threads)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Workspace.of, (self._sets.maxsize, self.n_threads)
+        return Workspace.of, (self._shelf.n_sets, self.n_threads)
 
     @contextmanager
     def turn(self) -> Iterator[None]:
-        self.buffers = self._sets.get()
-        try:
-            yield
-        finally:
-            self._sets.put(self.buffers)
-            self.buffers = {}
+        with self._shelf.turns:
+            with suppress(IndexError):
+                self.buffers = self._shelf.spare.pop()
+            try:
+                yield
+            finally:
+                self._shelf.spare.append(self.buffers)
+                self.buffers = {}
 
     def empty(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
         """An array on a cache-line boundary, valid until the turn ends or `name` is asked for."""

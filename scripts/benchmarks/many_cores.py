@@ -50,7 +50,7 @@ def replayed(axes: int, rows: int) -> Figures:
     # In turn, so that a drift in the machine's speed meets all alike.
     here, *runs = zip(*([timed(call)[0], *map(on, CORES)] for _ in range(2)), strict=True)
     work, serial, seconds = zip(*(min(own, key=lambda run: run[2]) for own in runs), strict=True)
-    return {"seconds": min(here), "work": work, "serial": serial, "replayed": seconds}
+    return {"seconds": min(here), "rows": rows, "work": work, "serial": serial, "replayed": seconds}
 
 
 def on_many_threads(rows: int) -> Figures:
@@ -95,7 +95,7 @@ def jobs(quick: bool) -> list[Job]:
 
 
 def _replay_row(name: str, job: Figures) -> list[object]:
-    _, rows, target = JOBS[name]
+    rows, target = job["rows"], JOBS[name][2]
     one, work = job["work"][0], job["work"][-1] / job["work"][0]
     gains = [one / seconds for seconds in job["replayed"][1:]]
     verdicts = pages.at_least(gains[-1], target, f"{target}×")

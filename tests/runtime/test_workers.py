@@ -67,8 +67,8 @@ def sweeps(monkeypatch, tmp_path):
     return lambda: sorted(map(int, log.read_text().split()))
 
 
-def lazy_points():
-    return da.from_array(POINTS, chunks=(1000, 2))
+def lazy_points(rows=1000):
+    return da.from_array(POINTS, chunks=(rows, 2))
 
 
 def assert_swept_once_and_stored(sweeps, ds, store, grid):
@@ -191,7 +191,7 @@ class DieOnce(WorkerPlugin):
 )
 def test_a_killed_worker_leaves_the_result_unchanged(client, tmp_path, stage):
     def job():
-        return fsu.density(lazy_points(), neighbors=0.05, grid=[150, 150])
+        return fsu.density(lazy_points(100), neighbors=0.05, grid=[150, 150])
 
     expected = job().compute()
     assert expected.n_points.any()

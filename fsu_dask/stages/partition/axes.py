@@ -18,7 +18,7 @@ from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.sort.sorter import Sorter
 
 _GUESSED_ROWS = 10**7  # of a sample that nothing has counted yet
-_FEW_VALUES = 64  # of the spread say too little about a cell to split it
+_FEW_VALUES = 64  # a cell with no more of the spread than this isn't worth dividing
 
 
 @dataclass(frozen=True)

@@ -31,10 +31,8 @@ def bracketed_quartiles(
     parts = sample.map_groups(graph, "sort-pick", _near, brackets)
     if not sample.resources.shared_memory:
         parts = graph.tree("sort-join", _joined, parts)
-    every, ranks = (
-        graph.add("sort-join", listed, *parts),
-        quartile_ranks(summary.n).tolist() * len(axes),
-    )
+    every = graph.add("sort-join", listed, *parts)
+    ranks = quartile_ranks(summary.n).tolist() * len(axes)
     tasks = [
         graph.add("sort", _value_at, rank, bracket, every, place)
         for place, (rank, (_, bracket)) in enumerate(zip(ranks, brackets, strict=True))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dask.task_spec import TaskRef
 
-from fsu_dask.runtime.graph import Graph
+from fsu_dask.runtime.graph import Graph, distinct
 from fsu_dask.stages.partition.axes import Partition
 from fsu_dask.stages.partition.slabs import Schedule
 from fsu_dask.stages.sample.chunks import Sample
@@ -33,7 +33,7 @@ class BoxSums:
 
     def sources(self, slabs: Iterable[int]) -> list[TaskRef]:
         """The tasks that hold these slabs, each only once."""
-        return list({self.parcels[slab].key: self.parcels[slab] for slab in slabs}.values())
+        return distinct(self.parcels[slab] for slab in slabs)
 
     def with_summary(self, job: Job) -> tuple["BoxSums", Summary]:
         """Make the sums now, and summarise the sample in the same pass."""

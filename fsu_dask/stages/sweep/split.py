@@ -45,8 +45,9 @@ class Split:
         in_place = bool(views) and all(view.flags.c_contiguous for view in views.values())
         out = views if in_place else self.solver.allocate(shape_of(region))
         self.solver.fill(out, sums, region)
-        for name, view in {} if in_place else views.items():
-            view[...] = out[name]
+        if not in_place:
+            for name, view in views.items():
+                view[...] = out[name]
         return {} if into else out
 
 

@@ -10,6 +10,7 @@ from itertools import chain
 import numpy as np
 from dask.task_spec import TaskRef
 
+from fsu_dask.runtime.graph import distinct
 from fsu_dask.runtime.resources import MIB
 from fsu_dask.runtime.spool import Spool, Stored, rows_of
 from fsu_dask.stages.partition.slabs import BRANCHES, Span, branches
@@ -51,9 +52,7 @@ def add_totals(sums: BoxSums, split: TaskRef) -> dict[Span, TaskRef]:
 
 
 def holders_of(holders: Mapping[Span, TaskRef], spans: Iterable[Span]) -> list[TaskRef]:
-    return list(
-        {task.key: task for task in map(holders.__getitem__, dict.fromkeys(spans))}.values()
-    )
+    return distinct(holders[span] for span in dict.fromkeys(spans))
 
 
 def together(held: Iterable[Totals]) -> Totals:
@@ -86,9 +85,8 @@ def _join(split: Split, spans: list[Span], spool: Spool | None, *held: Totals) -
     below, known = [branch for span in spans for branch in branches(span)], together(held)
     with split.sweeper.workspace.turn():
         cells = SweptCells(*(known[branch] for branch in below))
-        totals = split.sweeper.join_swept(
-            cells, *split.schedule.shares.slab_edges[np.transpose(below)]
-        )
+        first, end = split.schedule.shares.slab_edges[np.transpose(below)]
+        totals = split.sweeper.join_swept(cells, first, end)
     return _kept(spans, totals, spool)
 
 
