@@ -110,7 +110,8 @@ def shares_by_rows(
     if not rows:  # the least memory, among choices that any number of threads would have
         rows = min([*choices, *_fewer_and_fewer(min(n_rows, _MOST_ROWS))], key=task_bytes)
     if len(axes) == 2 and rows > WIDTH:  # two cells per row, and a few more, fill the lanes
-        rows -= (rows + 2) % (WIDTH // 2)
+        more = rows + -(rows + 2) % (WIDTH // 2)  # fewer would spill over into a further round
+        rows = more if task_bytes(more) <= budget else rows - (rows + 2) % (WIDTH // 2)
     chunks = lengths(n_rows, rows), *((len(axis.grid),) for axis in axes[1:])
     edges, needs = _slabs(model, outer, rows, resources)
     return Shares(edges, chunks, needs, at_once, task_bytes(rows), 0)

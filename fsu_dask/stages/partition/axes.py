@@ -81,7 +81,7 @@ def _without_crowded_cells(axis: Axis, spread: np.ndarray, n_threads: int) -> Ax
     if n_threads <= 2 or not axis.n_cells:
         return axis
     # Half a thread's share, unless the cells are so few that this would multiply them.
-    most = max(len(spread) // (2 * n_threads), 2 * len(spread) // axis.n_cells, _FEW_VALUES)
+    most = max(len(spread) // (2 * n_threads), 4 * len(spread) // axis.n_cells, _FEW_VALUES)
     counts, cuts = axis.counts(spread), []
     for cell in np.flatnonzero(counts > most):
         first, parts = np.searchsorted(spread, axis.low[cell]), -(-counts[cell] // most)

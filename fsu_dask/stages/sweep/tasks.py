@@ -6,6 +6,8 @@ from typing import Any, cast
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
+from fsu_dask.runtime.parts import in_parts
+from fsu_dask.runtime.resources import Resources
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.partition.axes import Partition
 from fsu_dask.stages.sums.box_sums import BoxSums
@@ -50,6 +52,8 @@ def _shuffled_rows(sums: BoxSums, partition: Partition) -> np.ndarray | None:
 def _computed(split: Split, sums: BoxSums) -> Variables:
     whole = split.solver.allocate(tuple(map(sum, split.schedule.shares.chunks)))
     shares_memory = sums.sample.resources.shared_memory
+    if shares_memory and split.schedule.shares.by_lines:
+        _map_pages(whole, sums.sample.resources)
     tasks = split.add_tasks(sums, whole if shares_memory else None)
     parts = sums.graph.compute(tasks, "sums and sweep", sums.sample.small and len(tasks) == 1)
     if not shares_memory:
@@ -57,6 +61,18 @@ def _computed(split: Split, sums: BoxSums) -> Variables:
             for name, array in whole.items():
                 array[region] = part[name]
     return whole
+
+
+def _map_pages(whole: Variables, resources: Resources) -> None:
+    """A block of lines crosses every row, so the first would have to wait for all the pages."""
+
+    def clear(rows: slice) -> None:
+        for array in whole.values():
+            array[rows] = 0
+
+    n_rows = len(next(iter(whole.values())))
+    row_bytes = sum(array.nbytes for array in whole.values()) // n_rows
+    in_parts(resources, "sweep-clear", clear, n_rows, row_bytes)
 
 
 def _lazy_tasks(split: Split, sums: BoxSums, places: np.ndarray | None) -> list[TaskRef]:
