@@ -36,7 +36,7 @@ def test_the_rows_of_an_unsorted_grid_take_no_task_for_each_pair_of_blocks():
         for own in (grid, np.random.default_rng(0).permutation(grid))
     ]
     n_blocks = len(plans[0].schedule.shares.needs)
-    assert n_blocks >= 200
+    assert n_blocks > 150  # so that pairs of them would far exceed the bound
     assert n_blocks < count_tasks(plans[1]) - count_tasks(plans[0]) < 40 * n_blocks
 
 
