@@ -22,6 +22,7 @@ from fsu_dask.inputs.shuffles import Tasks, has_shuffles, steadied
 from fsu_dask.inputs.values import common_length, plain_column
 from fsu_dask.runtime import progress
 from fsu_dask.runtime.fusing import Key
+from fsu_dask.runtime.graph import listed
 from fsu_dask.runtime.schedulers import check_reachable
 
 
@@ -92,7 +93,7 @@ class _SourceGraph:
 
     def compute(self, tasks: Tasks) -> list[Any]:
         name = f"gather-{uuid.uuid4().hex}"
-        layer = {**tasks, name: Task(name, _as_list, *map(TaskRef, tasks))}
+        layer = {**tasks, name: Task(name, listed, *map(TaskRef, tasks))}
         gathered = Delayed(name, self.optimised(name, layer, [name]))
         return progress.compute(gathered, stage="counting rows")[0]
 
@@ -101,10 +102,6 @@ def _futures_in(graph: HighLevelGraph) -> Tasks:
     layers = (layer for layer in graph.layers.values() if layer.is_materialized())
     values = (value for layer in layers for value in layer.values())
     return {value.key: value for value in values if is_instance(value, "distributed", "Future")}
-
-
-def _as_list(*values: Any) -> list[Any]:
-    return list(values)
 
 
 def _assemble(

@@ -14,6 +14,7 @@ from typing import Any
 from dask.task_spec import TaskRef
 
 from fsu_dask.runtime.graph import Graph
+from fsu_dask.runtime.parts import even_slices
 
 Cuts = Sequence[int]  # band `i` is the targets `cuts[i] <= t < cuts[i + 1]`
 # `deal(*shared, cuts, *pieces)` joins the pieces in order, and returns a piece for each band.
@@ -50,8 +51,7 @@ class Exchange:
         return list(pass_on(dealt, self.first_cuts))
 
     def _cuts(self, first: int, end: int) -> Cuts:
-        n_bands = min(self._ways, end - first)
-        return [first + (end - first) * band // n_bands for band in range(n_bands + 1)]
+        return [first, *(first + band.stop for band in even_slices(end - first, self._ways))]
 
 
 def _join(deal: Deal, *arguments: Any) -> Any:

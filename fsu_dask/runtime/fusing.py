@@ -12,7 +12,8 @@ from dask.core import istask, keys_in_tasks
 from dask.task_spec import Alias, DataNode, Task
 
 Key = Any
-_PLAIN = (Task, Alias, DataNode)
+_FUSIBLE = (Task, Alias)
+_PLAIN = (*_FUSIBLE, DataNode)
 
 
 def fuse_into(
@@ -26,7 +27,7 @@ def fuse_into(
         while candidates:
             key = candidates.pop()
             # Dask's own kinds of task, such as a shuffle's barrier, must stay in its sight.
-            if key in group or type(graph[key]) not in (Task, Alias):
+            if key in group or type(graph[key]) not in _FUSIBLE:
                 continue
             # A shuffle's output runs only on its own worker, so a task with two would never end.
             has_place = any(type(graph[other]) not in _PLAIN for other in needs[key])

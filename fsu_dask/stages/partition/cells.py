@@ -83,7 +83,7 @@ class Axis:
 
     def counts(self, ordered: np.ndarray) -> np.ndarray:
         """How many of some sorted values lie in each cell."""
-        return count_below(ordered, self.high, True) - count_below(ordered, self.low, False)
+        return _counts(ordered, self.low, self.high)
 
     def coarsened(self, keep: np.ndarray) -> tuple["Axis", np.ndarray, np.ndarray]:
         """Drop the cells that no window holds, and join those that no window or `keep` divides.
@@ -142,7 +142,7 @@ def partition_axis(
         ends = extent or (max(boundary.low, -LARGEST), min(boundary.high, LARGEST))
         low, high = _cells(model, spans, bandwidth, *ends)
         if values is not None:
-            occupied = count_below(values, high, True) > count_below(values, low, False)
+            occupied = _counts(values, low, high) > 0
             low, high = low[occupied], high[occupied]
         windows = _windows(spans, low, high)
     axis = Axis(grid, bandwidth, low, high, tuple(windows))
@@ -164,6 +164,10 @@ def _cells(
     inner = np.concatenate(cuts)
     low = np.unique(np.append(inner[(inner > least) & (inner <= most)], least))
     return low, np.append(np.nextafter(low[1:], -np.inf), most)
+
+
+def _counts(ordered: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return count_below(ordered, high, True) - count_below(ordered, low, False)
 
 
 def _windows(spans: Sequence[_Span], low: np.ndarray, high: np.ndarray) -> list[Windows]:

@@ -36,9 +36,8 @@ def add_folding(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
         )  # fmt: skip
         tops = [graph.add("reduce-merge", merged, tensor, True, top) for top in tops]
     whole = graph.add("reduce-join", joined, *tops)
-    if (
-        len(tops) <= _FEW_TENSORS or schedule.shares.by_lines
-    ):  # by lines, each cell is read only once
+    # By lines, each cell is read only once.
+    if len(tops) <= _FEW_TENSORS or schedule.shares.by_lines:
         return [whole] * schedule.shares.n_slabs
     n_bands = min(len(tops) * int(edges[-1]) * schedule.cell_bytes // _LEAST_BAND, keep)
     tasks = []
