@@ -20,7 +20,9 @@ def describe_plan(plan: Plan) -> str:
         "rows": "not counted yet" if n_rows is None else f"{n_rows:,}",
         "kernel": f"{job.options.kernel}, {job.options.combine}",
         "grid": f"{_shape(sizes)} points along {', '.join(axis.name for axis in job.requests)}",
-        "cells": f"{_shape(cells)}, with {n_channels:,} sums each: "
+        "cells"
+        if partition.axes[0].nodes is None
+        else "nodes": f"{_shape(cells)}, with {_counted(n_channels, 'sum')} each: "
         f"{format_bytes(8 * n_channels * math.prod(cells))} as a dense tensor",
         "bandwidth": f"\n{'':10}".join(_bandwidth_lines(plan)),
         **({"fit": _fit(plan)} if job.options.degree else {}),

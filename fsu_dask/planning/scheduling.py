@@ -58,6 +58,8 @@ def _n_tensors(axes: Sequence[Axis], footprint: Footprint, survey: Survey) -> in
     """Folding costs a tensor per thread, or per level of the tree; routing a copy of the points."""
     sample, resources, n_points = survey.sample, survey.sample.resources, survey.n_points
     tensor, n_cells = footprint.cell * axes[0].n_cells, math.prod(axis.n_cells for axis in axes)
+    if axes[0].nodes is not None:  # a point is spread across slabs, so it can't be routed
+        return min(resources.n_threads, len(sample.blocks)) if resources.shared_memory else 1
     if n_points is not None and n_cells > n_points / _POINTS_PER_CELL and tensor > MIB:
         return 0
     if not resources.shared_memory:

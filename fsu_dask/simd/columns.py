@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from fsu_dask.simd.compile import compiled, inlined
+from fsu_dask.simd.compile import compiled, in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
     entry,
@@ -17,8 +17,10 @@ from fsu_dask.simd.lanes import (
     item,
     item_at,
     load,
+    load_apart,
     load_at,
     set_item,
+    smaller,
     splat,
     store,
 )
@@ -42,77 +44,75 @@ def read_batch(
     places: np.ndarray, column: int, first: int, count: int, batch: np.ndarray, at: int
 ) -> None:
     """Copy `count` values to `batch[at:]`, repeating the last to fill a whole vector."""
-    stride = places[column, 1]
-    address = places[column, 0] + first * stride
-    whole = count - count % WIDTH if stride == 8 else 0
-    for i in range(0, whole, WIDTH):
-        store(batch, at + i, load_at(address + i * 8))
-    for i in range(whole, count):
-        batch[np.uint64(at + i)] = item_at(address + i * stride)
-    for i in range(count, count + -count % WIDTH):
-        batch[at + i] = batch[at + count - 1]
+    stride, i = entry(places, 2 * column + 1), 0
+    address = entry(places, 2 * column) + first * stride
+    while i + WIDTH <= count:
+        start = address + i * stride
+        store(batch, at + i, load_at(start) if stride == 8 else load_apart(start, stride))
+        i += WIDTH
+    while i < count or i % WIDTH:
+        set_item(batch, at + i, item_at(address + smaller(i, count - 1) * stride))
+        i += 1
 
 
 def extents(columns: Columns) -> np.ndarray:
     """The rows `(low, high)` of each column, both NaN if it holds anything that isn't finite."""
-    return _extents(addresses(columns), len(columns[0]))
+    found = np.empty((len(columns), 3, WIDTH))
+    found[:] = [[np.inf], [-np.inf], [0.0]]
+    _extents(addresses(columns), len(columns[0]), new_tile(BATCH // WIDTH), found)
+    lows, highs, poison = found.transpose(1, 0, 2)
+    return (np.array([lows.min(axis=1), highs.max(axis=1)]) + poison.sum(axis=1)).T
 
 
-@compiled
-def _extents(places: np.ndarray, n: int) -> np.ndarray:
-    result = np.empty((len(places), 2))
-    batch, state = new_tile(BATCH // WIDTH), new_tile(3 * len(places))
-    for column in range(len(places)):
-        store(state, 3 * column * WIDTH, splat(np.inf))
-        store(state, (3 * column + 1) * WIDTH, splat(-np.inf))
+@in_place
+def _extents(places: np.ndarray, n: int, batch: np.ndarray, found: np.ndarray) -> None:
     for first in range(0, n, BATCH):
-        count = min(BATCH, n - first)
+        count = smaller(BATCH, n - first)
         for column in range(len(places)):
             read_batch(places, column, first, count, batch, 0)
             at = 3 * column * WIDTH
-            low, high = load(state, at), load(state, at + WIDTH)
-            poison = load(state, at + 2 * WIDTH)
+            low, high = load(found, at), load(found, at + WIDTH)
+            poison = load(found, at + 2 * WIDTH)
             for i in range(0, count, WIDTH):
                 x = load(batch, i)
                 low, high = if_greater(low, x, x, low), if_greater(x, high, x, high)
                 poison = poison + (x - x)
-            store(state, at, low)
-            store(state, at + WIDTH, high)
-            store(state, at + 2 * WIDTH, poison)
-    for column in range(len(places)):
-        least, most, nan = np.inf, -np.inf, 0.0
-        for at in range(3 * column * WIDTH, (3 * column + 1) * WIDTH):
-            least, most = min(least, state[at]), max(most, state[at + WIDTH])
-            nan += state[at + 2 * WIDTH]
-        result[column, 0], result[column, 1] = least + nan, most + nan
-    return result
+            store(found, at, low)
+            store(found, at + WIDTH, high)
+            store(found, at + 2 * WIDTH, poison)
 
 
 def scaled_products(
     columns: Columns, weights: np.ndarray | None, centre: np.ndarray, unit: np.ndarray
 ) -> np.ndarray:
     """`Σ w v vᵀ` for `v = (1, (x - centre) / unit)`, in the lower triangle."""
-    places = addresses([*columns, columns[0] if weights is None else weights])
-    return _scaled_products(places, len(columns[0]), weights is not None, centre, 1 / unit)
+    places, size = (
+        addresses([*columns, columns[0] if weights is None else weights]),
+        len(centre) + 1,
+    )
+    batch, sums = new_tile((size + 1) * BATCH // WIDTH), np.zeros((size, size, WIDTH))
+    batch.fill(1)
+    _scaled_products(places, len(columns[0]), weights is not None, centre, 1 / unit, batch, sums)
+    return sums.sum(axis=2)
 
 
-@compiled
+@in_place
 def _scaled_products(
-    places: np.ndarray, n: int, weighted: bool, centre: np.ndarray, per_unit: np.ndarray
-) -> np.ndarray:
-    size = len(places)
-    batch, sums = new_tile((size + 1) * BATCH // WIDTH), new_tile(size * size)
-    weights = size * BATCH
-    batch[:] = 1.0
+    places: np.ndarray, n: int, weighted: bool, centre: np.ndarray, per_unit: np.ndarray,
+    batch: np.ndarray, sums: np.ndarray,
+) -> None:  # fmt: skip
+    """The rows of `batch` are ones, the columns, and the weights."""
+    size, weights = len(places), len(places) * BATCH
     for first in range(0, n, BATCH):
-        count = min(BATCH, n - first)
-        if weighted:
-            read_batch(places, size - 1, first, count, batch, weights)
-        batch[weights + count :] = 0.0
+        count = smaller(BATCH, n - first)
+        for k in range(size - 1 + weighted):
+            read_batch(places, k, first, count, batch, (k + 1) * BATCH)
+        for i in range(count, count + -count % WIDTH):
+            set_item(batch, weights + i, 0.0)
         for k in range(1, size):
-            read_batch(places, k - 1, first, count, batch, k * BATCH)
+            origin, scale = splat(item(centre, k - 1)), splat(item(per_unit, k - 1))
             for i in range(k * BATCH, k * BATCH + count, WIDTH):
-                store(batch, i, (load(batch, i) - splat(centre[k - 1])) * splat(per_unit[k - 1]))
+                store(batch, i, (load(batch, i) - origin) * scale)
         for j in range(size):
             for k in range(j + 1):
                 total = splat(0.0)
@@ -121,27 +121,32 @@ def _scaled_products(
                     total = total + product * load(batch, weights + i)
                 at = (j * size + k) * WIDTH
                 store(sums, at, load(sums, at) + total)
-    result = np.zeros((size, size))
-    for at in range(size * size * WIDTH):
-        result[at // WIDTH // size, at // WIDTH % size] += sums[at]
-    return result
 
 
 def rotated(columns: Columns, origin: np.ndarray, transform: np.ndarray) -> np.ndarray:
     """`transform @ (x - origin)`. Unlike BLAS, it gives a point the same bits in any chunk."""
     result = np.empty((len(columns), len(columns[0])))
-    _rotate(addresses(columns), origin, np.ascontiguousarray(transform), result)
+    _rotate(
+        addresses(columns),
+        origin,
+        np.ascontiguousarray(transform),
+        new_tile(BATCH // WIDTH),
+        result,
+    )
     return result
 
 
-@compiled
+@in_place
 def _rotate(
-    places: np.ndarray, origin: np.ndarray, transform: np.ndarray, result: np.ndarray
+    places: np.ndarray,
+    origin: np.ndarray,
+    transform: np.ndarray,
+    batch: np.ndarray,
+    result: np.ndarray,
 ) -> None:
     d, n = result.shape
-    batch = new_tile(BATCH // WIDTH)
     for first in range(0, n, BATCH):
-        count = min(BATCH, n - first)
+        count = smaller(BATCH, n - first)
         for j in range(d):
             read_batch(places, j, first, count, batch, 0)
             for k in range(d):

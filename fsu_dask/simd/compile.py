@@ -1,40 +1,22 @@
 """How every loop is compiled: without the GIL, on one thread, cached on disk."""
 
-import hashlib
-import inspect
-import os
-import re
-import sys
-import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from functools import cache
 from typing import Any
 
-import locket
 import numba
+from numba import types
 
-_UNGUARDED = (
-    f"fsu-dask can't guard the cache of Numba {numba.__version__}, so every process compiles "
-    "anew. Upgrade fsu-dask, or install an earlier Numba."
-)
+from fsu_dask.simd.cache import attach_cache
+from fsu_dask.simd.compilers import LoopCompiler, PieceCompiler
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` on first use. There is no fastmath: it would delete compensation."""
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        dispatcher = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package nor the user's cache folder can be written
-        return numba.njit(**options)(function)
-    if dispatcher is function:  # NUMBA_DISABLE_JIT
-        return function
-    try:
-        _guard_cache(dispatcher._cache, _fingerprint(function.__module__))
-    except AttributeError:
-        # Unguarded, the cache could serve stale or misfiled code.
-        warnings.warn(_UNGUARDED, RuntimeWarning, stacklevel=1)
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(pipeline_class=LoopCompiler, **_OPTIONS, **options)(function)
+    if dispatcher is not function:  # as with NUMBA_DISABLE_JIT
+        attach_cache(dispatcher)
     return dispatcher
 
 
@@ -48,49 +30,11 @@ def inlined(function: Callable[..., Any]) -> Any:
 
     In return it counts no references, which would cost two atomic operations per array and call.
     """
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(nogil=True, error_model="numpy", forceinline=True, **options)(function)
-
-
-@cache
-def _fingerprint(module: str) -> bytes:
-    """A digest of the module's source, and of all that it imports from its own package.
-
-    Numba looks at a function's own file only, so after an upgrade it would go on running the old
-    code of whatever that function calls.
-    """
-    own_import = re.compile(rf"^from ({module.partition('.')[0]}[.\w]*) import", re.MULTILINE)
-    digest, found = hashlib.sha256(), [module]
-    for name in found:
-        with suppress(KeyError, OSError, TypeError):  # not every module has a source file
-            source = inspect.getsource(sys.modules[name])
-            digest.update(source.encode())
-            found += [other for other in own_import.findall(source) if other not in found]
-    return digest.digest()
-
-
-def _guard_cache(disk: Any, fingerprint: bytes) -> None:
-    """Let processes take turns at a function's cache, and carry on if it is damaged or full.
-
-    Numba numbers its data files from an index that it updates without a lock, so workers that
-    start cold together could file one signature's code under another.
-    """
-    disk._cache_file._source_stamp = disk._cache_file._source_stamp, fingerprint
-    # Looked up now, since a failure inside `call` passes for a damaged cache.
-    lock, flush = os.path.join(disk.cache_path, "lock"), disk.flush
-
-    def in_turn(method: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
-            with suppress(Exception), ExitStack() as stack:
-                with suppress(OSError):
-                    stack.enter_context(locket.lock_file(lock))
-                try:
-                    return method(*arguments)
-                except Exception:
-                    flush()  # or a damaged index would stay, and every run would compile
-            return None
-
-        return call
-
-    disk.load_overload = in_turn(disk.load_overload)
-    disk.save_overload = in_turn(disk.save_overload)
+    options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    piece = numba.njit(pipeline_class=PieceCompiler, **_OPTIONS, **options)(function)
+    if template_for := getattr(piece, "get_call_template", None):
+        # Or it would be compiled anew for each constant that it is called with.
+        piece.get_call_template = lambda kinds, named: template_for(
+            tuple(map(types.unliteral, kinds)), named
+        )
+    return piece

@@ -12,12 +12,13 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
 VECTOR_BYTES = 8 * WIDTH
 VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 INDICES = ir.VectorType(ir.IntType(32), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 
 
 class LanesType(types.Type):
@@ -99,6 +100,8 @@ def entry(builder: Any, data: Any, position: Any) -> Any:
 @instruction(types.none)
 def set_item(builder: Any, data: Any, position: Any, value: Any) -> None:
     """Like `item` and `entry`, without the test for a negative index."""
+    if isinstance(value.type, ir.IntType) and value.type.width > data.type.pointee.width:
+        value = builder.trunc(value, data.type.pointee)
     builder.store(value, builder.gep(data, [position]))
 
 
@@ -106,6 +109,12 @@ def set_item(builder: Any, data: Any, position: Any, value: Any) -> None:
 def add_item(builder: Any, data: Any, position: Any, value: Any) -> None:
     pointer = builder.gep(data, [position])
     builder.store(builder.fadd(builder.load(pointer), value), pointer)
+
+
+@instruction(types.none)
+def add_entry(builder: Any, data: Any, position: Any, value: Any) -> None:
+    pointer = builder.gep(data, [position])
+    builder.store(builder.add(builder.load(pointer), value), pointer)
 
 
 @instruction(types.float64)
@@ -116,6 +125,17 @@ def item_at(builder: Any, address: Any) -> Any:
 @instruction(LANES)
 def load_at(builder: Any, address: Any) -> Any:
     return builder.load(builder.inttoptr(address, VECTOR.as_pointer()), align=1)
+
+
+@instruction(LANES)
+def load_apart(builder: Any, address: Any, stride: Any) -> Any:
+    """Eight values that lie `stride` bytes apart."""
+    lanes = ir.Constant(VECTOR, ir.Undefined)
+    for lane in range(WIDTH):
+        value = builder.load(builder.inttoptr(address, ir.DoubleType().as_pointer()), align=1)
+        lanes = builder.insert_element(lanes, value, ir.IntType(32)(lane))
+        address = builder.add(address, stride)
+    return lanes
 
 
 @instruction(types.none)
@@ -169,9 +189,7 @@ def all_within(builder: Any, value: Any, low: Any, high: Any) -> Any:
     within = builder.and_(
         builder.fcmp_ordered(">=", value, low), builder.fcmp_ordered("<=", value, high)
     )
-    return builder.icmp_signed(
-        "==", builder.bitcast(within, ir.IntType(WIDTH)), ir.IntType(WIDTH)(-1)
-    )
+    return _all(builder, within)
 
 
 @instruction(types.none)
@@ -179,17 +197,59 @@ def prefetch_at(builder: Any, address: Any) -> None:
     prefetch_address(builder, builder.inttoptr(address, cgutils.voidptr_t))
 
 
+@instruction(LANES)
+def floor(builder: Any, value: Any) -> Any:
+    return call_llvm(builder, "llvm.floor.v8f64", VECTOR, value)
+
+
+@instruction(types.boolean)
+def all_below(builder: Any, value: Any, limit: Any) -> Any:
+    return _all(builder, builder.fcmp_ordered("<", value, limit))
+
+
+def _all(builder: Any, flags: Any) -> Any:
+    every = ir.IntType(WIDTH)
+    return builder.icmp_signed("==", builder.bitcast(flags, every), every(-1))
+
+
+def _integers(builder: Any, data: Any, position: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [position]), _INTEGERS.as_pointer())
+
+
+@instruction(types.none)
+def store_whole(builder: Any, data: Any, position: Any, value: Any) -> None:
+    """Store numbers from 0 to 2³¹ in an int64 array, rounded down. AVX2 converts no larger ones."""
+    whole = builder.zext(builder.fptosi(value, INDICES), _INTEGERS)
+    builder.store(whole, _integers(builder, data, position), align=8)
+
+
+@instruction(types.none)
+def add_bits(builder: Any, data: Any, position: Any, value: Any) -> None:
+    """Add lanes that hold the bits of integers to an int64 array."""
+    pointer = _integers(builder, data, position)
+    total = builder.add(builder.load(pointer, align=8), builder.bitcast(value, _INTEGERS))
+    builder.store(total, pointer, align=8)
+
+
+@instruction(types.int64)
+def smaller(builder: Any, first: Any, second: Any) -> Any:
+    """Of two integers. Numba would compile a function for each use of `min` and `max`."""
+    return builder.select(builder.icmp_signed("<", first, second), first, second)
+
+
+@instruction(types.int64)
+def larger(builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.icmp_signed(">", first, second), first, second)
+
+
 def _define_operator(operation: Callable[..., Any], name: str) -> None:
-    @instruction(LANES)
-    def apply(builder: Any, first: Any, second: Any) -> Any:
-        return getattr(builder, name)(first, second)
+    @type_callable(operation)
+    def typing(context: Any) -> Any:
+        return lambda first, second: LANES if first == LANES and second == LANES else None
 
-    @overload(operation, jit_options={"forceinline": True})
-    def implement(first: Any, second: Any) -> Any:
-        def on_lanes(first: Any, second: Any) -> Any:
-            return apply(first, second)
-
-        return on_lanes if first == LANES and second == LANES else None
+    @lower_builtin(operation, LANES, LANES)
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, name)(*arguments)
 
 
 _define_operator(operator.add, "fadd")

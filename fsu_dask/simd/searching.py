@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.simd.compile import compiled, inlined
-from fsu_dask.simd.lanes import entry, item
+from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.simd.lanes import entry, item, smaller
 
+_FEW_VALUES = 4096  # NumPy finds so many in a moment
 CELL_FIELDS = 4  # low, high, centre, 1 / half-width
 
 
@@ -19,7 +20,17 @@ class CellFinder(NamedTuple):
 
 
 def make_finder(low: np.ndarray, high: np.ndarray) -> CellFinder:
-    return CellFinder(*_make_finder(np.ascontiguousarray(low), np.ascontiguousarray(high)))
+    n, n_buckets, half = len(low), 3 * len(low) + 1, high / 2 - low / 2
+    cells, scale = np.full((n + 2, CELL_FIELDS), np.inf), np.zeros(2)
+    cells[:n, 0], cells[:n, 1], cells[:n, 2] = low, high, low + half
+    cells[:n, 3] = 1 / np.where(half > 1e-300, half, np.inf)
+    # The outer cells may reach far out, so the buckets span only the inner edges.
+    if n > 1 and 1e-290 < (span := float(low[-1]) - float(high[0])) < np.inf:
+        scale[:] = high[0], n_buckets / span
+    with np.errstate(over="ignore"):
+        buckets = np.minimum((high - scale[0]) * scale[1], n_buckets - 1).astype(np.intp)
+    table = np.bincount(buckets + 1, minlength=n_buckets + 1).cumsum(dtype=np.int32)
+    return CellFinder(cells.reshape(-1), table, scale)
 
 
 @inlined
@@ -27,27 +38,6 @@ def bucket_of(value: float, origin: float, per_unit: float, last: float) -> int:
     position = (value - origin) * per_unit
     position = position if position > 0.0 else 0.0
     return int(position if position < last else last)
-
-
-@compiled
-def _make_finder(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    n = len(low)
-    cells = np.full((n + 2) * CELL_FIELDS, np.inf)
-    for cell in range(n):
-        half, at = high[cell] / 2 - low[cell] / 2, cell * CELL_FIELDS
-        cells[at], cells[at + 1], cells[at + 2] = low[cell], high[cell], low[cell] + half
-        cells[at + 3] = 1.0 / half if half > 1e-300 else 0.0
-    n_buckets = 3 * n + 1
-    scale = np.zeros(2)
-    # The outer cells may reach far out, so the buckets span only the inner edges.
-    if n > 1 and 1e-290 < low[n - 1] - high[0] < np.inf:
-        scale[0], scale[1] = high[0], n_buckets / (low[n - 1] - high[0])
-    table = np.zeros(n_buckets + 1, np.int32)
-    for cell in range(n):
-        table[bucket_of(high[cell], scale[0], scale[1], n_buckets - 1.0) + 1] += 1
-    for bucket in range(n_buckets):
-        table[bucket + 1] += table[bucket]
-    return cells, table, scale
 
 
 @inlined
@@ -80,12 +70,14 @@ def find_cell(
 
 def count_below(ordered: np.ndarray, values: np.ndarray, or_equal: bool) -> np.ndarray:
     """`np.searchsorted`, in linear time when the values are in order too."""
+    if len(values) < _FEW_VALUES:
+        return np.searchsorted(ordered, values, "right" if or_equal else "left")
     counts = np.empty(len(values), np.int64)
     _count_below(*(np.require(a, float, ["C", "W"]) for a in (ordered, values)), or_equal, counts)
     return counts
 
 
-@compiled
+@in_place
 def _count_below(
     ordered: np.ndarray, values: np.ndarray, or_equal: bool, counts: np.ndarray
 ) -> None:
@@ -106,7 +98,7 @@ def _count_below(
         high, stride = low, 1
         while high < n and (ordered[high] <= value if or_equal else ordered[high] < value):
             low, high, stride = high + 1, high + stride, stride * 2
-        high = min(high, n)
+        high = smaller(high, n)
         while low < high:
             middle = (low + high) >> 1
             if ordered[middle] <= value if or_equal else ordered[middle] < value:

@@ -12,24 +12,28 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from fsu_dask.simd.compile import compiled, inlined
+from fsu_dask.simd.compile import inlined
 from fsu_dask.simd.lanes import (
     INDICES,
     LANES,
     VECTOR,
     WIDTH,
+    add_item,
     broadcast,
     call_llvm,
+    entry,
     instruction,
+    item,
     vector_pointer,
 )
+from fsu_dask.simd.workspace import aligned
 
-_INT = ir.IntType(64)
+_INT, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _ALIGNMENT = ir.IntType(32)(8)
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    """Eight rows as one square, or four as two squares side by side."""
+    """Eight rows as one square, or fewer as smaller squares side by side."""
     for bit in (1, 2, 4)[: len(rows).bit_length() - 1]:
         keep = ir.Constant(INDICES, [WIDTH + i - bit if i & bit else i for i in range(WIDTH)])
         swap = ir.Constant(INDICES, [WIDTH + i if i & bit else i + bit for i in range(WIDTH)])
@@ -51,9 +55,18 @@ def _masked_load(builder: Any, pointer: Any, mask: Any) -> Any:
     return call_llvm(builder, name, VECTOR, pointer, _ALIGNMENT, mask, zeros)
 
 
-def _cell_pointer(builder: Any, tensor: Any, cells: Any, lane: Any, offset: Any) -> Any:
-    start = builder.load(builder.gep(cells, [lane]))
-    return vector_pointer(builder, tensor, builder.add(start, offset))
+def _row_pointers(builder: Any, data: Any, starts: Any, first: Any, offset: Any) -> list[Any]:
+    """All are read before any is used, since a load may have to wait for earlier stores."""
+    data, starts = builder.gep(data, [offset]), builder.gep(starts, [first])
+    return [builder.gep(data, [builder.load(builder.gep(starts, [_INT(i)]))]) for i in range(WIDTH)]
+
+
+@instruction(LANES)
+def load_first(builder: Any, data: Any, position: Any, count: Any) -> Any:
+    """At most `count` values, and then zeros."""
+    return _masked_load(
+        builder, vector_pointer(builder, data, position), _first_lanes(builder, count)
+    )
 
 
 @instruction(types.none)
@@ -67,17 +80,20 @@ def _read_block(
     tile: Any,
     position: Any,
 ) -> None:
-    mask, lanes = _first_lanes(builder, count), (builder.add(first, _INT(i)) for i in range(WIDTH))
-    rows = [
-        _masked_load(builder, _cell_pointer(builder, tensor, cells, i, offset), mask) for i in lanes
-    ]
+    mask, pointers = (
+        _first_lanes(builder, count),
+        _row_pointers(builder, tensor, cells, first, offset),
+    )
+    rows = [_masked_load(builder, builder.bitcast(p, VECTOR.as_pointer()), mask) for p in pointers]
     for channel, row in enumerate(_transposed(builder, rows)):
         at = builder.add(position, _INT(channel * WIDTH))
         builder.store(row, vector_pointer(builder, tile, at), align=8)
 
 
-def _load_transposed(builder: Any, data: Any, position: Any, stride: Any) -> list[Any]:
-    starts = [builder.add(position, builder.mul(stride, _INT(i))) for i in range(WIDTH)]
+def _load_transposed(
+    builder: Any, data: Any, position: Any, stride: Any, count: int = WIDTH
+) -> list[Any]:
+    starts = [builder.add(position, builder.mul(stride, _INT(i))) for i in range(count)]
     rows = [builder.load(vector_pointer(builder, data, at), align=8) for at in starts]
     return _transposed(builder, rows)
 
@@ -85,10 +101,9 @@ def _load_transposed(builder: Any, data: Any, position: Any, stride: Any) -> lis
 @instruction(types.UniTuple(LANES, 4))
 def read_records(builder: Any, data: Any, starts: Any, first: Any) -> Any:
     """The four fields of the eight records that begin at `data[starts[first:]]`."""
-    half, records = ir.VectorType(ir.DoubleType(), 4).as_pointer(), []
-    for lane in range(WIDTH):
-        start = builder.load(builder.gep(starts, [builder.add(first, _INT(lane))]))
-        records.append(builder.load(builder.bitcast(builder.gep(data, [start]), half), align=8))
+    half = ir.VectorType(_DOUBLE, 4).as_pointer()
+    pointers = _row_pointers(builder, data, starts, first, _INT(0))
+    records = [builder.load(builder.bitcast(pointer, half), align=8) for pointer in pointers]
     whole = ir.Constant(INDICES, list(range(WIDTH)))
     pairs = [builder.shuffle_vector(records[i], records[i + 4], whole) for i in range(4)]
     fields = ir.Constant(ir.ArrayType(VECTOR, 4), ir.Undefined)
@@ -115,72 +130,46 @@ def turn_block(
             builder.store(row, vector_pointer(builder, target, at), align=8)
 
 
-@instruction(types.none)
-def add_block(
-    builder: Any,
-    tile: Any,
-    position: Any,
-    stride: Any,
-    count: Any,
-    tensor: Any,
-    cells: Any,
-    first: Any,
-    n_lanes: Any,
-    offset: Any,
-) -> None:
-    """Add `count` channels (at most 8, `stride` apart in `tile`) to `cells[first:][:n_lanes]`."""
-    mask = _first_lanes(builder, count)
-    for lane, row in enumerate(_load_transposed(builder, tile, position, stride)):
-        with builder.if_then(builder.icmp_signed("<", _INT(lane), n_lanes), likely=True):
-            pointer = _cell_pointer(builder, tensor, cells, builder.add(first, _INT(lane)), offset)
-            total = builder.fadd(_masked_load(builder, pointer, mask), row)
-            name = "llvm.masked.store.v8f64.p0"
-            call_llvm(builder, name, ir.VoidType(), total, pointer, _ALIGNMENT, mask)
+def _stripe_adder(width: int) -> Any:
+    """A stripe is so many channels of a cell. Masked stores would need no stripes, but on many
+    AMD processors they take twenty times as long as plain ones."""
+    stripe = ir.VectorType(ir.DoubleType(), width)
 
-
-@instruction(types.float64)
-def add_narrow_block(
-    builder: Any,
-    tile: Any,
-    position: Any,
-    stride: Any,
-    count: Any,
-    tensor: Any,
-    cells: Any,
-    first: Any,
-) -> Any:
-    """`add_block` for at most 4 channels and all 8 lanes. Returns the largest new channel 0."""
-    half = ir.VectorType(ir.DoubleType(), 4)
-    zeros = largest = ir.Constant(half, [0.0] * 4)
-
-    def part(vector: Any, start: int) -> Any:
-        order = ir.Constant(ir.VectorType(ir.IntType(32), 4), list(range(start, start + 4)))
-        return builder.shuffle_vector(vector, vector, order)
-
-    mask = part(_first_lanes(builder, count), 0)
-    starts = [builder.add(position, builder.mul(stride, _INT(i))) for i in range(4)]
-    rows = [builder.load(vector_pointer(builder, tile, at), align=8) for at in starts]
-    for lane, pair in enumerate(_transposed(builder, rows)):
-        for side in (0, 4):
-            start = builder.load(builder.gep(cells, [builder.add(first, _INT(lane + side))]))
-            pointer = builder.bitcast(builder.gep(tensor, [start]), half.as_pointer())
-            old = call_llvm(
-                builder, "llvm.masked.load.v4f64.p0", half, pointer, _ALIGNMENT, mask, zeros
+    def add_stripe(
+        builder: Any,
+        tile: Any,
+        position: Any,
+        stride: Any,
+        tensor: Any,
+        cells: Any,
+        first: Any,
+        offset: Any,
+    ) -> Any:
+        rows, largest = _load_transposed(builder, tile, position, stride, width), _DOUBLE(0)
+        for lane, cell in enumerate(_row_pointers(builder, tensor, cells, first, offset)):
+            start, row = lane - lane % width, rows[lane % width]
+            order = ir.Constant(
+                ir.VectorType(ir.IntType(32), width), [*range(start, start + width)]
             )
-            total = builder.fadd(old, part(pair, side))
-            name = "llvm.masked.store.v4f64.p0"
-            call_llvm(builder, name, ir.VoidType(), total, pointer, _ALIGNMENT, mask)
-            largest = builder.select(builder.fcmp_ordered(">", largest, total), largest, total)
-    return builder.extract_element(largest, ir.IntType(32)(0))
+            pointer = builder.bitcast(cell, stripe.as_pointer())
+            addend = builder.shuffle_vector(row, row, order)
+            total = builder.fadd(builder.load(pointer, align=8), addend)
+            builder.store(total, pointer, align=8)
+            leading = builder.extract_element(total, ir.IntType(32)(0))
+            largest = builder.select(builder.fcmp_ordered(">", largest, leading), largest, leading)
+        return largest
+
+    return instruction(types.float64)(add_stripe)
 
 
-@compiled
+_add_four, _add_two, _add_one = map(_stripe_adder, (4, 2, 1))
+
+
 def new_tile(n_channels: int) -> np.ndarray:
     """Zeroed, on a cache-line boundary, with room for a last block that is only partly used."""
-    size = (n_channels + WIDTH) * WIDTH
-    memory = np.zeros(size + WIDTH)
-    skip = (-np.int64(memory.ctypes.data) // 8) % WIDTH
-    return memory[skip : skip + size]
+    tile = aligned((n_channels + WIDTH) * WIDTH)
+    tile.fill(0)
+    return tile
 
 
 @inlined
@@ -200,18 +189,33 @@ def read_tile(
 
 @inlined
 def add_tile(
-    tile: np.ndarray,
-    position: int,
-    n_channels: int,
-    tensor: np.ndarray,
-    cells: np.ndarray,
-    n_lanes: int,
-    offset: int,
-) -> None:
-    """Add `tile[position:]` to the first `n_lanes` of the rows that start at `cells + offset`."""
-    for channel in range(0, n_channels, WIDTH):
-        at, count = position + channel * WIDTH, n_channels - channel
-        add_block(tile, at, WIDTH, count, tensor, cells, 0, n_lanes, offset + channel)
+    tile: np.ndarray, position: int, stride: int, n_channels: int,
+    tensor: np.ndarray, cells: np.ndarray, first: int, n_lanes: int, offset: int,
+) -> float:  # fmt: skip
+    """Add channels, `stride` apart in `tile[position:]`, to the rows at `cells[first:] + offset`.
+
+    Returns the largest channel 0 among those rows, or for fewer than all lanes infinity.
+    """
+    if n_lanes < WIDTH:
+        for at in range(n_lanes * n_channels):
+            lane, channel = at % n_lanes, at // n_lanes
+            value = item(tile, position + channel * stride + lane)
+            add_item(tensor, entry(cells, first + lane) + offset + channel, value)
+        return np.inf
+    left, largest = n_channels, 0.0  # from the last channel down, to end with channel 0
+    if left & 1:
+        left -= 1
+        at = position + left * stride
+        largest = _add_one(tile, at, stride, tensor, cells, first, offset + left)
+    if left & 2:
+        left -= 2
+        at = position + left * stride
+        largest = _add_two(tile, at, stride, tensor, cells, first, offset + left)
+    while left:
+        left -= 4
+        at = position + left * stride
+        largest = _add_four(tile, at, stride, tensor, cells, first, offset + left)
+    return largest
 
 
 def n_tiles(sizes: Sequence[int]) -> int:

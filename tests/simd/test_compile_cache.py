@@ -10,7 +10,7 @@ import numba
 import numpy as np
 import pytest
 
-from fsu_dask.simd import compile as compiling
+from fsu_dask.simd import cache as compiling
 
 LOOP = """
 from fsu_dask.simd.compile import compiled

@@ -17,7 +17,9 @@ def tally(
     values: np.ndarray, centre: float, scale: float, extent: tuple[float, float]
 ) -> np.ndarray:
     """The rows `(count, least, most)` of each cell. Within `scale` of `centre` cells are even."""
-    return _tally(addresses([values]), len(values), centre, scale, *extent)
+    return _tally(
+        addresses([values]), len(values), centre, scale, *extent, new_tile(BATCH // WIDTH)
+    )
 
 
 @inlined
@@ -33,13 +35,19 @@ def _cell(value: float, centre: float, scale: float) -> int:
 
 @compiled
 def _tally(
-    places: np.ndarray, n: int, centre: float, scale: float, low: float, high: float
+    places: np.ndarray,
+    n: int,
+    centre: float,
+    scale: float,
+    low: float,
+    high: float,
+    batch: np.ndarray,
 ) -> np.ndarray:
     first, last = _cell(low, centre, scale), _cell(high, centre, scale)
     cells = np.empty((last - first + 1, 3))
     for cell in range(len(cells)):
         cells[cell, 0], cells[cell, 1], cells[cell, 2] = 0.0, np.inf, -np.inf
-    batch, places_in_table = new_tile(BATCH // WIDTH), np.empty(BATCH, np.int64)
+    places_in_table = np.empty(BATCH, np.int64)
     for start in range(0, n, BATCH):
         count = min(BATCH, n - start)
         read_batch(places, 0, start, count, batch, 0)

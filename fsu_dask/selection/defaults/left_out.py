@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.simd.compile import compiled, inlined
-from fsu_dask.simd.lanes import WIDTH, entry, item, load, set_item, splat, store
+from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.simd.lanes import WIDTH, entry, item, lane_of, load, set_item, splat, store
 from fsu_dask.simd.tiles import new_tile
 
 # A fuller window is thinned evenly. That keeps its bias, and its variance stays negligible.
@@ -22,7 +22,6 @@ class SummedTerms(NamedTuple):
     factor: np.ndarray  # a column of the rows; an axis stands for its `u`
 
 
-@compiled
 def left_out_sums(
     columns: np.ndarray,
     scored: np.ndarray,
@@ -39,12 +38,21 @@ def left_out_sums(
     sums = np.empty((len(scored), n_terms))
     distances, found = np.empty(columns.shape[1]), np.empty(_MOST_NEIGHBOURS, np.int64)
     factors, products = new_tile(len(columns) * vectors), new_tile(n_terms * vectors)
-    total = new_tile(1)
+    _sum_terms(columns, scored, widths, slabs, terms, distances, found, factors, products, sums)
+    return sums
+
+
+@in_place
+def _sum_terms(
+    columns: np.ndarray, scored: np.ndarray, widths: np.ndarray, slabs: np.ndarray,
+    terms: SummedTerms, distances: np.ndarray, found: np.ndarray, factors: np.ndarray,
+    products: np.ndarray, sums: np.ndarray,
+) -> None:  # fmt: skip
     for point, row in enumerate(scored):
         first, end = slabs[0, point], slabs[1, point]
         count = _find(columns, row, widths[:, point], first, end, distances, found)
         _gather(columns, row, widths[:, point], found[:count], terms, factors, products)
-        for term in range(n_terms):
+        for term in range(sums.shape[1]):
             at, running = term * _MOST_NEIGHBOURS, splat(0.0)
             earlier = terms.earlier[term] * _MOST_NEIGHBOURS
             factor = terms.factor[term] * _MOST_NEIGHBOURS
@@ -52,11 +60,9 @@ def left_out_sums(
                 product = load(products, earlier + i) * load(factors, factor + i)
                 store(products, at + i, product)
                 running = running + product
-            store(total, 0, running)
             sums[point, term] = 0.0
             for lane in range(WIDTH):
-                sums[point, term] += total[lane]
-    return sums
+                sums[point, term] += lane_of(running, lane)
 
 
 @inlined

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -65,7 +66,9 @@ class Gaussian(Kernel):
                 steps = np.diff(np.clip(points, low, high)) / h[1:]
                 covered = np.minimum(steps, window).sum() + window
                 spans.append(float(min(covered, (high - low) / h.min())))
-        width = _cheapest_cell_width(spans, n_points, degree, tolerance)
+        # Wide cells lose relative accuracy in the tails, which a regression divides by.
+        widths = _CELL_WIDTHS[:-1] if degree else _CELL_WIDTHS
+        width = min(widths, key=partial(series_cost, spans, n_points, degree, tolerance))
         return _series_length(width, len(axes), tolerance), width
 
 
@@ -81,15 +84,10 @@ def _series_length(cell_width: float, n_axes: int, tolerance: float) -> int:
     return length
 
 
-def _cheapest_cell_width(
-    spans: Sequence[float], n_points: int, degree: int, tolerance: float
+def series_cost(
+    spans: Sequence[float], n_points: int, degree: int, tolerance: float, width: float
 ) -> float:
-    """The cell width in bandwidths that costs least, for axes that cover `spans` bandwidths."""
-
-    def cost(width: float) -> float:
-        d = len(spans)
-        n_sums = math.comb(_series_length(width, d, tolerance) - 1 + 2 * degree + d, d)
-        return n_sums * (n_points + _CELL_COST * math.prod(span / width + 1 for span in spans))
-
-    # Wide cells lose relative accuracy in the tails, which a regression divides by.
-    return min(_CELL_WIDTHS[:-1] if degree else _CELL_WIDTHS, key=cost)
+    """In additions to a channel, for cells of this `width` over axes of so many bandwidths."""
+    d = len(spans)
+    n_sums = math.comb(_series_length(width, d, tolerance) - 1 + 2 * degree + d, d)
+    return n_sums * (n_points + _CELL_COST * math.prod(span / width + 1 for span in spans))

@@ -12,6 +12,7 @@ from fsu_dask.runtime.resources import Resources
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.cells import Axis, partition_axis
 from fsu_dask.stages.partition.grids import Grid
+from fsu_dask.stages.partition.nodes import axes_of_nodes
 from fsu_dask.stages.partition.sizing import sweep_order
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.survey import Survey
@@ -58,7 +59,12 @@ def partition_axes(
 
     known, sizes = sorter.known if sorter else {}, [len(grid.points) for grid in grids]
     values = [known[k].values if k in known else None for k in range(len(grids))]
-    axes = [
+    is_plain = not (model.n_responses or job.options.standard_error)
+    axes = None
+    if is_plain and all(boundary.kind == "open" for boundary in survey.boundaries):
+        axes = axes_of_nodes(model, extents, n_points, resources.task_memory)
+    model = replace(model, series_length=1, cell_width=0.0) if axes else model
+    axes = axes or [
         partition_axis(model, points, widths, survey.boundaries[k], extent, values[k], resources)
         for k, (points, widths, extent) in enumerate(extents)
     ]

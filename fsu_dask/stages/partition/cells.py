@@ -12,6 +12,7 @@ from fsu_dask.runtime.parts import in_parts
 from fsu_dask.runtime.resources import Resources
 from fsu_dask.simd.searching import count_below
 from fsu_dask.spec.boundary import LARGEST, Boundary
+from fsu_dask.spec.kernels.stencils import Nodes
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.ranges import split_at_ends
 
@@ -53,6 +54,7 @@ class Axis:
     low: np.ndarray  # cells are the closed intervals [low, high], sorted and disjoint
     high: np.ndarray
     windows: tuple[Windows, ...]  # on a long axis, each piece comes in parts
+    nodes: Nodes | None = None  # if the cells are nodes, onto which points are spread
 
     @property
     def n_cells(self) -> int:
@@ -79,7 +81,7 @@ class Axis:
         high = np.sort(np.append(self.high, np.nextafter(cuts, -np.inf)))
         moved = np.append(np.searchsorted(low, self.low), len(low))
         windows = tuple(w._replace(start=moved[w.start], stop=moved[w.stop]) for w in self.windows)
-        return Axis(self.grid, self.bandwidth, low, high, windows)
+        return replace(self, low=low, high=high, windows=windows)
 
     def counts(self, ordered: np.ndarray) -> np.ndarray:
         """How many of some sorted values lie in each cell."""
@@ -101,7 +103,7 @@ class Axis:
             for w, a, b in zip(self.windows, bounds[:-1], bounds[1:], strict=True)
         )
         low, high = self.low[first], self.high[end - 1]
-        return Axis(self.grid, self.bandwidth, low, high, windows), first, end
+        return replace(self, low=low, high=high, windows=windows), first, end
 
 
 class _Span(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fsu_dask.simd.compile import compiled
-from fsu_dask.simd.lanes import entry, set_item
+from fsu_dask.simd.compile import in_place
+from fsu_dask.simd.lanes import entry, larger, set_item
 
 WHOLE, CUT = 1, 2  # a slab lies inside windows, or one of them ends inside it
 
@@ -43,7 +43,7 @@ def _numbered(
     return places, start - low, stop - (low + skipped)
 
 
-@compiled
+@in_place
 def _split(
     start: np.ndarray,
     stop: np.ndarray,
@@ -72,7 +72,7 @@ def _split(
     return n_begun
 
 
-@compiled
+@in_place
 def mark_slabs(
     edges: np.ndarray, start: np.ndarray, stop: np.ndarray, use: np.ndarray, is_end: np.ndarray
 ) -> None:
@@ -87,7 +87,7 @@ def mark_slabs(
         if first < marked_from or last > marked_to:
             marked_from, marked_to = first, last
             for slab in range(first, last + 1):
-                use[slab] = max(use[slab], WHOLE)
+                use[slab] = larger(use[slab], WHOLE)
         if entry(edges, first) != low:
             use[first] = CUT
         else:

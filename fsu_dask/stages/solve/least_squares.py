@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.simd.compile import compiled, inlined
+from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
     absolute,
@@ -14,6 +14,7 @@ from fsu_dask.simd.lanes import (
     lane_of,
     load,
     multiply_add,
+    smaller,
     splat,
     store,
 )
@@ -86,21 +87,26 @@ def _substitute(lower: np.ndarray, inverse: np.ndarray, x: np.ndarray, n: int) -
         _set(x, i, value)
 
 
-@compiled
 def fit_polynomials(sums: np.ndarray, equations: Equations, units: FitUnits, fits: Fits) -> None:
     """Fit each row of `sums[point, channel]`, at the highest degree that its points determine."""
-    n_points, n_channels = sums.shape
     n, d = equations.powers.shape
-    factors = _Factors(new_tile(n * n), new_tile(n * n), new_tile(n), new_tile(n), new_tile(n))
-    tile, x, per_unit, reach = new_tile(n_channels), new_tile(n), new_tile(d), new_tile(d)
-    lanes, index, order = np.empty(WIDTH, np.int64), np.zeros(d, np.int64), np.zeros(n)
-    for i in range(n):
-        for k in range(d):
-            order[i] += equations.powers[i, k]
+    factors = _Factors(*map(new_tile, (n * n, n * n, n, n, n)))
+    tiles = tuple(map(new_tile, (sums.shape[1], n, d, d)))
+    lanes, index = np.empty(WIDTH, np.int64), np.zeros(d, np.int64)
+    order = equations.powers.sum(axis=1, dtype=float)
+    _fit_tiles(sums, equations, order, units, fits, factors, tiles, lanes, index)
+
+
+@in_place
+def _fit_tiles(
+    sums: np.ndarray, equations: Equations, order: np.ndarray, units: FitUnits, fits: Fits,
+    factors: _Factors, tiles: tuple[np.ndarray, ...], lanes: np.ndarray, index: np.ndarray,
+) -> None:  # fmt: skip
+    (n_points, n_channels), n, (tile, x, per_unit, reach) = sums.shape, len(order), tiles
     for first in range(0, n_points, WIDTH):
-        n_lanes = min(WIDTH, n_points - first)
+        n_lanes = smaller(WIDTH, n_points - first)
         for lane in range(WIDTH):
-            lanes[lane] = (first + min(lane, n_lanes - 1)) * n_channels
+            lanes[lane] = (first + smaller(lane, n_lanes - 1)) * n_channels
         read_tile(sums, lanes, 0, n_channels, tile, 0)
         _next_scales(units.shape, units.scales, index, n_lanes, per_unit, reach)
         used = _factorise(tile, equations, order, reach, factors)

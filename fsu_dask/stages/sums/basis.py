@@ -9,8 +9,8 @@ import numpy as np
 
 from fsu_dask.spec.kernels.family import Kernel
 from fsu_dask.stages.partition.cells import WindowPiece
-from fsu_dask.stages.sums.adding import FARTHEST
 from fsu_dask.stages.sums.coefficients import Coefficients
+from fsu_dask.stages.sums.envelopes import FARTHEST
 
 
 class Element(NamedTuple):

@@ -11,6 +11,7 @@ from fsu_dask.errors import InputError
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sums.adding import Recipe
 from fsu_dask.stages.sums.basis import ONE, Basis, Integrand
+from fsu_dask.stages.sums.envelopes import Envelopes
 from fsu_dask.stages.sums.wiring import AxisWiring, Wiring, wiring_of
 
 MAX_CHANNELS = 1_000_000
@@ -149,13 +150,9 @@ class Channels:
             for (axis, rate), row in self._envelope_rows.items()
         ]
         rates = [(1 / bandwidths[axis], rate.real, rate.imag) for axis, rate in self._envelope_rows]
-        return Recipe(
-            self._n_rows,
-            self._products,
-            np.array(envelopes, np.int64).reshape(-1, 3),
-            np.array(rates, float).reshape(-1, 3),
-            np.concatenate([np.zeros(self.model.n_axes), response_centres, [0.0]]),
-        )
+        centres = np.concatenate([np.zeros(self.model.n_axes), response_centres, [0.0]])
+        own = Envelopes(np.array(envelopes, np.int64), np.array(rates, float)) if rates else None
+        return Recipe(self._n_rows, self._products, centres, own)
 
 
 def _check_count(n_channels: int) -> None:

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.simd.compile import compiled, inlined
-from fsu_dask.simd.lanes import item, set_item
-
-BLOCK = 256  # columns that are worked out together, and stay in cache
+from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.simd.lanes import WIDTH, entry, item, splat, store
+from fsu_dask.simd.tiles import load_first
 
 
 class Packing(NamedTuple):
@@ -55,42 +54,40 @@ class Coefficients:
     def expanded(self) -> np.ndarray:
         if not self.packing.is_polynomial:
             return self.values
-        table = np.empty((self.n_rows, self.n_columns))
+        table = np.empty((self.n_rows, self.n_columns + -self.n_columns % WIDTH))
         _expand(self.packing, table)
-        return table
+        return np.ascontiguousarray(table[:, : self.n_columns])
 
     @cached_property
     def by_column(self) -> np.ndarray:
         return np.ascontiguousarray(self.expanded().T)
 
 
-@compiled
+@in_place
 def _expand(packing: Packing, table: np.ndarray) -> None:
-    for first in range(0, table.shape[1], BLOCK):
-        write_block(packing, first, table, first)
+    for first in range(0, packing.values.shape[1], WIDTH):
+        write_columns(packing, first, table, first)
 
 
 @inlined
-def write_block(packing: Packing, first: int, target: np.ndarray, at: int) -> None:
-    """Write up to `BLOCK` columns of a table, from `first` on, to `target[:, at:]`."""
-    values, horner, terms, is_polynomial = packing
-    n_columns = values.shape[1]
-    n = min(BLOCK, n_columns - first)
-    for e in range(len(target)):
-        row = e * target.shape[1] + at
-        if not is_polynomial:
-            for i in range(n):
-                set_item(target, row + i, item(values, e * n_columns + first + i))
-            continue
-        leading = horner[e, 0]
-        for i in range(n):
-            set_item(target, row + i, leading)
-        for k in range(1, terms[e, 0]):
-            coefficient = horner[e, k]
-            for i in range(n):
-                raised = item(target, row + i) * item(values, first + i)
-                set_item(target, row + i, raised + coefficient)
-        for _ in range(terms[e, 1]):
-            for i in range(n):
-                scaled = item(target, row + i) * item(values, n_columns + first + i)
-                set_item(target, row + i, scaled)
+def write_columns(packing: Packing, first: int, target: np.ndarray, at: int) -> None:
+    """Write eight columns of a table, from `first` on, to `target[:, at:]`."""
+    (values, horner, terms, is_polynomial), width = packing, target.shape[1]
+    n_columns, n_left = values.shape[1], values.shape[1] - first
+    offset = ratio = splat(0.0)
+    if is_polynomial:
+        offset, ratio = (
+            load_first(values, first, n_left),
+            load_first(values, n_columns + first, n_left),
+        )
+    for row in range(len(target)):
+        if is_polynomial:
+            start = row * horner.shape[1]
+            value = splat(item(horner, start))
+            for k in range(start + 1, start + entry(terms, 2 * row)):
+                value = value * offset + splat(item(horner, k))
+            for _ in range(entry(terms, 2 * row + 1)):
+                value = value * ratio
+        else:
+            value = load_first(values, row * n_columns + first, n_left)
+        store(target, row * width + at, value)

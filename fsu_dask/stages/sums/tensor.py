@@ -10,6 +10,7 @@ from fsu_dask.simd.searching import CellFinder, make_finder
 from fsu_dask.stages.partition.cells import Axis
 from fsu_dask.stages.sums.adding import add_points
 from fsu_dask.stages.sums.channels import Channels
+from fsu_dask.stages.sums.spreading import spread_points
 
 
 class PartitionTensor:
@@ -38,6 +39,12 @@ class PartitionTensor:
         end: np.ndarray,
         slots: np.ndarray | None = None,
     ) -> None:
-        """Add points to a slab whose row `i` joins the outer cells `first[i] <= c < end[i]`."""
+        """Add points to a slab whose row `i` joins the outer cells `first[i] <= c < end[i]`.
+
+        A tensor of nodes takes points only as a whole.
+        """
+        if nodes := [axis.nodes for axis in (self.outer, *self.inner) if axis.nodes is not None]:
+            spread_points(tensor, chunks, nodes, self.channels.model)
+            return
         finders = [self.finder(first, end), *self._inner_finders]
         add_points(tensor, chunks, finders, self.recipe, slots)

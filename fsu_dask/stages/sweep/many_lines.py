@@ -21,6 +21,7 @@ from fsu_dask.simd.lanes import (
     item,
     load_at,
     set_item,
+    smaller,
     splat,
     store_at,
 )
@@ -172,7 +173,7 @@ def _sweep(source: _Source, target: _Target, wired: _Steps, scratch: _Scratch) -
     _clear(address(scratch.tiles) + 3 * 8 * scratch.tiles.shape[1], n_out)
     for first_line in range(0, n_lines, WIDTH if from_rows else 1):
         for lane in range(WIDTH if from_rows else 1):  # spare lanes repeat the last line
-            line = min(first_line + lane, n_lines - 1)
+            line = smaller(first_line + lane, n_lines - 1)
             scratch.lines[lane] = line // n_after * source.n_cells * n_after + line % n_after
         writes = address(scratch.buffer)
         if not is_buffered:
@@ -255,7 +256,7 @@ def _copy(source: int, target: int, n_channels: int) -> None:
 @inlined
 def _next_index(steps: np.ndarray, step: int) -> int:
     """The cell or grid point of the next such step, if one comes soon, for fetching it early."""
-    for later in range(step + 1, min(step + 5, len(steps))):
+    for later in range(step + 1, smaller(step + 5, len(steps))):
         if entry(steps, 3 * later) == entry(steps, 3 * step):
             return entry(steps, 3 * later + 1)
     return entry(steps, 3 * step + 1)
@@ -290,7 +291,7 @@ def _add_to_rows(
     for point in range(len(written)):
         if written[point]:
             at, offset = point * n_channels * WIDTH, point * n_rows * n_channels
-            add_tile(buffer, at, n_channels, target, lanes, row_length - first, offset)
+            add_tile(buffer, at, WIDTH, n_channels, target, lanes, 0, row_length - first, offset)
 
 
 @inlined

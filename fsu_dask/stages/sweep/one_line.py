@@ -4,13 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.simd.compile import compiled, in_place, inlined
-from fsu_dask.simd.lanes import WIDTH, entry, item, load, multiply_add, set_item, splat, store
+from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.simd.lanes import (
+    WIDTH,
+    entry,
+    item,
+    larger,
+    load,
+    multiply_add,
+    set_item,
+    smaller,
+    splat,
+    store,
+)
 from fsu_dask.simd.tiles import add_tile, read_tile, turn_block
 from fsu_dask.simd.workspace import Workspace
-from fsu_dask.stages.sums.coefficients import BLOCK, Coefficients, Packing, write_block
+from fsu_dask.stages.sums.coefficients import Coefficients, Packing, write_columns
 from fsu_dask.stages.sums.wiring import AxisWiring, Wiring
-from fsu_dask.stages.sweep.steps import ABSORB, CARRY, EMIT, TAKE, Program
+from fsu_dask.stages.sweep.steps import ABSORB, CARRY, EMIT, RESET, TAKE, Program
+
+_BLOCK = 256  # cells that are moved together, and stay in cache
 
 
 class _Mapping(NamedTuple):
@@ -19,7 +32,7 @@ class _Mapping(NamedTuple):
     coefficients: Packing
     wiring: Wiring
     index_of: np.ndarray  # each column's cell or grid point
-    block: np.ndarray
+    factors: np.ndarray
     tile: np.ndarray
     mapped: np.ndarray
     reads: np.ndarray
@@ -43,37 +56,45 @@ def sweep_line(
     tile, mapped = workspace.zeros("tiles", (2, (max(n_in, n_out) + WIDTH) * WIDTH))
     reads, writes = np.empty((2, WIDTH), np.int64)
     index_of = np.zeros(shifts.n_columns + weights.n_columns + 1, np.int32)
-    _note_indices(steps, shifts.n_columns, index_of)
+    highest = _note_indices(steps, shifts.n_columns, index_of)
 
     def mapping(own: Coefficients, wiring: Wiring, first: int) -> _Mapping:
-        block = workspace.zeros("block", (own.n_rows, BLOCK))
-        return _Mapping(own.packing, wiring, index_of[first:], block, tile, mapped, reads)
+        factors = workspace.empty("factors", (own.n_rows, WIDTH))
+        return _Mapping(own.packing, wiring, index_of[first:], factors, tile, mapped, reads)
 
-    moved, sums = workspace.empty("moved", (BLOCK, width)), workspace.zeros("running", (3, width))
-    _accumulate(steps, source, mapping(shifts, wiring.shift, 0), windows, moved, *sums)
+    moved, sums = workspace.empty("moved", (_BLOCK, width)), workspace.zeros("running", (3, width))
+    moving, carried = mapping(shifts, wiring.shift, 0), sums[2] if highest >= CARRY else None
+    _accumulate(steps, source, moving, windows, moved, sums[0], sums[1], carried)
     _contract(windows, n_in, mapping(weights, wiring.contraction, shifts.n_columns), target, writes)
 
 
-@compiled
-def _note_indices(steps: np.ndarray, n_shifts: int, index_of: np.ndarray) -> None:
-    """The cell of each column of the shifts, and then the grid point of each of the weights."""
+@in_place
+def _note_indices(steps: np.ndarray, n_shifts: int, index_of: np.ndarray) -> int:
+    """The cell of each column of the shifts, and then the grid point of each of the weights.
+
+    Returns the highest of the other operations.
+    """
+    highest = RESET
     for step in range(0, steps.size, 3):
         operation, column = entry(steps, step), entry(steps, step + 2)
         place = column + n_shifts * (operation == EMIT)
         is_used = (operation == EMIT) | (operation == ABSORB)
-        index_of[np.uint64(place if is_used else len(index_of) - 1)] = entry(steps, step + 1)
+        set_item(index_of, place if is_used else len(index_of) - 1, entry(steps, step + 1))
+        highest = larger(highest, operation * (operation != EMIT))
+    return highest
 
 
 @inlined
 def _map_tile(mapping: _Mapping, source: np.ndarray, n_in: int, column: int) -> None:
     """Apply the wiring to the rows at `reads`, each with the coefficients of its own column."""
-    (_, (ends, terms), _, block, tile, mapped, reads), term = mapping, 0
+    (coefficients, (ends, terms), _, factors, tile, mapped, reads), term = mapping, 0
+    write_columns(coefficients, column, factors, 0)
     read_tile(source, reads, 0, n_in, tile, 0)
     for channel in range(len(ends)):
         total, last = splat(0.0), entry(ends, channel)
         while term < last:
-            factors = load(block, entry(terms, 2 * term) * BLOCK + column)
-            total = multiply_add(factors, load(tile, entry(terms, 2 * term + 1) * WIDTH), total)
+            factor = load(factors, entry(terms, 2 * term) * WIDTH)
+            total = multiply_add(factor, load(tile, entry(terms, 2 * term + 1) * WIDTH), total)
             term += 1
         store(mapped, channel * WIDTH, total)
 
@@ -81,11 +102,10 @@ def _map_tile(mapping: _Mapping, source: np.ndarray, n_in: int, column: int) -> 
 @in_place
 def _accumulate(
     steps: np.ndarray, source: np.ndarray, mapping: _Mapping, windows: np.ndarray,
-    moved: np.ndarray, running: np.ndarray, lost: np.ndarray, carried: np.ndarray,
+    moved: np.ndarray, running: np.ndarray, lost: np.ndarray, carried: np.ndarray | None,
 ) -> None:  # fmt: skip
     """Run the steps, moving cells a block at a time, and leave the windows uncontracted."""
-    (ends, terms), shifts = mapping.wiring, mapping.coefficients.values
-    n_in, width, n_columns, first = len(ends), len(running), shifts.shape[1], -BLOCK
+    n_in, width, first = source.shape[1], len(running), -_BLOCK
     for step in range(0, steps.size, 3):
         operation = entry(steps, step)
         index, column = entry(steps, step + 1), entry(steps, step + 2)
@@ -94,17 +114,9 @@ def _accumulate(
                 own = column * width + at
                 store(windows, own, load(windows, own) + load(running, at))
         elif operation == ABSORB:
-            if not first <= column < first + BLOCK:
+            if not first <= column < first + _BLOCK:
                 first = column
-                write_block(mapping.coefficients, first, mapping.block, 0)
-                for place in range(0, min(BLOCK, n_columns - first), WIDTH):
-                    for lane in range(WIDTH):
-                        cell = entry(mapping.index_of, min(first + place + lane, n_columns - 1))
-                        set_item(mapping.reads, lane, cell * n_in)
-                    _map_tile(mapping, source, n_in, place)
-                    for at in range(0, width, WIDTH):
-                        own = place * width + at
-                        turn_block(mapping.mapped, at * WIDTH, WIDTH, moved, own, width, WIDTH)
+                _move_block(mapping, source, first, moved)
             for at in range(0, width if item(source, index * n_in) else 0, WIDTH):  # Kahan's sum
                 old = load(running, at)
                 addend = load(moved, (column - first) * width + at) - load(lost, at)
@@ -112,17 +124,42 @@ def _accumulate(
                 store(lost, at, ((old + addend) - old) - addend)
         else:
             for at in range(0, width, WIDTH):
-                store(carried, at, load(running, at))
+                if carried is not None:
+                    store(carried, at, load(running, at))
+                store(running, at, splat(0.0))
                 store(lost, at, splat(0.0))
-            term = 0
-            for channel in range(n_in):
-                total = item(source, index * n_in + channel) if operation == TAKE else 0.0
-                while operation == CARRY and term < entry(ends, channel):
-                    # Only exponentials are carried, and their tables are written out.
-                    factor = item(shifts, entry(terms, 2 * term) * n_columns + column)
-                    total += factor * item(carried, entry(terms, 2 * term + 1))
-                    term += 1
-                set_item(running, channel, total)
+            if carried is not None:  # Numba compiles this only for the programs that need it
+                _restart(operation, source, index, mapping, column, carried, running)
+
+
+@inlined
+def _move_block(mapping: _Mapping, source: np.ndarray, first: int, moved: np.ndarray) -> None:
+    """Fill `moved[i]` with the cell of column `first + i`, about the running sum's origin."""
+    (coefficients, _, index_of, _, _, mapped, reads), width = mapping, moved.shape[1]
+    n_in, last = source.shape[1], coefficients.values.shape[1] - 1
+    for place in range(0, smaller(_BLOCK, last + 1 - first), WIDTH):
+        for lane in range(WIDTH):
+            set_item(reads, lane, entry(index_of, smaller(first + place + lane, last)) * n_in)
+        _map_tile(mapping, source, n_in, first + place)
+        for at in range(0, width, WIDTH):
+            turn_block(mapped, at * WIDTH, WIDTH, moved, place * width + at, width, WIDTH)
+
+
+@inlined
+def _restart(
+    operation: int, source: np.ndarray, cell: int, mapping: _Mapping, column: int,
+    carried: np.ndarray, running: np.ndarray,
+) -> None:  # fmt: skip
+    """The running sum after a TAKE or a CARRY."""
+    (ends, terms), shifts, term = mapping.wiring, mapping.coefficients.values, 0
+    for channel in range(len(ends)):
+        total = item(source, cell * len(ends) + channel) if operation == TAKE else 0.0
+        while operation == CARRY and term < entry(ends, channel):
+            # Only exponentials are carried, and their tables are written out.
+            factor = item(shifts, entry(terms, 2 * term) * shifts.shape[1] + column)
+            total += factor * item(carried, entry(terms, 2 * term + 1))
+            term += 1
+        set_item(running, channel, total)
 
 
 @in_place
@@ -130,12 +167,12 @@ def _contract(
     windows: np.ndarray, n_in: int, mapping: _Mapping, target: np.ndarray, writes: np.ndarray
 ) -> None:
     """Contract each window with its kernel, and add that to its grid point."""
-    for column in range(0, len(windows), WIDTH):
-        if column % BLOCK == 0:
-            write_block(mapping.coefficients, column, mapping.block, 0)
+    (n_windows, width), n_out = windows.shape, target.shape[1]
+    _, _, index_of, _, _, mapped, reads = mapping
+    for column in range(0, n_windows, WIDTH):
         for lane in range(WIDTH):
-            own = min(column + lane, len(windows) - 1)
-            set_item(mapping.reads, lane, own * windows.shape[1])
-            set_item(writes, lane, entry(mapping.index_of, own) * target.shape[1])
-        _map_tile(mapping, windows, n_in, column % BLOCK)
-        add_tile(mapping.mapped, 0, target.shape[1], target, writes, len(windows) - column, 0)
+            own = smaller(column + lane, n_windows - 1)
+            set_item(reads, lane, own * width)
+            set_item(writes, lane, entry(index_of, own) * n_out)
+        _map_tile(mapping, windows, n_in, column)
+        add_tile(mapped, 0, WIDTH, n_out, target, writes, 0, n_windows - column, 0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fsu_dask.stages.partition.cells import Axis, Windows
-from fsu_dask.stages.sums.basis import Basis, Frame
+from fsu_dask.stages.sums.basis import Basis, Frame, Integrand
 from fsu_dask.stages.sums.coefficients import Coefficients
 from fsu_dask.stages.sweep.pivots import find_runs, pivot_steps
 from fsu_dask.stages.sweep.steps import ABSORB, CARRY, EMIT, RESET, TAKE, Program
@@ -57,18 +57,24 @@ def _by_pivots(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> 
         scale = np.frexp(axis.bandwidth[windows.points])[1] // 16
         windows = windows.select(np.lexsort((windows.start, size, scale)))
     _, points, start, stop, _ = windows
-    run_of, pivots, units = find_runs(start, stop, axis.bandwidth[points])
+    start, stop = np.ascontiguousarray(start), np.ascontiguousarray(stop)
+    firsts, pivots, units = find_runs(start, stop, axis.bandwidth[points])
+    edges = np.append(firsts, len(points))
+    n_windows = np.diff(edges)
     by_start = by_stop = np.arange(len(points))
     if not in_order:
+        run_of = np.repeat(firsts, n_windows)
         by_start, by_stop = np.lexsort((start, run_of)), np.lexsort((stop, run_of))
-    steps, cells, runs = pivot_steps(
-        points - first_point, start, stop, run_of, pivots, by_start, by_stop
+    steps, cells, n_absorbs = pivot_steps(
+        points - first_point, start, stop, edges, pivots, by_start, by_stop
     )
-    origins = axis.high[pivots - 1]
+
+    def at_pivots(repeats: np.ndarray) -> Frame:
+        return Frame.at(np.repeat(axis.high[pivots - 1], repeats), np.repeat(units, repeats))
+
     old = Frame.of_cells(axis.low[cells], axis.high[cells])
-    shifts = basis.shift_table(old, Frame.at(origins[runs], units[runs]), axis.bandwidth[0])
-    frame = Frame.at(origins[run_of], units[run_of])
-    return Program(steps, shifts, _weights(axis, windows, basis, frame, points))
+    shifts = basis.shift_table(old, at_pivots(n_absorbs), axis.bandwidth[0])
+    return Program(steps, shifts, _weights(axis, windows, basis, at_pivots(n_windows), points))
 
 
 def _by_decay(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Program:
@@ -100,6 +106,11 @@ def _by_cell(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Pr
     steps = _interleaved(
         (used, TAKE, used, 0), (cells, EMIT, points - first_point, np.arange(len(cells)))
     )
+    if axis.nodes is not None:
+        u = axis.nodes.distances(axis.low[cells], axis.grid[points]) / axis.bandwidth[0]
+        shares = {Integrand(0, 0): np.ones(len(u)), Integrand(1, 0): axis.nodes.stencil.share(u)}
+        table = np.array([shares[integrand] for integrand, _ in basis.weight_rows])
+        return Program(steps, _NO_COEFFICIENTS, Coefficients(table))
     frame = Frame.of_cells(axis.low[cells], axis.high[cells])
     return Program(steps, _NO_COEFFICIENTS, _weights(axis, windows, basis, frame, points))
 

@@ -1,0 +1,41 @@
+"""The exponentials that a point adds to its cell, for the kernels that have any."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fsu_dask.simd.compile import in_place
+from fsu_dask.stages.sums.locating import AXIS_FIELDS, Locator, cell_record
+
+FARTHEST = 2000.0  # bandwidths beyond which every exponential has underflowed
+
+
+class Envelopes(NamedTuple):
+    places: np.ndarray  # (axis, field of the cell that is the origin, row of t)
+    rates: np.ndarray  # (1 / h, Re λ, Im λ); the two rows after t get Re and Im of exp(λ t)
+
+
+@in_place  # inlined, it is a tenth slower
+def fill_envelopes(
+    rows: np.ndarray,
+    row: int,
+    count: int,
+    size: int,
+    cells: Locator,
+    axis: int,
+    envelopes: Envelopes,
+) -> None:
+    """From the values of an axis, in `rows[row:]`."""
+    places, rates = envelopes
+    for i in range(count):
+        value = rows[row + i]
+        record = cell_record(value, cells, axis * AXIS_FIELDS)
+        for e in range(len(places)):
+            if places[e, 0] == axis:
+                anchor = cells.numbers[record + places[e, 1]]
+                t = min(max((value - anchor) * rates[e, 0], -FARTHEST), FARTHEST)
+                scale, at = np.exp(rates[e, 1] * t) if rates[e, 1] else 1.0, places[e, 2] * size
+                rows[at + i], rows[at + size + i] = t, scale
+                if rates[e, 2]:
+                    rows[at + size + i] = scale * np.cos(rates[e, 2] * t)
+                    rows[at + 2 * size + i] = scale * np.sin(rates[e, 2] * t)
