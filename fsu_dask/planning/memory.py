@@ -33,6 +33,7 @@ class Footprint:
     summing: int  # the same, with no rows for empty cells
     sweeping: int  # what is in between while the inner axes of one cell or a few are swept
     swept: int
+    sums: int  # a row's kernel sums
     row: int  # kernel sums, tables and variables
     result: int
 
@@ -66,7 +67,7 @@ class Footprint:
         n_columns = _CELLS_PER_WINDOW if model.series_length else _TABLE_COPIES
         tables = 8 * len(channels.basis.weight_rows) * n_columns
         row = 8 * inner * working + result + tables
-        return cls(cell, summing, sweeping, swept, row, result)
+        return cls(cell, summing, sweeping, swept, 8 * inner * len(channels.outputs), row, result)
 
     def least_task(self, n_cells: int) -> int:
         """The memory of a task of one grid row whose window takes `n_cells` totals."""

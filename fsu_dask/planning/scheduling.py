@@ -40,12 +40,17 @@ def make_schedule(outputs: Outputs, partition: Partition, survey: Survey) -> Sch
     work += 0 if n_tensors else _ROUTED_POINT_WORK * (survey.n_points or 0) * sample.row_bytes
     n_tasks = _n_tasks(work, sizes[0], sample)
 
-    shares, folded = None, n_tensors > 0
+    lines, folded = None, n_tensors > 0
     if len(axes) > 1 and all(cells) and _rows_waste_work(partition, n_tasks, sample.resources):
         own = Footprint.of(outputs, cells, sizes, _fullest_cell(partition, survey))
-        shares = shares_by_lines(partition, own, survey, n_tasks, budget, room, folded)
-    if shares is None:
+        lines = shares_by_lines(partition, own, survey, n_tasks, budget, room, folded)
+    if lines is not None and max(lines.shared_bytes, lines.task_bytes) <= room // 3:
+        shares = lines
+    else:
         shares = shares_by_rows(partition.model, axes, footprint, survey, n_tasks, budget, folded)
+        if lines is not None and resources.shared_memory:  # neither has ample room
+            need = lines.shared_bytes + lines.task_bytes
+            shares = lines if need < min(shares.task_bytes, room * 4 // 5) else shares
     check_memory(partition.sizes, shares.task_bytes, result_bytes, sample)
     at_once = (room * 3 // 4 - shares.shared_bytes) // shares.task_bytes
     return Schedule(

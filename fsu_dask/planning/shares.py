@@ -20,7 +20,8 @@ _MOST_ROWS = 2**15  # of a task, which keeps the tables of a long axis in cache
 _MOST_SHARED_CELLS = 512  # that can each be a slab, with a task of its own
 _SKEW = 8  # a task's share of the points may be this many times its share of the rows
 _ROUNDS_BY_LINES = 2  # of the threads, which evens out the tasks' lengths
-_AMPLE_SLAB, _AMPLE_SLABS = 128 * MIB, 16  # so do more slabs of that size, if threads are few
+_AMPLE_SLAB, _AMPLE_SLABS = 128 * MIB, 32  # so do more slabs of that size, if threads are few
+_AMPLE_WAVE = 512 * MIB  # of swept cells. Each further wave sweeps the outer axis's rows again.
 _POINTS_LIKE_A_CELL = 5  # take as long to add as one box takes to sweep
 _PLANNING_COST = 30_000  # of one task's windows, in the steps of a plain pass
 
@@ -34,7 +35,7 @@ def shares_by_lines(
     room: int,
     folded: bool,
 ) -> Shares | None:
-    """None if the swept cells, which all wait for the last, leave too little `room`."""
+    """None if the lines are even fewer than the rows."""
     axes, resources = partition.in_sweep_order, survey.sample.resources
     n_cells, n_rows = axes[0].n_cells, len(axes[0].grid)
     swept, sums = n_cells * footprint.swept, n_rows * footprint.row
@@ -53,9 +54,20 @@ def shares_by_lines(
     if not resources.shared_memory:  # a slab is held as it comes, as it is swept and as it is dealt
         task += step * (footprint.summing + 2 * footprint.swept)
     held = swept * resources.memory // resources.total_memory
-    if held > room // 3 or task > room // 3 or 2 * n_blocks < min(n_tasks, n_rows):
+    n_waves = _n_waves(swept, len(edges) - 1, room, resources)
+    in_waves = n_rows * footprint.sums + 2 * swept // n_waves
+    held, n_waves = (in_waves, n_waves) if in_waves < held * 3 // 4 else (held, 1)
+    if 2 * n_blocks < min(n_tasks, n_rows):
         return None
-    return Shares(edges, ((n_rows,), *blocks), [], at_once, task, held, len(partition.spread) > 0)
+    is_even = len(partition.spread) > 0
+    return Shares(edges, ((n_rows,), *blocks), [], at_once, task, held, is_even, n_waves)
+
+
+def _n_waves(swept: int, n_slabs: int, room: int, resources: Resources) -> int:
+    if not resources.shared_memory:
+        return 1
+    wanted = -(-swept // min(_AMPLE_WAVE, max(room // 10, 1)))
+    return max(min(wanted, n_slabs // resources.n_threads), 1)
 
 
 def _even_slabs(partition: Partition, n_points: int, n_slabs: int) -> np.ndarray:

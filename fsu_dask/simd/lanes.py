@@ -85,6 +85,18 @@ def store(builder: Any, data: Any, position: Any, value: Any) -> None:
     builder.store(value, vector_pointer(builder, data, position), align=8)
 
 
+@instruction(types.none)
+def store_some(builder: Any, data: Any, position: Any, stride: Any, count: Any, value: Any) -> None:
+    """Store the first `count` lanes `stride` apart. An array of integers gets them truncated."""
+    if isinstance(data.type.pointee, ir.IntType):
+        value = builder.fptosi(value, ir.VectorType(data.type.pointee, WIDTH))
+    for lane in range(WIDTH):
+        with builder.if_then(builder.icmp_signed(">", count, count.type(lane)), likely=True):
+            own = builder.extract_element(value, count.type(lane))
+            builder.store(own, builder.gep(data, [position]))
+        position = builder.add(position, stride)
+
+
 @instruction(types.float64)
 def item(builder: Any, data: Any, position: Any) -> Any:
     return builder.load(builder.gep(data, [position]))

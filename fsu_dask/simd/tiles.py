@@ -5,16 +5,16 @@ A tile keeps one channel of eight cells side by side, so that arithmetic is on w
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
 from fsu_dask.simd.compile import inlined
 from fsu_dask.simd.lanes import (
-    INDICES,
     LANES,
     VECTOR,
     WIDTH,
@@ -29,87 +29,87 @@ from fsu_dask.simd.lanes import (
 from fsu_dask.simd.workspace import aligned
 
 _INT, _DOUBLE = ir.IntType(64), ir.DoubleType()
-_ALIGNMENT = ir.IntType(32)(8)
 
 
-def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    """Eight rows as one square, or fewer as smaller squares side by side."""
-    for bit in (1, 2, 4)[: len(rows).bit_length() - 1]:
-        keep = ir.Constant(INDICES, [WIDTH + i - bit if i & bit else i for i in range(WIDTH)])
-        swap = ir.Constant(INDICES, [WIDTH + i if i & bit else i + bit for i in range(WIDTH)])
-        rows = [
-            builder.shuffle_vector(rows[i & ~bit], rows[i | bit], swap if i & bit else keep)
-            for i in range(len(rows))
-        ]
-    return rows
-
-
-def _first_lanes(builder: Any, count: Any) -> Any:
-    numbers = ir.Constant(ir.VectorType(_INT, WIDTH), list(range(WIDTH)))
-    return builder.icmp_signed("<", numbers, broadcast(builder, count))
-
-
-def _masked_load(builder: Any, pointer: Any, mask: Any) -> Any:
-    zeros = ir.Constant(VECTOR, [0.0] * WIDTH)
-    name = "llvm.masked.load.v8f64.p0"
-    return call_llvm(builder, name, VECTOR, pointer, _ALIGNMENT, mask, zeros)
-
-
-def _row_pointers(builder: Any, data: Any, starts: Any, first: Any, offset: Any) -> list[Any]:
+def _row_pointers(builder: Any, data: Any, starts: Any, first: Any) -> list[Any]:
     """All are read before any is used, since a load may have to wait for earlier stores."""
-    data, starts = builder.gep(data, [offset]), builder.gep(starts, [first])
+    starts = builder.gep(starts, [first])
     return [builder.gep(data, [builder.load(builder.gep(starts, [_INT(i)]))]) for i in range(WIDTH)]
+
+
+def _even_pointers(builder: Any, data: Any, position: Any, stride: Any, count: int) -> list[Any]:
+    starts = (builder.add(position, builder.mul(stride, _INT(i))) for i in range(count))
+    return [builder.gep(data, [start]) for start in starts]
+
+
+def _run_at(builder: Any, row: Any, at: Any, length: int) -> Any:
+    return builder.bitcast(builder.gep(row, [at]), ir.VectorType(_DOUBLE, length).as_pointer())
+
+
+def _picked(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
+    order = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places))
+    return builder.shuffle_vector(first, second, order)
+
+
+def _end_to_end(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        both = range(2 * parts[0].type.count)
+        parts = [_picked(builder, *parts[at : at + 2], both) for at in range(0, len(parts), 2)]
+    return parts[0]
+
+
+def _two_columns(builder: Any, rows: list[Any], at: Any) -> list[Any]:
+    """`[row[at] for row in rows]` and the next such column, as vectors.
+
+    Loading by pairs leaves only shuffles within 128 bits, which every processor does quickly.
+    """
+    pairs, n = [builder.load(_run_at(builder, row, at, 2), align=8) for row in rows], len(rows)
+    if n == 1:
+        return [_picked(builder, pairs[0], pairs[0], [side]) for side in (0, 1)]
+    even, odd = _end_to_end(builder, pairs[::2]), _end_to_end(builder, pairs[1::2])
+    orders = ([n + i - 1 + side if i % 2 else i + side for i in range(n)] for side in (0, 1))
+    return [_picked(builder, even, odd, order) for order in orders]
+
+
+def _columns(builder: Any, rows: list[Any], count: int) -> Iterator[Any]:
+    for at in range(0, count, 2):
+        yield from _two_columns(builder, rows, _INT(at))
 
 
 @instruction(LANES)
 def load_first(builder: Any, data: Any, position: Any, count: Any) -> Any:
     """At most `count` values, and then zeros."""
-    return _masked_load(
-        builder, vector_pointer(builder, data, position), _first_lanes(builder, count)
-    )
+    lanes = ir.Constant(ir.VectorType(_INT, WIDTH), list(range(WIDTH)))
+    mask = builder.icmp_signed("<", lanes, broadcast(builder, count))
+    arguments = vector_pointer(builder, data, position), ir.IntType(32)(8), mask, VECTOR(None)
+    return call_llvm(builder, "llvm.masked.load.v8f64.p0", VECTOR, *arguments)
 
 
 @instruction(types.none)
-def _read_block(
-    builder: Any,
-    tensor: Any,
-    cells: Any,
-    first: Any,
-    offset: Any,
-    count: Any,
-    tile: Any,
-    position: Any,
-) -> None:
-    mask, pointers = (
-        _first_lanes(builder, count),
-        _row_pointers(builder, tensor, cells, first, offset),
+def read_tile(builder: Any, tensor: Any, cells: Any, n_channels: Any, tile: Any) -> None:
+    """Fill `tile` from the eight rows that start at `tensor[cells]`."""
+    rows, paired = (
+        _row_pointers(builder, tensor, cells, _INT(0)),
+        builder.and_(n_channels, _INT(-2)),
     )
-    rows = [_masked_load(builder, builder.bitcast(p, VECTOR.as_pointer()), mask) for p in pointers]
-    for channel, row in enumerate(_transposed(builder, rows)):
-        at = builder.add(position, _INT(channel * WIDTH))
-        builder.store(row, vector_pointer(builder, tile, at), align=8)
 
+    def put(channel: Any, column: Any) -> None:
+        at = builder.mul(channel, _INT(WIDTH))
+        builder.store(column, vector_pointer(builder, tile, at), align=8)
 
-def _load_transposed(
-    builder: Any, data: Any, position: Any, stride: Any, count: int = WIDTH
-) -> list[Any]:
-    starts = [builder.add(position, builder.mul(stride, _INT(i))) for i in range(count)]
-    rows = [builder.load(vector_pointer(builder, data, at), align=8) for at in starts]
-    return _transposed(builder, rows)
+    with cgutils.for_range_slice(builder, _INT(0), paired, _INT(2)) as (channel, _):
+        for side, column in enumerate(_two_columns(builder, rows, channel)):
+            put(builder.add(channel, _INT(side)), column)
+    with builder.if_then(builder.icmp_signed("<", paired, n_channels)):
+        last = [builder.load(_run_at(builder, row, paired, 1), align=8) for row in rows]
+        put(paired, _end_to_end(builder, last))
 
 
 @instruction(types.UniTuple(LANES, 4))
 def read_records(builder: Any, data: Any, starts: Any, first: Any) -> Any:
     """The four fields of the eight records that begin at `data[starts[first:]]`."""
-    half = ir.VectorType(_DOUBLE, 4).as_pointer()
-    pointers = _row_pointers(builder, data, starts, first, _INT(0))
-    records = [builder.load(builder.bitcast(pointer, half), align=8) for pointer in pointers]
-    whole = ir.Constant(INDICES, list(range(WIDTH)))
-    pairs = [builder.shuffle_vector(records[i], records[i + 4], whole) for i in range(4)]
-    fields = ir.Constant(ir.ArrayType(VECTOR, 4), ir.Undefined)
-    for place, field in enumerate(_transposed(builder, pairs)):
-        fields = builder.insert_value(fields, field, place)
-    return fields
+    rows = _row_pointers(builder, data, starts, first)
+    return cgutils.pack_array(builder, list(_columns(builder, rows, 4)))
 
 
 @instruction(types.none)
@@ -124,45 +124,43 @@ def turn_block(
     count: Any,
 ) -> None:
     """Transpose eight vectors, and store the first `count` of the results."""
-    for lane, row in enumerate(_load_transposed(builder, source, start, source_stride)):
+    rows = _even_pointers(builder, source, start, source_stride, WIDTH)
+    for lane, column in enumerate(_columns(builder, rows, WIDTH)):
         with builder.if_then(builder.icmp_signed("<", _INT(lane), count), likely=True):
             at = builder.add(position, builder.mul(target_stride, _INT(lane)))
-            builder.store(row, vector_pointer(builder, target, at), align=8)
+            builder.store(column, vector_pointer(builder, target, at), align=8)
 
 
-def _stripe_adder(width: int) -> Any:
-    """A stripe is so many channels of a cell. Masked stores would need no stripes, but on many
-    AMD processors they take twenty times as long as plain ones."""
-    stripe = ir.VectorType(ir.DoubleType(), width)
+@instruction(types.float64)
+def _add_whole_tile(
+    builder: Any, tile: Any, position: Any, stride: Any, n_channels: Any,
+    tensor: Any, cells: Any, first: Any, offset: Any,
+) -> Any:  # fmt: skip
+    """In stripes of one, two and four channels, from the last channel down to channel 0.
 
-    def add_stripe(
-        builder: Any,
-        tile: Any,
-        position: Any,
-        stride: Any,
-        tensor: Any,
-        cells: Any,
-        first: Any,
-        offset: Any,
-    ) -> Any:
-        rows, largest = _load_transposed(builder, tile, position, stride, width), _DOUBLE(0)
-        for lane, cell in enumerate(_row_pointers(builder, tensor, cells, first, offset)):
-            start, row = lane - lane % width, rows[lane % width]
-            order = ir.Constant(
-                ir.VectorType(ir.IntType(32), width), [*range(start, start + width)]
-            )
-            pointer = builder.bitcast(cell, stripe.as_pointer())
-            addend = builder.shuffle_vector(row, row, order)
-            total = builder.fadd(builder.load(pointer, align=8), addend)
-            builder.store(total, pointer, align=8)
+    Masked stores would need no stripes, but many AMD processors are very slow at them.
+    """
+    rows = _row_pointers(builder, builder.gep(tensor, [offset]), cells, first)
+    found = cgutils.alloca_once(builder, _DOUBLE)
+
+    def add_stripe(channel: Any, width: int) -> None:
+        start, largest = builder.add(position, builder.mul(channel, stride)), _DOUBLE(0)
+        addends = _columns(builder, _even_pointers(builder, tile, start, stride, width), WIDTH)
+        for row, addend in zip(rows, addends, strict=True):
+            stripe = _run_at(builder, row, channel, width)
+            total = builder.fadd(builder.load(stripe, align=8), addend)
+            builder.store(total, stripe, align=8)
             leading = builder.extract_element(total, ir.IntType(32)(0))
             largest = builder.select(builder.fcmp_ordered(">", largest, leading), largest, leading)
-        return largest
+        builder.store(largest, found)
 
-    return instruction(types.float64)(add_stripe)
-
-
-_add_four, _add_two, _add_one = map(_stripe_adder, (4, 2, 1))
+    for width in (1, 2):
+        with builder.if_then(cgutils.is_true(builder, builder.and_(n_channels, _INT(width)))):
+            add_stripe(builder.and_(n_channels, _INT(-2 * width)), width)
+    n_fours = builder.lshr(n_channels, _INT(2))
+    with cgutils.for_range(builder, n_fours) as loop:
+        add_stripe(builder.sub(builder.shl(builder.sub(n_fours, loop.index), _INT(2)), _INT(4)), 4)
+    return builder.load(found)
 
 
 def new_tile(n_channels: int) -> np.ndarray:
@@ -170,21 +168,6 @@ def new_tile(n_channels: int) -> np.ndarray:
     tile = aligned((n_channels + WIDTH) * WIDTH)
     tile.fill(0)
     return tile
-
-
-@inlined
-def read_tile(
-    tensor: np.ndarray,
-    cells: np.ndarray,
-    first: int,
-    n_channels: int,
-    tile: np.ndarray,
-    position: int,
-) -> None:
-    """Fill `tile[position:]` from the eight rows that start at `cells[first:]`."""
-    for channel in range(0, n_channels, WIDTH):
-        at = position + channel * WIDTH
-        _read_block(tensor, cells, first, channel, n_channels - channel, tile, at)
 
 
 @inlined
@@ -196,26 +179,15 @@ def add_tile(
 
     Returns the largest channel 0 among those rows, or for fewer than all lanes infinity.
     """
-    if n_lanes < WIDTH:
-        for at in range(n_lanes * n_channels):
-            lane, channel = at % n_lanes, at // n_lanes
-            value = item(tile, position + channel * stride + lane)
-            add_item(tensor, entry(cells, first + lane) + offset + channel, value)
-        return np.inf
-    left, largest = n_channels, 0.0  # from the last channel down, to end with channel 0
-    if left & 1:
-        left -= 1
-        at = position + left * stride
-        largest = _add_one(tile, at, stride, tensor, cells, first, offset + left)
-    if left & 2:
-        left -= 2
-        at = position + left * stride
-        largest = _add_two(tile, at, stride, tensor, cells, first, offset + left)
-    while left:
-        left -= 4
-        at = position + left * stride
-        largest = _add_four(tile, at, stride, tensor, cells, first, offset + left)
-    return largest
+    if n_lanes >= WIDTH:
+        return _add_whole_tile(tile, position, stride, n_channels, tensor, cells, first, offset)
+    at = 0
+    while at < n_lanes * n_channels:
+        lane, channel = at % n_lanes, at // n_lanes
+        value = item(tile, position + channel * stride + lane)
+        add_item(tensor, entry(cells, first + lane) + offset + channel, value)
+        at += 1
+    return np.inf
 
 
 def n_tiles(sizes: Sequence[int]) -> int:

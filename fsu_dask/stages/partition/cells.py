@@ -75,6 +75,16 @@ class Axis:
         parts = [w.select(slice(*np.searchsorted(w.points, [first, end]))) for w in met]
         return replace(self, windows=_reunited(part for part in parts if len(part.points)))
 
+    def part(self, first: int, end: int) -> "Axis":
+        """The cells `first <= c < end` alone, with what each window holds of them."""
+        windows = []
+        for whole in self.windows:
+            start, stop = (ends.clip(first, end) - first for ends in (whole.start, whole.stop))
+            if (start < stop).any():
+                windows.append(whole._replace(start=start, stop=stop).select(start < stop))
+        low, high = self.low[first:end], self.high[first:end]
+        return replace(self, low=low, high=high, windows=tuple(windows))
+
     def refined(self, cuts: np.ndarray) -> "Axis":
         """With a further cell from each of the rising `cuts`, which lie above a cell's low end."""
         low = np.sort(np.append(self.low, cuts))

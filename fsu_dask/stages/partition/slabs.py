@@ -31,6 +31,7 @@ class Shares(NamedTuple):
     task_bytes: int
     shared_bytes: int  # of swept cells, in each process
     is_even: bool = False  # the slabs were cut to equal work, by where the points lie
+    n_waves: int = 1  # runs of slabs, of which at most two wait swept for the blocks of lines
 
     @property
     def by_lines(self) -> bool:

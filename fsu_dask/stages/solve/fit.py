@@ -40,7 +40,10 @@ class LocalFit(Statistic):
         estimate, degree = out["estimate"].reshape(n, -1), out["degree"].reshape(-1)
         fits = Fits(estimate, gradient, degree, np.empty(n), sums.solutions, keeps)
         units = FitUnits(
-            np.array(sums.shape), _scales(sums), solver.transform, solver.response_centres
+            np.array(sums.shape),
+            _scales(sums),
+            np.ascontiguousarray(solver.transform),
+            solver.response_centres,
         )
         fit_polynomials(sums.values, equations, units, fits)
         if model.lasso:

@@ -8,15 +8,17 @@ from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
     absolute,
+    add_entry,
     entry,
     if_greater,
     item,
-    lane_of,
     load,
     multiply_add,
+    set_item,
     smaller,
     splat,
     store,
+    store_some,
 )
 from fsu_dask.simd.tiles import new_tile, read_tile
 
@@ -106,8 +108,8 @@ def _fit_tiles(
     for first in range(0, n_points, WIDTH):
         n_lanes = smaller(WIDTH, n_points - first)
         for lane in range(WIDTH):
-            lanes[lane] = (first + smaller(lane, n_lanes - 1)) * n_channels
-        read_tile(sums, lanes, 0, n_channels, tile, 0)
+            set_item(lanes, lane, (first + smaller(lane, n_lanes - 1)) * n_channels)
+        read_tile(sums, lanes, n_channels, tile)
         _next_scales(units.shape, units.scales, index, n_lanes, per_unit, reach)
         used = _factorise(tile, equations, order, reach, factors)
         lean = splat(0.0)
@@ -115,14 +117,13 @@ def _fit_tiles(
             at_centre = _get(factors.unmixed, i * n)
             lean = multiply_add(at_centre * at_centre, _get(factors.inverse, i), lean)
         lean = lean * _get(tile, equations.gram[0, 0])
-        for lane in range(n_lanes):
-            fits.degree[first + lane] = lane_of(used, lane)
-            fits.lean[first + lane] = lane_of(lean, lane)
+        store_some(fits.degree, first, 1, n_lanes, used)
+        store_some(fits.lean, first, 1, n_lanes, lean)
         n_responses = len(equations.moments)
         for response in range(n_responses + fits.keeps_solutions):
             for i in range(n):
                 if response < n_responses:
-                    _set(x, i, _get(tile, equations.moments[response, i]))
+                    _set(x, i, _get(tile, entry(equations.moments, response * n + i)))
                 else:
                     _set(x, i, splat(0.0 if i else 1.0))
             _substitute(factors.lower, factors.inverse, x, n)
@@ -139,17 +140,29 @@ def _next_scales(
     per_unit: np.ndarray, reach: np.ndarray,
 ) -> None:  # fmt: skip
     """Fill both tiles for the next grid points, and move the grid's `index` past them."""
-    for lane in range(n_lanes):
-        at = 0
+    last, reaches = len(shape) - 1, scales.shape[1]
+    # Mostly they lie along one line, and then all go in one step.
+    step = WIDTH if entry(index, last) + WIDTH <= entry(shape, last) else 1
+    for lane in range(0, n_lanes, step):
+        start = 0
         for k in range(len(shape)):
-            per_unit[k * WIDTH + lane] = item(scales, at + index[k])
-            reach[k * WIDTH + lane] = item(scales, scales.shape[1] + at + index[k])
-            at += shape[k]
-        for k in range(len(shape) - 1, -1, -1):
-            index[k] += 1
-            if index[k] < shape[k]:
-                break
-            index[k] = 0
+            at, row = start + entry(index, k), k * WIDTH + lane
+            if step == 1:
+                set_item(per_unit, row, item(scales, at))
+                set_item(reach, row, item(scales, reaches + at))
+            elif k == last:
+                _set(per_unit, k, load(scales, at))
+                _set(reach, k, load(scales, reaches + at))
+            else:
+                _set(per_unit, k, splat(item(scales, at)))
+                _set(reach, k, splat(item(scales, reaches + at)))
+            start += entry(shape, k)
+        k = last
+        add_entry(index, k, step)
+        while k and entry(index, k) == entry(shape, k):
+            set_item(index, k, 0)
+            k -= 1
+            add_entry(index, k, 1)
 
 
 @inlined
@@ -165,10 +178,10 @@ def _factorise(
     for i in range(n):
         largest = one
         for k in range(powers.shape[1]):
-            for _power in range(powers[i, k]):
+            for _power in range(entry(powers, i * powers.shape[1] + k)):
                 largest = largest * _get(reach, k)
         _set(size, i, largest)
-        diagonal = _get(tile, gram[i, i])
+        diagonal = _get(tile, entry(gram, i * n + i))
         remainder = multiply_add(splat(ridge if i else 0.0), mass, diagonal)
         for j in range(i):
             value = _get(tile, entry(gram, i * n + j))
@@ -185,14 +198,14 @@ def _factorise(
                 value = multiply_add(_get(lower, i * n + k), _get(unmixed, k * n + j), value)
             _set(unmixed, i * n + j, zero - value)
             largest = multiply_add(absolute(value), _get(size, j), largest)
-        least = splat(noise[i]) * (weight * largest * largest)
-        least = least + splat(noise[i] if i else 0.0) * absolute(diagonal) + splat(LEAST_MASS)
+        least = splat(item(noise, i)) * (weight * largest * largest)
+        least = least + splat(item(noise, i) if i else 0.0) * absolute(diagonal) + splat(LEAST_MASS)
         _set(inverse, i, if_greater(absolute(remainder), least, one / remainder, zero))
-        lowered = splat(order[i] - 1.0)
+        lowered = splat(item(order, i) - 1.0)
         lowered = if_greater(used, lowered, lowered, used)
         used = if_greater(absolute(remainder), least, used, lowered)
     for i in range(n):
-        _set(inverse, i, if_greater(splat(order[i]), used, zero, _get(inverse, i)))
+        _set(inverse, i, if_greater(splat(item(order, i)), used, zero, _get(inverse, i)))
     return used
 
 
@@ -204,13 +217,13 @@ def _write_fit(
     """The estimate and the gradient, from the `n` coefficients `x` of a fit of degree `used`."""
     d, zero, nan = len(units.shape), splat(0.0), splat(np.nan)
     estimate = if_greater(zero, used, nan, _get(x, 0) + splat(units.centres[response]))
-    for lane in range(n_lanes):
-        fits.estimate[first + lane, response] = lane_of(estimate, lane)
+    n_responses = fits.estimate.shape[1]
+    place = first * n_responses + response
+    store_some(fits.estimate, place, n_responses, n_lanes, estimate)
     for j in range(d if n > 1 else 0):
         slope = zero
         for k in range(d):
             along = _get(x, 1 + k) * _get(per_unit, k)
-            slope = multiply_add(splat(units.transform[k, j]), along, slope)
+            slope = multiply_add(splat(item(units.transform, k * d + j)), along, slope)
         slope = if_greater(used, zero, slope, nan)
-        for lane in range(n_lanes):
-            fits.gradient[first + lane, response, j] = lane_of(slope, lane)
+        store_some(fits.gradient, place * d + j, n_responses * d, n_lanes, slope)

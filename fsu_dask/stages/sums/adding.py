@@ -81,7 +81,7 @@ def add_points(
     """Add the points of `chunks` to `tensor[cell, ..., cell, channel]`, if they lie in a cell.
 
     Given zeroed `slots[cell, ..., cell]`, only occupied cells get a row, `tensor[slot, channel]`.
-    Row 0 stays empty, and there must be one more for each point.
+    Row 0 stays as it is. There must be one more for each point, and those needn't be zeroed.
     """
     if not tensor.size:
         return
@@ -144,11 +144,8 @@ def _add_points(
             locate(rows, row, count, cells, column, position, records, upcoming, stride)
         first += count
         count = _drop_outside(rows, n_channels * size, n_rows * size, size, position, count)
-        for i in range(count if is_sparse else 0):
-            used = entry(row_of, entry(position, i))
-            set_item(row_of, entry(position, i), used or n_used)
-            set_item(position, i, (used or n_used) * n_channels)
-            n_used += used == 0
+        if is_sparse:
+            n_used = _take_rows(position, count, values, n_channels, row_of, n_used)
         for at in range(0, products.size, 3):
             row, left = entry(products, at) * size, entry(products, at + 1) * size
             right = entry(products, at + 2) * size
@@ -179,6 +176,24 @@ def _drop_outside(
                 row += size
             kept += 1
     return kept
+
+
+@inlined
+def _take_rows(
+    position: np.ndarray, count: int, tensor: np.ndarray, n_channels: int, row_of: np.ndarray,
+    n_used: int,
+) -> int:  # fmt: skip
+    """Turn cells into rows. A new row is zeroed only now, so that unused ones take no memory."""
+    start = n_used * n_channels
+    for i in range(count):
+        used = entry(row_of, entry(position, i))
+        row = used + n_used * (used == 0)
+        set_item(row_of, entry(position, i), row)
+        set_item(position, i, row * n_channels)
+        n_used += used == 0
+    for at in range(start, n_used * n_channels):
+        set_item(tensor, at, 0.0)
+    return n_used
 
 
 @inlined

@@ -1,16 +1,20 @@
 """The sweep for an outermost axis that has too few rows to give every thread its own.
 
 First each slab is summed and swept along the inner axes, once. Then each task takes a block of
-the lines across all the slabs, and finishes every row of them.
+the lines across all the slabs, and finishes every row of them. Where the swept cells are very
+large, that is done in waves of a few slabs, and the blocks add up what each wave gives.
 """
 
+import math
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
 
 from fsu_dask.runtime.exchange import Cuts, Exchange
+from fsu_dask.runtime.parts import even_slices
 from fsu_dask.simd.tiles import n_tiles
 from fsu_dask.stages.sums.box_sums import BoxSums, Source, parcels_in
 from fsu_dask.stages.sweep.feeding import sweep_cells
@@ -25,10 +29,7 @@ class ByLines(Split):
         graph, numbers = sums.graph, range(len(self.regions))
         shared, sources = graph.share(self), enumerate(sums.parcels)
         if sums.sample.resources.shared_memory:
-            slabs = [graph.add("sweep-slab", ByLines.slab, shared, *own) for own in sources]
-            cells = graph.add("sweep-join", SweptCells, *slabs)
-            target = None if into is None else graph.share(into)
-            return [graph.add("sweep", ByLines.block, shared, n, target, cells) for n in numbers]
+            return self._add_waves(sums, shared, None if into is None else graph.share(into))
         exchange = Exchange(len(numbers))
         dealt = [
             graph.add("sweep-slab", ByLines.dealt_slab, shared, exchange.first_cuts, *own)
@@ -37,16 +38,41 @@ class ByLines(Split):
         pieces = exchange.deliver(graph, "sweep", dealt, ByLines.deal, shared)
         return [graph.add("sweep", ByLines.block, shared, n, None, pieces[n]) for n in numbers]
 
+    def _add_waves(self, sums: BoxSums, shared: TaskRef, into: TaskRef | None) -> list[TaskRef]:
+        graph, gates = sums.graph, list[TaskRef]()
+        tasks: list[Any] = [None] * len(self.regions)
+        for wave, own in enumerate(self._waves):
+            slabs = [
+                graph.add(
+                    "sweep-slab", ByLines.slab, shared, slab, sums.parcels[slab], *gates[-2:-1]
+                )
+                for slab in range(own.start, own.stop)
+            ]
+            cells, is_last = graph.add("sweep-join", SweptCells, *slabs), own is self._waves[-1]
+            step, argument = (ByLines.block, into) if is_last else (ByLines.add_wave, wave)
+            tasks = [
+                graph.add("sweep", step, shared, number, argument, cells, earlier)
+                for number, earlier in enumerate(tasks)
+            ]
+            gates += [] if is_last else [graph.add("sweep-join", _wait_for, *tasks)]
+        return tasks
+
+    @cached_property
+    def _waves(self) -> list[slice]:
+        return even_slices(self.schedule.shares.n_slabs, self.schedule.shares.n_waves)
+
     @cached_property
     def _first_tiles(self) -> np.ndarray:
         """Of each block, and then the number of tiles."""
         return np.cumsum([0, *(n_tiles(shape_of(region[1:])) for region in self.regions)])
 
     @cached_property
-    def _program(self) -> Program:
-        return sweep_program(self.sweeper.outer, self.sweeper.channels.basis)
+    def _programs(self) -> list[Program]:
+        edges, outer = self.schedule.shares.slab_edges, self.sweeper.outer
+        parts = (outer.part(edges[wave.start], edges[wave.stop]) for wave in self._waves)
+        return [sweep_program(part, self.sweeper.channels.basis) for part in parts]
 
-    def slab(self, slab: int, source: Source) -> np.ndarray:
+    def slab(self, slab: int, source: Source, *_gate: None) -> np.ndarray:
         edges = self.schedule.shares.slab_edges
         cells, parcels = np.arange(*edges[slab : slab + 2]), parcels_in([source], edges, [slab])
         with self.sweeper.workspace.turn():
@@ -61,13 +87,29 @@ class ByLines(Split):
         tiles = self._first_tiles[cuts] - self._first_tiles[cuts[0]]
         return [np.concatenate([run[:, a:b] for run in runs]) for a, b in pairwise(tiles.tolist())]
 
+    def add_wave(
+        self, number: int, wave: int, cells: SweptCells, sums: np.ndarray | None
+    ) -> np.ndarray:
+        """A block's kernel sums so far. Only threads take waves, and they never repeat a task."""
+        shape, first_tile = shape_of(self.regions[number]), int(self._first_tiles[number])
+        if sums is None:
+            sums = np.zeros((math.prod(shape), len(self.sweeper.channels.outputs)))
+        with self.sweeper.workspace.turn():
+            return self.sweeper.sweep_outer(cells, self._programs[wave], shape, first_tile, sums)
+
     def block(
-        self, number: int, into: Variables | None, cells: SweptCells | np.ndarray
-    ) -> Variables:
+        self, number: int, into: Variables | None, cells: SweptCells | np.ndarray,
+        sums: np.ndarray | None = None,
+    ) -> Variables:  # fmt: skip
         """`cells` hold every block's tiles, or as an array only this one's."""
         region, first_tile = self.regions[number], int(self._first_tiles[number])
         if isinstance(cells, np.ndarray):
             cells, first_tile = SweptCells(cells), 0
         with self.sweeper.workspace.turn():
-            sums = self.sweeper.sweep_outer(cells, self._program, shape_of(region), first_tile)
+            program, shape = self._programs[-1], shape_of(region)
+            sums = self.sweeper.sweep_outer(cells, program, shape, first_tile, sums)
             return self.finish(sums, region, into)
+
+
+def _wait_for(*_sums: np.ndarray) -> None:
+    """Slabs that depend on this can't start before an earlier wave's cells are freed."""

@@ -94,6 +94,7 @@ class AxisSweep(NamedTuple):
     program: Program
     wiring: AxisWiring
     workspace: Workspace
+    only_counts: bool = False  # are written to an empty tile, since its reader skips it
 
     def rows_to_tiles(
         self, rows: np.ndarray, slots: np.ndarray | None, target: np.ndarray, n_points: int
@@ -129,7 +130,7 @@ class AxisSweep(NamedTuple):
     def _run(self, source: _Source, target: _Target) -> None:
         if not target.values.size:
             return
-        (steps, shifts, weights, compensated), wiring, workspace = self
+        (steps, shifts, weights, compensated), wiring, workspace, only_counts = self
         n_points, n_out = target.n_points, wiring.n_out
         n_runs = -(-source.n_before * source.n_after // (1 if source.kind == TILES else WIDTH))
         # The others would all wait for a thread that compiles, so only its own share repays that.
@@ -149,7 +150,7 @@ class AxisSweep(NamedTuple):
             workspace.empty("buffer", (0 if is_direct else n_buffered * WIDTH,)),
             np.empty(n_points, np.bool_), np.empty(WIDTH, np.int64), np.empty(WIDTH, np.int64),
         )  # fmt: skip
-        _sweep(source, target, wired, scratch)
+        _sweep(source, target, wired, scratch, 1 if only_counts else n_out)
 
 
 def _cell_addresses(tiles: np.ndarray, axis: int) -> np.ndarray:
@@ -164,8 +165,13 @@ def _flat(array: np.ndarray) -> np.ndarray:
 
 
 @in_place
-def _sweep(source: _Source, target: _Target, wired: _Steps, scratch: _Scratch) -> None:
-    """A tile at a time: eight lines of rows, or one line of tiles."""
+def _sweep(
+    source: _Source, target: _Target, wired: _Steps, scratch: _Scratch, n_empty: int
+) -> None:
+    """A tile at a time: eight lines of rows, or one line of tiles.
+
+    Of a tile that stays empty, the first `n_empty` channels are zeroed.
+    """
     n_out, n_points, n_after = len(wired.contraction.ends), target.n_points, source.n_after
     from_rows, n_lines = source.kind != TILES, source.n_before * n_after
     is_buffered = from_rows or target.kind == ROWS
@@ -189,10 +195,11 @@ def _sweep(source: _Source, target: _Target, wired: _Steps, scratch: _Scratch) -
             n_rows = length if from_rows else n_lines // -(-length // WIDTH) * length
             _add_to_rows(scratch, n_out, target.values, n_rows, length, tile)
             continue
-        for point in range(n_points):
-            _clear(writes + point * point_stride, 0 if scratch.written[point] else n_out)
         if from_rows:
-            _turn(scratch.buffer, n_points, n_out, target.values, first_line, n_lines - first_line)
+            _turn(scratch, n_out, n_empty, target.values, first_line, n_lines - first_line)
+            continue
+        for point in range(n_points):
+            _clear(writes + point * point_stride, 0 if scratch.written[point] else n_empty)
 
 
 @inlined
@@ -225,7 +232,7 @@ def _take_steps(
         elif source.kind != TILES:
             if not _find_rows(source, lines, index * source.n_after, n_in, lanes):
                 continue
-            read_tile(source.rows, lanes, 0, n_in, tiles, 0)
+            read_tile(source.rows, lanes, n_in, tiles)
         else:
             cell = reads + entry(source.cells, index)
             ahead = reads + entry(source.cells, _next_index(steps, step))
@@ -296,19 +303,21 @@ def _add_to_rows(
 
 @inlined
 def _turn(
-    buffer: np.ndarray,
-    n_points: int,
-    n_channels: int,
-    target: np.ndarray,
-    first_line: int,
+    scratch: _Scratch, n_channels: int, n_empty: int, target: np.ndarray, first_line: int,
     n_lines: int,
-) -> None:
+) -> None:  # fmt: skip
     """From tiles whose lanes are lines to tiles whose lanes are grid points."""
-    tile = n_channels * WIDTH
-    n_blocks = -(-n_points // WIDTH)
-    _clear(address(buffer) + 8 * n_points * tile, -n_points % WIDTH * n_channels)
+    (_, buffer, written, _, _), tile = scratch, n_channels * WIDTH
+    n_blocks = -(-len(written) // WIDTH)
     for block in range(n_blocks):
-        for channel in range(0, tile, WIDTH):
+        points, n_turned = range(block * WIDTH, (block + 1) * WIDTH), n_empty
+        for point in points:
+            if point < len(written) and written[point]:
+                n_turned = n_channels
+        for point in points:
+            if not (point < len(written) and written[point]):
+                _clear(address(buffer) + 8 * point * tile, n_turned)
+        for channel in range(0, n_turned * WIDTH, WIDTH):
             source = block * WIDTH * tile + channel
             position = (first_line * n_blocks + block) * tile + channel
             turn_block(buffer, source, tile, target, position, n_blocks * tile, n_lines)

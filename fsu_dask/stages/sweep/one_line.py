@@ -89,7 +89,7 @@ def _map_tile(mapping: _Mapping, source: np.ndarray, n_in: int, column: int) -> 
     """Apply the wiring to the rows at `reads`, each with the coefficients of its own column."""
     (coefficients, (ends, terms), _, factors, tile, mapped, reads), term = mapping, 0
     write_columns(coefficients, column, factors, 0)
-    read_tile(source, reads, 0, n_in, tile, 0)
+    read_tile(source, reads, n_in, tile)
     for channel in range(len(ends)):
         total, last = splat(0.0), entry(ends, channel)
         while term < last:

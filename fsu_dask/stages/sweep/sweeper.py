@@ -42,7 +42,8 @@ class Sweeper:
         if n_points > (size := math.prod(shape[:-1])) / 2:
             return self.workspace.zeros("cells", shape), None
         slots = self.workspace.zeros("slots", (size // 2 + 1,)).view(np.int32)[:size]
-        rows = self.workspace.zeros("cells", (int(n_points) + 1, shape[-1]))
+        rows = self.workspace.empty("cells", (int(n_points) + 1, shape[-1]))
+        rows[0] = 0.0
         return rows, slots.reshape(shape[:-1])
 
     def empty_swept(self, n_cells: int) -> np.ndarray:
@@ -77,7 +78,8 @@ class Sweeper:
         It goes depth first, so that one axis finds the last one's output still in cache.
         """
         wiring = self.channels.wirings[axis]
-        sweep = AxisSweep(self._inner_programs[axis - 1], wiring, self.workspace)
+        is_counted = self.channels.wirings[axis - 1].counted
+        sweep = AxisSweep(self._inner_programs[axis - 1], wiring, self.workspace, is_counted)
         n_cells, n_points = self.cell_shape[axis - 1], self.inner_shape[axis - 1]
         if axis == len(self.inner):
             sweep.rows_to_tiles(rows, slots, target, n_points)
@@ -86,6 +88,9 @@ class Sweeper:
         step = max(IN_CACHE // (8 * n_cells * math.prod(tiles)), 1)
         for first in range(0, len(target), step):
             part, some = target[first : first + step], slice(first, first + step)
+            if is_counted and slots is not None and not slots[some].any():
+                part[:, :, 0] = 0.0
+                continue
             source = self.workspace.empty(f"axis{axis}", (len(part) * n_cells, *tiles))
             if slots is None:
                 self.sweep_inner(rows[some].reshape(-1, *rows.shape[2:]), None, source, axis + 1)
@@ -108,15 +113,16 @@ class Sweeper:
         return joined
 
     def sweep_outer(
-        self, cells: SweptCells | None, program: Program, shape: Sequence[int], first_tile: int = 0
-    ) -> np.ndarray:
-        """The kernel sums `[point, channel]` of a region of this `shape`."""
+        self, cells: SweptCells | None, program: Program, shape: Sequence[int], first_tile: int = 0,
+        sums: np.ndarray | None = None,
+    ) -> np.ndarray:  # fmt: skip
+        """The kernel sums `[point, channel]` of a region of this `shape`, added to any `sums`."""
         wiring, lines = self.channels.wirings[0], shape[1:] or (1,)
-        sums = self.workspace.zeros(
-            "sums", (shape[0], math.prod(lines[:-1]), lines[-1], wiring.n_out)
-        )
+        if sums is None:
+            sums = self.workspace.zeros("sums", (math.prod(shape), wiring.n_out))
         if cells and self.inner:
-            AxisSweep(program, wiring, self.workspace).cells_to_rows(cells, first_tile, sums)
+            rows = sums.reshape(shape[0], -1, lines[-1], wiring.n_out)
+            AxisSweep(program, wiring, self.workspace).cells_to_rows(cells, first_tile, rows)
         elif cells:
-            sweep_line(np.concatenate(cells.runs), sums[:, 0, 0], program, wiring, self.workspace)
-        return sums.reshape(-1, wiring.n_out)
+            sweep_line(np.concatenate(cells.runs), sums, program, wiring, self.workspace)
+        return sums
