@@ -25,6 +25,7 @@ _ROUTED_POINT_WORK = 4  # times a point's bytes
 # shorter, since a split by lines would send every cell over the network.
 _LEAST_ROWS, _LEAST_CLUSTER_ROWS = 12, 2
 _POINTS_PER_CELL = 3  # with fewer, most of a folded tensor would be zeros
+_LEAST_SORTED_WINDOW = 1024  # points, for long runs of windows to share a pivot
 _MOST_TENSOR = 448 * MIB
 
 
@@ -41,7 +42,13 @@ def make_schedule(outputs: Outputs, partition: Partition, survey: Survey) -> Sch
     n_tasks = _n_tasks(work, sizes[0], sample)
 
     lines, folded = None, n_tensors > 0
-    if len(axes) > 1 and all(cells) and _rows_waste_work(partition, n_tasks, sample.resources):
+    # By rows, neighbouring tasks would each add up and join the same cells of all the tensors.
+    rereads = n_tensors > 1 and not sample.lazy and n_tasks > 2 and footprint.swept < footprint.cell
+    if (
+        len(axes) > 1
+        and all(cells)
+        and (rereads or _rows_waste_work(partition, n_tasks, resources))
+    ):
         own = Footprint.of(outputs, cells, sizes, _fullest_cell(partition, survey))
         lines = shares_by_lines(partition, own, survey, n_tasks, budget, room, folded)
     if lines is not None and max(lines.shared_bytes, lines.task_bytes) <= room // 3:
@@ -55,8 +62,18 @@ def make_schedule(outputs: Outputs, partition: Partition, survey: Survey) -> Sch
     at_once = (room * 3 // 4 - shares.shared_bytes) // shares.task_bytes
     return Schedule(
         n_tensors, shares, max(at_once, 1), footprint.cell, footprint.swept,
-        result_bytes, budget,
+        result_bytes, budget, not folded and _sweeps_by_points(partition, survey),
     )  # fmt: skip
+
+
+def _sweeps_by_points(partition: Partition, survey: Survey) -> bool:
+    (axis, *others), kernel = partition.axes, partition.model.kernel
+    if others or not survey.sample.resident or not kernel.has_edges or kernel.has_exponentials:
+        return False
+    if axis.low is not axis.high or axis.n_cells != survey.n_points or not axis.windows:
+        return False
+    widths = [int(w.stop[len(w.stop) // 2] - w.start[len(w.stop) // 2]) for w in axis.windows]
+    return max(widths) >= _LEAST_SORTED_WINDOW
 
 
 def _n_tensors(axes: Sequence[Axis], footprint: Footprint, survey: Survey) -> int:

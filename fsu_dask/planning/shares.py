@@ -23,6 +23,7 @@ _ROUNDS_BY_LINES = 2  # of the threads, which evens out the tasks' lengths
 _AMPLE_SLAB, _AMPLE_SLABS = 128 * MIB, 32  # so do more slabs of that size, if threads are few
 _AMPLE_WAVE = 512 * MIB  # of swept cells. Each further wave sweeps the outer axis's rows again.
 _POINTS_LIKE_A_CELL = 5  # take as long to add as one box takes to sweep
+_SPARSE_TILES = 4  # at once, since each has little work to repay a turn through Python
 _PLANNING_COST = 30_000  # of one task's windows, in the steps of a plain pass
 
 
@@ -43,7 +44,7 @@ def shares_by_lines(
     n_rounds = _ROUNDS_BY_LINES if resources.shared_memory else 1
     n_slabs = n_tasks * (n_rounds if n_cells > n_rounds * n_tasks else 1)
     edges = _even_slabs(partition, 0 if folded else survey.n_points or 0, n_slabs)
-    at_once = _cells_at_once(len(axes), footprint, budget)
+    at_once = _cells_at_once(axes, footprint, survey, budget)
     step = int(np.diff(edges).max())
     sent = 0 if resources.shared_memory else swept
     blocks = _blocks(
@@ -113,7 +114,7 @@ def shares_by_rows(
     folded: bool,
 ) -> Shares:
     outer, n_rows, resources = axes[0], len(axes[0].grid), survey.sample.resources
-    at_once = _cells_at_once(len(axes), footprint, budget)
+    at_once = _cells_at_once(axes, footprint, survey, budget)
     task_bytes = _task_memory(model, outer, footprint, survey, folded, at_once)
     if n_rows > n_tasks * _MOST_ROWS:
         n_tasks *= -(-n_rows // (n_tasks * _MOST_ROWS))
@@ -135,11 +136,12 @@ def _fewer_and_fewer(rows: int) -> Iterator[int]:
         rows = rows * 3 // 4
 
 
-def _cells_at_once(n_axes: int, footprint: Footprint, budget: int) -> int:
+def _cells_at_once(axes: Sequence[Axis], footprint: Footprint, survey: Survey, budget: int) -> int:
     """Outer cells whose box sums stay near the cache, and within a quarter of the budget."""
     at_once = max(2 * IN_CACHE // (footprint.summing + 1), 1)
-    if n_axes == 2:  # the outer cells are the only lines that the vectors can run across
-        at_once = max(at_once // WIDTH, 1) * WIDTH
+    if len(axes) == 2:  # the outer cells are the only lines that the vectors can run across
+        is_sparse = 2 * (survey.n_points or math.inf) < axes[0].n_cells * axes[1].n_cells
+        at_once = max(at_once // WIDTH, _SPARSE_TILES if is_sparse else 1) * WIDTH
     return max(min(at_once, budget // (4 * footprint.summing + 1)), 1)
 
 

@@ -55,6 +55,12 @@ def read_batch(
         i += 1
 
 
+@inlined
+def rescale(batch: np.ndarray, at: int, count: int, origin: float, per_unit: float) -> None:
+    for i in range(at, at + count, WIDTH):
+        store(batch, i, (load(batch, i) - splat(origin)) * splat(per_unit))
+
+
 def extents(columns: Columns) -> np.ndarray:
     """The rows `(low, high)` of each column, both NaN if it holds anything that isn't finite."""
     found = np.empty((len(columns), 3, WIDTH))
@@ -110,9 +116,7 @@ def _scaled_products(
         for i in range(count, count + -count % WIDTH):
             set_item(batch, weights + i, 0.0)
         for k in range(1, size):
-            origin, scale = splat(item(centre, k - 1)), splat(item(per_unit, k - 1))
-            for i in range(k * BATCH, k * BATCH + count, WIDTH):
-                store(batch, i, (load(batch, i) - origin) * scale)
+            rescale(batch, k * BATCH, count, item(centre, k - 1), item(per_unit, k - 1))
         for j in range(size):
             for k in range(j + 1):
                 total = splat(0.0)

@@ -165,9 +165,7 @@ def _add_whole_tile(
 
 def new_tile(n_channels: int) -> np.ndarray:
     """Zeroed, on a cache-line boundary, with room for a last block that is only partly used."""
-    tile = aligned((n_channels + WIDTH) * WIDTH)
-    tile.fill(0)
-    return tile
+    return aligned((n_channels + WIDTH) * WIDTH, np.zeros)
 
 
 @inlined

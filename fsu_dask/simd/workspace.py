@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -56,7 +56,7 @@ class Workspace(threading.local):
         return array
 
 
-def aligned(size: int) -> np.ndarray:
-    memory = np.empty(size + 8)
+def aligned(size: int, allocate: Callable[[int], np.ndarray] = np.empty) -> np.ndarray:
+    memory = allocate(size + 8)
     skip = -memory.__array_interface__["data"][0] // 8 % 8
     return memory[skip : skip + size]

@@ -11,7 +11,8 @@ from fsu_dask.selection.search.lattice import Cells
 from fsu_dask.simd.searching import CellFinder, make_finder
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.chunks import Chunk, Sample
-from fsu_dask.stages.sums.adding import Recipe, add_points
+from fsu_dask.stages.sums.adding import add_points
+from fsu_dask.stages.sums.recipe import Recipe
 
 Term = tuple[int, int, int]  # the power of the weight, a response, and the power of that
 

@@ -51,6 +51,7 @@ class Schedule:
     swept_bytes: int  # of one outer cell, once its inner axes are swept
     result_bytes: int
     task_memory: int  # what a task aims to stay within
+    sorts_slabs: bool = False  # each cell is one point, and the sweep takes those in order
 
 
 def needs_of(windows: Sequence[Windows], edges: np.ndarray, joins_cells: bool) -> Needs:

@@ -57,6 +57,19 @@ def sorted_run(runs: Sequence[Run], out: np.ndarray | None = None) -> Run:
     return values, np.concatenate(masses)[order]
 
 
+def sorted_rows(points: np.ndarray) -> np.ndarray:
+    """In the order of the first column."""
+    # With the row's number in place of the last bits, a plain sort is thrice as fast as `argsort`.
+    values, mask = points[:, 0], (1 << len(points).bit_length()) - 1
+    with np.errstate(over="ignore"):
+        keys = (values - values.min()).view(np.int64) & ~mask | np.arange(len(points))
+    keys.sort()
+    rows = points.take(keys & mask, axis=0)
+    if (rows[1:, 0] < rows[:-1, 0]).any():  # those bits mattered, but little is left to do
+        return rows.take(np.argsort(rows[:, 0], kind="stable"), axis=0)
+    return rows
+
+
 def _sorted_and_cut(pieces: Sequence[Run], splitters: np.ndarray) -> tuple[Run, np.ndarray]:
     values, weights = sorted_run(pieces)
     return (values, weights), np.concatenate(

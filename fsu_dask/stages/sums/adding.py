@@ -6,45 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.simd.columns import BATCH, Columns, addresses, read_batch
+from fsu_dask.simd.columns import Columns, addresses, read_batch, rescale
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
     entry,
     item,
-    load,
     prefetch,
     set_item,
     smaller,
-    splat,
-    store,
 )
 from fsu_dask.simd.searching import CellFinder
-from fsu_dask.simd.tiles import add_tile, new_tile
+from fsu_dask.simd.tiles import add_tile
 from fsu_dask.stages.sums.envelopes import Envelopes, fill_envelopes
 from fsu_dask.stages.sums.locating import Locator, locate
+from fsu_dask.stages.sums.recipe import Recipe, multiply_out
 from fsu_dask.stages.sums.window_lattice import OUTSIDE
 
 # Adding one value over and over errs the same way each time, so a cell hands its sums on to a
 # compensated total after this many points.
 _FULL = 256.0
-_SCRATCH_VALUES = 2**15
 _CACHED_VALUES = 2**16  # a larger tensor is worth prefetching
 _LEAST_FOR_LATTICE = 2**14  # points in a chunk, which repay the search for one
 _AHEAD = 24  # points whose cells are fetched before their turn
-
-
-class Recipe(NamedTuple):
-    """How a point's channels are multiplied together from its columns.
-
-    The rows of a batch are: the channels, of which the first is 1; the columns, with each axis
-    replaced by the position in its cell; then whatever `envelopes` and `products` fill.
-    """
-
-    n_rows: int
-    products: np.ndarray  # (row, first factor's row, second factor's row)
-    centres: np.ndarray  # subtracted from each column that isn't an axis
-    envelopes: Envelopes | None
 
 
 class _Tensor(NamedTuple):
@@ -91,9 +75,7 @@ def add_points(
     )
     row_of = np.empty(0, np.int32) if slots is None else slots.reshape(-1)
     target = _Tensor(tensor.reshape(-1), n_channels, slots is not None, row_of)
-    size = min(BATCH, max(WIDTH, _SCRATCH_VALUES // recipe.n_rows // WIDTH * WIDTH))
-    rows = new_tile(recipe.n_rows * size // WIDTH)
-    rows[:size] = 1.0
+    rows, size = recipe.new_batch()
     batch = _Batch(rows, size, np.zeros(size + _AHEAD + WIDTH, np.int64), np.zeros(size, np.int64))
     slot_of = np.zeros(tensor.size // n_channels, np.int32)
     totals, n_slots, n_used = np.zeros((1, 2 * n_channels + 1)), 1, 1
@@ -103,7 +85,7 @@ def add_points(
         most = min(len(slot_of) + 1, n_slots + n)
         while first < n:
             if len(totals) < min(most, n_slots + size):
-                grown = np.zeros((min(most, 4 * len(totals) + 4 * size), totals.shape[1]))
+                grown = np.empty((min(most, 4 * len(totals) + 4 * size), totals.shape[1]))
                 grown[:n_slots] = totals[:n_slots]
                 totals = grown
             room = _Totals(totals, slot_of, len(totals) >= most)
@@ -133,8 +115,7 @@ def _add_points(
             row, stride = (n_channels + column) * size, entry(places, 2 * column + 1)
             read_batch(places, column, first, count, rows, row)
             if column >= n_axes:
-                for i in range(row, row + count, WIDTH):
-                    store(rows, i, load(rows, i) - splat(item(centres, column)))
+                rescale(rows, row, count, item(centres, column), 1.0)
                 continue
             if envelopes is not None:  # Numba compiles this only for the jobs that have any
                 fill_envelopes(rows, row, count, size, cells, column, envelopes)
@@ -146,11 +127,7 @@ def _add_points(
         count = _drop_outside(rows, n_channels * size, n_rows * size, size, position, count)
         if is_sparse:
             n_used = _take_rows(position, count, values, n_channels, row_of, n_used)
-        for at in range(0, products.size, 3):
-            row, left = entry(products, at) * size, entry(products, at + 1) * size
-            right = entry(products, at + 2) * size
-            for i in range(0, count, WIDTH):
-                store(rows, row + i, load(rows, left + i) * load(rows, right + i))
+        multiply_out(rows, size, count, products)
         for i in range(_scatter(batch, count, values, n_channels)):
             if item(values, entry(records, i)) >= _FULL:
                 n_slots = _hand_on(values, entry(records, i), n_channels, totals, n_slots)
@@ -223,6 +200,8 @@ def _hand_on(tensor: np.ndarray, at: int, n_channels: int, room: _Totals, n_slot
     (totals, slot_of, _), cell = room, at // n_channels
     if entry(slot_of, cell) == 0:
         set_item(slot_of, cell, n_slots)
+        for channel in range(2 * n_channels):
+            set_item(totals, n_slots * (2 * n_channels + 1) + channel, 0.0)
         n_slots += 1
     total = entry(slot_of, cell) * (2 * n_channels + 1)
     set_item(totals, total + 2 * n_channels, cell * 1.0)

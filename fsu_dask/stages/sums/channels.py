@@ -9,9 +9,9 @@ import numpy as np
 
 from fsu_dask.errors import InputError
 from fsu_dask.spec.model import Model
-from fsu_dask.stages.sums.adding import Recipe
 from fsu_dask.stages.sums.basis import ONE, Basis, Integrand
 from fsu_dask.stages.sums.envelopes import Envelopes
+from fsu_dask.stages.sums.recipe import Recipe
 from fsu_dask.stages.sums.wiring import AxisWiring, Wiring, wiring_of
 
 MAX_CHANNELS = 1_000_000
@@ -100,6 +100,9 @@ class Channels:
                     terms.append((basis.weight_rows[integrand, element], index))
             rows.append(terms)
             _check_count(len(inputs))
+        if axis and is_last and len(inputs) % 4 == 3:
+            # It stays zero. With it a point takes fewer additions, and fewer cache lines.
+            inputs[count._replace(kernel_power=-1)] = len(inputs)
         self.wirings.append(AxisWiring(self._shift(list(inputs), axis), wiring_of(rows), counted))
         return list(inputs)
 

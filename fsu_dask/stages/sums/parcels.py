@@ -10,6 +10,7 @@ import numpy as np
 
 from fsu_dask.runtime.spool import Stored
 from fsu_dask.simd.columns import Columns
+from fsu_dask.simd.workspace import aligned
 from fsu_dask.stages.sums.tensor import PartitionTensor
 
 _MOST_PIECES = 16  # of points in a parcel; more are joined, since each costs a call
@@ -48,8 +49,11 @@ def summed(
 ) -> Parcel:
     if len(sums) > 1:
         total = sums[0] + sums[1]
+    elif sums:
+        total = sums[0].copy()
     else:
-        total = sums[0].copy() if sums else np.zeros((end - first, *tensor.cell_shape))
+        shape = (end - first, *tensor.cell_shape)
+        total = aligned(math.prod(shape), np.zeros).reshape(shape)
     for part in sums[2:]:
         total += part
     cells = np.arange(first, end)

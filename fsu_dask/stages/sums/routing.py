@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from dask.task_spec import TaskRef
 
+from fsu_dask.errors import InputError
 from fsu_dask.runtime.exchange import Cuts, Exchange
 from fsu_dask.runtime.graph import Graph, listed
 from fsu_dask.runtime.resources import MIB
@@ -14,6 +15,7 @@ from fsu_dask.runtime.spool import Spool, Stored, rows_of
 from fsu_dask.simd.columns import Columns, grouped_by_cell, route
 from fsu_dask.stages.partition.slabs import Schedule
 from fsu_dask.stages.sample.chunks import Chunk, Sample, end_to_end
+from fsu_dask.stages.sort.whole import sorted_rows
 from fsu_dask.stages.sums.parcels import Parcel, joined, merged, summed, worth_summing
 from fsu_dask.stages.sums.tensor import PartitionTensor
 
@@ -35,7 +37,10 @@ def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
         # Points that stay in memory, for slabs of equal work, are best added by each slab's task.
         may_sum = not (sample.resident and schedule.shares.is_even)
         routed = sample.map_groups(graph, "reduce", _route, tensor, edges, spool, may_sum)
-        return [graph.add("reduce-join", listed, *routed)] * schedule.shares.n_slabs
+        every, slabs = graph.add("reduce-join", listed, *routed), range(schedule.shares.n_slabs)
+        if schedule.sorts_slabs:
+            return [graph.add("reduce-sort", _sorted_parcel, every, edges, slab) for slab in slabs]
+        return [every] * len(slabs)
     exchange = Exchange(schedule.shares.n_slabs)
     shared = tensor, edges, exchange.first_cuts
     dealt = sample.map_groups(graph, "reduce", _deal_chunks, *shared, groups=sample.handy_groups())
@@ -50,6 +55,14 @@ def parcel_of(routed: Sequence[Routed], edges: np.ndarray, slab: int) -> Parcel:
     )
     sums = tuple(own.sums[slab] for own in routed if slab in own.sums)
     return Parcel(int(edges[slab]), int(edges[slab + 1]), sums, points)
+
+
+def _sorted_parcel(routed: Sequence[Routed], edges: np.ndarray, slab: int) -> Parcel:
+    parcel = parcel_of(routed, edges, slab)
+    first, end, points = parcel.first, parcel.end, np.concatenate(parcel.points)
+    if len(points) != end - first:
+        raise InputError("The input changed while it was being read. Pass a copy of it.")
+    return Parcel(first, end, points=(sorted_rows(points),))
 
 
 def _route(

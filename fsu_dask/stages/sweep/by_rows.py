@@ -11,12 +11,15 @@ from dask.task_spec import TaskRef
 
 from fsu_dask.runtime.parts import even_slices
 from fsu_dask.runtime.spool import Stored
+from fsu_dask.stages.partition.cells import Axis
 from fsu_dask.stages.partition.slabs import Needs
 from fsu_dask.stages.sums.box_sums import BoxSums, Source, parcels_in
+from fsu_dask.stages.sums.parcels import Parcel
+from fsu_dask.stages.sweep.by_points import sweep_points
 from fsu_dask.stages.sweep.feeding import sweep_cells
 from fsu_dask.stages.sweep.many_lines import SweptCells
 from fsu_dask.stages.sweep.programs import sweep_program
-from fsu_dask.stages.sweep.split import Split, Variables, shape_of
+from fsu_dask.stages.sweep.split import Region, Split, Variables, shape_of
 from fsu_dask.stages.sweep.totals import Totals, add_totals, holders_of, together
 
 _LEAST_BATCHES = 32  # so that a few threads still finish at about the same time
@@ -57,27 +60,39 @@ class ByRows(Split):
     ) -> Variables:
         sweeper, shares, region = self.sweeper, self.schedule.shares, self.regions[number]
         needs, rows = shares.needs[number], region[0]
+        parcels = parcels_in(sources, shares.slab_edges, needs.cut)
+        local, edges = sweeper.outer.rows(rows.start, rows.stop), shares.slab_edges
+        with sweeper.workspace.turn():
+            sums = None
+            if self.schedule.sorts_slabs:
+                own = {(int(edges[a]), int(edges[b])): totals[a, b] for a, b in needs.totals}
+                sums = sweep_points(sweeper, local, rows, parcels, own)
+            if sums is None:
+                sums = self._sweep_cells(local, region, needs, parcels, totals)
+            return self.finish(sums, region, into)
+
+    def _sweep_cells(
+        self, local: Axis, region: Region, needs: Needs, parcels: Sequence[Parcel], totals: Totals
+    ) -> np.ndarray:
+        sweeper, shares = self.sweeper, self.schedule.shares
         spans, cut = sorted([(slab, slab + 1) for slab in needs.cut] + needs.totals), set(needs.cut)
         keep = span_edges = shares.slab_edges[np.array(spans, np.int64).reshape(-1, 2)]
         if spans and not sweeper.channels.model.joins_cells:
             keep = np.arange(span_edges[0, 0], span_edges[-1, 1])
-        local, first, end = sweeper.outer.rows(rows.start, rows.stop).coarsened(np.unique(keep))
+        local, first, end = local.coarsened(np.unique(keep))
         n_cells = np.diff(np.searchsorted(first, span_edges))[:, 0]
         is_own = np.repeat(np.array([slab in cut for slab, _ in spans], bool), n_cells)
-        parcels = parcels_in(sources, shares.slab_edges, needs.cut)
-        program = sweep_program(local, sweeper.channels.basis, rows.start)
-        with sweeper.workspace.turn():
-            own = sweeper.workspace.empty("swept", (int(is_own.sum()), *sweeper.swept_shape))
-            sweep_cells(sweeper, self.schedule, parcels, first[is_own], end[is_own], own)
-            runs: list[Stored] = []
-            for span, count in zip(spans, n_cells.tolist(), strict=True):
-                if span[0] in cut:
-                    runs.append(own[:count])
-                    own = own[count:]
-                else:
-                    runs.append(totals[span])
-            cells = SweptCells(*runs) if runs else None
-            return self.finish(sweeper.sweep_outer(cells, program, shape_of(region)), region, into)
+        own = sweeper.workspace.empty("swept", (int(is_own.sum()), *sweeper.swept_shape))
+        sweep_cells(sweeper, self.schedule, parcels, first[is_own], end[is_own], own)
+        runs: list[Stored] = []
+        for span, count in zip(spans, n_cells.tolist(), strict=True):
+            if span[0] in cut:
+                runs.append(own[:count])
+                own = own[count:]
+            else:
+                runs.append(totals[span])
+        program = sweep_program(local, sweeper.channels.basis, region[0].start)
+        return sweeper.sweep_outer(SweptCells(*runs) if runs else None, program, shape_of(region))
 
 
 def _sorted_out(inputs: Sequence[Source | Totals]) -> tuple[list[Source], Totals]:

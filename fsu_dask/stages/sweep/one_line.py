@@ -17,7 +17,7 @@ from fsu_dask.simd.lanes import (
     splat,
     store,
 )
-from fsu_dask.simd.tiles import add_tile, read_tile, turn_block
+from fsu_dask.simd.tiles import add_tile, new_tile, read_tile, turn_block
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.sums.coefficients import Coefficients, Packing, write_columns
 from fsu_dask.stages.sums.wiring import AxisWiring, Wiring
@@ -49,23 +49,32 @@ def sweep_line(
     if not (source.size and target.size):
         return
     steps, shifts, weights, _ = program
-    n_in, n_out = wiring.n_in, wiring.n_out
-    width = n_in + -n_in % WIDTH
+    width = wiring.n_in + -wiring.n_in % WIDTH
     windows = workspace.zeros("windows", (weights.n_columns, width))
-    # Zeroed, since the tiles' spare channels reach the padding of the rows.
-    tile, mapped = workspace.zeros("tiles", (2, (max(n_in, n_out) + WIDTH) * WIDTH))
-    reads, writes = np.empty((2, WIDTH), np.int64)
     index_of = np.zeros(shifts.n_columns + weights.n_columns + 1, np.int32)
     highest = _note_indices(steps, shifts.n_columns, index_of)
-
-    def mapping(own: Coefficients, wiring: Wiring, first: int) -> _Mapping:
-        factors = workspace.empty("factors", (own.n_rows, WIDTH))
-        return _Mapping(own.packing, wiring, index_of[first:], factors, tile, mapped, reads)
-
     moved, sums = workspace.empty("moved", (_BLOCK, width)), workspace.zeros("running", (3, width))
-    moving, carried = mapping(shifts, wiring.shift, 0), sums[2] if highest >= CARRY else None
+    moving = _mapping(shifts, wiring.shift, wiring.n_in, index_of)
+    carried = sums[2] if highest >= CARRY else None
     _accumulate(steps, source, moving, windows, moved, sums[0], sums[1], carried)
-    _contract(windows, n_in, mapping(weights, wiring.contraction, shifts.n_columns), target, writes)
+    contract_windows(windows, weights, wiring, index_of[shifts.n_columns :], target)
+
+
+def contract_windows(
+    windows: np.ndarray, weights: Coefficients, wiring: AxisWiring, points: np.ndarray,
+    target: np.ndarray,
+) -> None:  # fmt: skip
+    """Contract each `windows[i]` with its kernel, and add that to `target[points[i]]`."""
+    mapping = _mapping(
+        weights, wiring.contraction, wiring.n_in, points.astype(np.int32, copy=False)
+    )
+    _contract(windows, wiring.n_in, mapping, target, np.empty(WIDTH, np.int64))
+
+
+def _mapping(own: Coefficients, wiring: Wiring, n_in: int, index_of: np.ndarray) -> _Mapping:
+    factors = new_tile(own.n_rows)[: own.n_rows * WIDTH].reshape(-1, WIDTH)
+    tiles, reads = (new_tile(n_in), new_tile(len(wiring.ends))), np.empty(WIDTH, np.int64)
+    return _Mapping(own.packing, wiring, index_of, factors, *tiles, reads)
 
 
 @in_place
@@ -166,7 +175,6 @@ def _restart(
 def _contract(
     windows: np.ndarray, n_in: int, mapping: _Mapping, target: np.ndarray, writes: np.ndarray
 ) -> None:
-    """Contract each window with its kernel, and add that to its grid point."""
     (n_windows, width), n_out = windows.shape, target.shape[1]
     _, _, index_of, _, _, mapped, reads = mapping
     for column in range(0, n_windows, WIDTH):

@@ -50,7 +50,7 @@ def joining_program(axis: Axis, first: np.ndarray, end: np.ndarray, basis: Basis
 
 
 def _by_pivots(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Program:
-    in_order = _is_sorted(windows.start) and _is_sorted(windows.stop)
+    in_order = is_sorted(windows.start) and is_sorted(windows.stop)
     if not in_order:
         # Windows of like size share pivots, so that narrow ones don't break the runs of wide ones.
         size = np.frexp(windows.stop - windows.start)[1] // 2
@@ -74,7 +74,9 @@ def _by_pivots(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> 
 
     old = Frame.of_cells(axis.low[cells], axis.high[cells])
     shifts = basis.shift_table(old, at_pivots(n_absorbs), axis.bandwidth[0])
-    return Program(steps, shifts, _weights(axis, windows, basis, at_pivots(n_windows), points))
+    return Program(
+        steps, shifts, window_weights(axis, windows, basis, at_pivots(n_windows), points)
+    )
 
 
 def _by_decay(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Program:
@@ -96,7 +98,7 @@ def _by_decay(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> P
         (turn, EMIT, windows.points - first_point, np.arange(len(turn))),
     )
     frame = Frame.at(edges[turn], np.ones(len(turn)))
-    return Program(steps, shifts, _weights(axis, windows, basis, frame, windows.points))
+    return Program(steps, shifts, window_weights(axis, windows, basis, frame, windows.points))
 
 
 def _by_cell(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Program:
@@ -112,10 +114,10 @@ def _by_cell(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Pr
         table = np.array([shares[integrand] for integrand, _ in basis.weight_rows])
         return Program(steps, _NO_COEFFICIENTS, Coefficients(table))
     frame = Frame.of_cells(axis.low[cells], axis.high[cells])
-    return Program(steps, _NO_COEFFICIENTS, _weights(axis, windows, basis, frame, points))
+    return Program(steps, _NO_COEFFICIENTS, window_weights(axis, windows, basis, frame, points))
 
 
-def _weights(
+def window_weights(
     axis: Axis, windows: Windows, basis: Basis, frame: Frame, points: np.ndarray
 ) -> Coefficients:
     centre, error = windows.centres(axis.grid[points])
@@ -139,5 +141,5 @@ def _interleaved(*kinds: tuple[np.ndarray, int, np.ndarray | int, np.ndarray | i
     return steps[np.argsort(turns, kind="stable")]
 
 
-def _is_sorted(values: np.ndarray) -> bool:
+def is_sorted(values: np.ndarray) -> bool:
     return bool((values[1:] >= values[:-1]).all())
