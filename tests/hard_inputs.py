@@ -152,3 +152,9 @@ def response(case):
     widths = np.array([np.median(h) for h in case.bandwidth])
     phase = np.clip(case.x / widths, -1e12, 1e12).sum(axis=1)
     return np.sin(phase) + 0.3 * np.random.default_rng(1).normal(size=len(phase))
+
+
+def around_edges(grid, h):
+    """Both ends of every window, and the floats to either side of them."""
+    edges = np.concatenate([grid - h, grid + h])
+    return np.concatenate([edges, np.nextafter(edges, -np.inf), np.nextafter(edges, np.inf)])

@@ -8,11 +8,12 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from fsu_dask.command import console, parser, settings
 from fsu_dask.errors import InputError
+from fsu_dask.simd.notice import keep_quiet
 
 FAILED = 1
 MISTAKE = 2
@@ -65,23 +66,31 @@ def _run(words: list[str]) -> None:
     except SystemExit:  # --help or --version has been printed
         sys.stdout.flush()
         return
-    if given.get("quiet"):
-        warnings.simplefilter("ignore")
+    _hush_if_quiet(given)
     if name == "run":
         from fsu_dask.command.config import read_config
 
         given = settings.override(read_config(given["config"]), given)
-        if given.get("quiet"):
-            warnings.simplefilter("ignore")
+        _hush_if_quiet(given)
 
     if name in ("density", "regress", "run"):
         from fsu_dask.command.smoothing import smooth
 
         smooth(given, words, regression=name == "regress" or bool(given.get("y")))
+    elif name == "compile":
+        from fsu_dask.command.precompiling import precompile
+
+        precompile(given)
     else:
         from fsu_dask.command import results
 
         getattr(results, name)(given)
+
+
+def _hush_if_quiet(given: Mapping[str, Any]) -> None:
+    if given.get("quiet"):
+        warnings.simplefilter("ignore")
+        keep_quiet()
 
 
 def _diagnose(error: Exception) -> tuple[int, str]:

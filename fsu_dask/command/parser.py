@@ -106,6 +106,13 @@ SUBCOMMANDS = {
             "reading (detected unless given)": settings.READING,
         },
     ),
+    "compile": Subcommand(
+        "compile ahead of time, so that no first job has to",
+        "[options]",
+        ("compile",),
+        (),
+        {"output": (settings.QUIET,)},
+    ),
 }
 
 

@@ -22,6 +22,7 @@ _SKEW = 8  # a task's share of the points may be this many times its share of th
 _ROUNDS_BY_LINES = 2  # of the threads, which evens out the tasks' lengths
 _AMPLE_SLAB, _AMPLE_SLABS = 128 * MIB, 32  # so do more slabs of that size, if threads are few
 _AMPLE_WAVE = 512 * MIB  # of swept cells. Each further wave sweeps the outer axis's rows again.
+_WORTH_WAVES = 0.75  # of the memory that one wave would take
 _POINTS_LIKE_A_CELL = 5  # take as long to add as one box takes to sweep
 _SPARSE_TILES = 4  # at once, since each has little work to repay a turn through Python
 _PLANNING_COST = 30_000  # of one task's windows, in the steps of a plain pass
@@ -57,7 +58,7 @@ def shares_by_lines(
     held = swept * resources.memory // resources.total_memory
     n_waves = _n_waves(swept, len(edges) - 1, room, resources)
     in_waves = n_rows * footprint.sums + 2 * swept // n_waves
-    held, n_waves = (in_waves, n_waves) if in_waves < held * 3 // 4 else (held, 1)
+    held, n_waves = (in_waves, n_waves) if in_waves < held * _WORTH_WAVES else (held, 1)
     if 2 * n_blocks < min(n_tasks, n_rows):
         return None
     is_even = len(partition.spread) > 0
@@ -177,6 +178,8 @@ def _slabs(
 ) -> tuple[np.ndarray, list[Needs]]:
     """Their edges, where some task's windows begin or end, and what each task needs of them."""
     firsts = range(0, len(outer.grid), rows)
+    if len(firsts) == 1 and outer.windows:  # there is nobody to share a total with
+        return np.array([0, outer.n_cells]), [Needs([0], [])]
 
     def each_task(function: Callable[[int], Value]) -> list[Value]:
         def some(part: slice) -> list[Value]:

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import locket
@@ -29,6 +30,15 @@ def attach_cache(dispatcher: Any) -> None:
     except AttributeError:
         # Unguarded, the cache could serve stale or misfiled code.
         warnings.warn(_UNGUARDED, RuntimeWarning, stacklevel=1)
+
+
+def writable_folder() -> str | None:
+    """The folder under which new code is kept, if there is one."""
+    try:
+        own = Path(caching.FunctionCache(writable_folder).cache_path)
+    except RuntimeError:
+        return None
+    return str(own.parents[own.name == "__pycache__"])
 
 
 class _GuardedCache:

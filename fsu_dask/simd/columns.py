@@ -19,6 +19,7 @@ from fsu_dask.simd.lanes import (
     load,
     load_apart,
     load_at,
+    prefetch_at,
     set_item,
     smaller,
     splat,
@@ -89,42 +90,54 @@ def _extents(places: np.ndarray, n: int, batch: np.ndarray, found: np.ndarray) -
 
 
 def scaled_products(
-    columns: Columns, weights: np.ndarray | None, centre: np.ndarray, unit: np.ndarray
-) -> np.ndarray:
-    """`Σ w v vᵀ` for `v = (1, (x - centre) / unit)`, in the lower triangle."""
-    places, size = (
-        addresses([*columns, columns[0] if weights is None else weights]),
-        len(centre) + 1,
-    )
-    batch, sums = new_tile((size + 1) * BATCH // WIDTH), np.zeros((size, size, WIDTH))
+    columns: Columns, weights: np.ndarray | None, centre: np.ndarray, unit: np.ndarray,
+    crossed: bool = True,
+) -> np.ndarray:  # fmt: skip
+    """`Σ w v vᵀ` for `v = (1, (x - centre) / unit)`, in the lower triangle.
+
+    Unless `crossed`, the products of two different columns are left at zero.
+    """
+    places, size = addresses([*columns, *([] if weights is None else [weights])]), len(centre) + 1
+    batch, sums = new_tile(size * BATCH // WIDTH), np.zeros((size, size, WIDTH))
     batch.fill(1)
-    _scaled_products(places, len(columns[0]), weights is not None, centre, 1 / unit, batch, sums)
-    return sums.sum(axis=2)
+    _scaled_products(places, len(columns[0]), crossed, centre, 1 / unit, batch, sums)
+    products = sums.sum(axis=2)
+    products[0, 0] = len(columns[0]) if weights is None else weights.sum()
+    return products
 
 
 @in_place
 def _scaled_products(
-    places: np.ndarray, n: int, weighted: bool, centre: np.ndarray, per_unit: np.ndarray,
+    places: np.ndarray, n: int, crossed: bool, centre: np.ndarray, per_unit: np.ndarray,
     batch: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
-    """The rows of `batch` are ones, the columns, and the weights."""
-    size, weights = len(places), len(places) * BATCH
+    """The rows of `batch` are the columns and the weights."""
+    d, weights = len(centre), len(centre) * BATCH
     for first in range(0, n, BATCH):
         count = smaller(BATCH, n - first)
-        for k in range(size - 1 + weighted):
-            read_batch(places, k, first, count, batch, (k + 1) * BATCH)
-        for i in range(count, count + -count % WIDTH):
-            set_item(batch, weights + i, 0.0)
-        for k in range(1, size):
-            rescale(batch, k * BATCH, count, item(centre, k - 1), item(per_unit, k - 1))
-        for j in range(size):
-            for k in range(j + 1):
-                total = splat(0.0)
+        for k in range(len(places)):
+            read_batch(places, k, first, count, batch, k * BATCH)
+        last = count
+        while last % WIDTH:
+            set_item(batch, weights + last, 0.0)
+            last += 1
+        for j in range(d):
+            origin, scale = splat(item(centre, j)), splat(item(per_unit, j))
+            stride = entry(places, 2 * j + 1)
+            upcoming = entry(places, 2 * j) + (first + BATCH + j * WIDTH // d) * stride
+            row = (j + 1) * (d + 1) * WIDTH
+            for k in range(0 if crossed else j, j + 1):
+                other_origin, other_scale = splat(item(centre, k)), splat(item(per_unit, k))
+                plain = products = splat(0.0)
                 for i in range(0, count, WIDTH):
-                    product = load(batch, j * BATCH + i) * load(batch, k * BATCH + i)
-                    total = total + product * load(batch, weights + i)
-                at = (j * size + k) * WIDTH
-                store(sums, at, load(sums, at) + total)
+                    own = (load(batch, j * BATCH + i) - origin) * scale * load(batch, weights + i)
+                    other = (load(batch, k * BATCH + i) - other_origin) * other_scale
+                    prefetch_at(upcoming + i * stride)
+                    plain, products = plain + own, products + own * other
+                at = row + (k + 1) * WIDTH
+                store(sums, at, load(sums, at) + products)
+                if k == j:
+                    store(sums, row, load(sums, row) + plain)
 
 
 def rotated(columns: Columns, origin: np.ndarray, transform: np.ndarray) -> np.ndarray:
@@ -210,25 +223,3 @@ def _route(
                 address = entry(places, 2 * column) + i * entry(places, 2 * column + 1)
                 set_item(points, at * width + column, item_at(address))
                 column += 1
-
-
-def near_bracket(values: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
-    """How many values are below `low`, at `low` and at `high`, and the values between the two."""
-    near = np.empty(len(values) + 1)
-    n_below, n_near = _near_bracket(addresses([values]), len(values), low, high, near)
-    near = near[:n_near]
-    inside, at_low = near[(near > low) & (near < high)], np.count_nonzero(near == low)
-    return np.array([n_below, at_low, n_near - len(inside) - at_low]), inside
-
-
-@compiled
-def _near_bracket(
-    places: np.ndarray, n: int, low: float, high: float, near: np.ndarray
-) -> tuple[int, int]:
-    start, stride, n_below, n_near = places[0, 0], places[0, 1], 0, 0
-    for i in range(n):
-        value = item_at(start + i * stride)
-        set_item(near, n_near, value)
-        n_below += value < low
-        n_near += (value >= low) & (value <= high)
-    return n_below, n_near

@@ -30,8 +30,8 @@ def inlined(function: Callable[..., Any]) -> Any:
 
     In return it counts no references, which would cost two atomic operations per array and call.
     """
-    options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
-    piece = numba.njit(pipeline_class=PieceCompiler, **_OPTIONS, **options)(function)
+    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    piece: Any = numba.njit(pipeline_class=PieceCompiler, **_OPTIONS, **options)(function)
     if template_for := getattr(piece, "get_call_template", None):
         # Or it would be compiled anew for each constant that it is called with.
         piece.get_call_template = lambda kinds, named: template_for(

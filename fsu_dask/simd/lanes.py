@@ -7,6 +7,7 @@ Arrays are C-contiguous float64, and positions count elements from their start, 
 
 import operator
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 from llvmlite import ir
@@ -41,10 +42,9 @@ def instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(emit: Callable[..., Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             values = []
-            packed = cgutils.unpack_tuple(builder, arguments[0])
-            for kind, value in zip(signature.args[0], packed, strict=True):
+            for kind, value in zip(signature.args, arguments, strict=True):
                 if isinstance(kind, types.Array):
-                    value = context.make_array(kind)(context, builder, value).data
+                    value = context.data_model_manager[kind].get(builder, value, "data")
                 elif isinstance(kind, types.Integer):
                     value = context.cast(builder, value, kind, types.int64)
                 values.append(value)
@@ -52,10 +52,9 @@ def instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
             return context.get_dummy_value() if emitted is None else emitted
 
         def typer(typing_context: Any, *kinds: Any) -> Any:
-            return result(types.StarArgTuple.from_types(kinds)), generate
+            return result(*map(types.unliteral, kinds)), generate
 
-        typer.__name__ = typer.__qualname__ = emit.__name__
-        return intrinsic(typer)
+        return intrinsic(wraps(emit)(typer))  # with the parameters of `emit`
 
     return decorate
 
@@ -217,6 +216,18 @@ def floor(builder: Any, value: Any) -> Any:
 @instruction(types.boolean)
 def all_below(builder: Any, value: Any, limit: Any) -> Any:
     return _all(builder, builder.fcmp_ordered("<", value, limit))
+
+
+@instruction(types.int64)
+def lanes_below(builder: Any, value: Any, limit: Any) -> Any:
+    """A bit for each lane."""
+    bits = builder.bitcast(builder.fcmp_ordered("<", value, limit), ir.IntType(WIDTH))
+    return builder.zext(bits, ir.IntType(64))
+
+
+@instruction(types.int64)
+def count_bits(builder: Any, bits: Any) -> Any:
+    return builder.ctpop(bits)
 
 
 def _all(builder: Any, flags: Any) -> Any:

@@ -54,7 +54,7 @@ def _picked(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any
 def _end_to_end(builder: Any, parts: list[Any]) -> Any:
     while len(parts) > 1:
         both = range(2 * parts[0].type.count)
-        parts = [_picked(builder, *parts[at : at + 2], both) for at in range(0, len(parts), 2)]
+        parts = [_picked(builder, a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
     return parts[0]
 
 

@@ -4,6 +4,7 @@ import sys
 
 from benchmarks import (
     beyond_memory,
+    blurred,
     defaults,
     direct_peers,
     everyday,
@@ -21,6 +22,7 @@ from benchmarks.harness import main
 MODULES = [
     paper_job,
     everyday,
+    blurred,
     direct_peers,
     growth,
     latency,

@@ -4,12 +4,13 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import fsu_dask as fsu
 from benchmarks import pages, workloads
 from benchmarks.harness import Figures, Job, Topic
-from benchmarks.measure import timed, warm_best_of_three
+from benchmarks.measure import best_of_three, timed, warm_best_of_three
 from benchmarks.pages import GIB, get
 
 COMMAND = Path(sys.executable).with_name("fsu-dask")
@@ -20,7 +21,7 @@ TIME_TARGETS = {
     "flights-warm": ("the flights job as a whole process, once compiled", 6),
     "flights-cold": ("the flights job as a whole process, the first time (one run)", 30),
 }
-REGRESSION_GIB_TARGET = 2
+REGRESSION_GIB_TARGET, FIRST_CALL_TARGET = 2, 4
 
 
 def small_call(method: str) -> Figures:
@@ -48,6 +49,16 @@ def flights(cold: bool) -> Figures:
         return {"seconds": timed(lambda: _command(*arguments, NUMBA_CACHE_DIR=empty_cache))[0]}
 
 
+def first_call() -> Figures:
+    script = (
+        "import numpy, fsu_dask; fsu_dask.density(numpy.random.default_rng(0).normal(size=1000))"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        run = partial(subprocess.run, [sys.executable, "-c", script], check=True, env=environment)
+        return {"seconds": timed(run)[0], "later": best_of_three(run)}
+
+
 def large_regression(rows: int) -> Figures:
     x, y = workloads.paper_sample(rows, 2)
     grid = round(rows**0.5)
@@ -58,6 +69,7 @@ def large_regression(rows: int) -> Figures:
 def jobs(quick: bool) -> list[Job]:
     return [
         *(Job(f"small-{name}", small_call, {"method": name}) for name in ("density", "regress")),
+        Job("first-call", first_call),
         Job("help", show_help),
         Job("flights-warm", flights, {"cold": False}),
         Job("flights-cold", flights, {"cold": True}),
@@ -72,6 +84,13 @@ def report(figures: dict[str, Figures], _images: Path) -> pages.Text:
     rows = [
         row(label, figures[name], pages.at_most(get(figures[name]), limit, pages.seconds(limit)))
         for name, (label, limit) in TIME_TARGETS.items()
+    ]
+    first, label = figures["first-call"], "the same `density` as a whole process"
+    ratio, later = get(first) / get(first, "later"), {"seconds": get(first, "later")}
+    verdict = pages.at_most(ratio, FIRST_CALL_TARGET, f"{FIRST_CALL_TARGET}× a later one")
+    rows[2:2] = [
+        row(f"{label}, once compiled", later, ""),
+        row(f"{label}, the first time (one run)", first, verdict),
     ]
     large, limit = figures["regression"], REGRESSION_GIB_TARGET * GIB
     verdict = pages.at_most(get(large, "peak_bytes"), limit, pages.memory(limit))

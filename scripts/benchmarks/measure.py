@@ -1,4 +1,4 @@
-"""Clocks and memory gauges. Only the standard library, since StOpt's Python uses them too."""
+"""Clocks and memory gauges."""
 
 import resource
 import sys
@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 Result = TypeVar("Result")
+TURNS, AMPLE_SECONDS = 5, 60
 
 
 def timed(call: Callable[[], Result]) -> tuple[float, Result]:
@@ -24,16 +25,23 @@ def warm_best_of_three(call: Callable[[], object]) -> float:
     return best_of_three(call)
 
 
+def best_in_turn(*calls: Callable[[], object]) -> list[float]:
+    """In turn, so that a drift in the machine's speed meets all alike. Long ones get fewer."""
+    turns: list[list[float]] = []
+    while len(turns) < TURNS and sum(map(sum, turns)) < AMPLE_SECONDS:
+        turns.append([timed(call)[0] for call in calls])
+    return [min(own) for own in zip(*turns, strict=True)]
+
+
 def on_all_threads_and_one(call: Callable[[], object]) -> dict[str, float]:
     import dask
 
-    call()
-    on_all, on_one = [], []
-    for _ in range(3):  # in turn, so that a drift in the machine's speed meets both alike
-        on_all.append(timed(call)[0])
+    def on_one() -> None:
         with dask.config.set(num_workers=1):
-            on_one.append(timed(call)[0])
-    return {"seconds": min(on_all), "one_thread_seconds": min(on_one)}
+            call()
+
+    call()
+    return dict(zip(("seconds", "one_thread_seconds"), best_in_turn(call, on_one), strict=True))
 
 
 def own_peak_bytes() -> int:

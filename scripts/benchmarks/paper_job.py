@@ -5,13 +5,13 @@ from pathlib import Path
 from benchmarks import pages, workloads
 from benchmarks.charts import time_bars
 from benchmarks.harness import Figures, Job, Topic
-from benchmarks.measure import on_all_threads_and_one
+from benchmarks.measure import best_in_turn, on_all_threads_and_one
 from benchmarks.pages import GIB, get
-from benchmarks.stopt import run_stopt
+from benchmarks.stopt import stopt_builder
 
 AXES = (1, 2, 3, 4, 6)
-SPEED_UP_TARGETS = {1: 2, 2: 4, 3: 6, 4: 12}
-GIB_TARGETS = {4: 4, 6: 8}
+SPEED_UP_TARGETS = {1: 4, 2: 7, 3: 18, 4: 12}
+GIB_TARGETS = {4: 4, 6: 4}
 THREAD_TARGETS = {2: 1.7, 3: 1.7}
 
 
@@ -20,7 +20,12 @@ def ours(rows: int, axes: int) -> Figures:
 
 
 def stopt(rows: int, axes: int) -> Figures:
-    return run_stopt("time", *workloads.paper_sample(rows, axes), workloads.PAPER_SHARE)
+    x, y = workloads.paper_sample(rows, axes)
+    build = stopt_builder(x, workloads.PAPER_SHARE)
+    try:
+        return {"seconds": best_in_turn(lambda: build().getCoordBasisFunction(y))[0]}
+    except MemoryError:
+        return {"absent": "out of memory"}
 
 
 def jobs(quick: bool) -> list[Job]:

@@ -4,6 +4,9 @@ import importlib
 import os
 import subprocess
 import sys
+import tempfile
+import threading
+from types import SimpleNamespace
 
 import cold_start
 import numba
@@ -11,6 +14,7 @@ import numpy as np
 import pytest
 
 from fsu_dask.simd import cache as compiling
+from fsu_dask.simd import notice
 
 LOOP = """
 from fsu_dask.simd.compile import compiled
@@ -104,3 +108,38 @@ def test_an_upgrade_of_a_called_function_is_noticed(package):
     assert run_afresh() == (12, False)
     (package / "step.py").write_text(STEP.replace("2 * value", "10 * value"))
     assert [run_afresh(), run_afresh()] == [(60, False), (60, True)]
+
+
+@pytest.mark.parametrize("is_moved", [False, True])
+def test_users_who_cannot_write_read_what_the_installer_compiled(package, monkeypatch, is_moved):
+    if is_moved:
+        monkeypatch.setattr(numba.config, "CACHE_DIR", str(package.parent / "shared"))
+    assert run_afresh() == (12, False)
+    os.utime(package / "loop.py", (1e9, 1e9))  # an image's layers round the times of files
+    temporary = tempfile.TemporaryFile
+
+    def only_at_home(*arguments, dir=None, **keywords):
+        if "home" not in os.path.relpath(dir, package.parent):
+            raise PermissionError(dir)
+        return temporary(*arguments, dir=dir, **keywords)
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", only_at_home)  # Numba's test of a folder
+    assert [run_afresh(), run_afresh("int64")] == [(12, True), (12, False)]
+    assert any(package.parent.glob("home/**/*.nbc"))
+
+
+@pytest.mark.parametrize("place", ["terminal", "notebook", "pipe", "quiet terminal"])
+def test_a_person_is_told_once_of_the_compiling(package, monkeypatch, capsys, place):
+    monkeypatch.setattr(notice, "_said", threading.Event())
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: "terminal" in place)
+    if place == "notebook":
+        shell = SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=object()))
+        monkeypatch.setitem(sys.modules, "IPython", shell)
+    if "quiet" in place:
+        notice.keep_quiet()
+    run_afresh()
+    run_afresh("int64")
+    assert capsys.readouterr().err.count(notice.NOTICE) == (place in ("terminal", "notebook"))
+    monkeypatch.setattr(notice, "_said", threading.Event())
+    assert run_afresh() == (12, True)
+    assert capsys.readouterr().err == ""

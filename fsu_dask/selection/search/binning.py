@@ -76,8 +76,6 @@ def _recipe(model: Model, n_axes: int, response_centres: np.ndarray) -> Recipe:
     return Recipe(
         weight + model.weighted,
         np.array(products, np.int64).reshape(-1, 3),
-        np.empty((0, 3), np.int64),
-        np.empty((0, 3)),
         np.concatenate([np.zeros(n_axes), response_centres, [0.0]]),
     )
 

@@ -36,11 +36,12 @@ def direct_stencil(step: float, tolerance: float) -> Stencil | None:
     """The kernel itself, for nodes that are the grid, if eight of them hold it."""
     if not GAUSSIAN.cut_off(tolerance) / (N_NODES / 2) <= step <= _LONGEST_DIRECT_STEP:
         return None
-    series = chebyshev.chebinterpolate(
-        lambda tau: np.exp(-(((_PLACES - tau[:, None] / 2) * step) ** 2) / 2), 3 * _MOST_DEGREE
-    )
+    tau = chebyshev.chebpts1(3 * _MOST_DEGREE)
+    weights = np.exp(-(((_PLACES - tau[:, None] / 2) * step) ** 2) / 2)
+    series = 2 / len(tau) * chebyshev.chebvander(tau, len(tau) - 1).T @ weights
+    series[0] /= 2
     left_out = np.cumsum(np.abs(series[::-1]), axis=0)[::-1].max(axis=1)
-    n_terms = max(np.count_nonzero(left_out > tolerance / 2), 1)
+    n_terms = max(int(np.sum(left_out > tolerance / 2)), 1)
     if n_terms > _MOST_DEGREE + 1:
         return None
     return Stencil(step, _columns([Chebyshev(own[:n_terms]) for own in series.T]), np.ones(1), 0.0)
@@ -53,8 +54,9 @@ def spline_stencil(tolerance: float) -> Stencil:
     while _aliasing(step) > 0.7 * tolerance:
         step *= 0.97
     # A factor ω² on the Gaussian's transform is a factor -He₂(u) on the Gaussian.
-    correction = _inverse_transform().coef * (1j * step) ** np.arange(2 * _CORRECTION_TERMS - 1)
-    stencil, u = Stencil(step, _spline(), correction.real, 0.0), np.linspace(0, 12, 1201)
+    powers = (1j * step) ** np.arange(2 * _CORRECTION_TERMS - 1)
+    correction = powers.real * _inverse_transform().coef.astype(float)
+    stencil, u = Stencil(step, _spline(), correction, 0.0), np.linspace(0, 12, 1201)
     farthest = u[np.abs(stencil.share(u)) > 0.25 * tolerance].max(initial=0)
     return stencil._replace(reach=farthest + step / 4)
 

@@ -29,13 +29,18 @@ class Moments:
         return self.scaled_covariance / np.outer(scale, scale)
 
     @classmethod
-    def of(cls, columns: Columns, weights: np.ndarray | None, span: np.ndarray) -> "Moments":
-        """For a chunk with positive weight, whose columns each cover `span`."""
+    def of(
+        cls, columns: Columns, weights: np.ndarray | None, span: np.ndarray, crossed: bool
+    ) -> "Moments":
+        """For a chunk with positive weight, whose columns each cover `span`.
+
+        Unless `crossed`, only the diagonal of the covariance means anything.
+        """
         n = len(columns[0])
         centre = np.array([np.sort(column[:: n // 16 + 1])[min(n, 16) // 4] for column in columns])
         unit = np.maximum(span, 1e-300)
         for _ in range(2):
-            sums = scaled_products(columns, weights, centre, unit)
+            sums = scaled_products(columns, weights, centre, unit, crossed)
             weight = sums[0, 0]
             sums = (sums + np.tril(sums, -1).T) / weight
             mean, squares = sums[1:, 0], sums[1:, 1:]

@@ -15,7 +15,7 @@ from fsu_dask.stages.sample.moments import Moments
 
 _FIRST_STRIDE = 8
 MOST_SPLITTERS = 2**18
-FEW_SPLITTERS = 2**13  # enough to bracket the quartiles
+FEW_SPLITTERS = 2**14  # enough to bracket the quartiles
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class ScanSettings:
     weighted: bool
     moments: bool = False
     n_splitters: int = 0  # at most, from each chunk
+    crossed: bool = False  # the moments include those between axes
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,9 @@ def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
     support, moments = found[: len(columns) - settings.weighted], None
     if settings.moments and weight > 0:
         halves = support[:n_axes] / 2
-        moments = Moments.of(columns[:n_axes], weights, halves[:, 1] - halves[:, 0])
+        moments = Moments.of(
+            columns[:n_axes], weights, halves[:, 1] - halves[:, 0], settings.crossed
+        )
     splitters, stride = np.empty((n_axes, 0)), _FIRST_STRIDE
     if settings.n_splitters:
         while n > stride * settings.n_splitters:

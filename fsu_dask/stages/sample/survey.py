@@ -48,7 +48,7 @@ def survey_sample(job: Job) -> Survey:
 
     rotation, n_dropped = None, 0
     if options.rotated:
-        sample, unrotated = scan(sample, ScanSettings(weighted, moments=True))
+        sample, unrotated = scan(sample, ScanSettings(weighted, moments=True, crossed=True))
         assert unrotated.moments is not None
         if options.bandwidth_matrix is None:
             names = [column.name for column in table.axes]

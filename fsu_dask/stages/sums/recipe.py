@@ -23,7 +23,7 @@ class Recipe(NamedTuple):
     n_rows: int
     products: np.ndarray  # (row, first factor's row, second factor's row)
     centres: np.ndarray  # subtracted from each column that isn't an axis
-    envelopes: Envelopes | None
+    envelopes: Envelopes | None = None
 
     def new_batch(self) -> tuple[np.ndarray, int]:
         """The rows end to end, and the size of one."""

@@ -95,7 +95,8 @@ class ByLines(Split):
         if sums is None:
             sums = np.zeros((math.prod(shape), len(self.sweeper.channels.outputs)))
         with self.sweeper.workspace.turn():
-            return self.sweeper.sweep_outer(cells, self._programs[wave], shape, first_tile, sums)
+            self.sweeper.sweep_outer(cells, self._programs[wave], shape, sums, first_tile)
+        return sums
 
     def block(
         self, number: int, into: Variables | None, cells: SweptCells | np.ndarray,
@@ -107,7 +108,8 @@ class ByLines(Split):
             cells, first_tile = SweptCells(cells), 0
         with self.sweeper.workspace.turn():
             program, shape = self._programs[-1], shape_of(region)
-            sums = self.sweeper.sweep_outer(cells, program, shape, first_tile, sums)
+            sums = self.sweeper.empty_sums(shape) if sums is None else sums
+            self.sweeper.sweep_outer(cells, program, shape, sums, first_tile)
             return self.finish(sums, region, into)
 
 

@@ -39,55 +39,39 @@ class _Walk(NamedTuple):
 
 
 def sweep_points(
-    sweeper: Sweeper,
-    local: Axis,
-    rows: slice,
-    parcels: Sequence[Parcel],
-    totals: Mapping[Span, Stored],
-) -> np.ndarray | None:
-    """The kernel sums of some grid rows, or None if their windows are out of order or too narrow.
+    sweeper: Sweeper, windows: Windows, first_row: int, parcels: Sequence[Parcel],
+    totals: Mapping[Span, Stored], sums: np.ndarray,
+) -> bool:  # fmt: skip
+    """Add a piece of some windows to their kernel `sums`, unless they are narrow or out of order.
 
     `parcels` are the cut slabs, sorted, and `totals` the others by their first and end cell.
     """
-    spans = np.array(sorted(totals), np.int64).reshape(-1, 2)
-    runs = [_run_edges(local, windows, spans) for windows in local.windows]
-    if any(edges is None for edges in runs):
-        return None
-    channels, workspace, wiring = sweeper.channels, sweeper.workspace, sweeper.channels.wirings[0]
-    sums = workspace.zeros("sums", (rows.stop - rows.start, wiring.n_out))
-    pieces = [np.asarray(piece) for parcel in parcels for piece in parcel.points]
-    points = (
-        np.concatenate(pieces) if pieces else np.empty((0, len(sweeper.tensor.recipe.centres) - 1))
-    )
-    for windows, edges in zip(local.windows, runs, strict=True):
-        assert edges is not None
-        window_sums = workspace.zeros("windows", (len(windows.points), wiring.n_in))
-        origins, units = (
-            local.low[windows.start[edges[1:] - 1]],
-            local.bandwidth[windows.points[edges[:-1]]],
-        )
-        for run, (first, end) in enumerate(pairwise(edges.tolist())):
-            own, pivot = (
-                windows.select(slice(first, end)),
-                Frame.at(origins[run : run + 1], units[run : run + 1]),
-            )
-            inside = spans[(spans[:, 0] >= own.start[-1]) & (spans[:, 1] <= own.stop[0])]
-            core = _moved_totals(sweeper, inside, totals, pivot)
-            _sum_run(
-                sweeper, points, *_among_points(own, parcels), pivot, core, window_sums[first:end]
-            )
-        frame = Frame.at(np.repeat(origins, np.diff(edges)), np.repeat(units, np.diff(edges)))
-        weights = window_weights(local, windows, channels.basis, frame, windows.points)
-        contract_windows(window_sums, weights, wiring, windows.points - rows.start, sums)
-    return sums
+    axis, spans = sweeper.outer, np.array(sorted(totals), np.int64).reshape(-1, 2)
+    if (edges := _run_edges(axis, windows, spans)) is None:
+        return False
+    wiring, lengths = sweeper.channels.wirings[0], np.diff(edges)
+    pieces = [np.asarray(parcel.points[0]) for parcel in parcels]
+    points = np.concatenate(pieces) if pieces else np.empty((0, 1))
+    held = sweeper.workspace.zeros("windows", (len(windows.points), wiring.n_in))
+    origins = axis.low[windows.start[edges[1:] - 1]]
+    units = axis.bandwidth[windows.points[edges[:-1]]]
+    for run, (first, end) in enumerate(pairwise(edges.tolist())):
+        own, pivot = windows.select(slice(first, end)), Frame.at(origins[[run]], units[[run]])
+        inside = spans[(spans[:, 0] >= own.start[-1]) & (spans[:, 1] <= own.stop[0])]
+        core = _moved_totals(sweeper, inside, totals, pivot)
+        _sum_run(sweeper, points, *_among_points(own, parcels), pivot, core, held[first:end])
+    frame = Frame.at(np.repeat(origins, lengths), np.repeat(units, lengths))
+    weights = window_weights(axis, windows, sweeper.channels.basis, frame, windows.points)
+    contract_windows(held, weights, wiring, windows.points - first_row, sums)
+    return True
 
 
-def _run_edges(local: Axis, windows: Windows, spans: np.ndarray) -> np.ndarray | None:
+def _run_edges(axis: Axis, windows: Windows, spans: np.ndarray) -> np.ndarray | None:
     """Runs of windows that share a point, and that all hold a total if one of them does."""
     _, points, start, stop, _ = windows
     if not (is_sorted(start) and is_sorted(stop)):
         return None
-    firsts, _, _ = find_runs(start, stop, local.bandwidth[points])
+    firsts, _, _ = find_runs(start, stop, axis.bandwidth[points])
     changes = np.searchsorted(start, spans[:, 0], "right"), np.searchsorted(stop, spans[:, 1])
     edges = np.unique(np.concatenate([firsts, *changes, [len(points)]]))
     return edges if len(edges) <= len(points) // _LEAST_RUN + _SPARE_RUNS else None

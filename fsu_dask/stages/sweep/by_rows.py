@@ -5,6 +5,8 @@ summed and swept on the spot; those in between enter by a few totals, which all 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from dask.task_spec import TaskRef
@@ -63,17 +65,20 @@ class ByRows(Split):
         parcels = parcels_in(sources, shares.slab_edges, needs.cut)
         local, edges = sweeper.outer.rows(rows.start, rows.stop), shares.slab_edges
         with sweeper.workspace.turn():
-            sums = None
+            sums = sweeper.empty_sums(shape_of(region))
             if self.schedule.sorts_slabs:
                 own = {(int(edges[a]), int(edges[b])): totals[a, b] for a, b in needs.totals}
-                sums = sweep_points(sweeper, local, rows, parcels, own)
-            if sums is None:
-                sums = self._sweep_cells(local, region, needs, parcels, totals)
+                pieces = local.windows
+                is_done = [sweep_points(sweeper, w, rows.start, parcels, own, sums) for w in pieces]
+                local = replace(local, windows=tuple(compress(pieces, np.logical_not(is_done))))
+            if local.windows:
+                self._sweep_cells(local, region, needs, parcels, totals, sums)
             return self.finish(sums, region, into)
 
     def _sweep_cells(
-        self, local: Axis, region: Region, needs: Needs, parcels: Sequence[Parcel], totals: Totals
-    ) -> np.ndarray:
+        self, local: Axis, region: Region, needs: Needs, parcels: Sequence[Parcel], totals: Totals,
+        sums: np.ndarray,
+    ) -> None:  # fmt: skip
         sweeper, shares = self.sweeper, self.schedule.shares
         spans, cut = sorted([(slab, slab + 1) for slab in needs.cut] + needs.totals), set(needs.cut)
         keep = span_edges = shares.slab_edges[np.array(spans, np.int64).reshape(-1, 2)]
@@ -89,10 +94,10 @@ class ByRows(Split):
             if span[0] in cut:
                 runs.append(own[:count])
                 own = own[count:]
-            else:
+            elif count:
                 runs.append(totals[span])
         program = sweep_program(local, sweeper.channels.basis, region[0].start)
-        return sweeper.sweep_outer(SweptCells(*runs) if runs else None, program, shape_of(region))
+        sweeper.sweep_outer(SweptCells(*runs), program, shape_of(region), sums)
 
 
 def _sorted_out(inputs: Sequence[Source | Totals]) -> tuple[list[Source], Totals]:

@@ -112,17 +112,18 @@ class Sweeper:
             sweep_line(np.concatenate(cells.runs), joined, program, wiring, self.workspace)
         return joined
 
+    def empty_sums(self, shape: Sequence[int]) -> np.ndarray:
+        """Zeroed kernel sums `[point, channel]`, for a region of this `shape`."""
+        return self.workspace.zeros("sums", (math.prod(shape), len(self.channels.outputs)))
+
     def sweep_outer(
-        self, cells: SweptCells | None, program: Program, shape: Sequence[int], first_tile: int = 0,
-        sums: np.ndarray | None = None,
-    ) -> np.ndarray:  # fmt: skip
-        """The kernel sums `[point, channel]` of a region of this `shape`, added to any `sums`."""
-        wiring, lines = self.channels.wirings[0], shape[1:] or (1,)
-        if sums is None:
-            sums = self.workspace.zeros("sums", (math.prod(shape), wiring.n_out))
-        if cells and self.inner:
-            rows = sums.reshape(shape[0], -1, lines[-1], wiring.n_out)
+        self, cells: SweptCells, program: Program, shape: Sequence[int], sums: np.ndarray,
+        first_tile: int = 0,
+    ) -> None:  # fmt: skip
+        """Add to the kernel `sums` of a region of this `shape`."""
+        wiring = self.channels.wirings[0]
+        if self.inner:
+            rows = sums.reshape(shape[0], -1, shape[-1], wiring.n_out)
             AxisSweep(program, wiring, self.workspace).cells_to_rows(cells, first_tile, rows)
-        elif cells:
+        else:
             sweep_line(np.concatenate(cells.runs), sums, program, wiring, self.workspace)
-        return sums

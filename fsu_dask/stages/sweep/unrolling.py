@@ -11,6 +11,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
 from fsu_dask.simd.compile import inlined
 from fsu_dask.simd.lanes import (
@@ -55,7 +56,7 @@ def apply_wiring(
     place of `target`. The tile `ahead` is needed soon.
     """
     if code:
-        _run_unrolled(code, coefficients, source, target, other, ahead)
+        _run_unrolled(code, (coefficients, source, target, other, ahead))
         return
     (ends, terms), term = wiring, 0
     for channel in range(len(ends)):
@@ -106,9 +107,11 @@ class Unrolled:
 
 
 @instruction(types.none)
-def _run_unrolled(builder: Any, address: Any, *arguments: Any) -> None:
+def _run_unrolled(builder: Any, address: Any, arguments: Any) -> None:
     signature = ir.FunctionType(ir.VoidType(), [_INT] * _N_ARGUMENTS)
-    builder.call(builder.inttoptr(address, signature.as_pointer()), arguments)
+    builder.call(
+        builder.inttoptr(address, signature.as_pointer()), cgutils.unpack_tuple(builder, arguments)
+    )
 
 
 def _compile(wiring: Wiring, action: int) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import fsu_dask as fsu
 from benchmarks import pages
 from benchmarks.harness import Figures, Job, Topic
-from benchmarks.stopt import run_stopt
+from benchmarks.stopt import stopt_builder
 from benchmarks.workloads import PAPER_ROWS, PAPER_SHARE, paper_sample
 
 TARGET = 1e-6
@@ -16,13 +16,11 @@ TARGET = 1e-6
 
 def difference(rows: int) -> Figures:
     x, y = paper_sample(rows, 1)
-    peer = run_stopt("fit", x, y, PAPER_SHARE)
-    if "absent" in peer:
-        return peer
+    peer = stopt_builder(x, PAPER_SHARE)().getAllSimulations(y)
     count = math.floor(PAPER_SHARE * rows) + 1  # what StOpt's windows hold
     ds = fsu.regress(x, y, neighbors=count, spacing="quantile", grid=rows)
     fitted = fsu.interpolate(ds, x).estimate.values
-    return {"difference": np.abs(fitted - np.load(peer["path"]).ravel()).max()}
+    return {"difference": np.abs(fitted - np.ravel(peer)).max()}
 
 
 def jobs(quick: bool) -> list[Job]:

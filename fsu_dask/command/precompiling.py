@@ -1,0 +1,48 @@
+"""`compile`: fill the cache of compiled loops, by jobs that between them run every one."""
+
+import time
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import dask
+import numpy as np
+
+import fsu_dask as fsu
+from fsu_dask.command import console
+from fsu_dask.simd.cache import writable_folder
+from fsu_dask.simd.notice import keep_quiet
+
+_MANY_ROWS = 400_000  # some loops serve only large samples
+
+
+def precompile(given: Mapping[str, Any]) -> None:
+    started, folder = time.perf_counter(), writable_folder()
+    if folder is None:
+        raise fsu.InputError(
+            "There is no folder to keep compiled code in. Set NUMBA_CACHE_DIR to a writable one."
+        )
+    keep_quiet()
+    if not given.get("quiet"):
+        console.say(f"Compiling into {folder}. This may take a minute.")
+    # The jobs must take the same ways on any machine.
+    settings = {"scheduler": "threads", "num_workers": 2, "fsu-dask.memory-limit": "4GiB"}
+    with warnings.catch_warnings(action="ignore"), dask.config.set(settings):
+        _run_every_loop()
+    if not given.get("quiet"):
+        console.say(f"Done in {time.perf_counter() - started:.0f} s.")
+
+
+def _run_every_loop() -> None:
+    many = np.random.default_rng(0).normal(size=(_MANY_ROWS, 2))
+    (x, y), few = many.T, many[:1000]
+    fsu.regress(x, y)
+    fsu.regress(x, y, neighbors=0.1, spacing="quantile", grid=_MANY_ROWS)
+    fsu.density(many, kernel="gaussian", bandwidth=0.05, grid=64)
+    fsu.density(few, rotate=True, bandwidth="cv", grid=16)
+    fsu.regress(few, y[:1000], bandwidth="cv", grid=16)
+    fsu.density(few[:, 0], kernel="laplacian")
+    fit = fsu.regress(few, y[:1000], grid=16, lasso=0.1)
+    fsu.regress(few, y[:1000], grid=16, standard_error=True)
+    for method in ("linear", "idw"):
+        fsu.interpolate(fit, few, method=method)
