@@ -44,11 +44,8 @@ def make_schedule(outputs: Outputs, partition: Partition, survey: Survey) -> Sch
     lines, folded = None, n_tensors > 0
     # By rows, neighbouring tasks would each add up and join the same cells of all the tensors.
     rereads = n_tensors > 1 and not sample.lazy and n_tasks > 2 and footprint.swept < footprint.cell
-    if (
-        len(axes) > 1
-        and all(cells)
-        and (rereads or _rows_waste_work(partition, n_tasks, resources))
-    ):
+    has_lines = len(axes) > 1 and all(cells)
+    if has_lines and (rereads or _rows_waste_work(partition, n_tasks, resources)):
         own = Footprint.of(outputs, cells, sizes, _fullest_cell(partition, survey))
         lines = shares_by_lines(partition, own, survey, n_tasks, budget, room, folded)
     if lines is not None and max(lines.shared_bytes, lines.task_bytes) <= room // 3:

@@ -15,7 +15,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` on first use. There is no fastmath: it would delete compensation."""
     dispatcher = numba.njit(pipeline_class=LoopCompiler, **_OPTIONS, **options)(function)
-    if dispatcher is not function:  # as with NUMBA_DISABLE_JIT
+    if dispatcher is not function:  # it is with NUMBA_DISABLE_JIT
         attach_cache(dispatcher)
     return dispatcher
 

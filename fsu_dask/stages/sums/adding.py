@@ -16,7 +16,7 @@ from fsu_dask.simd.lanes import (
     set_item,
     smaller,
 )
-from fsu_dask.simd.searching import CellFinder
+from fsu_dask.simd.searching import CELL_FIELDS, CellFinder
 from fsu_dask.simd.tiles import add_tile
 from fsu_dask.stages.sums.envelopes import Envelopes, fill_envelopes
 from fsu_dask.stages.sums.locating import Locator, locate
@@ -27,7 +27,8 @@ from fsu_dask.stages.sums.window_lattice import OUTSIDE
 # compensated total after this many points.
 _FULL = 256.0
 _CACHED_VALUES = 2**16  # a larger tensor is worth prefetching
-_LEAST_FOR_LATTICE = 2**14  # points in a chunk, which repay the search for one
+# The points of a chunk that repay the search for a lattice: in all, and for each cell of an axis.
+_LEAST_FOR_LATTICE, _POINTS_PER_CELL = 2**14, 16
 _AHEAD = 24  # points whose cells are fetched before their turn
 
 
@@ -69,10 +70,9 @@ def add_points(
     """
     if not tensor.size:
         return
-    n_channels, n_cells = tensor.shape[-1], sum(len(finder.table) for finder in finders) // 3
-    cells_of = cache(
-        partial(Locator.of, finders, tensor.shape if slots is None else (*slots.shape, 1))
-    )
+    n_channels, n_cells = tensor.shape[-1], sum(len(own.cells) for own in finders) // CELL_FIELDS
+    shape = tensor.shape if slots is None else (*slots.shape, 1)
+    locator = cache(partial(Locator.of, finders, shape))
     row_of = np.empty(0, np.int32) if slots is None else slots.reshape(-1)
     target = _Tensor(tensor.reshape(-1), n_channels, slots is not None, row_of)
     rows, size = recipe.new_batch()
@@ -81,7 +81,7 @@ def add_points(
     totals, n_slots, n_used = np.zeros((1, 2 * n_channels + 1)), 1, 1
     for columns in chunks:
         first, n = 0, len(columns[0])
-        cells = cells_of(n >= max(_LEAST_FOR_LATTICE, 16 * n_cells))
+        cells = locator(n >= max(_LEAST_FOR_LATTICE, _POINTS_PER_CELL * n_cells))
         most = min(len(slot_of) + 1, n_slots + n)
         while first < n:
             if len(totals) < min(most, n_slots + size):
@@ -119,9 +119,8 @@ def _add_points(
                 continue
             if envelopes is not None:  # Numba compiles this only for the jobs that have any
                 fill_envelopes(rows, row, count, size, cells, column, envelopes)
-            upcoming = (
-                entry(places, 2 * column) + (first + size + column * WIDTH // n_axes) * stride
-            )
+            ahead = first + size + column * WIDTH // n_axes  # columns may share their cache lines
+            upcoming = entry(places, 2 * column) + ahead * stride
             locate(rows, row, count, cells, column, position, records, upcoming, stride)
         first += count
         count = _drop_outside(rows, n_channels * size, n_rows * size, size, position, count)

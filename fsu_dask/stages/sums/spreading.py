@@ -132,12 +132,8 @@ def _place(
 ) -> None:
     """Add each value's first node to its position, and replace the value by its `τ`."""
     origin, per_unit = splat(scales[axis, 0]), splat(scales[axis, 1])
-    end, stride, zero, nowhere = (
-        splat(scales[axis, 2]),
-        splat(scales[axis, 3]),
-        splat(0.0),
-        splat(-np.inf),
-    )
+    end, stride = splat(scales[axis, 2]), splat(scales[axis, 3])
+    zero, nowhere = splat(0.0), splat(-np.inf)
     for i in range(0, count, WIDTH):
         place = multiply_add(load(values, i) - origin, per_unit, splat(N_NODES / 2))
         node = floor(place)
