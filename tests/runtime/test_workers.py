@@ -198,7 +198,9 @@ def test_a_killed_worker_leaves_the_result_unchanged(client, tmp_path, stage):
     before = set(client.run(os.getpid).values())
     client.register_plugin(DieOnce(stage, tmp_path / "killed"))
     try:
-        fsu.save(job(), tmp_path / "result.zarr")
+        # Some time after a death, a cluster closes for good whichever worker is restarting then.
+        with dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}):
+            fsu.save(job(), tmp_path / "result.zarr")
     finally:
         client.wait_for_workers(2, timeout=120)
         client.unregister_worker_plugin(DieOnce.name)
