@@ -22,12 +22,12 @@ def density_error(
         z, near = [grid[i] for grid, i in zip(grids, index, strict=True)], x
         for axis in range(axes):
             near = near[np.abs(near[:, axis] - z[axis]) <= reach]
-        if not len(near):
-            sums.append(0)
+        if kernel == "gaussian" or not len(near):  # in float64, which is ample, and far quicker
+            squares = np.square((near - z) / h).sum(axis=1)
+            sums.append(np.exp(-squares / 2).sum() / (2 * math.pi) ** (axes / 2))
             continue
-        window = Sample(near, kernel, "product" if combine == "radial" else combine).window(
-            z, [h] * axes
-        )
+        sample = Sample(near, kernel, "product" if combine == "radial" else combine)
+        window = sample.window(z, [h] * axes)
         if combine == "radial":
             parabola = np.clip(1 - np.square(window.u).sum(axis=0), 0, None)
             sums.append(parabola.sum() * (axes + 2) / (2 * ball_volume))
