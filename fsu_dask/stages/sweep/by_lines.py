@@ -88,19 +88,19 @@ class ByLines(Split):
         return [np.concatenate([run[:, a:b] for run in runs]) for a, b in pairwise(tiles.tolist())]
 
     def add_wave(
-        self, number: int, wave: int, cells: SweptCells, sums: np.ndarray | None
+        self, number: int, wave: int, cells: SweptCells, earlier: np.ndarray | None
     ) -> np.ndarray:
-        """A block's kernel sums so far. Only threads take waves, and they never repeat a task."""
+        """A block's kernel sums so far. The `earlier` ones stay as they are, for a retry."""
         shape, first_tile = shape_of(self.regions[number]), int(self._first_tiles[number])
-        if sums is None:
-            sums = np.zeros((math.prod(shape), len(self.sweeper.channels.outputs)))
+        size = math.prod(shape), len(self.sweeper.channels.outputs)
+        sums = np.zeros(size) if earlier is None else earlier.copy()
         with self.sweeper.workspace.turn():
             self.sweeper.sweep_outer(cells, self._programs[wave], shape, sums, first_tile)
         return sums
 
     def block(
         self, number: int, into: Variables | None, cells: SweptCells | np.ndarray,
-        sums: np.ndarray | None = None,
+        earlier: np.ndarray | None = None,
     ) -> Variables:  # fmt: skip
         """`cells` hold every block's tiles, or as an array only this one's."""
         region, first_tile = self.regions[number], int(self._first_tiles[number])
@@ -108,7 +108,7 @@ class ByLines(Split):
             cells, first_tile = SweptCells(cells), 0
         with self.sweeper.workspace.turn():
             program, shape = self._programs[-1], shape_of(region)
-            sums = self.sweeper.empty_sums(shape) if sums is None else sums
+            sums = self.sweeper.empty_sums(shape) if earlier is None else earlier.copy()
             self.sweeper.sweep_outer(cells, program, shape, sums, first_tile)
             return self.finish(sums, region, into)
 
