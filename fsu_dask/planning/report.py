@@ -16,13 +16,12 @@ def describe_plan(plan: Plan) -> str:
     sizes, cells = zip(*((len(axis.grid), axis.n_cells) for axis in partition.axes), strict=True)
     n_rows = survey.n_points
     strategy = "chunks fold into one tensor" if schedule.n_tensors else "points are routed to slabs"
+    parts = "cells" if partition.axes[0].nodes is None else "nodes"
     rows = {
         "rows": "not counted yet" if n_rows is None else f"{n_rows:,}",
         "kernel": f"{job.options.kernel}, {job.options.combine}",
         "grid": f"{_shape(sizes)} points along {', '.join(axis.name for axis in job.requests)}",
-        "cells"
-        if partition.axes[0].nodes is None
-        else "nodes": f"{_shape(cells)}, with {_counted(n_channels, 'sum')} each: "
+        parts: f"{_shape(cells)}, with {_counted(n_channels, 'sum')} each: "
         f"{format_bytes(8 * n_channels * math.prod(cells))} as a dense tensor",
         "bandwidth": f"\n{'':10}".join(_bandwidth_lines(plan)),
         **({"fit": _fit(plan)} if job.options.degree else {}),

@@ -1,4 +1,4 @@
-"""Numba's compiler without the work that our loops don't need, which halves its time.
+"""Numba's compiler without the work that our loops don't need.
 
 The libraries override private methods. If Numba renames those, compiling is only slower again.
 """

@@ -59,7 +59,7 @@ def sorted_run(runs: Sequence[Run], out: np.ndarray | None = None) -> Run:
 
 def sorted_rows(points: np.ndarray) -> np.ndarray:
     """In the order of the first column."""
-    # With the row's number in place of the last bits, a plain sort is thrice as fast as `argsort`.
+    # With the row's number in place of the last bits, a plain sort does for the slower `argsort`.
     values, mask = points[:, 0], (1 << len(points).bit_length()) - 1
     with np.errstate(over="ignore"):
         keys = (values - values.min()).view(np.int64) & ~mask | np.arange(len(points))

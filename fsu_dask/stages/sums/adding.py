@@ -195,6 +195,14 @@ def _scatter(batch: _Batch, count: int, tensor: np.ndarray, n_channels: int) -> 
 
 
 @inlined
+def add_compensated(totals: np.ndarray, at: int, to_lost: int, value: float) -> None:
+    """A step of Kahan's sum. What `totals[at]` has lost so far lies `to_lost` places after it."""
+    old, addend = item(totals, at), value - item(totals, at + to_lost)
+    set_item(totals, at, old + addend)
+    set_item(totals, at + to_lost, ((old + addend) - old) - addend)
+
+
+@inlined
 def _hand_on(tensor: np.ndarray, at: int, n_channels: int, room: _Totals, n_slots: int) -> int:
     (totals, slot_of, _), cell = room, at // n_channels
     if entry(slot_of, cell) == 0:
@@ -205,9 +213,6 @@ def _hand_on(tensor: np.ndarray, at: int, n_channels: int, room: _Totals, n_slot
     total = entry(slot_of, cell) * (2 * n_channels + 1)
     set_item(totals, total + 2 * n_channels, cell * 1.0)
     for channel in range(n_channels):
-        own, lost = total + channel, total + n_channels + channel
-        old, addend = item(totals, own), item(tensor, at + channel) - item(totals, lost)
-        set_item(totals, own, old + addend)
-        set_item(totals, lost, ((old + addend) - old) - addend)
+        add_compensated(totals, total + channel, n_channels, item(tensor, at + channel))
         set_item(tensor, at + channel, 0.0)
     return n_slots

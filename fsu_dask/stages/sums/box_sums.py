@@ -20,7 +20,7 @@ from fsu_dask.stages.sums.parcels import Parcel
 from fsu_dask.stages.sums.routing import Routed, add_routing, parcel_of
 from fsu_dask.stages.sums.tensor import PartitionTensor
 
-Source = Parcel | list[Routed]
+Source = Parcel | tuple[Parcel, ...] | list[Routed]
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ def parcels_in(sources: Sequence[Source], edges: np.ndarray, slabs: Sequence[int
     for source in sources:
         if isinstance(source, list):
             return [parcel_of(source, edges, slab) for slab in slabs]
-        if bisect_left(firsts, source.first) < bisect_left(firsts, source.end):
-            parcels.append(source)
+        for own in source if isinstance(source, tuple) else [source]:
+            if bisect_left(firsts, own.first) < bisect_left(firsts, own.end):
+                parcels.append(own)
     return parcels

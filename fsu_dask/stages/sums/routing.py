@@ -10,6 +10,7 @@ from dask.task_spec import TaskRef
 from fsu_dask.errors import InputError
 from fsu_dask.runtime.exchange import Cuts, Exchange
 from fsu_dask.runtime.graph import Graph, listed
+from fsu_dask.runtime.parts import even_slices
 from fsu_dask.runtime.resources import MIB
 from fsu_dask.runtime.spool import Spool, Stored, rows_of
 from fsu_dask.simd.columns import Columns, grouped_by_cell, route
@@ -18,6 +19,8 @@ from fsu_dask.stages.sample.chunks import Chunk, Sample, end_to_end
 from fsu_dask.stages.sort.whole import sorted_rows
 from fsu_dask.stages.sums.parcels import Parcel, joined, merged, summed, worth_summing
 from fsu_dask.stages.sums.tensor import PartitionTensor
+
+_SORTS_PER_THREAD = 2
 
 
 class Routed(NamedTuple):
@@ -39,7 +42,11 @@ def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
         routed = sample.map_groups(graph, "reduce", _route, tensor, edges, spool, may_sum)
         every, slabs = graph.add("reduce-join", listed, *routed), range(schedule.shares.n_slabs)
         if schedule.sorts_slabs:
-            return [graph.add("reduce-sort", _sorted_parcel, every, edges, slab) for slab in slabs]
+            tasks = []
+            for some in even_slices(len(slabs), _SORTS_PER_THREAD * resources.n_threads):
+                task = graph.add("reduce-sort", _sorted_parcels, every, edges, slabs[some])
+                tasks += [task] * len(slabs[some])
+            return tasks
         return [every] * len(slabs)
     exchange = Exchange(schedule.shares.n_slabs)
     shared = tensor, edges, exchange.first_cuts
@@ -57,8 +64,13 @@ def parcel_of(routed: Sequence[Routed], edges: np.ndarray, slab: int) -> Parcel:
     return Parcel(int(edges[slab]), int(edges[slab + 1]), sums, points)
 
 
-def _sorted_parcel(routed: Sequence[Routed], edges: np.ndarray, slab: int) -> Parcel:
-    parcel = parcel_of(routed, edges, slab)
+def _sorted_parcels(
+    routed: Sequence[Routed], edges: np.ndarray, slabs: range
+) -> tuple[Parcel, ...]:
+    return tuple(_sorted(parcel_of(routed, edges, slab)) for slab in slabs)
+
+
+def _sorted(parcel: Parcel) -> Parcel:
     first, end, points = parcel.first, parcel.end, np.concatenate(parcel.points)
     if len(points) != end - first:
         raise InputError("The input changed while it was being read. Pass a copy of it.")

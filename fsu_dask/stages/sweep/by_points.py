@@ -15,6 +15,7 @@ from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import add_item, entry, item, set_item, smaller
 from fsu_dask.stages.partition.cells import Axis, Windows
 from fsu_dask.stages.partition.slabs import Span
+from fsu_dask.stages.sums.adding import add_compensated
 from fsu_dask.stages.sums.basis import Frame
 from fsu_dask.stages.sums.parcels import Parcel
 from fsu_dask.stages.sums.recipe import multiply_out
@@ -152,8 +153,8 @@ def _add_leading(
                 add_item(sums, window * n_channels + channel, item(total, channel) + own)
             window += way
         first += count
-        if window != end:
-            _hand_on(rows, size, total)
+        for channel in range(n_channels if window != end else 0):
+            add_compensated(total, channel, n_channels, item(rows, channel * size + size - 1))
 
 
 @inlined
@@ -164,14 +165,3 @@ def _accumulate_row(rows: np.ndarray, row: int, count: int) -> None:
         set_item(rows, at, running + own)
         running += own + following
         set_item(rows, at + 1, running)
-
-
-@inlined
-def _hand_on(rows: np.ndarray, size: int, total: np.ndarray) -> None:
-    """Add a full batch to the total, by Kahan's sum."""
-    n_channels = total.shape[1]
-    for channel in range(n_channels):
-        old, lost = item(total, channel), n_channels + channel
-        addend = item(rows, channel * size + size - 1) - item(total, lost)
-        set_item(total, channel, old + addend)
-        set_item(total, lost, ((old + addend) - old) - addend)
