@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
+from typing import Literal
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from fsu_dask import pipeline
 from fsu_dask.errors import InputError, unknown_name
+from fsu_dask.jobs.running import plan_job, run_plan
 from fsu_dask.planning.report import describe_plan
 from fsu_dask.results.dataset import as_dataset
 from fsu_dask.spec.annotations import Data, PerAxisBoundary, PerAxisValues
@@ -34,8 +35,11 @@ def density(
     bandwidth: PerAxisValues = AxisKeywords.bandwidth,
     neighbors: int | float | None = Options.neighbors,
     bandwidth_matrix: ArrayLike | None = Options.bandwidth_matrix,
+    point_bandwidth: Data | Literal["abramson"] | None = Options.point_bandwidth,
     grid: PerAxisValues = AxisKeywords.grid,
     grid_total: int | None = Options.grid_total,
+    at: Data | Literal["sample"] | None = Options.at,
+    leave_one_out: bool = Options.leave_one_out,
     spacing: GridSpacing = Options.spacing,
     bounds: PerAxisValues = AxisKeywords.bounds,
     boundary: PerAxisBoundary = AxisKeywords.boundary,
@@ -45,7 +49,7 @@ def density(
     tolerance: float = Options.tolerance,
     standard_error: bool = Options.standard_error,
 ) -> xr.Dataset:
-    """The exact kernel density of `x` on a grid.
+    """The exact kernel density of `x`, on a grid or at any points.
 
     {parameters}
 
@@ -54,7 +58,8 @@ def density(
     xarray.Dataset
         `density` per unit of `x`, `n_points` in each window of a bounded kernel, and
         `standard_error` if asked for. Each axis has its grid and `bandwidth_<axis>` as
-        coordinates, and the attributes say how the result was made. It is lazy for Dask input.
+        coordinates, and the attributes say how the result was made. With `at`, all of these
+        run along `point`. It is lazy for Dask input.
 
     {errors}
 
@@ -80,6 +85,8 @@ def regress(
     bandwidth_matrix: ArrayLike | None = Options.bandwidth_matrix,
     grid: PerAxisValues = AxisKeywords.grid,
     grid_total: int | None = Options.grid_total,
+    at: Data | Literal["sample"] | None = Options.at,
+    leave_one_out: bool = Options.leave_one_out,
     spacing: GridSpacing = Options.spacing,
     bounds: PerAxisValues = AxisKeywords.bounds,
     boundary: PerAxisBoundary = AxisKeywords.boundary,
@@ -90,9 +97,10 @@ def regress(
     ridge: float = Options.ridge,
     lasso: float = Options.lasso,
     extrapolate: Extrapolate = Options.extrapolate,
+    robust: int = Options.robust,
     standard_error: bool = Options.standard_error,
 ) -> xr.Dataset:
-    """The exact local polynomial regression of `y` on `x`, on a grid.
+    """The exact local polynomial regression of `y` on `x`, on a grid or at any points.
 
     {parameters}
 
@@ -132,9 +140,9 @@ def explain(x: Data, y: Data | None = None, **keywords: object) -> str:
     for name in keywords:
         if name not in known:
             raise unknown_name("keyword", name, known)
-    return describe_plan(pipeline.plan_job(x, y, keywords))
+    return describe_plan(plan_job(x, y, keywords))
 
 
 def _smooth(x: Data, y: Data | None, keywords: Mapping[str, object]) -> xr.Dataset:
-    plan = pipeline.plan_job(x, y, keywords)
-    return as_dataset(plan, *pipeline.run_plan(plan))
+    plan = plan_job(x, y, keywords)
+    return as_dataset(plan, *run_plan(plan))

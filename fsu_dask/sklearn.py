@@ -1,9 +1,10 @@
-"""scikit-learn estimators that fit on a grid and predict by interpolation."""
+"""scikit-learn estimators that predict exactly at the points, or by interpolating a grid."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -12,9 +13,13 @@ from scipy.ndimage import distance_transform_edt
 
 from fsu_dask.api import density, regress
 from fsu_dask.interpolation.lookup import lookup_of, stack_fields
+from fsu_dask.jobs.predicting import Predictor
 from fsu_dask.results.dimensions import dimensions_of
+from fsu_dask.runtime.schedulers import active_client
 from fsu_dask.spec.annotations import PerAxisBoundary, PerAxisValues
+from fsu_dask.spec.checks import switch_or_auto
 from fsu_dask.spec.keywords import (
+    PER_AXIS,
     AxisKeywords,
     Combine,
     Extrapolate,
@@ -22,6 +27,7 @@ from fsu_dask.spec.keywords import (
     KernelName,
     Options,
 )
+from fsu_dask.stages.sample.job import open_job
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin, MultiOutputMixin, RegressorMixin
@@ -34,10 +40,13 @@ except ImportError as error:
 __all__ = ["KernelDensity", "KernelRegressor"]
 
 _DENSITY_FLOOR = 1e-12  # of the peak
+_LEAST_EXACT_COLUMNS = 4
+_GRID_SHAPES = ("grid", "grid_total", "spacing")
+_AXIS_SHAPES = (*PER_AXIS, "rotate", "bandwidth_matrix")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class _GridEstimator(BaseEstimator):
+class _Estimator(BaseEstimator):
     """The parameters and the steps that both estimators share."""
 
     kernel: KernelName = Options.kernel
@@ -52,6 +61,56 @@ class _GridEstimator(BaseEstimator):
     boundary: PerAxisBoundary = AxisKeywords.boundary
     rotate: bool = Options.rotate
     tolerance: float = Options.tolerance
+    exact: bool | Literal["auto"] = "auto"
+
+    @cached_property
+    def result_(self) -> xr.Dataset:
+        """The Dataset on the grid. An exact estimator computes it when it is first asked for."""
+        check_is_fitted(self, "_call")
+        x, y, keywords = self._call
+        return density(x, **keywords) if y is None else regress(x, y, **keywords)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_kept": []}
+
+    def _fit_exactly(self, X: Any, y: Any, weights: Any) -> bool:
+        """Fit the sample if it is to be exact. Otherwise set `result_`, and return False."""
+        for name in ("result_", "_lookup", "_values", "_call"):
+            self.__dict__.pop(name, None)
+        keywords = self.get_params()
+        exact, self._kept = switch_or_auto("exact", keywords.pop("exact")), list[Predictor]()
+        if exact == "auto":
+            exact = X.shape[1] >= _LEAST_EXACT_COLUMNS and not self._has_grid(X)
+        if not exact:
+            x, keywords["weights"] = self._named(X), weights
+            self.result_ = density(x, **keywords) if y is None else regress(x, y, **keywords)
+            return False
+        X, y, keywords["weights"] = (
+            None if own is None else np.array(own) for own in (X, y, weights)
+        )
+        self._call = self._named(X), y, keywords
+        self._predictor()
+        return True
+
+    def _has_grid(self, X: Any) -> bool:
+        """Whether any parameter shapes a grid."""
+        if self.grid is not None or self.grid_total is not None or self.spacing != Options.spacing:
+            return True
+        return any(
+            axis.size is not None
+            or (axis.boundary == "open" and (axis.low, axis.high) != (None, None))
+            for axis in open_job(
+                self._named(X[:1]), None, {name: getattr(self, name) for name in _AXIS_SHAPES}
+            ).requests
+        )
+
+    def _predictor(self) -> Predictor:
+        if self._kept:
+            return self._kept[0]
+        x, y, keywords = self._call
+        predictor = Predictor(x, y, {k: v for k, v in keywords.items() if k not in _GRID_SHAPES})
+        self._kept += [predictor] * (active_client() is None)  # or its rows would lie on workers
+        return predictor
 
     def _validate_sample(self, *data: Any, **checks: Any) -> Any:
         # A rule for the bandwidth needs a spread, and so two points.
@@ -64,53 +123,73 @@ class _GridEstimator(BaseEstimator):
             return dict(zip(self.feature_names_in_, X.T, strict=True))
         return X
 
-    def _keep(self, result: xr.Dataset, name: str) -> None:
-        dimensions = dimensions_of(result)
-        self.result_ = result
-        self._lookup = lookup_of(result, dimensions)
-        self._values = stack_fields(result, dimensions, [name])
+    def _keep(self, name: str) -> None:
+        dimensions = dimensions_of(self.result_)
+        self._lookup = lookup_of(self.result_, dimensions)
+        self._values = stack_fields(self.result_, dimensions, [name])
 
-    def _interpolate(self, X: Any) -> np.ndarray:
+    def _validate_points(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False)
+        return validate_data(self, X, reset=False)
+
+    @property
+    def _is_exact(self) -> bool:
+        return "_call" in vars(self)
+
+    def _interpolate(self, X: np.ndarray) -> np.ndarray:
         return self._lookup.evaluate_on_threads(list(X.T), self._values)
 
 
-class KernelDensity(DensityMixin, _GridEstimator):
-    """Kernel density estimation. The parameters are the keywords of `fsu_dask.density`.
+@dataclass(kw_only=True, eq=False, repr=False)
+class KernelDensity(DensityMixin, _Estimator):
+    """Kernel density estimation. The parameters are `exact` and those of `fsu_dask.density`.
 
-    After `fit`, `result_` is the Dataset on the grid.
+    With `exact=True` it keeps the sample, and evaluates at the points themselves. With False it
+    interpolates `result_`, the Dataset on a grid. "auto" is exact from four columns on, unless a
+    parameter shapes a grid.
 
     >>> model = KernelDensity(kernel="rectangular", bandwidth=2.0).fit([[0.0], [1.0]])
     >>> np.exp(model.score_samples([[0.5]]))
     array([0.25])
     """
 
+    point_bandwidth: ArrayLike | Literal["abramson"] | None = Options.point_bandwidth
+
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Estimate the density on the grid. `y` is ignored."""
-        X = self._validate_sample(X)
-        self._keep(density(self._named(X), weights=sample_weight, **self.get_params()), "density")
-        self._floor = max(_DENSITY_FLOOR * self._values.max(), np.finfo(np.float64).tiny)
+        """Estimate the density. `y` is ignored."""
+        if not self._fit_exactly(self._validate_sample(X), None, sample_weight):
+            self._keep("density")
+            self._floor = max(_DENSITY_FLOOR * self._values.max(), np.finfo(np.float64).tiny)
         return self
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """The log density at each row.
 
-        Outside the grid, and where the density is less than 1e-12 of its peak, that floor is
-        used instead, so that one stray point can't make a cross-validation score infinite.
+        If exact, that holds however far out, and is minus infinity where the density is zero.
+        From a grid, it is never below the logarithm of 1e-12 of the peak.
         """
+        X = self._validate_points(X)
+        if self._is_exact:
+            return self._predictor().log_densities(X)
         return np.log(np.fmax(self._interpolate(X)[:, 0], self._floor))
 
     def score(self, X: ArrayLike, y: object = None) -> float:
-        """The total log-likelihood of the rows."""
-        return float(self.score_samples(X).sum())
+        """The total log-likelihood of the rows.
+
+        A row of density zero counts with 1e-12 of the density at the sample's densest rows, so
+        that one stray point can't make a cross-validation score infinite.
+        """
+        logs = self.score_samples(X)
+        if (is_zero := logs == -np.inf).any():
+            logs[is_zero] = self._predictor().log_peak + np.log(_DENSITY_FLOOR)
+        return float(logs.sum())
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class KernelRegressor(MultiOutputMixin, RegressorMixin, _GridEstimator):
+class KernelRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     """Local polynomial regression. The parameters are the keywords of `fsu_dask.regress`.
 
-    After `fit`, `result_` is the Dataset on the grid.
+    `exact` and `result_` are as in `KernelDensity`.
 
     >>> model = KernelRegressor(bandwidth=2.0).fit([[0], [1], [2], [3]], [1, 3, 5, 7])
     >>> model.predict([[0.5], [100]]).round(6)
@@ -121,14 +200,17 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, _GridEstimator):
     ridge: float = Options.ridge
     lasso: float = Options.lasso
     extrapolate: Extrapolate = Options.extrapolate  # also for a pickle that lacks it
+    robust: int = Options.robust
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit `y`, of one column or several, on the grid."""
+        """Fit `y`, of one column or several."""
         X, y = self._validate_sample(X, y, multi_output=True, y_numeric=True)
         weights = None if sample_weight is None else np.asarray(sample_weight)
-        self._keep(regress(self._named(X), y, weights=weights, **self.get_params()), "estimate")
-        self._lookup = self._lookup.unbounded()
         self._response_shape = np.shape(y)[1:]
+        if self._fit_exactly(X, y, weights):
+            return self
+        self._keep("estimate")
+        self._lookup = self._lookup.unbounded()
         gaps = np.isnan(self._values).any(axis=-1)
         if gaps.all():
             self._values[...] = np.average(np.asarray(y), axis=0, weights=weights)
@@ -139,10 +221,12 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, _GridEstimator):
     def predict(self, X: ArrayLike) -> np.ndarray:
         """The estimate at each row: always finite.
 
-        Outside the grid it is that of the nearest edge. Where a window held no data, it is that
-        of the nearest grid point with an estimate, or the mean of `y` if there is none.
+        Where a window holds no data, it is the estimate at the nearest row of the sample. On a
+        grid, it is that of the nearest grid point that has one, or else the mean of `y`.
         """
-        return self._interpolate(X).reshape(-1, *self._response_shape)
+        X = self._validate_points(X)
+        found = self._predictor().estimates(X) if self._is_exact else self._interpolate(X)
+        return found.reshape(-1, *self._response_shape)
 
 
 def _filled_from_nearest(values: np.ndarray, gaps: np.ndarray, result: xr.Dataset) -> np.ndarray:

@@ -6,4 +6,5 @@ FORMAT_ATTRIBUTE = "fsu_dask_format"
 # A result has the lowest format that can hold it, so that older releases open it too.
 PLAIN_FORMAT = 1
 CALENDAR_FORMAT = 2
-FORMAT_VERSION = CALENDAR_FORMAT  # the newest
+POINTS_FORMAT = 3
+FORMAT_VERSION = POINTS_FORMAT  # the newest

@@ -16,14 +16,19 @@ def in_chunks(values, sizes):
 
 
 def grid_points(ds, flat_indices=None):
-    """Yield (index, z, h) for each grid point, or for the chosen ones."""
+    """Yield (index, z, h) for each grid point or scattered point, or for the chosen ones."""
     dims, shape = ds.density.dims, ds.density.shape
-    grids = [ds[dim].values for dim in dims]
-    widths = [np.broadcast_to(ds[f"bandwidth_{dim}"].values, ds[dim].shape) for dim in dims]
+    if is_scattered := dims == ("point",):
+        dims = [name.removeprefix("bandwidth_") for name in ds.coords if "bandwidth_" in name]
+        grids = on_grid_axes(ds, np.column_stack([ds[name] for name in ds.attrs["columns"]]))[0].T
+    else:
+        grids = [ds[dim].values for dim in dims]
+    widths = [ds[f"bandwidth_{dim}"].values for dim in dims]
     for flat in range(ds.density.size) if flat_indices is None else flat_indices:
         index = np.unravel_index(flat, shape)
+        places = index * len(dims) if is_scattered else index
         z, h = (
-            np.array([values[i] for values, i in zip(per_axis, index, strict=True)], float)
+            np.array([values[i] for values, i in zip(per_axis, places, strict=True)], float)
             for per_axis in (grids, widths)
         )
         yield index, z, h

@@ -34,3 +34,21 @@ def planned_for(resources, constants=()):
         for name, value in dict(constants).items():
             stack.enter_context(patch(f"fsu_dask.{name}", value))
         yield
+
+
+# The ways to sum at scattered points, each forced on a job of any size.
+WAYS = {
+    "direct": {
+        "scattered.sums.framing._LEAST_POINTS": 10**9,
+        "scattered.sums.proxies._LEAST_ROWS": 10**9,
+    },
+    "shared": {
+        "scattered.plan._PAIRS_PER_CHANNEL": 1,
+        "scattered.sums.direct.Direct.row_cost": 1e9,
+        "scattered.sums.framing._LEAST_POINTS": 8,
+    },
+}
+SMALL_TILES = NO_OVERHEADS | {
+    "scattered.layout._LEAST_POINTS": 1,
+    "scattered.layout._LEAST_ROWS": 1,
+}

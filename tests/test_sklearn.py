@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import logsumexp
 from sklearn import neighbors
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -30,8 +31,9 @@ NEED_MORE_THAN_8_COLUMNS = {
     "check_sample_weight_equivalence_on_dense_data",
 }
 CHECKS = [
-    pytest.param(model, check, id=f"{type(model).__name__}-{check.func.__name__}")
-    for estimator in (KernelDensity(grid_total=500), KernelRegressor(grid_total=500))
+    pytest.param(model, check, id=f"{type(model).__name__}-{model.exact}-{check.func.__name__}")
+    for settings in ({"grid_total": 500}, {"exact": True, "kernel": "gaussian"})
+    for estimator in (KernelDensity(**settings), KernelRegressor(**settings))
     for model, check in estimator_checks_generator(estimator)
 ]
 
@@ -68,8 +70,18 @@ def test_what_the_wide_checks_ask_holds_on_two_columns(estimator, method):
 )
 def test_parameters_are_the_keywords(estimator, function):
     keywords = inspect.signature(function).parameters
-    names = keywords.keys() - {"x", "y", "weights", "missing", "standard_error"}
-    assert estimator().get_params() == {name: keywords[name].default for name in names}
+    names = keywords.keys() - {
+        "x",
+        "y",
+        "weights",
+        "missing",
+        "standard_error",
+        "at",
+        "leave_one_out",
+    }
+    assert estimator().get_params() == {"exact": "auto"} | {
+        name: keywords[name].default for name in names
+    }
 
 
 def test_a_search_over_a_pipeline_finds_the_bandwidth_and_pickles():
@@ -118,3 +130,118 @@ def test_parameters_may_name_columns():
     options = {"bandwidth": {"b": 2.0, "a": 0.4}, "grid": 30}
     expected = fsu.interpolate(fsu.regress(frame, Y, **options), frame).estimate
     assert_allclose(KernelRegressor(**options).fit(frame, Y).predict(frame), expected)
+
+
+WIDE = RANDOM.normal(size=(400, 6)) * [1, 10, 100, 1, 1, 1]
+WIDE_Y = np.sin(WIDE[:, 0]) + WIDE[:, 1] / 10 + RANDOM.normal(0, 0.1, 400)
+
+
+@pytest.mark.parametrize(
+    ("n_columns", "parameters", "is_exact"),
+    [
+        (3, {}, False),
+        (3, {"exact": True}, True),
+        (4, {}, True),
+        (4, {"boundary": "periodic", "bounds": (-400, 400)}, True),
+        (4, {"exact": False, "grid": 4}, False),
+        (4, {"grid": 4}, False),
+        (4, {"grid_total": 300}, False),
+        (4, {"bounds": {"x1": (0, 1)}}, False),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::fsu_dask.SmoothingWarning")
+def test_when_it_is_exact(n_columns, parameters, is_exact):
+    x, keywords = WIDE[:, :n_columns], {k: v for k, v in parameters.items() if k != "exact"}
+    model = KernelRegressor(**parameters).fit(x, WIDE_Y)
+    assert ("result_" in vars(model)) != is_exact
+    if is_exact:
+        assert_allclose(model.predict(x), fsu.regress(x, WIDE_Y, at="sample", **keywords).estimate)
+    else:
+        assert set(model.result_.estimate.dims) == {f"x{k}" for k in range(n_columns)}
+
+
+def test_an_exact_model_still_has_its_grid_and_forgets_an_earlier_fit():
+    model = KernelRegressor(exact=True, bandwidth=1.0, grid=7).fit(X, Y)
+    assert model.result_.identical(fsu.regress(X, Y, bandwidth=1.0, grid=7))
+    assert_allclose(
+        model.fit(X, -Y).result_.estimate, -fsu.regress(X, Y, bandwidth=1.0, grid=7).estimate
+    )
+    exact = model.predict(X)
+    assert not np.allclose(model.set_params(exact=False).fit(X, -Y).predict(X), exact)
+    with pytest.raises(fsu.InputError, match="exact must be True, False or"):
+        KernelRegressor(exact="yes").fit(X, Y)
+
+
+def test_six_columns_beat_nearest_neighbours_and_pickle():
+    x = WIDE[:300].copy()
+    model = KernelRegressor().fit(x, WIDE_Y[:300])
+    peer = make_pipeline(StandardScaler(), neighbors.KNeighborsRegressor(15)).fit(x, WIDE_Y[:300])
+    x[:] = 0  # the model has its own copy
+    assert model.score(WIDE[300:], WIDE_Y[300:]) > peer.score(WIDE[300:], WIDE_Y[300:]) > 0.5
+    assert_array_equal(pickle.loads(pickle.dumps(model)).predict(WIDE), model.predict(WIDE))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    "parameters",
+    [{}, {"bandwidth": 0.5}, {"kernel": "gaussian"}, {"neighbors": 0.2, "robust": 2},
+     {"boundary": {"x0": "reflect", "x3": "reflect"}}, {"rotate": True, "kernel": "laplacian"}],
+)  # fmt: skip
+@pytest.mark.filterwarnings("ignore::fsu_dask.SmoothingWarning")
+def test_exact_predictions_are_finite_anywhere(parameters):
+    model = KernelRegressor(**parameters).fit(WIDE, np.c_[WIDE_Y, -WIDE_Y])
+    predicted = model.predict(np.vstack([WIDE[:20] * scale for scale in (1.1, 5, 1e9, 1e150)]))
+    assert np.isfinite(predicted).all()
+    assert_allclose(predicted[:, 0], -predicted[:, 1], rtol=1e-5)
+
+
+def test_an_empty_window_takes_the_estimate_at_the_nearest_row():
+    x = np.r_[np.linspace(0, 1, 50), np.linspace(10, 11, 50)][:, None]
+    model = KernelRegressor(bandwidth=0.3, exact=True).fit(x, x[:, 0])
+    assert_allclose(model.predict([[-1e30], [4], [7], [1e30]]), [0, 1, 10, 11], atol=1e-9)
+
+
+def test_a_robust_model_is_the_robust_fit():
+    y = Y + 30 * (np.arange(len(Y)) % 20 == 0)
+    expected = fsu.regress(X, y, at=X[:50] / 2, bandwidth=0.7, robust=2).estimate
+    assert_allclose(
+        KernelRegressor(exact=True, bandwidth=0.7, robust=2).fit(X, y).predict(X[:50] / 2), expected
+    )
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kernel", ["gaussian", "laplacian"])
+@pytest.mark.parametrize("periodic", [False, True])
+def test_the_log_density_is_true_far_in_the_tails(kernel, periodic):
+    weights, points = (
+        np.abs(Y),
+        np.column_stack([np.r_[0, np.geomspace(3, 1e6, 30)], np.full(31, 2.9)]),
+    )
+    boundary = {"boundary": ["open", "periodic"], "bounds": [None, (-3, 3)]} if periodic else {}
+    model = KernelDensity(kernel=kernel, bandwidth=0.2, exact=True, **boundary)
+    images = np.vstack(
+        [X + np.array([0, shift]) for shift in ((-12, -6, 0, 6, 12) if periodic else (0,))]
+    )
+    u = abs(points[:, None] - images) / 0.2
+    logs = -(u**2 / 2 + np.log(2 * np.pi) / 2) if kernel == "gaussian" else -(u + np.log(2))
+    expected = logsumexp(logs.sum(axis=2), 1, np.resize(weights, len(images))) - np.log(
+        weights.sum() * 0.04
+    )
+    assert_allclose(
+        model.fit(X, sample_weight=weights).score_samples(points), expected, 1e-11, 1e-6
+    )
+
+
+def test_a_density_of_zero_has_no_logarithm_but_a_finite_score():
+    model = KernelDensity(bandwidth=0.5, exact=True).fit(X)
+    logs = model.score_samples([[0, 0], [9, 9]])
+    assert logs[0] == np.log(fsu.density(X, bandwidth=0.5, at=[[0, 0]]).density.item())
+    assert logs[1] == -np.inf
+    assert -40 < model.score([[0, 0], [9, 9]]) < -30
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_abramsons_density(exact):
+    model = KernelDensity(point_bandwidth="abramson", exact=exact).fit(X[:, :1])
+    expected = fsu.density(X[:, 0], point_bandwidth="abramson", at=X[:9, 1]).density
+    assert_allclose(np.exp(model.score_samples(X[:9, 1:])), expected, rtol=1e-12 if exact else 1e-3)

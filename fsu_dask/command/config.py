@@ -15,7 +15,9 @@ from fsu_dask.errors import InputError, unknown_name, warn
 MAX_CONFIG_BYTES = 64 * 2**20
 
 _BY_KEY = {setting.name: setting for setting in settings.JOB}
-_PATH_KEYS = [setting.name for setting in settings.JOB if setting.convert is values.path]
+_PATH_KEYS = [
+    setting.name for setting in settings.JOB if setting.convert in (values.path, values.points)
+]
 _STRING = r""""[^"\n]*"|'[^'\n]*'"""
 _PATH_ASSIGNMENT = re.compile(
     rf"""^[ \t]*["']?(?:{"|".join(_PATH_KEYS).replace("_", "[-_]")})["']?[ \t]*=[ \t]*"""
@@ -42,6 +44,12 @@ def read_config(file: str) -> dict[str, Any]:
         for name in config.keys() & _PATH_KEYS:
             if name == "input":
                 config[name] = [_locate_input(folder, path) for path in config[name]]
+            elif name == "at":
+                config[name] = (
+                    config[name]
+                    if config[name] == "sample"
+                    else _locate_input(folder, config[name])
+                )
             else:
                 config[name] = _locate(folder, config[name])
     except InputError as error:

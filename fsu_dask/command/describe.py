@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from fsu_dask.inputs.calendars import is_calendar_date
+from fsu_dask.results.at_points import is_at_points
 from fsu_dask.results.dimensions import dimensions_of, fit_name
+from fsu_dask.results.labelling import POINT, point_coordinates
 from fsu_dask.runtime.progress import compute
 
 Entry = tuple[str, str]
@@ -25,7 +27,7 @@ def summary(result: xr.Dataset) -> str:
 
 
 def details(result: xr.Dataset) -> str:
-    """Everything that the store's metadata tells, so it is quick at any size."""
+    """It reads no variable, so it is quick at any size."""
     variables = [
         (str(name), f"{variable.dtype} ({', '.join(map(str, variable.dims))})")
         for name, variable in result.data_vars.items()
@@ -58,6 +60,8 @@ def _outline(result: xr.Dataset) -> list[Entry]:
         ("rows", f"{attrs['n_samples']:,} used, {attrs['n_dropped']:,} dropped"),
         ("kernel", f"{attrs['kernel']}, {attrs['combine']}"),
     ]
+    if is_at_points(result):
+        return rows + _point_outline(result)
     choices, dims = attrs.get("bandwidth_choice", []), dimensions_of(result).dims
     for k, dim in enumerate(dims):
         grid = result[dim].values
@@ -74,9 +78,31 @@ def _outline(result: xr.Dataset) -> list[Entry]:
     return rows
 
 
+def _point_outline(result: xr.Dataset) -> list[Entry]:
+    attrs, n_points = result.attrs, result.sizes[POINT]
+    whose = ", the sample's own rows" * (attrs.get("at") == "sample")
+    rows = [("points", f"{n_points:,}{whose}" + ", each left out" * attrs.get("leave_one_out", 0))]
+    rotated = "transform" in result.coords
+    dims = (
+        [f"pc{k}" for k in range(len(attrs["columns"]))] if rotated else point_coordinates(result)
+    )
+    for k, dim in enumerate(dims if n_points else ()):
+        widths, method = result[f"bandwidth_{dim}"], attrs["bandwidth_method"][k]
+        widths = widths if method in ("neighbors", "adapted") else widths[:1]
+        show = _value if rotated or attrs["column_kinds"][k] == "number" else _duration
+        ends = compute(widths.min().data, widths.max().data, stage="summary")
+        rows.append((dim, f"bandwidth {_span(*(show(float(end)) for end in ends))}"))
+        if "bandwidth_choice" in attrs and attrs["bandwidth_choice"][k] != "given":
+            rows.append(("", f"chosen as {attrs['bandwidth_choice'][k]}"))
+    return rows
+
+
 def _value_ranges(result: xr.Dataset) -> list[Entry]:
     main = result["estimate" if "estimate" in result else "density"]
-    grid_dims = result["density"].dims
+    if not main.size:
+        return []
+    grid_dims, at_points = result["density"].dims, is_at_points(result)
+    anywhere, everywhere = ("point", "points") if at_points else ("grid point", "grid")
     figures = [main.min(grid_dims), main.max(grid_dims), main.isnull().mean(grid_dims)]
     if main.chunks:
         figures = list(compute(*figures, stage="summary"))
@@ -84,9 +110,9 @@ def _value_ranges(result: xr.Dataset) -> list[Entry]:
     rows = []
     for label, low, high, blank in zip(labels, *map(np.atleast_1d, figures), strict=True):
         is_empty = blank == 1 or (main.name == "density" and low == high == 0)
-        text = "no data near any grid point" if is_empty else f"{low:.4g} to {high:.4g}"
+        text = f"no data near any {anywhere}" if is_empty else f"{low:.4g} to {high:.4g}"
         if 0 < blank < 1:
-            text += f", no data near {100 * blank:.3g}% of the grid"
+            text += f", no data near {100 * blank:.3g}% of the {everywhere}"
         rows.append((str(label), text))
     return rows
 

@@ -26,12 +26,14 @@ class Subcommand:
     groups: dict[str, tuple[Setting, ...]]
 
 
-def _job_groups(regression: bool) -> dict[str, tuple[Setting, ...]]:
+def _job_groups(density: bool, regression: bool) -> dict[str, tuple[Setting, ...]]:
     return {
         "columns": (settings.X, *([settings.Y] if regression else []), settings.WEIGHTS),
         "output": settings.OUTPUT,
-        "smoothing": settings.SMOOTHING + (settings.REGRESSION if regression else ()),
-        "grid": settings.GRID,
+        "smoothing": settings.SMOOTHING
+        + settings.DENSITY * density
+        + settings.REGRESSION * regression,
+        "grid or points": settings.GRID,
         "computing": settings.CLUSTER,
         "reading (detected unless given)": settings.READING,
     }
@@ -55,31 +57,32 @@ _WRITING = (settings.OVERWRITE, settings.QUIET)
 
 SUBCOMMANDS = {
     "density": Subcommand(
-        "estimate the density of some columns on a grid",
+        "estimate the density of some columns",
         "INPUT... --x COLUMN --out STORE [options]",
         (
             "density flights.csv --x hour --x distance --out where.zarr --plot where.png",
             "density 'logs/*.parquet' --x hour --bounds 0:24 --boundary periodic --out day.zarr",
         ),
         ((settings.INPUT, "+"),),
-        _job_groups(regression=False),
+        _job_groups(density=True, regression=False),
     ),
     "regress": Subcommand(
-        "estimate the local mean of a column on a grid",
+        "estimate the local mean of a column",
         "INPUT... --x COLUMN --y COLUMN --out STORE [options]",
         (
             "regress flights.csv --x hour --y arr_delay --bandwidth 0.75 --out delay.zarr",
             "regress flights.csv --x departure --y arr_delay --bandwidth 7d --plot year.png",
+            "regress flights.csv --x hour --y arr_delay --robust 3 --at sample --out fitted.csv",
         ),
         ((settings.INPUT, "+"),),
-        _job_groups(regression=True),
+        _job_groups(density=False, regression=True),
     ),
     "run": Subcommand(
         "run the job in a TOML file; flags and inputs override it",
         "CONFIG [INPUT...] [options]",
         ("run configs/flights.toml", "run configs/flights.toml --bandwidth hour=2 --dry-run"),
         ((_CONFIG, None), (settings.INPUT, "*")),
-        _job_groups(regression=True),
+        _job_groups(density=True, regression=True),
     ),
     "info": Subcommand(
         "show what a result holds and how it was made",
@@ -137,7 +140,7 @@ def _top_parser() -> _Parser:
     parser = _new_parser(
         PROGRAM,
         "COMMAND ...",
-        "Exact kernel density estimation and local regression on grids, at any data size.\n\n"
+        "Exact kernel density estimation and local regression, at any data size.\n\n"
         f"commands (each has its own --help):\n{listing}",
         [sub.examples[0] for sub in SUBCOMMANDS.values()],
     )

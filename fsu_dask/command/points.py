@@ -13,6 +13,7 @@ import fsu_dask as fsu
 from fsu_dask.interpolation.points import Method
 from fsu_dask.readers import ReadOptions, read_columns
 from fsu_dask.readers.names import find_column
+from fsu_dask.results.labelling import POINT
 
 
 class InterpolatedTable:
@@ -42,12 +43,7 @@ class InterpolatedTable:
             self.n_rows += main.sizes["point"]
             self.n_blank += int(main.isnull().all(set(main.dims) - {"point"}).sum())
 
-            table = {name: _to_arrow(column, attrs[name]) for name, column in block.items()}
-            for name, column in _flat_columns(values):
-                while name in table:
-                    name += "_interpolated"
-                table[name] = _to_arrow(column, {})
-            yield pa.table(table)
+            yield _with_values(block, attrs, values, "_interpolated")
 
     def _refuse_text(self, block: Mapping[str, np.ndarray], attrs: Mapping[str, Any]) -> None:
         """Read an axis that holds text strictly, for an error that names the line and the word."""
@@ -59,6 +55,37 @@ class InterpolatedTable:
         if worded:
             for _ in _blocks(read_columns(self._inputs, worded, self._options)):
                 pass
+
+
+def rows_with_values(
+    result: xr.Dataset, inputs: Sequence[str], options: ReadOptions
+) -> Iterator[pa.Table]:
+    """The files' rows, for a result that was made at them."""
+    columns, first = read_columns(inputs, None, options, keep_text=True), 0
+    attrs = {name: getattr(column, "attrs", {}) for name, column in columns.items()}
+    for block in _blocks(columns):
+        end = first + len(next(iter(block.values())))
+        if end <= result.sizes[POINT]:
+            values = result.reset_coords(drop=True).isel({POINT: slice(first, end)})
+            yield _with_values(block, attrs, values.compute(), "_smoothed")
+        first = end
+    if first != result.sizes[POINT]:
+        raise fsu.InputError(
+            f"{inputs[0]} has {first:,} rows with all its columns, but {result.sizes[POINT]:,} "
+            "points. Write the values alone, with an --out that ends in .zarr or .nc."
+        )
+
+
+def _with_values(
+    block: Mapping[str, np.ndarray], attrs: Mapping[str, Any], values: xr.Dataset, suffix: str
+) -> pa.Table:
+    """A variable whose name is taken gets the `suffix`."""
+    table = {name: _to_arrow(column, attrs[name]) for name, column in block.items()}
+    for name, column in _flat_columns(values):
+        while name in table:
+            name += suffix
+        table[name] = _to_arrow(column, {})
+    return pa.table(table)
 
 
 def _match_axes(

@@ -46,3 +46,8 @@ def _run_every_loop() -> None:
     fsu.regress(few, y[:1000], grid=16, standard_error=True)
     for method in ("linear", "idw"):
         fsu.interpolate(fit, few, method=method)
+    for kernel in ("epanechnikov", "laplacian", "gaussian"):
+        fsu.density(many[:20_000], kernel=kernel, bandwidth=1.0, at="sample")
+    fsu.density(few[:, 0], kernel="laplacian", at="sample")
+    fsu.regress(many[:400].reshape(-1, 4), y[:200], at="sample")
+    fsu.density(few[:, 0], point_bandwidth="abramson")

@@ -34,7 +34,7 @@ def plot(given: Mapping[str, Any]) -> None:
 
 def interpolate(given: Mapping[str, Any]) -> None:
     from fsu_dask.command.points import InterpolatedTable
-    from fsu_dask.command.tables import write_csv, write_parquet
+    from fsu_dask.command.tables import write_csv, write_table
 
     out, overwrite = given.get("out", "-"), given.get("overwrite", False)
     result = open_result(given["result"])
@@ -48,8 +48,7 @@ def interpolate(given: Mapping[str, Any]) -> None:
         write_csv(table, sys.stdout.buffer)
         sys.stdout.flush()
         return
-    with targets.whole_file(out, overwrite) as stream:
-        (write_csv if targets.suffix_of(out) == ".csv" else write_parquet)(table, stream)
+    write_table(table, out, overwrite)
     if not given.get("quiet"):
         console.say(f"Wrote {table.n_rows:,} rows to {out}.")
         if table.n_blank:

@@ -93,12 +93,17 @@ WEIGHTS = Setting("weights", values.column, "COLUMN", "a column of non-negative 
 OVERWRITE = Setting("overwrite", values.switch, "", "replace outputs that exist")
 QUIET = Setting("quiet", values.switch, "", "no summary, progress or warnings")
 
-SMOOTHING, GRID, REGRESSION = (
+SMOOTHING, GRID, DENSITY, REGRESSION = (
     tuple(_keyword_setting(name, own) for name, own in DECLARED.items() if own.group == group)
-    for group in ("smoothing", "grid", "regression")
+    for group in ("smoothing", "grid", "density", "regression")
 )
 OUTPUT = (
-    Setting("out", values.path, "STORE", "path or URL of the result: Zarr, or NetCDF for .nc"),
+    Setting(
+        "out",
+        values.path,
+        "STORE",
+        "path or URL of the result: Zarr, or NetCDF for .nc; with --at also .csv or .parquet",
+    ),
     Setting("plot", values.path, "FILE", "a picture to draw: .png, .svg or .pdf"),
     OVERWRITE,
     QUIET,
@@ -112,7 +117,7 @@ CLUSTER = (
 )
 READING = tuple(_reader_setting(option) for option in dataclasses.fields(ReadOptions))
 
-KEYWORDS = (*SMOOTHING, *GRID, *REGRESSION)
+KEYWORDS = (*SMOOTHING, *GRID, *DENSITY, *REGRESSION)
 JOB = (INPUT, X, Y, WEIGHTS, *KEYWORDS, *OUTPUT, *CLUSTER, *READING)
 
 # A flag from one of these groups displaces the others in the config file.

@@ -4,6 +4,8 @@ import os
 import shlex
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import xarray as xr
@@ -11,13 +13,13 @@ import xarray as xr
 import fsu_dask as fsu
 from fsu_dask.cluster import check_visible, connect
 from fsu_dask.command import console, describe, settings, targets
+from fsu_dask.command.arguments import read_job
 from fsu_dask.command.parser import PROGRAM
-from fsu_dask.command.per_axis import PerAxis
 from fsu_dask.command.results import draw
 from fsu_dask.errors import InputError
-from fsu_dask.readers import expand_inputs, read_columns
-from fsu_dask.readers.names import find_column
-from fsu_dask.runtime.progress import compute, show_progress
+from fsu_dask.readers import expand_inputs
+from fsu_dask.runtime.progress import compute, persist, show_progress
+from fsu_dask.runtime.scratch import temporary_folder
 from fsu_dask.store import check_target, open_result
 
 # A store under one of these names would be a folder that poses as a file.
@@ -34,15 +36,19 @@ def smooth(given: Mapping[str, Any], words: Sequence[str], regression: bool) -> 
     out, picture = given.get("out"), given.get("plot")
     overwrite, quiet = given.get("overwrite", False), given.get("quiet", False)
     inputs = expand_inputs(given["input"])
+    points = inputs if given.get("at", "sample") == "sample" else expand_inputs([given["at"]])
+    is_table = "at" in given and targets.suffix_of(out or "") in targets.TABLE_SUFFIXES
     if not given.get("dry_run"):
-        _check_outputs(out, picture, overwrite, inputs)
+        _check_outputs(out, is_table, picture, overwrite, [*inputs, *points])
 
     with (
         connect(**settings.chosen(given, settings.CLUSTER)) as client,
         show_progress(not quiet),
+        ExitStack() as scratch,
     ):
-        check_visible(client, inputs, None if given.get("dry_run") else out)
-        x, y, keywords = _read_job(given, inputs)
+        store = None if given.get("dry_run") or is_table else out
+        check_visible(client, list(dict.fromkeys([*inputs, *points])), store)
+        x, y, keywords = read_job(given, inputs, points)
         if given.get("dry_run"):
             console.say(fsu.explain(x, y, **keywords))
             return
@@ -52,12 +58,21 @@ def smooth(given: Mapping[str, Any], words: Sequence[str], regression: bool) -> 
         result.attrs.update(_provenance(given, words))
 
         is_lazy = any(variable.chunks for variable in result.data_vars.values())
-        if out is not None:
-            fsu.save(result, out, overwrite=overwrite)
-            if is_lazy:
-                result = open_result(out)
+        if store is None and is_lazy and "at" in given and client is None:  # it may not fit
+            folder = scratch.enter_context(TemporaryDirectory(dir=temporary_folder()))
+            store = os.path.join(folder, "values.zarr")
+        if store is not None:
+            fsu.save(result, store, overwrite=overwrite)
+            result = open_result(store) if is_lazy else result
         elif is_lazy:
-            (result,) = compute(result, stage="sweep")
+            (result,) = (persist if "at" in given else compute)(result, stage="sweep")
+        if out is not None and is_table:
+            from fsu_dask.command.points import rows_with_values  # Arrow loads slowly
+            from fsu_dask.command.tables import write_table
+
+            write_table(
+                rows_with_values(result, points, settings.read_options(given)), out, overwrite
+            )
 
         _report_dropped(result)
         if picture is not None:
@@ -81,6 +96,8 @@ def _check_complete(given: Mapping[str, Any], regression: bool) -> None:
             f"{next(iter(misplaced))} applies to a regression. "
             f"Remove it, or add {needs('y', 'COLUMN')}."
         )
+    if regression and (misplaced := settings.chosen(given, settings.DENSITY)):
+        raise InputError(f"{next(iter(misplaced))} applies to a density. Remove it, or remove y.")
     if not (given.keys() & {"out", "plot"} or given.get("dry_run")):
         raise InputError(
             f"No output. Add {needs('out', 'result.zarr')}, {needs('plot', 'result.png')} or both."
@@ -92,77 +109,21 @@ def _check_complete(given: Mapping[str, Any], regression: bool) -> None:
 
 
 def _check_outputs(
-    out: str | None, picture: str | None, overwrite: bool, inputs: Sequence[str]
+    out: str | None, is_table: bool, picture: str | None, overwrite: bool, inputs: Sequence[str]
 ) -> None:
-    if out is not None:
+    if out is not None and is_table:
+        targets.check_file(out, targets.TABLE_SUFFIXES, overwrite, inputs)
+    elif out is not None:
         if targets.suffix_of(out) in _FILE_SUFFIXES:
             raise InputError(
                 f"The result is a Zarr store or a NetCDF file, so it can't be {out}: name it like "
-                "result.zarr or result.nc. --plot draws a picture, and `fsu-dask interpolate` "
-                "writes a table."
+                "result.zarr or result.nc. --plot draws a picture, and --at or "
+                "`fsu-dask interpolate` writes a table."
             )
         check_target(out, overwrite, inputs)
     if picture is not None:
         protected = inputs if out is None else [*inputs, out]
         targets.check_file(picture, targets.PICTURE_SUFFIXES, overwrite, protected)
-
-
-def _read_job(given: Mapping[str, Any], inputs: Sequence[str]) -> tuple[Any, Any, dict[str, Any]]:
-    """The arguments of the public functions: x, y (None for a density) and the keywords."""
-    axes, responses = given.get("x"), given.get("y", [])
-    others = [*responses, *([given["weights"]] if "weights" in given else [])]
-    try:
-        wanted = [*axes, *others] if axes else None
-        columns = read_columns(inputs, wanted, settings.read_options(given))
-    except InputError as error:
-        raise InputError(f"{error}{_column_hint(str(error), given)}") from error
-    if not axes:
-        names = list(columns)
-        found = {name: names[find_column(name, names, inputs[0])] for name in others}
-        axes = [name for name in names if name not in found.values()]
-        if not axes:
-            raise InputError(f"{inputs[0]} has no column left for an axis. Name one with --x.")
-        columns |= {name: columns[actual] for name, actual in found.items()}
-
-    keywords = settings.chosen(given, settings.KEYWORDS)
-    for name, value in keywords.items():
-        if isinstance(value, PerAxis):
-            keywords[name] = _per_axis(name, value, axes, keywords)
-    if "weights" in given:
-        keywords["weights"] = {given["weights"]: columns[given["weights"]]}
-    x = {name: columns[name] for name in axes}
-    return x, _as_response({name: columns[name] for name in responses}), keywords
-
-
-def _column_hint(message: str, given: Mapping[str, Any]) -> str:
-    """What a reader's error can't know: how the columns were asked for."""
-    if not given.get("x") and "column" in message:
-        return " With no x given, every column is an axis."
-    for role in ("x", "y"):
-        for name in given.get(role, ()):
-            if "," in name and f"Unknown column {name!r}" in message:
-                parts = [part.strip() for part in name.split(",")]
-                listed = " ".join(f"--{role} {shlex.quote(part)}" for part in parts)
-                return f" For several, write {f'{role} = {parts}' if 'config' in given else listed}"
-    return ""
-
-
-def _per_axis(name: str, value: PerAxis, columns: list[str], keywords: Mapping[str, Any]) -> Any:
-    if not (keywords.get("rotate") or "bandwidth_matrix" in keywords):
-        return value.resolve(name, columns)
-    try:
-        return value.resolve(name, [f"pc{index}" for index in range(len(columns))])
-    except InputError as error:
-        raise InputError(f"{error} The axes of a rotated grid are its components.") from None
-
-
-def _as_response(responses: dict[str, Any]) -> Any:
-    """A single column as a named array, unless its length is unknown, which xarray can't hold."""
-    if len(responses) == 1:
-        ((name, column),) = responses.items()
-        if isinstance(column, xr.Variable):
-            return xr.DataArray(column, name=name)
-    return responses or None
 
 
 def _provenance(given: Mapping[str, Any], words: Sequence[str]) -> dict[str, Any]:
@@ -173,6 +134,8 @@ def _provenance(given: Mapping[str, Any], words: Sequence[str]) -> dict[str, Any
     }
     if "weights" in given:
         record["weights_column"] = given["weights"]
+    if given.get("point_bandwidth", "abramson") != "abramson":
+        record["point_bandwidth_column"] = given["point_bandwidth"]
     reading = settings.chosen(given, settings.READING)
     return record | ({"read_options": reading} if reading else {})
 

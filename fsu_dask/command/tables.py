@@ -9,8 +9,15 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
+from fsu_dask.command import targets
+
 # Spreadsheets run a cell that starts so, also after blanks and in the full-width forms.
 _FORMULA_START = r"^([\t\r\n]|[\s\pZ\pC]*[=+\-@＝＋－＠])"
+
+
+def write_table(blocks: Iterable[pa.Table], target: str, overwrite: bool) -> None:
+    with targets.whole_file(target, overwrite) as stream:
+        (write_csv if targets.suffix_of(target) == ".csv" else write_parquet)(blocks, stream)
 
 
 def write_parquet(blocks: Iterable[pa.Table], stream: IO[bytes]) -> None:

@@ -86,6 +86,13 @@ def path(value: Any) -> str:
     return value
 
 
+def points(value: Any) -> str:
+    """A file of points, or "sample"."""
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise Expected('a path, a URL or "sample"')
+    return value
+
+
 def column(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise Expected("a column name")

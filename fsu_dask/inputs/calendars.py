@@ -80,3 +80,10 @@ def date_in(calendar: str, date: Any) -> np.datetime64:
     moment = cftime.datetime(int(year), int(month or 1), int(day or 1), *clock, calendar=calendar)
     microseconds = round(float(fraction or 0) * 1e6)
     return np.datetime64(int(cftime.date2num(moment, TICKS, calendar)) + microseconds, "us")
+
+
+def with_calendar(column: Any, calendar: str | None) -> Any:
+    """`as_dates`, for a Dask array too."""
+    if calendar and not isinstance(column, np.ndarray):
+        return column.map_blocks(as_dates, calendar, meta=np.empty(0, object))
+    return as_dates(column, calendar)

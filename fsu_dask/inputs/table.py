@@ -37,7 +37,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """Equally long 1-D columns: the axes, then the responses, then the weights."""
+    """Equally long 1-D columns: the axes, the responses or `widths`, then the weights."""
 
     axes: tuple[Column, ...]
     responses: tuple[Column, ...]
@@ -48,6 +48,7 @@ class Table:
     blocks: tuple[Delayed, ...]  # for lazy input: the columns of each run of rows, in one graph
     n_rows: int | None  # None when chunk sizes are unknown
     block_rows: tuple[int, ...] | None = None  # the length of each block, if known
+    widths: tuple[Column, ...] = ()  # a bandwidth for each row, if that was given
 
 
 def as_table(
@@ -55,6 +56,7 @@ def as_table(
     y: Any = None,
     weights: Any = None,
     *,
+    widths: Any = None,
     keep_order: bool = False,
     called: str = "x",
     select: Selection | None = None,
@@ -71,20 +73,22 @@ def as_table(
     axes, _ = split_columns(x, called, MAX_AXES, select)
     responses, several = ([], False) if y is None else split_columns(y, "y", None)
     weight = [] if weights is None else split_columns(weights, "weights", 1)[0]
+    width = [] if widths is None else split_columns(widths, "point_bandwidth", 1)[0]
     named = axes[0].name is not None
     for columns, default in ((axes, "x{}"), (responses, "y{}" if several else "y")):
         for place, column in enumerate(columns):
             column.name = default.format(place) if column.name is None else column.name
-    for column in weight:
-        column.name = column.name or "weights"
-    raw = axes + responses + weight
+    for columns, default in ((weight, "weights"), (width, "point_bandwidth")):
+        for column in columns:
+            column.name = column.name or default
+    raw = axes + responses + width + weight
     check_paired([(str(column.name), column.run) for column in raw])
     warn_if_reordered([(str(column.name), column.labels) for column in raw])
-    flatten_variables([axes, responses, weight], keep_order)
+    flatten_variables([axes, responses, width, weight], keep_order)
 
     described = [_convert(column) for column in raw]
     for place, found in enumerate(described[len(axes) :]):
-        if found.dtype.kind in "Mm":
+        if found.dtype.kind in "Mm" and place >= len(width):
             raise InputError(
                 f"{'y' if place < len(responses) else 'weights'} must be numbers, but column "
                 f"{found.name!r} holds {found.dtype}. Convert it, for example to seconds."
@@ -111,6 +115,7 @@ def as_table(
         blocks=blocks,
         n_rows=n_rows,
         block_rows=block_rows,
+        widths=tuple(described[len(axes) : len(axes) + len(width)]),
     )
 
 

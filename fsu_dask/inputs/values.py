@@ -3,7 +3,8 @@
 import datetime
 import decimal
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -157,3 +158,14 @@ def common_length(names: Sequence[str], lengths: Sequence[int]) -> int:
                 "Give every column one value per point."
             )
     return lengths[0]
+
+
+def chained(*steps: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Conversions of a column, one after another, as a function that can be sent to workers."""
+    return partial(_in_turn, steps)
+
+
+def _in_turn(steps: Sequence[Callable[[np.ndarray], np.ndarray]], values: np.ndarray) -> np.ndarray:
+    for step in steps:
+        values = step(values)
+    return values

@@ -31,6 +31,14 @@ class Lookup:
     origin: np.ndarray | None  # less the epochs
     transform: np.ndarray | None
 
+    @classmethod
+    def of_grid(cls, points: Sequence[np.ndarray]) -> "Lookup":
+        """For rising points of plain numbers, beyond which the nearest edge holds."""
+        sizes, d = [len(own) for own in points], len(points)
+        offsets = [np.arange(size) * math.prod(sizes[k + 1 :]) for k, size in enumerate(sizes)]
+        arrays = np.concatenate(points), np.concatenate(offsets), np.cumsum([0, *sizes])
+        return cls(*arrays, np.full(d, np.inf), (0.0,) * d, (0,) * d, None, None)
+
     def unbounded(self) -> "Lookup":
         """The same, but a point outside the grid takes the value at the nearest edge."""
         return replace(self, slack=np.full_like(self.slack, np.inf))

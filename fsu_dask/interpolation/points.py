@@ -17,13 +17,14 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from fsu_dask.errors import InputError, unknown_name
-from fsu_dask.inputs import Table, as_table
-from fsu_dask.inputs.calendars import as_dates, count_alike
-from fsu_dask.inputs.quantities import Conversion, conversion, unit_text
-from fsu_dask.inputs.values import kind_of
+from fsu_dask.inputs import Table
+from fsu_dask.inputs.calendars import with_calendar
+from fsu_dask.inputs.matching import WantedColumn, matched_points
+from fsu_dask.inputs.quantities import Conversion
 from fsu_dask.interpolation.lookup import Lookup, lookup_of, stack_fields
 from fsu_dask.interpolation.slabs import evaluate_by_slab
-from fsu_dask.results.dimensions import Dimensions, as_result, dimensions_of
+from fsu_dask.results.at_points import on_a_grid
+from fsu_dask.results.dimensions import as_result, dimensions_of
 from fsu_dask.runtime.progress import compute
 from fsu_dask.runtime.schedulers import scheduler
 from fsu_dask.spec.annotations import Data
@@ -52,14 +53,15 @@ def interpolate(ds: xr.Dataset, points: Data, method: Method = "linear") -> xr.D
     """
     if not isinstance(method, str) or method not in METHODS:
         raise unknown_name("method", method, METHODS)
-    ds = as_result(ds)
+    ds = on_a_grid(as_result(ds))
     dimensions = dimensions_of(ds)
     names = dimensions.variables(ds)
     if not names:
         raise InputError("ds has nothing to interpolate. Keep its 'density' or 'estimate'.")
-    table = as_table(points, keep_order=True, called="points", select=partial(_select, dimensions))
-    _check_columns(table, dimensions)
-    conversions = _conversions(table, dimensions)
+    aliases = dimensions.dims if dimensions.transform is None else dimensions.columns
+    facts = dimensions.kinds, dimensions.calendars, dimensions.units
+    axes = list(map(WantedColumn, dimensions.columns, aliases, *facts))
+    table, conversions = matched_points(points, axes, "points", "the result")
     lookup, values = lookup_of(ds, dimensions), stack_fields(ds, dimensions, names)
     if table.arrays is None:
         fields, columns = _evaluate_lazily(table, conversions, lookup, values, method == "idw")
@@ -85,71 +87,12 @@ def interpolate(ds: xr.Dataset, points: Data, method: Method = "linear") -> xr.D
         start = stop
     for name, column, data in zip(dimensions.columns, table.axes, columns, strict=True):
         if name not in result.variables and name not in result.dims:
-            result.coords[name] = ("point", _as_given(data, column.calendar), column.attrs)
+            result.coords[name] = ("point", with_calendar(data, column.calendar), column.attrs)
     return result
-
-
-def _select(dimensions: Dimensions, offered: Sequence[str]) -> dict[str, str] | None:
-    """Of named columns, those that the result was made from, in its order."""
-    unnamed = all(name == f"x{place}" for place, name in enumerate(dimensions.columns))
-    if unnamed and set(offered).isdisjoint(dimensions.columns):
-        return None
-    selected = {}
-    for place, name in enumerate(dimensions.columns):
-        found = (
-            name if name in offered or dimensions.transform is not None else dimensions.dims[place]
-        )
-        if found not in offered:
-            raise InputError(
-                f"points needs the columns {', '.join(dimensions.columns)}. "
-                f"{unknown_name('column', name, offered)}"
-            )
-        selected[name] = found
-    return selected
-
-
-def _check_columns(table: Table, dimensions: Dimensions) -> None:
-    if len(table.axes) != len(dimensions.columns):
-        raise InputError(
-            f"points has {len(table.axes)} column(s), but the result has "
-            f"{len(dimensions.columns)}: {', '.join(dimensions.columns)}. "
-            "Pass one row per point, also for a single point."
-        )
-    expected = zip(dimensions.columns, dimensions.kinds, dimensions.calendars, strict=True)
-    for column, (name, kind, calendar) in zip(table.axes, expected, strict=True):
-        if table.n_rows == 0:
-            continue
-        if kind_of(column.dtype) != kind:
-            raise InputError(
-                f"Column {column.name!r} of points holds {kind_of(column.dtype)}s, but the axis "
-                f"{name!r} holds {kind}s. Convert the column."
-            )
-        if not count_alike(column.calendar, calendar):
-            raise InputError(
-                f"Column {column.name!r} of points has the {column.calendar or 'ordinary'} "
-                f"calendar, but the axis {name!r} has the {calendar or 'ordinary'} one. Convert "
-                "the dates, as with xarray's convert_calendar."
-            )
-
-
-def _conversions(table: Table, dimensions: Dimensions) -> list[Conversion]:
-    """From the units of the points, where they are quantities, to those of the axes."""
-    found = []
-    for column, units in zip(table.axes, dimensions.units, strict=True):
-        is_known = units and unit_text(column.unit)
-        what = f"Column {column.name!r} of points"
-        found.append(conversion(column.unit, str(units), what) if is_known else Conversion())
-    return found
 
 
 def _converted(conversions: Sequence[Conversion], columns: Sequence[np.ndarray]) -> list[Any]:
     return [convert(column) for convert, column in zip(conversions, columns, strict=True)]
-
-
-def _as_given(column: Any, calendar: str | None) -> Any:
-    if calendar and isinstance(column, da.Array):
-        return column.map_blocks(as_dates, calendar, meta=np.empty(0, object))
-    return as_dates(column, calendar)
 
 
 def _evaluate_block(

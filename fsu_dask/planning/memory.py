@@ -17,6 +17,7 @@ from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.solve.outputs import outputs_of
 from fsu_dask.stages.solve.statistic import Outputs
+from fsu_dask.stages.sums.channels import Channels
 
 _PLAN_BYTES = 100  # per point of an axis: its window, and its cells
 MOST_PER_AXIS = 2**29  # the sweep's steps are numbered in 32 bits
@@ -40,7 +41,7 @@ class Footprint:
     @classmethod
     def of(
         cls,
-        outputs: Outputs,
+        outputs: Outputs[Channels],
         cells: Sequence[int],
         sizes: Sequence[int],
         n_points: int | None = None,
@@ -100,7 +101,10 @@ def grid_sizes(job: Job, survey: Survey) -> list[int]:
 
 
 def _default_sizes(
-    outputs: Outputs, given: Sequence[int | None], n_points: int | None, resources: Resources
+    outputs: Outputs[Channels],
+    given: Sequence[int | None],
+    n_points: int | None,
+    resources: Resources,
 ) -> list[int]:
     """The given sizes, and elsewhere the default, made smaller until the job fits with ease."""
     size, pieces = default_size(len(given)), 3 if outputs.channels.model.kernel.two_sided else 2
@@ -117,7 +121,10 @@ def _default_sizes(
 
 
 def _footprint(
-    outputs: Outputs, cells: Sequence[int], sizes: Sequence[int], n_points: int | None = None
+    outputs: Outputs[Channels],
+    cells: Sequence[int],
+    sizes: Sequence[int],
+    n_points: int | None = None,
 ) -> Footprint:
     order = sweep_order(sizes)
     return Footprint.of(outputs, [cells[k] for k in order], [sizes[k] for k in order], n_points)

@@ -3,29 +3,45 @@
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 from dask.utils import format_bytes
 
-from fsu_dask.planning.plan import Plan
+from fsu_dask.planning.plan import AnyPlan, Plan
 from fsu_dask.planning.traffic import bytes_moved, count_tasks
+from fsu_dask.runtime.fusing import computed_for
+from fsu_dask.scattered.plan import PointPlan
+from fsu_dask.scattered.tasks import add_point_tasks
 from fsu_dask.spec.rules import DEFAULT_RULE
 
 
-def describe_plan(plan: Plan) -> str:
-    job, survey, partition, outputs, schedule, n_passes = plan
-    resources, n_channels = survey.sample.resources, outputs.channels.n_channels
-    sizes, cells = zip(*((len(axis.grid), axis.n_cells) for axis in partition.axes), strict=True)
-    n_rows = survey.n_points
-    strategy = "chunks fold into one tensor" if schedule.n_tensors else "points are routed to slabs"
-    parts = "cells" if partition.axes[0].nodes is None else "nodes"
+def describe_plan(plan: AnyPlan) -> str:
+    job, n_rows = plan.job, plan.survey.n_points
+    places, work = _on_a_grid(plan) if isinstance(plan, Plan) else _at_points(plan)
+    more = f", and more for each of {_counted(job.options.robust, 'robust round')}"
     rows = {
         "rows": "not counted yet" if n_rows is None else f"{n_rows:,}",
         "kernel": f"{job.options.kernel}, {job.options.combine}",
+        **places,
+        "bandwidth": f"\n{'':10}".join(_bandwidth_lines(plan)),
+        **({"fit": _fit(plan)} if job.options.degree else {}),
+        "passes": f"{plan.n_passes} over the data" + more * bool(job.options.robust),
+        **work,
+    }
+    return "\n".join(f"{name:<9} {text}" for name, text in rows.items())
+
+
+def _on_a_grid(plan: Plan) -> tuple[dict[str, str], dict[str, str]]:
+    job, survey, partition, outputs, schedule, *_ = plan
+    resources, n_channels = survey.sample.resources, outputs.channels.n_channels
+    sizes, cells = zip(*((len(axis.grid), axis.n_cells) for axis in partition.axes), strict=True)
+    strategy = "chunks fold into one tensor" if schedule.n_tensors else "points are routed to slabs"
+    parts = "cells" if partition.axes[0].nodes is None else "nodes"
+    places = {
         "grid": f"{_shape(sizes)} points along {', '.join(axis.name for axis in job.requests)}",
         parts: f"{_shape(cells)}, with {_counted(n_channels, 'sum')} each: "
         f"{format_bytes(8 * n_channels * math.prod(cells))} as a dense tensor",
-        "bandwidth": f"\n{'':10}".join(_bandwidth_lines(plan)),
-        **({"fit": _fit(plan)} if job.options.degree else {}),
-        "passes": f"{n_passes} over the data",
+    }
+    return places, {
         "box sums": strategy,
         "sweep": _sweep(plan),
         "tasks": f"{count_tasks(plan):,} for the box sums and the sweep, "
@@ -34,23 +50,54 @@ def describe_plan(plan: Plan) -> str:
         "memory": _memory(plan),
         "result": format_bytes(schedule.result_bytes),
     }
-    return "\n".join(f"{name:<9} {text}" for name, text in rows.items())
 
 
-def bandwidth_methods(plan: Plan) -> list[str]:
+def _at_points(plan: PointPlan) -> tuple[dict[str, str], dict[str, str]]:
+    job, layout, resources = plan.job, plan.layout, plan.rows.resources
+    n_points, names = sum(plan.outline.block_rows), ", ".join(axis.name for axis in job.requests)
+    where = f"{_counted(n_points, 'point')} along {names}"
+    where += ", each without its own row" * job.options.leave_one_out
+    sums = "each chunk of the sample meets all the points"
+    if layout.rows is not None:
+        tiles = _counted(len(layout.points.tiles), "tile"), _counted(len(layout.rows.tiles), "tile")
+        most = max(sum(map(len, steps)) for steps in layout.steps)
+        sums = f"{tiles[0]} of points, of which each meets up to {most:,} of {tiles[1]} of rows"
+    graph, blocks, _ = add_point_tasks(plan)
+    n_tasks = len(computed_for(graph.tasks, [block.key for block in blocks]))
+    size = sum(
+        np.dtype(v.dtype).itemsize * math.prod(v.shape(job.model)) for v in plan.outputs.variables
+    )
+    return {"at" if job.options.at else "grid": where}, {
+        "sums": sums,
+        "tasks": f"{n_tasks:,} for the sums, on {_counted(resources.n_threads, 'thread')}",
+        "memory": f"about {format_bytes(layout.task_bytes)} per thread for its points, "
+        f"with a limit of {format_bytes(resources.memory)} per process",
+        "result": format_bytes(n_points * size),
+    }
+
+
+def bandwidth_methods(plan: AnyPlan) -> list[str]:
+    if by_row := plan.job.options.point_bandwidth:
+        return ["per row" if by_row == "given" else by_row]
+    if isinstance(plan, PointPlan) and plan.windows.is_joint:
+        return ["adapted"] * len(plan.grids)
     shared = "neighbors" if plan.job.options.neighbors else "matrix"
     return [
         "adapted"
         if grid.factor != 1 or grid.widened
         else axis.rule or (shared if axis.bandwidth is None else "given")
-        for axis, grid in zip(plan.job.requests, plan.partition.grids, strict=True)
+        for axis, grid in zip(plan.job.requests, plan.grids, strict=True)
     ]
 
 
-def describe_bandwidths(plan: Plan) -> list[str]:
+def describe_bandwidths(plan: AnyPlan) -> list[str]:
     """For each axis, where its bandwidth came from, and why a default left the rule."""
+    if isinstance(plan, PointPlan) and plan.windows.is_joint:
+        return ["a box around the nearest rows, for the least leave-one-out error"] * len(
+            plan.grids
+        )
     texts, where = [], "sparse or coarse" if plan.job.table.responses else "between grid points"
-    for method, grid in zip(bandwidth_methods(plan), plan.partition.grids, strict=True):
+    for method, grid in zip(bandwidth_methods(plan), plan.grids, strict=True):
         text = DEFAULT_RULE if method == "adapted" else method
         if grid.factor != 1:
             text = f"{grid.factor:.3g} × {text} for a lower leave-one-out error"
@@ -59,9 +106,9 @@ def describe_bandwidths(plan: Plan) -> list[str]:
     return texts
 
 
-def _bandwidth_lines(plan: Plan) -> Iterator[str]:
+def _bandwidth_lines(plan: AnyPlan) -> Iterator[str]:
     texts = describe_bandwidths(plan)
-    for axis, grid, text in zip(plan.job.requests, plan.partition.grids, texts, strict=True):
+    for axis, grid, text in zip(plan.job.requests, plan.grids, texts, strict=True):
         ends = dict.fromkeys(f"{end:.4g}" for end in (grid.widths.min(), grid.widths.max()))
         yield f"{axis.name}: {' to '.join(ends)}{' s' * (axis.scale.kind != 'number')} ({text})"
 
@@ -94,8 +141,8 @@ def _memory(plan: Plan) -> str:
     return text
 
 
-def _fit(plan: Plan) -> str:
-    how = "limited lean" if plan.partition.model.limited else "plain least squares"
+def _fit(plan: AnyPlan) -> str:
+    how = "limited lean" if plan.job.model.limited else "plain least squares"
     return f"degree {plan.job.options.degree}, {how}"
 
 

@@ -12,6 +12,7 @@ from fsu_dask.stages.partition.slabs import Schedule
 from fsu_dask.stages.sample.chunks import Sample
 from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.solve.statistic import Outputs
+from fsu_dask.stages.sums.channels import Channels
 
 # The work of a sweep is counted in the bytes that it moves.
 _LEAST_WORK = 2 * MIB  # that repays a further thread
@@ -29,7 +30,7 @@ _LEAST_SORTED_WINDOW = 1024  # points, for long runs of windows to share a pivot
 _MOST_TENSOR = 448 * MIB
 
 
-def make_schedule(outputs: Outputs, partition: Partition, survey: Survey) -> Schedule:
+def make_schedule(outputs: Outputs[Channels], partition: Partition, survey: Survey) -> Schedule:
     """A job that can't fit, even with one task at a time, is refused."""
     axes, sample, resources = partition.in_sweep_order, survey.sample, survey.sample.resources
     cells, sizes = [axis.n_cells for axis in axes], [len(axis.grid) for axis in axes]

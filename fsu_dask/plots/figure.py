@@ -14,9 +14,12 @@ from fsu_dask.errors import InputError
 from fsu_dask.plots.panels import Colours, colours_of, draw_curve, draw_map
 from fsu_dask.plots.rotated import rotated_sections
 from fsu_dask.plots.scales import PLAIN_TEXT, PlotAxis, scales_of, with_units, wrapped
+from fsu_dask.plots.scatter import draw_scatter, thinned
 from fsu_dask.plots.sections import NEGLIGIBLE, Sections, grid_sections, tidy
 from fsu_dask.plots.support import ROWS, with_rows
-from fsu_dask.results.dimensions import as_result, dimensions_of, fit_name
+from fsu_dask.results.at_points import is_at_points, on_a_grid, point_dimensions
+from fsu_dask.results.dimensions import Dimensions, as_result, dimensions_of, fit_name
+from fsu_dask.results.labelling import POINT
 
 MAX_RESPONSES = 16
 _DENSITY_COLOURS = "YlGnBu"
@@ -38,8 +41,9 @@ def plot(ds: xr.Dataset) -> Figure:
 
     One axis gives a curve, with a 95% band if there are standard errors. Two give a map. More
     give a panel of pairs: marginals of a density, or slices of an estimate through the densest
-    grid point. Each response has its own picture. The figure needs no display, and pyplot
-    doesn't know of it: keep it with its `savefig` method.
+    grid point. Values at scattered points on several axes colour those points. Each response has
+    its own picture. The figure needs no display, and pyplot doesn't know of it: keep it with its
+    `savefig` method.
 
     >>> import fsu_dask as fsu
     >>> figure = fsu.plot(fsu.density({"length": [1.0, 1.5, 4.0]}, bandwidth=1))
@@ -47,7 +51,9 @@ def plot(ds: xr.Dataset) -> Figure:
     'length'
     """
     ds = as_result(ds)
-    dimensions = dimensions_of(ds)
+    is_scatter = is_at_points(ds) and len(point_dimensions(ds).dims) > 1
+    ds = ds if is_scatter else on_a_grid(ds)
+    dimensions = point_dimensions(ds) if is_scatter else dimensions_of(ds)
     name = next((name for name in ("estimate", "density") if name in ds), None)
     if name is None:
         raise InputError("ds has nothing to plot. Keep its 'estimate' or 'density'.")
@@ -58,27 +64,43 @@ def plot(ds: xr.Dataset) -> Figure:
             "Choose some with ds.sel(response=[...])."
         )
     scales = scales_of(ds, dimensions)
-    shown = {name, "density", ROWS}
-    if name == "estimate" and len(scales) > 1:
+    figure, frames = _figure(len(scales), n_responses)
+    n_points = ds.sizes.get(POINT)
+    ds = thinned(ds[[name]]) if is_scatter else _shown_of_grid(ds, dimensions, name)
+    sections_of = grid_sections if dimensions.transform is None else rotated_sections
+    for response, frame in enumerate(frames):
+        one = ds.isel(response=response, missing_dims="ignore")
+        label, title = _label(one, name), _method(one, name)
+        if is_scatter:
+            some = f"{one.sizes[POINT]:,} of " * (one.sizes[POINT] != n_points)
+            title += f", at {some}{n_points:,} point{'s' * (n_points != 1)}"
+            draw_scatter(frame, one[name], dimensions, scales, label, title)
+        else:
+            draw = _draw_single if len(scales) <= 2 else _draw_pairs
+            draw(frame, sections_of(one, dimensions, name), scales, label, title, name == "density")
+    return figure
+
+
+def _shown_of_grid(ds: xr.Dataset, dimensions: Dimensions, name: str) -> xr.Dataset:
+    shown, n_axes = {name, "density", ROWS}, len(dimensions.columns)
+    if name == "estimate" and n_axes > 1:
         ds = with_rows(ds, dimensions)
     # The standard error of a regression belongs to its estimate.
-    if len(scales) != 2 and (name == "estimate" or ds.attrs.get("method") != "regress"):
+    if n_axes != 2 and (name == "estimate" or ds.attrs.get("method") != "regress"):
         shown.add("standard_error")
-    ds = tidy(ds.drop_vars(set(ds.data_vars) - shown), dimensions)
+    return tidy(ds.drop_vars(set(ds.data_vars) - shown), dimensions)
 
-    side = 1.9 * len(scales) + 1.5
-    width, height = {1: (7.5, 3.8), 2: (7.5, 4.8)}.get(len(scales), (side + 0.8, side))
-    across = 1 if n_responses <= 2 and len(scales) <= 2 else int(np.ceil(np.sqrt(n_responses)))
+
+def _figure(n_axes: int, n_responses: int) -> tuple[Figure, list[FigureBase]]:
+    """With a frame for each response."""
+    side = 1.9 * n_axes + 1.5
+    width, height = {1: (7.5, 3.8), 2: (7.5, 4.8)}.get(n_axes, (side + 0.8, side))
+    across = 1 if n_responses <= 2 and n_axes <= 2 else int(np.ceil(np.sqrt(n_responses)))
     down = -(-n_responses // across)
     figure = ResultFigure(figsize=(width * across, height * down), layout="constrained")
-    frames = figure.subfigures(down, across, squeeze=False).flat if n_responses > 1 else [figure]
-    sections_of = grid_sections if dimensions.transform is None else rotated_sections
-    for response, frame in zip(range(n_responses), frames, strict=False):
-        one = ds.isel(response=response, missing_dims="ignore")
-        draw = _draw_single if len(scales) <= 2 else _draw_pairs
-        sections = sections_of(one, dimensions, name)
-        draw(frame, sections, scales, _label(one, name), _method(one, name), name == "density")
-    return figure
+    if n_responses == 1:
+        return figure, [figure]
+    return figure, list(figure.subfigures(down, across, squeeze=False).flat)[:n_responses]
 
 
 def _method(ds: xr.Dataset, name: str) -> str:

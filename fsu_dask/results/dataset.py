@@ -7,24 +7,34 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fsu_dask.planning.plan import Plan
+from fsu_dask.inputs.calendars import with_calendar
+from fsu_dask.inputs.table import Column
+from fsu_dask.planning.plan import AnyPlan
 from fsu_dask.planning.report import bandwidth_methods, describe_bandwidths
-from fsu_dask.results.labelling import dimension_names, with_lists
+from fsu_dask.results.labelling import POINT, dimension_names, point_columns, with_lists
+from fsu_dask.scattered.plan import PointPlan
+from fsu_dask.scattered.tasks import COLUMN, WIDTHS
 from fsu_dask.spec.keywords import DECLARED
+from fsu_dask.spec.scales import Scale
 from fsu_dask.stages.sample.scan import Summary
 from fsu_dask.stages.solve.statistic import Units
-from fsu_dask.version import CALENDAR_FORMAT, PLAIN_FORMAT, __version__
+from fsu_dask.version import CALENDAR_FORMAT, PLAIN_FORMAT, POINTS_FORMAT, __version__
 
 
-def as_dataset(plan: Plan, variables: Mapping[str, Any], summary: Summary) -> xr.Dataset:
+def as_dataset(plan: AnyPlan, variables: Mapping[str, Any], summary: Summary) -> xr.Dataset:
     table = plan.job.table
-    dims = dimension_names([request.name for request in plan.job.requests], variables)
-    data, units = {}, _units(plan)
+    at_points = isinstance(plan, PointPlan) and bool(plan.job.options.at)
+    reserved = [*variables, *[POINT] * at_points]
+    dims = dimension_names([request.name for request in plan.job.requests], reserved)
+    data, units, places = {}, _units(plan), [POINT] if at_points else dims
     for name, _, extra, attrs in plan.outputs.variables:
-        data[name] = xr.Variable((*dims, *extra), variables[name], attrs(units) if attrs else {})
+        data[name] = xr.Variable((*places, *extra), variables[name], attrs(units) if attrs else {})
         if "response" in extra and not table.several_responses:
             data[name] = data[name].isel(response=0)
-    coordinates = _grid_coordinates(plan, dims)
+    if isinstance(plan, PointPlan) and at_points:
+        coordinates = _point_coordinates(plan, dims, variables)
+    else:
+        coordinates = _grid_coordinates(plan, dims)
     if any("axis" in v.dims for v in data.values()) or plan.survey.rotation is not None:
         coordinates["axis"] = _labels("axis", [column.name for column in table.axes])
     if table.several_responses:
@@ -41,29 +51,59 @@ def _labels(dim: str, names: Sequence[str]) -> xr.Variable:
     return xr.Variable(dim, np.array(names, object))
 
 
-def _grid_coordinates(plan: Plan, dims: Sequence[str]) -> dict[str, xr.Variable]:
-    coordinates, job = {}, plan.job
-    for k, (dim, grid) in enumerate(zip(dims, plan.partition.grids, strict=True)):
-        scale, boundary = job.requests[k].scale, plan.survey.boundaries[k]
-        attrs: dict[str, Any] = {} if job.options.rotated else dict(job.table.axes[k].attrs)
-        units = attrs.get("units")
-        if scale.kind != "number":
-            units = "s"
-            attrs.pop("units", None)
-        if scale.timezone:
-            attrs["timezone"] = scale.timezone
-        if dim != scale.name and scale.name:
-            attrs.setdefault("long_name", scale.name)
-        if boundary.kind != "open":
-            ends = {"lower_bound": boundary.low, "upper_bound": boundary.high}
-            attrs["boundary"] = boundary.kind
-            attrs |= {name: end + scale.epoch for name, end in ends.items() if np.isfinite(end)}
-        h = plan.partition.axes[k].bandwidth
+def _grid_coordinates(plan: AnyPlan, dims: Sequence[str]) -> dict[str, xr.Variable]:
+    coordinates = {}
+    for k, (dim, grid) in enumerate(zip(dims, plan.grids, strict=True)):
+        scale, (attrs, units) = plan.job.requests[k].scale, _axis_attrs(plan, k, dim)
+        h = grid.widths if grid.places is None else grid.widths[grid.places]
+        if isinstance(plan, PointPlan):  # the rows have their own, and this is their typical one
+            h = np.full(len(h), plan.units[k])
         coordinates[dim] = xr.Variable(dim, _indexed(scale.as_shown(grid.coordinates)), attrs)
-        coordinates[f"bandwidth_{dim}"] = xr.Variable(
-            dim, h if grid.places is None else h[grid.places], {"units": units} if units else {}
-        )
+        coordinates[f"bandwidth_{dim}"] = xr.Variable(dim, h, units)
     return coordinates
+
+
+def _point_coordinates(
+    plan: PointPlan, dims: Sequence[str], variables: Mapping[str, Any]
+) -> dict[str, xr.Variable]:
+    """The points in the sample's own columns and units, also if the axes are rotated."""
+    job, (table, _, conversions), coordinates = plan.job, plan.points, {}
+    names = point_columns([column.name for column in job.table.axes], job.options.rotated)
+    for k, (name, dim, column) in enumerate(zip(names, dims, job.table.axes, strict=True)):
+        values = variables[COLUMN.format(k)] if table.arrays is None else table.arrays[k].copy()
+        values = with_calendar(conversions[k](values) if conversions else values, column.calendar)
+        attrs, units = _axis_attrs(plan, k, dim)
+        if job.options.rotated:
+            attrs = _column_attrs(column, job.scales[k], name)
+        coordinates[name] = xr.Variable(POINT, values, attrs)
+        like = variables["density"]
+        h = variables[WIDTHS][:, k] if WIDTHS in variables else np.full_like(like, plan.units[k])
+        coordinates[f"bandwidth_{dim}"] = xr.Variable(POINT, h, units)
+    return coordinates
+
+
+def _column_attrs(column: Column | None, scale: Scale, name: str) -> dict[str, Any]:
+    attrs: dict[str, Any] = {} if column is None else dict(column.attrs)
+    if scale.kind != "number":
+        attrs.pop("units", None)
+    if scale.timezone:
+        attrs["timezone"] = scale.timezone
+    if name != scale.name and scale.name:
+        attrs.setdefault("long_name", scale.name)
+    return attrs
+
+
+def _axis_attrs(plan: AnyPlan, k: int, dim: str) -> tuple[dict[str, Any], dict[str, str]]:
+    """Those of an axis's coordinate, and of its bandwidth."""
+    job, boundary = plan.job, plan.survey.boundaries[k]
+    scale = job.requests[k].scale
+    attrs = _column_attrs(None if job.options.rotated else job.table.axes[k], scale, dim)
+    if boundary.kind != "open":
+        ends = {"lower_bound": boundary.low, "upper_bound": boundary.high}
+        attrs["boundary"] = boundary.kind
+        attrs |= {name: end + scale.epoch for name, end in ends.items() if np.isfinite(end)}
+    units = attrs.get("units") if scale.kind == "number" else "s"
+    return attrs, {"units": units} if units else {}
 
 
 def _indexed(values: np.ndarray) -> Any:
@@ -71,28 +111,30 @@ def _indexed(values: np.ndarray) -> Any:
     return pd.Index(values, copy=False) if values.dtype == np.float64 else values
 
 
-def _column_units(plan: Plan) -> list[str]:
+def _column_units(plan: AnyPlan) -> list[str]:
     return [
         column.attrs.get("units", "") if scale.kind == "number" else "s"
         for column, scale in zip(plan.job.table.axes, plan.job.scales, strict=True)
     ]
 
 
-def _units(plan: Plan) -> Units:
+def _units(plan: AnyPlan) -> Units:
     first, *others = [column.attrs for column in plan.job.table.responses] or [{}]
     shared = {k: v for k, v in first.items() if all(own.get(k) == v for own in others)}
     # A difference of "days since 2000" is in days.
     return Units([units.split(" since ")[0] for units in _column_units(plan)], shared)
 
 
-def _keyword_attrs(plan: Plan) -> dict[str, Any]:
+def _keyword_attrs(plan: AnyPlan) -> dict[str, Any]:
     """The keywords that bear on this result, with the values that it was made with."""
     job, settled = plan.job, dict(vars(plan.job.options))
     settled |= {"boundary": [a.boundary for a in job.requests], "extrapolate": job.extrapolates}
-    if any(grid.stretched for grid in plan.partition.grids):
+    if any(grid.stretched for grid in plan.grids):
         settled["spacing"] = "stretched"
     if not job.model.kernel.is_approximate:
         settled["tolerance"] = None
+    settled["spacing" if job.options.at else "leave_one_out"] = None
+    settled["robust"] = job.options.robust or None
     return {
         name: int(settled[name]) if isinstance(settled[name], bool) else settled[name]
         for name, own in DECLARED.items()
@@ -101,7 +143,7 @@ def _keyword_attrs(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _attrs(plan: Plan, summary: Summary) -> dict[str, Any]:
+def _attrs(plan: AnyPlan, summary: Summary) -> dict[str, Any]:
     """Only what both JSON and NetCDF can hold, so flags are 0 or 1."""
     table = plan.job.table
     attrs: dict[str, Any] = {
@@ -117,7 +159,7 @@ def _attrs(plan: Plan, summary: Summary) -> dict[str, Any]:
         **_keyword_attrs(plan),
     }
     if any(axis.adapts for axis in plan.job.requests):
-        attrs["bandwidth_factor"] = [grid.factor for grid in plan.partition.grids]
+        attrs["bandwidth_factor"] = [grid.factor for grid in plan.grids]
         attrs["bandwidth_choice"] = describe_bandwidths(plan)
     if table.responses:
         attrs["responses"] = [column.name for column in table.responses]
@@ -125,4 +167,5 @@ def _attrs(plan: Plan, summary: Summary) -> dict[str, Any]:
     if any(column.calendar for column in table.axes):
         attrs["column_calendars"] = [column.calendar or "" for column in table.axes]
         version = CALENDAR_FORMAT
+    version = POINTS_FORMAT if plan.job.options.at else version
     return attrs | {"fsu_dask_version": __version__, "fsu_dask_format": version}

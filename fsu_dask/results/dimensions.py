@@ -1,5 +1,6 @@
 """How the dimensions of a result relate to the columns that it was made from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from fsu_dask.errors import InputError
 from fsu_dask.inputs.values import as_float, kind_of, plain_column
 from fsu_dask.results.labelling import dimension_names, restored
 
+_GLANCE = 1024  # values of a coordinate, of which some may be missing
 _FITS: dict[int | None, str] = {
     0: "Local mean",
     1: "Local linear",
@@ -78,8 +80,11 @@ def dimensions_of(ds: xr.Dataset) -> Dimensions:
         column_of = {new[0] if dim in gone else dim: name for dim, name in column_of.items()}
     elif new:
         column_of = {dim: column_of.get(dim, dim) for dim in dims}
-    column_of = {dim: name for dim, name in column_of.items() if dim in dims}
-    samples = [plain_column(ds[dim].to_numpy()[:1], dim) for dim in column_of]
+    return unrotated_dimensions(ds, {dim: name for dim, name in column_of.items() if dim in dims})
+
+
+def unrotated_dimensions(ds: xr.Dataset, column_of: Mapping[str, str]) -> Dimensions:
+    samples = [plain_column(ds[dim][:_GLANCE].to_numpy(), dim) for dim in column_of]
     return Dimensions(
         tuple(column_of),
         tuple(column_of.values()),

@@ -9,6 +9,7 @@ import xarray as xr
 
 from fsu_dask.results.text_lists import as_list
 
+POINT = "point"  # the dimension of a result that has no grid
 # Holds a `units` attribute that would make xarray turn plain numbers into dates.
 SHIELDED_UNITS = "original_units"
 # These have an entry per column or response. NetCDF gives a list of one back as its item.
@@ -50,11 +51,24 @@ def dimension_names(columns: Sequence[str], variables: Iterable[str] = ()) -> li
     return dims
 
 
+def point_columns(columns: Sequence[str], rotated: bool) -> list[str]:
+    """The names of the coordinates of a result along `point`."""
+    widths = [f"bandwidth_pc{k}" for k in range(len(columns) * rotated)]
+    return dimension_names(columns, [POINT, *widths])
+
+
+def point_coordinates(ds: xr.Dataset) -> dict[str, str]:
+    """The column of each such coordinate, if the result was made at points."""
+    columns = as_list(ds.attrs["columns"]) if {"at", "columns"} <= ds.attrs.keys() else []
+    return dict(zip(point_columns(columns, "transform" in ds.variables), columns, strict=True))
+
+
 def restored(ds: xr.Dataset) -> xr.Dataset:
     """A shallow copy of a result, without the changes of being stored and opened."""
     # CF lists coordinates with spaces between them, so a name with a space can't be listed.
-    unlisted = [name for other in ds.coords if (name := f"bandwidth_{other}") in ds.data_vars]
-    ds = ds.copy().set_coords(unlisted)
+    columns = [name for name in point_coordinates(ds) if name in ds.data_vars]
+    widths = (f"bandwidth_{name}" for name in (*ds.coords, *columns))
+    ds = ds.copy().set_coords([*columns, *(name for name in widths if name in ds.data_vars)])
     for variable in ds.variables.values():
         if SHIELDED_UNITS in variable.attrs:
             variable.attrs["units"] = variable.attrs.pop(SHIELDED_UNITS)

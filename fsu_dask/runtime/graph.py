@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 from dask.base import named_schedulers
 from dask.highlevelgraph import HighLevelGraph
 from dask.local import get_sync
@@ -87,10 +88,23 @@ class Graph:
         graph.recipe = tasks
         return graph
 
-    def for_later(self, name: str, tasks: Mapping[Key, Any]) -> HighLevelGraph:
-        """Tasks that build on this graph, to be run when its cluster may be gone."""
-        layer = OutlivingLayer(tasks, self.recipe) if self.recipe else tasks
-        return HighLevelGraph({name: layer}, {name: set()})
+    def lazy_array(
+        self, name: str, blocks: Sequence[Task], chunks: Sequence[tuple[int, ...]],
+        empty: np.ndarray, tasks: Mapping[Key, Any] | None = None,
+    ) -> Any:  # fmt: skip
+        """A Dask array like `empty`, whose blocks build on these `tasks`, or else on all.
+
+        It may be computed when the cluster is gone.
+        """
+        import dask.array as da
+
+        chunks = *chunks, *((size,) for size in empty.shape[len(chunks) :])
+        own, label = dict(tasks or self.tasks), f"fsu-{name}-{self.token}"
+        for index, block in zip(np.ndindex(*map(len, chunks)), blocks, strict=True):
+            own[label, *index] = Task((label, *index), block.func, *block.args)
+        layer = OutlivingLayer(own, self.recipe) if self.recipe else own
+        graph = HighLevelGraph({label: layer}, {label: set()})
+        return da.Array(graph, label, chunks, dtype=empty.dtype)
 
 
 def distinct(tasks: Iterable[TaskRef]) -> list[TaskRef]:

@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class Spool:
             self._allowance = 0
             file = self._file = self._file or ScratchFile()
         place = file.append(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
-        return Spooled(file, place, array.shape, array.nbytes)
+        return Spooled(file, place, array.shape, array.nbytes, array.dtype)
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,10 @@ class Spooled:
     place: int
     shape: tuple[int, ...]
     nbytes: int
+    dtype: np.dtype
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return self.file.read_into(self.place, np.empty(self.shape))
+        return self.file.read_into(self.place, np.empty(self.shape, self.dtype))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return np.asarray, (np.asarray(self),)
@@ -55,4 +56,11 @@ def rows_of(stored: Stored, first: int, end: int) -> Stored:
     if isinstance(stored, np.ndarray):
         return stored[first:end]
     size, shape = stored.nbytes // stored.shape[0], (end - first, *stored.shape[1:])
-    return Spooled(stored.file, stored.place + first * size, shape, (end - first) * size)
+    return replace(
+        stored, place=stored.place + first * size, shape=shape, nbytes=(end - first) * size
+    )
+
+
+def kept(spool: Spool | None, values: np.ndarray) -> Stored:
+    """Workers have no spool, since they spill by themselves."""
+    return values if spool is None else spool.keep(values)

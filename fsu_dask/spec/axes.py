@@ -101,6 +101,11 @@ def _axis(
     lengths, rule = _bandwidth(options, scale, bandwidth)
     size, coordinates = _grid(scale, grid)
     if lengths is not None and len(lengths) > 1:
+        if options.at:
+            raise InputError(
+                f"bandwidth of {scale.name!r} has {len(lengths)} values, but with at it takes one. "
+                "For windows that vary, use neighbors, or point_bandwidth for one h per row."
+            )
         if size not in (None, len(lengths)) or options.grid_total:
             raise InputError(
                 f"bandwidth of {scale.name!r} has {len(lengths)} values. Give one, or one for "
@@ -110,7 +115,7 @@ def _axis(
     given = AxisKeywords.boundary if boundary is None else boundary
     kind = one_of("boundary", given, get_args(BoundaryKind))
     low, high = _bounds(scale, bounds)
-    adapts = bandwidth is None and rule is not None
+    adapts = bandwidth is None and rule is not None and not options.point_bandwidth
     axis = AxisOptions(scale, lengths, rule, size, coordinates, low, high, kind, adapts)
     _check_together(axis, options)
     return axis
@@ -119,6 +124,7 @@ def _axis(
 def _bandwidth(options: Options, scale: Scale, value: Any) -> tuple[np.ndarray | None, str | None]:
     if value is None:
         ruled = options.neighbors is None and options.bandwidth_matrix is None
+        ruled &= options.point_bandwidth != "given"
         return None, DEFAULT_RULE if ruled else None
     if isinstance(value, str) and not any(map(str.isdigit, value)):
         return None, one_of("bandwidth", value, get_args(Rule))
@@ -168,6 +174,11 @@ def _check_together(axis: AxisOptions, options: Options) -> None:
             f"The periodic axis {axis.name!r} needs bounds that span one period, such as (0, 24)."
         )
     has_bounds = (axis.low, axis.high) != (None, None)
+    if options.at and has_bounds and axis.boundary == "open":
+        raise InputError(
+            f"bounds shape a generated grid, and with at there is none. Leave out those of "
+            f"{axis.name!r}, or give it a boundary."
+        )
     if axis.coordinates is not None and has_bounds and axis.boundary == "open":
         raise InputError(
             f"bounds shape a generated grid, but {axis.name!r} has its own coordinates. "

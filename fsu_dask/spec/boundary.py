@@ -27,9 +27,14 @@ class Image(NamedTuple):
         """For each interval, the floats whose image, as rounded, lies in it."""
         if self == Image():
             return low, high
-        first = first_float(lambda x: x + self.shift >= low, len(low))
-        last = np.nextafter(first_float(lambda x: x + self.shift > high, len(low)), -np.inf)
+        with np.errstate(over="ignore", invalid="ignore"):
+            first, end = map(self._first_reaching, (low, np.nextafter(high, np.inf)))
+        last = np.nextafter(end, -np.inf)
         return (first, last) if self.sign > 0 else (-last, -first)
+
+    def _first_reaching(self, ends: np.ndarray) -> np.ndarray:
+        guess = (ends - self.shift) - (ends - np.nextafter(ends, -np.inf)) / 2
+        return first_float(lambda x: x + self.shift >= ends, len(ends), guess)
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,9 @@ class Boundary:
         return np.where(outside, np.where(wrapped < self.high, wrapped, self.low), values)
 
 
-def first_float(holds: Callable[[np.ndarray], np.ndarray], n: int) -> np.ndarray:
+def first_float(
+    holds: Callable[[np.ndarray], np.ndarray], n: int, guess: np.ndarray | None = None
+) -> np.ndarray:
     """For `n` conditions that stay true once they are, the least float for which each holds."""
 
     def as_float(order: np.ndarray) -> np.ndarray:
@@ -80,7 +87,12 @@ def first_float(holds: Callable[[np.ndarray], np.ndarray], n: int) -> np.ndarray
     high = np.full(n, LARGEST).view(np.int64)
     low = -high
     with np.errstate(over="ignore"):
-        for _ in range(64):
+        if guess is not None:  # where it is right to a few floats, that spares most of the steps
+            near = np.abs(np.nan_to_num(guess)).view(np.int64) * np.where(guess < 0, -1, 1)
+            below, above = np.maximum(near - 4, low), np.minimum(near + 3, high)
+            is_right = holds(as_float(above)) & ~holds(as_float(below))
+            low, high = np.where(is_right, below, low), np.where(is_right, above, high)
+        while (low < high).any():
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             found = holds(as_float(middle))
             low, high = (

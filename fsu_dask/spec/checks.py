@@ -10,7 +10,8 @@ from typing import Any
 
 from fsu_dask.errors import InputError, unknown_name
 
-_LEAST_TOLERANCE = 1e-13
+LEAST_TOLERANCE = 1e-13
+_MOST_ROUNDS = 100
 
 
 def is_real(value: object) -> bool:
@@ -63,8 +64,8 @@ def point_count(name: str, value: Any) -> int:
 
 
 def tolerance(name: str, value: Any) -> float:
-    if not (is_real(value) and _LEAST_TOLERANCE <= value < 1):
-        raise InputError(f"{name} must be at least {_LEAST_TOLERANCE} and below 1, not {value!r}.")
+    if not (is_real(value) and LEAST_TOLERANCE <= value < 1):
+        raise InputError(f"{name} must be at least {LEAST_TOLERANCE} and below 1, not {value!r}.")
     return float(value)
 
 
@@ -78,3 +79,27 @@ def penalty(name: str, value: Any) -> float:
     if not (is_real(value) and 0 <= value < math.inf):
         raise InputError(f"{name} must be zero or a positive number, not {value!r}.")
     return float(value)
+
+
+def rounds(name: str, value: Any) -> int:
+    if not (is_integer(value) and 0 <= value <= _MOST_ROUNDS):
+        raise InputError(
+            f"{name} must be a number of rounds from 0 to {_MOST_ROUNDS}, not {value!r}. "
+            "lowess takes 3."
+        )
+    return int(value)
+
+
+def sample_or_points(name: str, value: Any) -> str:
+    if isinstance(value, str) and value.strip().lower() != "sample":
+        raise InputError(
+            f'{name} must be "sample" or points in a form that x may have, not {value!r}. '
+            "fsu.read reads them from a file."
+        )
+    return "sample" if isinstance(value, str) else "points"
+
+
+def rule_or_column(name: str, value: Any) -> str:
+    if is_real(value):
+        raise InputError(f"{name} takes one h for each row. For a single h, use bandwidth.")
+    return one_of(name, value, ["abramson"]) if isinstance(value, str) else "given"

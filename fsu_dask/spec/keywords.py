@@ -24,7 +24,7 @@ class Keyword(NamedTuple):
     choices: Any = None  # a Literal
     check: Callable[[str, Any], Any] | None = None  # if it isn't simply one of the choices
     flag: str = "word HOW"  # its converter in `command.values`, and how the help spells its value
-    group: Literal["smoothing", "grid", "regression"] = "smoothing"
+    group: Literal["smoothing", "grid", "density", "regression"] = "smoothing"
     decides: str = ""  # keywords that decide the same thing exclude each other
     stored: bool = True  # as an attribute of the result
 
@@ -63,7 +63,7 @@ class AxisKeywords:
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords that apply to a whole job. An instance holds checked values."""
+    """The keywords that apply to a whole job. An instance holds checked values, and no data."""
 
     kernel: KernelName = keyword(
         "epanechnikov", "All but the Gaussian are exact.",
@@ -80,6 +80,23 @@ class Options:
     bandwidth_matrix: Any = keyword(
         None, "Instead of bandwidth, a positive definite matrix, by rows, in a covariance's units.",
         flag="matrix A,B;B,C", decides="windows", stored=False,
+    )  # fmt: skip
+    point_bandwidth: Any = keyword(
+        None,
+        "For a density on one axis, instead of bandwidth: a column with one h per row, or abramson "
+        "for widths that fall with the square root of a pilot density.",
+        check=checks.rule_or_column, flag="column COLUMN", group="density", decides="windows",
+        stored=False,
+    )  # fmt: skip
+    at: Any = keyword(
+        None,
+        "Instead of grid, a table of points at which to give exact values, or sample for the "
+        "sample's own rows.",
+        check=checks.sample_or_points, flag="points FILE|sample", group="grid", decides="grid",
+    )  # fmt: skip
+    leave_one_out: bool = keyword(
+        False, "At the sample, leave each row out of its own value.",
+        check=checks.switch, flag="switch", group="grid",
     )  # fmt: skip
     grid_total: int | None = keyword(
         None, "Instead of grid, about this many points in all.",
@@ -114,6 +131,10 @@ class Options:
         "True is plain least squares. False limits how far a fit leans out from its points, which "
         "tames the rim of the data. Auto is true if you gave every window.",
         check=checks.switch_or_auto, flag="switch_or_auto", group="regression",
+    )  # fmt: skip
+    robust: int = keyword(
+        0, "Rounds of reweighting that discount rows with large residuals, as in lowess.",
+        check=checks.rounds, flag="whole_number N", group="regression",
     )  # fmt: skip
     standard_error: bool = keyword(
         False, "Add the pointwise standard error.", check=checks.switch, flag="switch", stored=False

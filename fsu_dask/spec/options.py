@@ -33,6 +33,7 @@ def check_options(
         checked["bandwidth_matrix"] = _matrix(matrix, len(units))
     options = Options(**checked)
     _check_together(options, kernel := KERNELS[options.kernel])
+    _check_points(options, kernel, len(units))
     if options.combine != "auto":
         return options
     return replace(options, combine="additive" if kernel.has_edges and units[2:] else "product")
@@ -57,6 +58,28 @@ def _check_together(options: Options, kernel: Kernel) -> None:
     if (options.ridge or options.lasso) and not options.degree:
         name = "ridge" if options.ridge else "lasso"
         raise InputError(f"{name} shrinks slopes, and degree=0 has none. Use degree=1 or more.")
+
+
+def _check_points(options: Options, kernel: Kernel, n_axes: int) -> None:
+    if options.leave_one_out and options.at != "sample":
+        raise InputError('leave_one_out needs at="sample": only there has each value its own row.')
+    if options.at and options.spacing != Options.spacing:
+        raise InputError(
+            "spacing shapes a generated grid, and with at there is none. Leave it out."
+        )
+    if not options.point_bandwidth:
+        return
+    if n_axes > 1 or options.rotate:
+        raise InputError(
+            "point_bandwidth needs a single axis, without rotate: on several, windows must follow "
+            "the grid. Use neighbors for windows that adapt to the data."
+        )
+    if not kernel.has_edges:
+        raise InputError(
+            f"point_bandwidth needs a kernel of bounded support: with one h per row, the "
+            f"{kernel.name} kernel's exponential doesn't split into a factor for the row and one "
+            'for the grid point. Use one such as "epanechnikov" or "triweight".'
+        )
 
 
 def _matrix(value: Any, n_axes: int) -> np.ndarray:

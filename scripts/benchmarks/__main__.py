@@ -3,6 +3,7 @@
 import sys
 
 from benchmarks import (
+    at_points,
     beyond_memory,
     blurred,
     defaults,
@@ -33,6 +34,7 @@ MODULES = [
     large_csv,
     selectors,
     defaults,
+    at_points,
 ]
 
 sys.exit(main("scripts/benchmark", __doc__, [module.TOPIC for module in MODULES]))

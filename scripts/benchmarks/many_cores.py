@@ -34,7 +34,7 @@ def _arguments(axes: int, rows: int) -> tuple[np.ndarray, np.ndarray | None, dic
 def replayed(axes: int, rows: int) -> Figures:
     import dask
 
-    from fsu_dask.pipeline import plan_job
+    from fsu_dask.jobs.running import plan_job
 
     x, y, keywords = _arguments(axes, rows)
 

@@ -17,7 +17,7 @@ class Draw(NamedTuple):
     held_out: np.ndarray  # true for a random quarter of the rows
 
 
-def draws(n_axes: int, n_tables: int, seed: int) -> Iterator[Draw]:
+def draws(n_axes: int, n_tables: int | None, seed: int) -> Iterator[Draw]:
     """Different tables, each with at least `FEWEST_ROWS` complete rows."""
     return islice(_all_draws(n_axes, np.random.default_rng([seed, n_axes])), n_tables)
 

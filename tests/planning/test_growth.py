@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from machines import GIB, cluster, planned_for, workstation
 
 import fsu_dask as fsu
-from fsu_dask.pipeline import plan_job
+from fsu_dask.jobs.running import plan_job
 from fsu_dask.planning.traffic import bytes_moved, count_tasks
 
 CHUNK_ROWS = 150_000

@@ -15,7 +15,7 @@ from machines import NO_OVERHEADS, cluster, planned_for, workstation
 from stored import load
 
 import fsu_dask as fsu
-from fsu_dask.pipeline import plan_job
+from fsu_dask.jobs.running import plan_job
 from fsu_dask.stages.sort.whole import sort_columns
 from fsu_dask.stages.sweep.sweeper import Sweeper
 

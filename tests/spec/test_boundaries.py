@@ -4,9 +4,12 @@ import dask
 import numpy as np
 import pytest
 from accuracy import assert_density, assert_regression, in_chunks
+from hypothesis import given
+from hypothesis import strategies as st
 from reference import BOUNDED, EXACT_KERNELS
 
 import fsu_dask as fsu
+from fsu_dask.spec.boundary import Image
 
 LOW, HIGH = 2.0, 6.0
 PERIOD = HIGH - LOW
@@ -130,3 +133,11 @@ def test_neighbour_windows_at_a_boundary_sum_the_copies(boundary):
     ds = fsu.density(x, boundary=boundary, bounds=[(LOW, HIGH)], neighbors=40, grid=30)
     assert (ds.n_points >= 40).all()
     assert_density(ds, with_images(x, [boundary], PERIOD)[0], total_weight=len(x))
+
+
+@given(st.floats(-1e300, 1e300), st.floats(-1e300, 1e300), st.booleans())
+def test_the_sources_of_an_interval_are_the_floats_whose_images_lie_in_it(shift, end, is_near):
+    end = shift * (1 + 2**-30) if is_near else end
+    (first,), (last,) = Image(1, shift).sources(np.array([end]), np.array([end]))
+    assert np.nextafter(first, -np.inf) + shift < end <= first + shift
+    assert last + shift <= end < np.nextafter(last, np.inf) + shift

@@ -12,22 +12,23 @@ from fsu_dask.spec.kernels import KERNELS
 from fsu_dask.spec.keywords import DECLARED, KernelName
 
 REGRESSION = {name for name, own in DECLARED.items() if own.group == "regression"}
-NOT_FOR_ESTIMATORS = {"missing", "standard_error"}
+DENSITY = {name for name, own in DECLARED.items() if own.group == "density"}
+NOT_FOR_ESTIMATORS = {"missing", "standard_error", "at", "leave_one_out"}
 
 
 @pytest.mark.parametrize(
     ("function", "absent"),
     [
-        (fsu.regress, set()),
+        (fsu.regress, DENSITY),
         (fsu.density, REGRESSION),
-        (KernelRegressor, NOT_FOR_ESTIMATORS),
+        (KernelRegressor, NOT_FOR_ESTIMATORS | DENSITY),
         (KernelDensity, NOT_FOR_ESTIMATORS | REGRESSION),
     ],
 )
 def test_names_and_defaults(function, absent):
     parameters = inspect.signature(function).parameters
     found = {name: own.default for name, own in parameters.items() if own.kind is own.KEYWORD_ONLY}
-    found.pop("weights", None)
+    found.pop("weights" if inspect.isfunction(function) else "exact")
     assert found == {name: own.default for name, own in DECLARED.items() if name not in absent}
 
 

@@ -84,3 +84,18 @@ def test_format_2_keeps_its_calendar(tmp_path, suffix, capsys):
     np.testing.assert_allclose(fsu.interpolate(ds, point).estimate, 1 + 59 + 8)
     assert main(["info", str(store)]) == 0
     assert "(360_day calendar), bandwidth 40 d" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", ["zarr", "nc"])
+def test_format_3_keeps_its_points(tmp_path, suffix, capsys):
+    shutil.unpack_archive(ARCHIVES / "format_3.zip", tmp_path)
+    store = tmp_path / f"points.{suffix}"
+    ds = open_result(store).compute()
+    saved = json.loads((tmp_path / "points.json").read_text())
+    assert json.loads(json.dumps(ds.to_dict(), default=repr)) == saved
+    assert saved["attrs"]["fsu_dask_format"] == 3
+    hours = (ds["when"] - np.datetime64("2024-03-01")) / np.timedelta64(1, "h")
+    np.testing.assert_allclose(ds.estimate, 1 + hours + 2 * ds["sea level"])
+    assert main(["info", str(store)]) == 0
+    assert "40, the sample's own rows, each left out" in capsys.readouterr().out

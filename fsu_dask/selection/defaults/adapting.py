@@ -33,11 +33,7 @@ def adapt_grids(
     """`grids` hold the rule's bandwidths. Returns better ones, and the passes that they took."""
     axes, options, model = job.requests, job.options, job.model
     reach, grids = model.kernel.reach, list(grids)
-    lines = {
-        k: _line(k, axis, grids[k], model, survey, preview)
-        for k, axis in enumerate(axes)
-        if axis.adapts
-    }
+    lines = _lines(job, survey, preview, grids)
     uniform = {
         k: grids[k].points
         for k in lines
@@ -51,16 +47,39 @@ def adapt_grids(
     spacings = {k: kept_spacing(lines[k], points) for k, points in uniform.items()} | better
     factors, n_passes = [1.0] * len(axes), 0
     if model.n_responses:
-        counted, n_passes = _counted_values(lines, survey, preview, model.weighted)
-        widths = _widths(lines, counted, spacings, grids, model, survey, preview)
-        free = [axis.adapts for axis in axes]
-        factors = choose_factors(_unrolled(preview, survey), model, widths, free)
+        widths, factors, n_passes = _for_a_fit(job, survey, preview, grids, lines, spacings)
         for k in lines:
             grids[k] = replace(grids[k], bandwidth=widths[k](grids[k].points, factors[k]) / reach)
     for k, line in lines.items():
         widened = bool((grids[k].widths > factors[k] * line.width / reach * (1 + 1e-9)).any())
         grids[k] = replace(grids[k], factor=factors[k], widened=widened)
     return grids, n_passes
+
+
+@np.errstate(over="ignore")
+def adapt_widths(
+    job: Job, survey: Survey, preview: Preview, grids: Sequence[Grid]
+) -> tuple[list[WidthsAt], list[float], int]:
+    """A regression's widths at any places, the factors to take them at, and their passes."""
+    return _for_a_fit(job, survey, preview, grids, _lines(job, survey, preview, grids), {})
+
+
+def _for_a_fit(
+    job: Job, survey: Survey, preview: Preview, grids: Sequence[Grid], lines: dict[int, Line],
+    spacings: dict[int, Spacing],
+) -> tuple[list[WidthsAt], list[float], int]:  # fmt: skip
+    model, free = job.model, [axis.adapts for axis in job.requests]
+    counted, n_passes = _counted_values(lines, survey, preview, model.weighted)
+    widths = _widths(lines, counted, spacings, grids, model, survey, preview)
+    return widths, choose_factors(_unrolled(preview, survey), model, widths, free), n_passes
+
+
+def _lines(job: Job, survey: Survey, preview: Preview, grids: Sequence[Grid]) -> dict[int, Line]:
+    return {
+        k: _line(k, axis, grids[k], job.model, survey, preview)
+        for k, axis in enumerate(job.requests)
+        if axis.adapts
+    }
 
 
 def _line(
@@ -74,10 +93,10 @@ def _line(
     is_walled = np.isfinite([boundary.low, boundary.high]).all()
     ends = (boundary.low, boundary.high) if is_walled else (axis.low, axis.high)
     width = h * model.kernel.reach
-    return Line(column, float(median), spread, width, summary.span(k), ends, _may_vary(model))
+    return Line(column, float(median), spread, width, summary.span(k), ends, may_vary(model))
 
 
-def _may_vary(model: Model) -> bool:
+def may_vary(model: Model) -> bool:
     """Cosines vary only as long series, whose products over several axes are too many."""
     is_cheap = model.kernel.has_edges and (model.n_axes == 1 or model.additive)
     return is_cheap or not model.kernel.has_exponentials

@@ -8,7 +8,7 @@ import numpy as np
 
 from fsu_dask.spec.kernels.family import AxisExtent, Kernel
 
-_CRAMER = 1.0865  # |Heₙ(u)| exp(-u² / 4) <= _CRAMER √(n!)
+CRAMER = 1.0865  # |Heₙ(u)| exp(-u² / 4) <= CRAMER √(n!)
 _CELL_WIDTHS = (0.125, 0.25, 0.5, 1.0, 2.0)
 _CELL_COST = 12  # sweeping a cell costs about as much as adding this many points
 
@@ -77,7 +77,7 @@ GAUSSIAN = Gaussian("gaussian", (2 * math.pi) ** -0.5, {}, 1, "normal gauss", pa
 
 def _series_length(cell_width: float, n_axes: int, tolerance: float) -> int:
     radius = cell_width / 2 * math.sqrt(n_axes)
-    length, error = 0, _CRAMER
+    length, error = 0, CRAMER
     while error > tolerance:
         length += 1
         error *= radius / math.sqrt(length)

@@ -1,7 +1,7 @@
 """The partition of every axis, and the order in which they are swept."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,11 +44,7 @@ def partition_axes(
     job: Job, survey: Survey, sorter: Sorter | None, grids: Sequence[Grid]
 ) -> Partition:
     resources = survey.sample.resources
-    if sum(math.log10(min(_least(grid.widths, resources), 1)) for grid in grids) < -307:
-        raise InputError(
-            "The bandwidths are so small that a density would overflow float64. "
-            "Express the columns in smaller units."
-        )
+    check_volume(_least(grid.widths, resources) for grid in grids)
     model, kernel = job.model, job.model.kernel
     if any(axis.adapts and np.ptp(g.widths) for axis, g in zip(job.requests, grids, strict=True)):
         kernel = kernel.for_varying_bandwidths()
@@ -73,6 +69,14 @@ def partition_axes(
     if len(axes) > 1 and model.joins_cells:
         axes[outer] = _without_crowded_cells(axes[outer], spread, resources.n_threads)
     return Partition(model, grids, axes, values, order, spread)
+
+
+def check_volume(least_bandwidths: Iterable[float]) -> None:
+    if sum(math.log10(min(h, 1)) for h in least_bandwidths) < -307:
+        raise InputError(
+            "The bandwidths are so small that a density would overflow float64. "
+            "Express the columns in smaller units."
+        )
 
 
 def _spread(sorter: Sorter | None, axis: int) -> np.ndarray:

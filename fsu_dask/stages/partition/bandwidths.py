@@ -58,17 +58,20 @@ def _rows_to_measure(
     return (values, preview.weights) if axis.rule in SELECTORS and np.ptp(values) else None
 
 
+def neighbors_per_axis(neighbors: int | float, n_rows: int, survey: Survey) -> list[int]:
+    if neighbors > n_rows:
+        raise InputError(
+            f"neighbors is {neighbors:,}, but there are only {n_rows:,} usable rows. "
+            "Give a smaller count, or a share such as 0.15."
+        )
+    scales = np.ones(len(survey.boundaries)) if survey.rotation is None else survey.rotation.scales
+    return neighbor_counts(neighbors, n_rows, scales)
+
+
 def neighbor_bandwidths(
     grids: Sequence[np.ndarray], neighbors: int | float, survey: Survey, sorter: Sorter
 ) -> list[np.ndarray]:
-    summary = sorter.summary
-    if neighbors > summary.n:
-        raise InputError(
-            f"neighbors is {neighbors:,}, but there are only {summary.n:,} usable rows. "
-            "Give a smaller count, or a share such as 0.15."
-        )
-    scales = np.ones(len(grids)) if survey.rotation is None else survey.rotation.scales
-    counts = neighbor_counts(neighbors, summary.n, scales)
+    counts = neighbors_per_axis(neighbors, sorter.summary.n, survey)
     queries = list(enumerate(zip(grids, counts, survey.boundaries, strict=True)))
     wanted = {
         axis: partial(Buckets.deciding_neighbors, grid=grid, k=k, boundary=boundary)

@@ -14,19 +14,10 @@ from fsu_dask.simd.searching import count_below
 from fsu_dask.spec.boundary import LARGEST, Boundary
 from fsu_dask.spec.kernels.stencils import Nodes
 from fsu_dask.spec.model import Model
+from fsu_dask.stages.partition.pieces import WindowPiece, WindowSpan, window_centres, window_spans
 from fsu_dask.stages.partition.ranges import split_at_ends
 
-# z ± h may round outwards by this share of h before the kernel's formula is wrong there.
-_OVERSHOOT = 1e-13
 _WINDOW_COST = 20  # of finding one, in the steps of a plain pass
-
-
-class WindowPiece(NamedTuple):
-    """Which formula holds on a part of a window."""
-
-    side: int = 0  # left or right of the centre, or 0 for both
-    mirrored: bool = False
-    rim: bool = False  # in the window by the rounding of z ± h alone, so K is zero
 
 
 class Windows(NamedTuple):
@@ -44,7 +35,7 @@ class Windows(NamedTuple):
         )
 
     def centres(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        return _centres(z, self.shift, self.piece.mirrored)
+        return window_centres(z, self.shift, self.piece.mirrored)
 
 
 @dataclass(frozen=True)
@@ -116,14 +107,6 @@ class Axis:
         return replace(self, low=low, high=high, windows=windows), first, end
 
 
-class _Span(NamedTuple):
-    piece: WindowPiece
-    shift: float
-    points: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-
 def partition_axis(
     model: Model,
     grid: np.ndarray,
@@ -138,7 +121,7 @@ def partition_axis(
     Those are the ones beyond `extent` and, given the column's sorted `values`, all of them.
     """
 
-    def spans_of(part: slice) -> list[_Span]:
+    def spans_of(part: slice) -> list[WindowSpan]:
         with np.errstate(over="ignore"):
             return list(_spans(model, grid[part], bandwidth[part], part.start, boundary))
 
@@ -164,7 +147,7 @@ def partition_axis(
 
 
 def _cells(
-    model: Model, spans: Sequence[_Span], bandwidth: np.ndarray, least: float, most: float
+    model: Model, spans: Sequence[WindowSpan], bandwidth: np.ndarray, least: float, most: float
 ) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(over="ignore"):
         cuts = [
@@ -182,7 +165,7 @@ def _counts(ordered: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarra
     return count_below(ordered, high, True) - count_below(ordered, low, False)
 
 
-def _windows(spans: Sequence[_Span], low: np.ndarray, high: np.ndarray) -> list[Windows]:
+def _windows(spans: Sequence[WindowSpan], low: np.ndarray, high: np.ndarray) -> list[Windows]:
     """Those of the spans that hold any of these cells."""
     windows = []
     for span in spans:
@@ -213,59 +196,14 @@ def _end_to_end(run: Sequence[Windows]) -> Windows:
 
 def _spans(
     model: Model, z: np.ndarray, h: np.ndarray, first: int, boundary: Boundary
-) -> Iterator[_Span]:
+) -> Iterator[WindowSpan]:
     """Each piece of the windows from point `first` on, as closed intervals of the sample's axis."""
     kernel, points = model.kernel, np.arange(first, first + len(z))
     reach = h * kernel.cut_off(model.tolerance)
     left, right = z - reach, z + reach
     for image in boundary.images(left.min(), right.max()):
-        piece = WindowPiece(mirrored=image.sign < 0)
-        centre, error = _centres(z, image.shift, piece.mirrored)
-        if kernel.is_endless:
-            low, high = np.full(len(z), -LARGEST), np.full(len(z), LARGEST)
-        else:
-            low, high = image.sources(left, right)
-        vanishes_at_edge = kernel.has_edges and kernel.terms != {0: (1,)}
-        if vanishes_at_edge and _may_overshoot(z, h, image.shift):
-            rim = piece._replace(rim=True)
-            over = np.flatnonzero((centre - low) + error > h * (1 + _OVERSHOOT))
-            inside = _step_inside(centre[over], np.broadcast_to(error, z.shape)[over] - h[over], 1)
-            yield _Span(rim, image.shift, points[over], low[over], np.nextafter(inside, -np.inf))
-            low = low.copy()
-            low[over] = inside
-            over = np.flatnonzero((high - centre) - error > h * (1 + _OVERSHOOT))
-            inside = _step_inside(centre[over], np.broadcast_to(error, z.shape)[over] + h[over], -1)
-            yield _Span(rim, image.shift, points[over], np.nextafter(inside, np.inf), high[over])
-            high = high.copy()
-            high[over] = inside
-        if kernel.two_sided:
-            middle = _step_inside(centre, error, 1)
-            before = np.nextafter(middle, -np.inf)
-            yield _Span(piece._replace(side=-1), image.shift, points, low, before)
-            yield _Span(piece._replace(side=1), image.shift, points, middle, high)
-        else:
-            yield _Span(piece, image.shift, points, low, high)
-
-
-def _may_overshoot(z: np.ndarray, h: np.ndarray, shift: float) -> bool:
-    return bool(np.spacing(max(-z[0], z[-1]) + abs(shift)) > _OVERSHOOT * h.min())
-
-
-def _step_inside(centre: np.ndarray, offset: np.ndarray | float, way: int) -> np.ndarray:
-    """`centre + offset`, rounded up (`way = 1`) or down."""
-    total = centre + offset
-    short = way * (total - centre) < way * offset
-    return np.where(short, np.nextafter(total, way * np.inf), total)
-
-
-def _centres(z: np.ndarray, shift: float, mirrored: bool) -> tuple[np.ndarray, np.ndarray | float]:
-    """The points whose images are `z`, and the error of rounding them."""
-    if not shift:
-        return (-z if mirrored else z), 0.0
-    centre = z - shift
-    seen = centre - z
-    error = (z - (centre - seen)) - (shift + seen)
-    return (-centre, -error) if mirrored else (centre, error)
+        ends = (left, right) if kernel.is_endless else image.sources(left, right)
+        yield from window_spans(kernel, points, z, h, image, *ends)
 
 
 def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:

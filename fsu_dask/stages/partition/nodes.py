@@ -9,7 +9,8 @@ from fsu_dask.spec.kernels.family import AxisExtent
 from fsu_dask.spec.kernels.gaussian import series_cost
 from fsu_dask.spec.kernels.stencils import N_NODES, Nodes, direct_stencil, spline_stencil
 from fsu_dask.spec.model import Model
-from fsu_dask.stages.partition.cells import Axis, WindowPiece, Windows
+from fsu_dask.stages.partition.cells import Axis, Windows
+from fsu_dask.stages.partition.pieces import WindowPiece
 
 MOST_AXES = 3  # on one axis the series is as quick
 # Costs are in additions to a channel of a cell.

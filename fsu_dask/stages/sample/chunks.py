@@ -10,6 +10,7 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from fsu_dask.errors import InputError
+from fsu_dask.inputs.table import Table
 from fsu_dask.inputs.values import as_float
 from fsu_dask.runtime.fusing import Key, computed_for
 from fsu_dask.runtime.graph import Graph
@@ -44,9 +45,12 @@ class Preparation:
     labels: tuple[str, ...]
     n_axes: int
     converters: tuple[Callable[[np.ndarray], np.ndarray], ...]
-    missing: str  # "drop", "raise", or "none" once a pass has found none
+    missing: str  # "drop", "raise", "keep" as NaN, or "none" once a pass has found none
     boundaries: tuple[Boundary, ...] = ()
     rotation: Rotation | None = None
+    derive: Callable[[list[np.ndarray]], list[np.ndarray]] | None = (
+        None  # other columns, row by row
+    )
     order: tuple[int, ...] | None = None  # of the axes
 
     def __call__(self, block: Sequence[np.ndarray]) -> Chunk:
@@ -60,9 +64,12 @@ class Preparation:
                         f"Column {self.labels[spoiled[0]]!r} has missing or infinite values. "
                         'Remove them, or use missing="drop".'
                     )
-                usable = np.logical_and.reduce([np.isfinite(columns[i]) for i in spoiled])
-                columns = [column[usable] for column in columns]
-                n_dropped, found = len(usable) - len(columns[0]), None
+                if self.missing == "keep":
+                    columns = [np.where(np.isinf(column), np.nan, column) for column in columns]
+                else:
+                    usable = np.logical_and.reduce([np.isfinite(columns[i]) for i in spoiled])
+                    columns = [column[usable] for column in columns]
+                n_dropped, found = block[0].shape[0] - len(columns[0]), None
         for axis, boundary in enumerate(self.boundaries):
             if boundary.kind == "periodic":
                 columns[axis], found = boundary.wrap(columns[axis]), None
@@ -70,6 +77,8 @@ class Preparation:
         if self.rotation is not None:
             columns[:d] = rotated(columns[:d], self.rotation.origin, self.rotation.transform)
             found = None
+        if self.derive is not None:
+            columns, found = self.derive(columns), None
         if self.order is not None:
             columns[:d] = [columns[axis] for axis in self.order]
             found = None if found is None else found[[*self.order, *range(d, len(found))]]
@@ -122,6 +131,12 @@ class Sample:
         """From Delayed tuples of columns that share one graph."""
         references = tuple(TaskRef(block.key) for block in blocks)
         return cls(dict(blocks[0].dask), references, preparation, resources, block_rows, True)
+
+    @classmethod
+    def of_table(cls, table: Table, preparation: Preparation, resources: Resources) -> "Sample":
+        if table.arrays is None:
+            return cls.of_blocks(table.blocks, table.block_rows, preparation, resources)
+        return cls.of_arrays(table.arrays, preparation, resources)
 
     @property
     def n_rows(self) -> int | None:

@@ -9,8 +9,9 @@ import numpy as np
 
 from fsu_dask.errors import InputError
 from fsu_dask.inputs import Table
-from fsu_dask.inputs.table import as_table
-from fsu_dask.inputs.values import as_float
+from fsu_dask.inputs.quantities import conversion, unit_text
+from fsu_dask.inputs.table import Column, as_table
+from fsu_dask.inputs.values import as_float, chained, kind_of
 from fsu_dask.runtime.resources import find_resources
 from fsu_dask.spec.axes import AxisOptions, check_axes
 from fsu_dask.spec.kernels import KERNELS
@@ -36,7 +37,9 @@ class Job:
 
 
 def open_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Job:
-    table = as_table(x, y, keywords.get("weights"))
+    widths = None if np.isscalar(given := keywords.get("point_bandwidth")) else given
+    in_order = isinstance(keywords.get("at"), str)  # the result follows the rows
+    table = as_table(x, y, keywords.get("weights"), widths=widths, keep_order=in_order)
     d = len(table.axes)
     units = [c.attrs.get("units") if c.dtype.kind not in "Mm" else "s" for c in table.axes]
     options = check_options(keywords, units, regression=y is not None)
@@ -44,7 +47,11 @@ def open_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Job:
     components = [Scale(f"pc{k}") for k in range(d)]
     requests = check_axes(keywords, components if options.rotated else scales, options)
     kernel = KERNELS[options.kernel]
-    if options.neighbors is not None or any(request.bandwidth_varies for request in requests):
+    if (
+        options.point_bandwidth
+        or options.neighbors is not None
+        or any(request.bandwidth_varies for request in requests)
+    ):
         kernel = kernel.for_varying_bandwidths()
     if table.responses and any(request.rule == "plugin" for request in requests):
         raise InputError('bandwidth="plugin" is for densities. For a regression use "cv".')
@@ -60,14 +67,11 @@ def open_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Job:
 
 def _open_sample(table: Table, missing: str) -> tuple[Sample, tuple[Scale, ...], np.ndarray]:
     d, n_responses = len(table.axes), len(table.responses)
-    labels = tuple(column.name for column in (*table.axes, *table.responses))
+    labels = tuple(column.name for column in (*table.axes, *table.responses, *table.widths))
     labels += ("weights",) * table.weighted
     converters: list[Callable[[np.ndarray], np.ndarray]] = [as_float] * len(labels)
     preparation = Preparation(labels, d, tuple(converters), missing)
-    if table.arrays is None:
-        sample = Sample.of_blocks(table.blocks, table.block_rows, preparation, find_resources())
-    else:
-        sample = Sample.of_arrays(table.arrays, preparation, find_resources())
+    sample = Sample.of_table(table, preparation, find_resources())
 
     typical = None
     if len(labels) > d or any(column.dtype.kind == "M" for column in table.axes):
@@ -80,11 +84,23 @@ def _open_sample(table: Table, missing: str) -> tuple[Sample, tuple[Scale, ...],
         typical = np.zeros(len(labels))
     scales = tuple(map(Scale.of, table.axes, typical[:d]))
     converters[:d] = [scale.as_float for scale in scales]
+    for column in table.widths:
+        converters[d] = _as_lengths(column, scales[0])
     if table.weighted and typical[-1] and not 1e-20 < typical[-1] < 1e20:
         # Only their ratios matter, and their squares must stay in range.
         converters[-1] = partial(_rescaled, -int(np.frexp(typical[-1])[1]))
     sample = sample.prepared(converters=tuple(converters))
     return sample, scales, typical[d : d + n_responses]
+
+
+def _as_lengths(widths: Column, scale: Scale) -> Callable[[np.ndarray], np.ndarray]:
+    kind = kind_of(widths.dtype)
+    if kind == "datetime" or (kind == "timedelta" and scale.kind == "number"):
+        wanted = "numbers" if scale.kind == "number" else "durations or seconds"
+        raise InputError(f"point_bandwidth must be {wanted}, but it holds {widths.dtype}.")
+    if not (scale.units and unit_text(widths.unit)):
+        return as_float
+    return chained(conversion(widths.unit, scale.units, "point_bandwidth", True), as_float)
 
 
 def _typical_row(weighted: bool, block: Sequence[np.ndarray]) -> np.ndarray | None:

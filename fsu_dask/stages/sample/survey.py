@@ -30,6 +30,11 @@ class Survey:
     def n_points(self) -> int | None:
         return self.sample.n_rows if self.summary is None else self.summary.n
 
+    @property
+    def transform(self) -> np.ndarray:
+        """From the input's columns to the axes."""
+        return np.eye(len(self.boundaries)) if self.rotation is None else self.rotation.transform
+
     def extent(self, axis: int) -> tuple[float, float] | None:
         if self.summary is None:
             return None
@@ -43,7 +48,8 @@ def survey_sample(job: Job) -> Survey:
     weighted = table.weighted
     boundaries = tuple(_given_boundary(axis) for axis in axes)
     sample = sample.prepared(boundaries=boundaries)
-    if sample.lazy and not options.rotated and all(_is_settled(a, options) for a in axes):
+    needs_summary = options.rotated or options.robust or options.at or options.point_bandwidth
+    if sample.lazy and not needs_summary and all(_is_settled(a, options) for a in axes):
         return Survey(sample, None, boundaries, None, 0)
 
     rotation, n_dropped = None, 0

@@ -12,7 +12,12 @@ from fsu_dask.stages.solve.lasso import fit_lasso
 from fsu_dask.stages.solve.lean import kept_share, n_terms
 from fsu_dask.stages.solve.least_squares import Equations, Fits, FitUnits, fit_polynomials
 from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Units, Variable, grouped
-from fsu_dask.stages.sums.channels import Channel, Channels, kernel_sum, squared_weights
+from fsu_dask.stages.sums.channels import (
+    Channel,
+    KernelChannels,
+    kernel_sum,
+    squared_weights,
+)
 from fsu_dask.stages.sweep.split import Variables
 
 
@@ -40,10 +45,11 @@ class LocalFit(Statistic):
         estimate, degree = out["estimate"].reshape(n, -1), out["degree"].reshape(-1)
         fits = Fits(estimate, gradient, degree, np.empty(n), sums.solutions, keeps)
         units = FitUnits(
-            np.array(sums.shape),
+            np.array([len(z) for z in sums.places.points]),
             _scales(sums),
             np.ascontiguousarray(solver.transform),
             solver.response_centres,
+            sums.places.scattered,
         )
         fit_polynomials(sums.values, equations, units, fits)
         if model.lasso:
@@ -59,7 +65,7 @@ def _per_length(units: Units) -> dict[str, str]:
 
 
 @lru_cache(maxsize=16)
-def _equations(channels: Channels) -> Equations:
+def _equations(channels: KernelChannels) -> Equations:
     model, place = channels.model, channels.place
     powers = np.array(monomials(model.n_axes, model.degree), np.int64)
     gram = [[place(both) for both in (powers + row).tolist()] for row in powers]
@@ -73,13 +79,13 @@ def _equations(channels: Channels) -> Equations:
 def _scales(sums: KernelSums) -> np.ndarray:
     """`1 / h` and the largest `|u|` of any point, along each axis in turn."""
     rows, solver = [], sums.solver
-    for k, (axis, z) in enumerate(zip(solver.axes, sums.points, strict=True)):
+    for k, (extent, z) in enumerate(zip(solver.extents, sums.places.points, strict=True)):
         rows.append(np.ones((2, len(z))))
         per_unit, reach = rows[-1]
-        per_unit /= sums.widths[k]
-        if solver.boundaries[k].kind == "open" and axis.n_cells:
+        per_unit /= sums.places.widths[k]
+        if solver.boundaries[k].kind == "open" and extent is not None:
             with np.errstate(over="ignore"):
-                farthest = np.maximum(z - axis.low[0], axis.high[-1] - z)
+                farthest = np.maximum(z - extent[0], extent[1] - z)
                 np.minimum(farthest * per_unit, 1, out=reach)
     return np.hstack(rows) if len(rows) > 1 else rows[0]
 
@@ -89,8 +95,9 @@ def _refit_by_lasso(sums: KernelSums, equations: Equations, units: FitUnits, fit
     fit_lasso(sums.values, equations, n_terms(model, fits.degree), model.lasso, fits.solutions)
     fitted = fits.solutions[:, :-1]
     np.add(fitted[..., 0], units.centres, out=fits.estimate, where=has_slopes)
-    per_axis = np.split(units.scales[0], np.cumsum(sums.shape)[:-1])
-    per_unit = np.stack(np.meshgrid(*per_axis, indexing="ij"), -1).reshape(-1, 1, d)
+    per_axis = np.split(units.scales[0], np.cumsum(units.shape)[:-1])
+    per_place = per_axis if units.scattered else np.meshgrid(*per_axis, indexing="ij")
+    per_unit = np.stack(per_place, -1).reshape(-1, 1, d)
     slopes = np.einsum("prk,kj->prj", fitted[..., 1 : d + 1] * per_unit, units.transform)
     np.copyto(fits.gradient, slopes, where=has_slopes[..., None])
 

@@ -20,7 +20,7 @@ from fsu_dask.simd.lanes import (
     store,
     store_some,
 )
-from fsu_dask.simd.tiles import new_tile, read_tile
+from fsu_dask.simd.tiles import load_first, new_tile, read_tile
 
 LEAST_MASS = 1e-280  # below this, products of sums underflow
 
@@ -43,6 +43,7 @@ class FitUnits(NamedTuple):
     scales: np.ndarray  # the rows `1 / h` and the largest `|u|`, along each axis in turn
     transform: np.ndarray
     centres: np.ndarray
+    scattered: bool  # there is no grid, and each axis has scales for every point
 
 
 class Fits(NamedTuple):
@@ -110,7 +111,13 @@ def _fit_tiles(
         for lane in range(WIDTH):
             set_item(lanes, lane, (first + smaller(lane, n_lanes - 1)) * n_channels)
         read_tile(sums, lanes, n_channels, tile)
-        _next_scales(units.shape, units.scales, index, n_lanes, per_unit, reach)
+        if units.scattered:
+            for k in range(len(index)):
+                at, reaches = k * n_points + first, units.scales.shape[1]
+                _set(per_unit, k, load_first(units.scales, at, n_lanes))
+                _set(reach, k, load_first(units.scales, reaches + at, n_lanes))
+        else:
+            _next_scales(units.shape, units.scales, index, n_lanes, per_unit, reach)
         used = _factorise(tile, equations, order, reach, factors)
         lean = splat(0.0)
         for i in range(1, n):

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,7 +14,12 @@ from fsu_dask.stages.solve.density import per_volume
 from fsu_dask.stages.solve.lean import n_terms
 from fsu_dask.stages.solve.sandwich import sandwich_variance
 from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Units, Variable
-from fsu_dask.stages.sums.channels import Channel, Channels, kernel_sum, squared_weights
+from fsu_dask.stages.sums.channels import (
+    Channel,
+    KernelChannels,
+    kernel_sum,
+    squared_weights,
+)
 from fsu_dask.stages.sweep.split import Variables
 
 
@@ -67,7 +72,7 @@ def _as_response(units: Units) -> dict[str, str]:
 
 
 @lru_cache(maxsize=16)
-def _sandwich(channels: Channels) -> tuple[np.ndarray, np.ndarray]:
+def _sandwich(channels: KernelChannels) -> tuple[np.ndarray, np.ndarray]:
     model = channels.model
     terms = monomials(model.n_axes, 4 * model.degree)
     place = {powers: index for index, powers in enumerate(terms)}
@@ -86,8 +91,8 @@ def _square_factor(model: Model) -> int:
 
 
 def _image_factor(sums: KernelSums) -> np.ndarray:
-    axes = zip(sums.points, sums.widths, sums.solver.boundaries, strict=True)
-    return reduce(np.multiply.outer, [_shared_noise(sums.model.kernel, *axis) for axis in axes])
+    axes = zip(sums.places.points, sums.places.widths, sums.solver.boundaries, strict=True)
+    return sums.places.product(_shared_noise(sums.model.kernel, *axis) for axis in axes)
 
 
 def _shared_noise(kernel: Kernel, z: np.ndarray, h: np.ndarray, boundary: Boundary) -> np.ndarray:
@@ -99,6 +104,7 @@ def _shared_noise(kernel: Kernel, z: np.ndarray, h: np.ndarray, boundary: Bounda
     near = np.flatnonzero((z - reach < boundary.low) | (z + reach > boundary.high))
     if boundary.kind == "periodic":
         near = np.flatnonzero(2 * reach > boundary.high - boundary.low)
+    near = near[np.argsort(z[near])]
     for some in np.array_split(near, len(near) // 1024 + 1) if len(near) else ():
         centre, width, most = z[some, None], h[some, None], 2 * reach[some].max()
         low, high, shared = z[some[0]], z[some[-1]], np.zeros(len(some))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.cells import Axis
-from fsu_dask.stages.sums.channels import Channel, Channels, kernel_sum
+from fsu_dask.stages.sums.channels import Channel, KernelChannels, kernel_sum
 from fsu_dask.stages.sweep.split import Region, Variables
 
 
@@ -24,11 +24,11 @@ class Units(NamedTuple):
 class Variable(NamedTuple):
     name: str
     dtype: type = float
-    dims: tuple[Literal["response", "axis"], ...] = ()  # after those of the grid
+    dims: tuple[Literal["response", "axis"], ...] = ()  # after those of the places
     attrs: Callable[[Units], Mapping[str, str]] | None = None
 
     def shape(self, model: Model) -> tuple[int, ...]:
-        """At one grid point."""
+        """At one place."""
         return tuple(model.n_axes if dim == "axis" else model.n_responses for dim in self.dims)
 
 
@@ -50,12 +50,15 @@ class Statistic:
         raise NotImplementedError
 
 
-class Outputs(NamedTuple):
+_Channels = TypeVar("_Channels", bound=KernelChannels, covariant=True)
+
+
+class Outputs(NamedTuple, Generic[_Channels]):
     """What a job's statistics need and give."""
 
     statistics: tuple[Statistic, ...]
     variables: list[Variable]
-    channels: Channels
+    channels: _Channels
 
     @property
     def keeps_solutions(self) -> bool:
@@ -63,39 +66,63 @@ class Outputs(NamedTuple):
         return is_used or bool(self.channels.model.lasso)
 
 
+class Places(NamedTuple):
+    """Where sums were taken: on the grid of these axes, or at one `scattered` point per entry."""
+
+    points: Sequence[np.ndarray]
+    widths: Sequence[np.ndarray]
+    scattered: bool = False
+
+    def product(self, factors: Iterable[np.ndarray]) -> np.ndarray:
+        """At each place, the product of a factor from each axis."""
+        return reduce(np.multiply if self.scattered else np.multiply.outer, factors)
+
+
 @dataclass(frozen=True)
 class Solver:
-    outputs: Outputs
+    outputs: Outputs[KernelChannels]
     options: Options
-    axes: Sequence[Axis]
+    extents: Sequence[tuple[float, float] | None]  # of the summed rows along each axis, if known
     boundaries: Sequence[Boundary]
-    transform: np.ndarray  # from the input's columns to `axes`
+    transform: np.ndarray  # from the input's columns to the axes
     response_centres: np.ndarray
-    weight: float  # Σ w
-    squared_weight: float  # Σ w²
+    weight: float | np.ndarray  # Σ w, or that for each place
+    squared_weight: float | np.ndarray  # Σ w²
 
     def allocate(self, shape: tuple[int, ...]) -> Variables:
         _, variables, channels = self.outputs
         return {v.name: np.empty(shape + v.shape(channels.model), v.dtype) for v in variables}
 
-    def fill(self, out: Variables, sums: np.ndarray, region: Region) -> None:
-        """Write the variables of a region, whose kernel sums are `sums[point, channel]`."""
-        own = KernelSums(self, sums, region)
+    def finish(self, out: Variables, sums: np.ndarray, places: Places) -> None:
+        """Write the variables of some places, whose kernel sums are `sums[place, channel]`."""
+        own = KernelSums(self, sums, places)
         for statistic in self.outputs.statistics:
             statistic.finish(own, out)
 
 
+@dataclass(frozen=True)
+class GridSolver:
+    solver: Solver
+    axes: Sequence[Axis]
+
+    def allocate(self, shape: tuple[int, ...]) -> Variables:
+        return self.solver.allocate(shape)
+
+    def fill(self, out: Variables, sums: np.ndarray, region: Region) -> None:
+        parts = list(zip(self.axes, region, strict=True))
+        places = Places([a.grid[own] for a, own in parts], [a.bandwidth[own] for a, own in parts])
+        self.solver.finish(out, sums, places)
+
+
 class KernelSums:
-    """The sums of a region of the grid, and what several statistics derive from them."""
+    """The sums of some places, and what several statistics derive from them."""
 
     solutions: np.ndarray  # left by the fit: see `Fits`
 
-    def __init__(self, solver: Solver, values: np.ndarray, region: Region) -> None:
+    def __init__(self, solver: Solver, values: np.ndarray, places: Places) -> None:
         self.solver, self.values, self.channels = solver, values, solver.outputs.channels
-        self.model = self.channels.model
-        self.points = [axis.grid[part] for axis, part in zip(solver.axes, region, strict=True)]
-        self.widths = [axis.bandwidth[part] for axis, part in zip(solver.axes, region, strict=True)]
-        self.shape = tuple(map(len, self.points))
+        self.model, self.places = self.channels.model, places
+        self.shape = (len(values),) if places.scattered else tuple(map(len, places.points))
 
     def __getitem__(self, channel: Channel) -> np.ndarray:
         return self.values[:, self.channels.outputs[channel]].reshape(self.shape)
@@ -115,8 +142,8 @@ class KernelSums:
         d, peak = self.model.n_axes, self.model.kernel.peak
         scale = peak / (d * 2 ** (d - 1)) if self.model.additive else peak**d
         scale *= abs(np.linalg.det(self.solver.transform))
-        first, *others = (1 / h for h in self.widths)
-        return reduce(np.multiply.outer, [first * scale, *others])
+        first, *others = (1 / h for h in self.places.widths)
+        return self.places.product([first * scale, *others])
 
 
 def grouped(units: str) -> str:

@@ -24,6 +24,8 @@ def watch_for_wild(job: Job, variables: dict[str, Any], summary: Summary) -> dic
     estimate, (low, high) = variables["estimate"], summary.support[job.model.n_axes :].T
     slack = (high / 2 - low / 2) + _ROUNDING * np.maximum(-low, high)
     limits = low - slack, high + slack
+    if not estimate.size:
+        return variables
     if isinstance(estimate, np.ndarray):
 
         def is_wild(rows: slice) -> bool:

@@ -52,7 +52,9 @@ class Buckets:
         cumulative = np.cumsum(masses)
         return np.searchsorted(cumulative, _just_below(QUARTILES * cumulative[-1]))
 
-    def deciding_neighbors(self, grid: np.ndarray, k: int, boundary: Boundary) -> np.ndarray:
+    def deciding_neighbors(
+        self, grid: np.ndarray, k: int, boundary: Boundary, or_between: bool = False
+    ) -> np.ndarray:
         """The buckets that may hold the `k`-th nearest point of a grid point, or the next one."""
         if self.counts is None or 8 * len(grid) > len(self.low):
             return np.arange(len(self.low))
@@ -70,13 +72,16 @@ class Buckets:
         least, most = radius(high, low), radius(low, high)
         change = np.zeros(len(low) + 1, np.int64)
         for near, far in ((grid - most, grid - least), (grid + least, grid + most)):
+            if or_between:  # either end of a window moves only one way with its centre
+                near, far = near[:1], far[-1:]
             np.add.at(change, np.maximum(np.searchsorted(high, near) - 2, 0), 1)
             np.add.at(change, np.minimum(np.searchsorted(low, far, "right") + 2, len(low)), -1)
         return np.unique(source[np.cumsum(change[:-1]) > 0])
 
     def neighbor_bandwidths(
-        self, grid: np.ndarray, k: int, boundary: Boundary, resources: Resources | None = None
-    ) -> np.ndarray:
+        self, grid: np.ndarray, k: int, boundary: Boundary, resources: Resources | None = None,
+        n_own: int = 0,
+    ) -> np.ndarray:  # fmt: skip
         """Exact once the deciding buckets are resolved: the others only count."""
         values, counts = self.low, self.counts
         if boundary.kind != "open":
@@ -88,7 +93,7 @@ class Buckets:
         ranked = Ranked(values, n, counts is not None, ends)
 
         def fill(part: slice) -> None:
-            neighbor_bandwidths(ranked, grid[part], k, result[part])
+            neighbor_bandwidths(ranked, grid[part], k, n_own, result[part])
 
         if resources is None:
             fill(slice(None))

@@ -47,9 +47,14 @@ def _farther(ranked: Ranked, rank: int, way: int, z: float, r: float) -> float:
 
 
 @compiled
-def neighbor_bandwidths(ranked: Ranked, grid: np.ndarray, k: int, result: np.ndarray) -> None:
-    """For each sorted grid point, the `h` midway between its `k`-th and next farther point."""
-    first, n = 0, ranked.n
+def neighbor_bandwidths(
+    ranked: Ranked, grid: np.ndarray, k: int, n_own: int, result: np.ndarray
+) -> None:
+    """For each sorted grid point, the `h` midway between its `k`-th and next farther point.
+
+    `n_own` points lie on each grid point, and don't count.
+    """
+    first, n, k = 0, ranked.n, k + n_own
     for point in range(len(grid)):
         z = grid[point]
         # Slide the k points right while that brings in a nearer point than it lets go.
@@ -69,7 +74,7 @@ def neighbor_bandwidths(ranked: Ranked, grid: np.ndarray, k: int, result: np.nda
         after = _farther(ranked, first + k, 1, z, r)
         beyond = min(z - before, after - z)
         # If no point is farther, go half the mean spacing beyond the last.
-        h = r + (beyond - r) / 2 if beyond < np.inf else r + r / (2 * n)
+        h = r + (beyond - r) / 2 if beyond < np.inf else r + r / (2 * (n - n_own))
         if r > 0 and (z - h <= before or z + h >= after):  # the midpoint rounded to the next point
             h = r
         step = h * 2.0**-52

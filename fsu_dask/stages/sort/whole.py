@@ -59,15 +59,34 @@ def sorted_run(runs: Sequence[Run], out: np.ndarray | None = None) -> Run:
 
 def sorted_rows(points: np.ndarray) -> np.ndarray:
     """In the order of the first column."""
-    # With the row's number in place of the last bits, a plain sort does for the slower `argsort`.
-    values, mask = points[:, 0], (1 << len(points).bit_length()) - 1
+    rows = points.take(_nearly_in_order(points[:, 0]), axis=0)
+    return rows if _rises(rows[:, 0]) else rows.take(np.argsort(rows[:, 0], kind="stable"), axis=0)
+
+
+def sorted_order(values: np.ndarray) -> np.ndarray:
+    """`np.argsort`, for finite values."""
+    order = _nearly_in_order(values)
+    return order if _rises(ordered := values[order]) else order[np.argsort(ordered, kind="stable")]
+
+
+def in_first_order(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Undo taking rows in this `order`."""
+    restored = np.empty_like(values)
+    restored[order] = values
+    return restored
+
+
+def _nearly_in_order(values: np.ndarray) -> np.ndarray:
+    """With each value's place for its last bits, a plain sort does for the slower `argsort`."""
+    mask = (1 << len(values).bit_length()) - 1
     with np.errstate(over="ignore"):
-        keys = (values - values.min()).view(np.int64) & ~mask | np.arange(len(points))
+        keys = (values - values.min(initial=np.inf)).view(np.int64) & ~mask | np.arange(len(values))
     keys.sort()
-    rows = points.take(keys & mask, axis=0)
-    if (rows[1:, 0] < rows[:-1, 0]).any():  # those bits mattered, but little is left to do
-        return rows.take(np.argsort(rows[:, 0], kind="stable"), axis=0)
-    return rows
+    return keys & mask
+
+
+def _rises(values: np.ndarray) -> bool:
+    return not (values[1:] < values[:-1]).any()
 
 
 def _sorted_and_cut(pieces: Sequence[Run], splitters: np.ndarray) -> tuple[Run, np.ndarray]:

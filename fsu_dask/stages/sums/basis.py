@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.spec.kernels.family import Kernel
-from fsu_dask.stages.partition.cells import WindowPiece
+from fsu_dask.stages.partition.pieces import WindowPiece
 from fsu_dask.stages.sums.coefficients import Coefficients
 from fsu_dask.stages.sums.envelopes import FARTHEST
 

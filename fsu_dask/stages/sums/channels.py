@@ -43,13 +43,24 @@ def squared_weights(model: Model) -> Channel:
     return kernel_sum(model, kernel_power=2)._replace(kernel_power=1)
 
 
-class Channels:
-    """The channels before and after each axis is swept, from the last axis to the first."""
+class KernelChannels:
+    """The kernel sums that a job's statistics take."""
 
     def __init__(self, model: Model, outputs: Iterable[Channel]) -> None:
         self.model = model
-        wanted = list(dict.fromkeys(outputs))
-        self.outputs = {channel: index for index, channel in enumerate(wanted)}
+        self.outputs = {channel: index for index, channel in enumerate(dict.fromkeys(outputs))}
+
+    def place(self, *term: Any) -> int:
+        """Where `kernel_sum(model, *term)` is among the outputs, or 0 if nothing asked for it."""
+        return self.outputs.get(kernel_sum(self.model, *term), 0)
+
+
+class Channels(KernelChannels):
+    """The channels before and after each axis is swept, from the last axis to the first."""
+
+    def __init__(self, model: Model, outputs: Iterable[Channel], most: int = MAX_CHANNELS) -> None:
+        super().__init__(model, outputs)
+        wanted, self._most = list(self.outputs), most
         integrands = dict.fromkeys(
             Integrand(r, power)
             for channel in wanted
@@ -58,9 +69,9 @@ class Channels:
         )
         self.basis = Basis(model.kernel, list(integrands), model.additive, model.series_length)
         if model.series_length:  # these two are known without listing the channels, which is slow
-            _check_count(math.comb(model.series_length - 1 + model.n_axes, model.n_axes))
+            self._check_count(math.comb(model.series_length - 1 + model.n_axes, model.n_axes))
         elif not model.additive:
-            _check_count(len(self.basis.parts[Integrand(1, 0)]) ** model.n_axes)
+            self._check_count(len(self.basis.parts[Integrand(1, 0)]) ** model.n_axes)
         self._highest_order = model.series_length - 1 + max(sum(c.factors) for c in wanted)
         self.wirings: list[AxisWiring] = []
         for axis in range(model.n_axes):
@@ -71,9 +82,12 @@ class Channels:
         self.merge_swept = AxisWiring.joining(self.wirings[0].shift, self.wirings[0].counted)
         self._write_recipe(wanted)
 
-    def place(self, *term: Any) -> int:
-        """Where `kernel_sum(model, *term)` is among the outputs, or 0 if nothing asked for it."""
-        return self.outputs.get(kernel_sum(self.model, *term), 0)
+    def _check_count(self, n_channels: int) -> None:
+        if n_channels > self._most:
+            raise InputError(
+                f"This job needs over {self._most:,} sums per cell. Use fewer axes, a lower "
+                'degree, or a simpler kernel such as "epanechnikov" with combine="additive".'
+            )
 
     def _kernel_powers(self, total: int, is_last: bool) -> Sequence[int]:
         """The powers of this axis's kernel that go into a power of the combined one."""
@@ -99,7 +113,7 @@ class Channels:
                     index = inputs.setdefault(source, len(inputs))
                     terms.append((basis.weight_rows[integrand, element], index))
             rows.append(terms)
-            _check_count(len(inputs))
+            self._check_count(len(inputs))
         if axis and is_last and len(inputs) % 4 == 3:
             # It stays zero. With it a point takes fewer additions, and fewer cache lines.
             inputs[count._replace(kernel_power=-1)] = len(inputs)
@@ -156,11 +170,3 @@ class Channels:
         centres = np.concatenate([np.zeros(self.model.n_axes), response_centres, [0.0]])
         own = Envelopes(np.array(envelopes, np.int64), np.array(rates, float)) if rates else None
         return Recipe(self._n_rows, self._products, centres, own)
-
-
-def _check_count(n_channels: int) -> None:
-    if n_channels > MAX_CHANNELS:
-        raise InputError(
-            f"This job needs over {MAX_CHANNELS:,} sums per cell. Use fewer axes, a lower "
-            'degree, or a simpler kernel such as "epanechnikov" with combine="additive".'
-        )

@@ -11,7 +11,7 @@ from fsu_dask.errors import InputError
 from fsu_dask.runtime.exchange import Cuts, Exchange
 from fsu_dask.runtime.graph import Graph, listed
 from fsu_dask.runtime.parts import even_slices
-from fsu_dask.runtime.resources import MIB
+from fsu_dask.runtime.shuffle import add_spool
 from fsu_dask.runtime.spool import Spool, Stored, rows_of
 from fsu_dask.simd.columns import Columns, grouped_by_cell, route
 from fsu_dask.stages.partition.slabs import Schedule
@@ -35,8 +35,7 @@ def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
     """For each slab, the task that gives its parcel, or everything that is `Routed`."""
     edges, resources = graph.share(schedule.shares.slab_edges), sample.resources
     if resources.shared_memory:
-        allowance = resources.memory // 4
-        spool = graph.add("plan", Spool, min(allowance, 256 * MIB) if sample.lazy else allowance)
+        spool = add_spool(graph, resources, sample.lazy)
         # Points that stay in memory, for slabs of equal work, are best added by each slab's task.
         may_sum = not (sample.resident and schedule.shares.is_even)
         routed = sample.map_groups(graph, "reduce", _route, tensor, edges, spool, may_sum)

@@ -6,7 +6,7 @@ large, that is done in waves of a few slabs, and the blocks add up what each wav
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -49,9 +49,9 @@ class ByLines(Split):
                 for slab in range(own.start, own.stop)
             ]
             cells, is_last = graph.add("sweep-join", SweptCells, *slabs), own is self._waves[-1]
-            step, argument = (ByLines.block, into) if is_last else (ByLines.add_wave, wave)
+            step = ByLines.block if is_last else partial(ByLines.add_wave, wave=wave)
             tasks = [
-                graph.add("sweep", step, shared, number, argument, cells, earlier)
+                graph.add("sweep", step, shared, number, into, cells, earlier)
                 for number, earlier in enumerate(tasks)
             ]
             gates += [] if is_last else [graph.add("sweep-join", _wait_for, *tasks)]
@@ -88,12 +88,13 @@ class ByLines(Split):
         return [np.concatenate([run[:, a:b] for run in runs]) for a, b in pairwise(tiles.tolist())]
 
     def add_wave(
-        self, number: int, wave: int, cells: SweptCells, earlier: np.ndarray | None
-    ) -> np.ndarray:
-        """A block's kernel sums so far. The `earlier` ones stay as they are, for a retry."""
+        self, number: int, into: Variables | None, cells: SweptCells, earlier: np.ndarray | None,
+        wave: int,
+    ) -> np.ndarray:  # fmt: skip
+        """A block's kernel sums so far."""
         shape, first_tile = shape_of(self.regions[number]), int(self._first_tiles[number])
         size = math.prod(shape), len(self.sweeper.channels.outputs)
-        sums = np.zeros(size) if earlier is None else earlier.copy()
+        sums = np.zeros(size) if earlier is None else _to_add_to(earlier, into)
         with self.sweeper.workspace.turn():
             self.sweeper.sweep_outer(cells, self._programs[wave], shape, sums, first_tile)
         return sums
@@ -108,9 +109,14 @@ class ByLines(Split):
             cells, first_tile = SweptCells(cells), 0
         with self.sweeper.workspace.turn():
             program, shape = self._programs[-1], shape_of(region)
-            sums = self.sweeper.empty_sums(shape) if earlier is None else earlier.copy()
+            sums = self.sweeper.empty_sums(shape) if earlier is None else _to_add_to(earlier, into)
             self.sweeper.sweep_outer(cells, program, shape, sums, first_tile)
             return self.finish(sums, region, into)
+
+
+def _to_add_to(earlier: np.ndarray, into: Variables | None) -> np.ndarray:
+    """Workers may retry a task of a lazy result. Whole arrays are filled here, and only once."""
+    return earlier.copy() if into is None else earlier
 
 
 def _wait_for(*_sums: np.ndarray) -> None:

@@ -84,14 +84,9 @@ def _lazy_tasks(split: Split, sums: BoxSums, places: np.ndarray | None) -> list[
 
 def _lazy(split: Split, sums: BoxSums, places: np.ndarray | None) -> dict[str, Any]:
     """Dask arrays of the variables, with the outermost axis taken at `places` if given."""
-    import dask.array as da
-
     graph, tasks, chunks = sums.graph, _lazy_tasks(split, sums, places), sums.schedule.shares.chunks
     arrays, shared = {}, graph.tasks_for(tasks)
     for name, empty in split.solver.allocate((0,) * len(chunks)).items():
-        own_chunks = *chunks, *((size,) for size in empty.shape[len(chunks) :])
-        own, label = dict(shared), f"fsu-{name}-{graph.token}"
-        for index, task in zip(np.ndindex(*map(len, own_chunks)), tasks, strict=True):
-            own[label, *index] = Task((label, *index), operator.getitem, task, name)
-        arrays[name] = da.Array(graph.for_later(label, own), label, own_chunks, dtype=empty.dtype)
+        blocks = [Task(None, operator.getitem, task, name) for task in tasks]
+        arrays[name] = graph.lazy_array(name, blocks, chunks, empty, shared)
     return arrays

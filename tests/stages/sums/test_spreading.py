@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from machines import NO_OVERHEADS, cluster, planned_for, workstation
 
 import fsu_dask as fsu
-from fsu_dask.pipeline import plan_job
+from fsu_dask.jobs.running import plan_job
 from fsu_dask.stages.partition import nodes
 from fsu_dask.stages.sums import spreading
 

@@ -8,7 +8,7 @@ from hard_inputs import around_edges
 from numpy.testing import assert_allclose
 
 import fsu_dask as fsu
-from fsu_dask.pipeline import plan_job
+from fsu_dask.jobs.running import plan_job
 from fsu_dask.planning import scheduling, shares
 
 

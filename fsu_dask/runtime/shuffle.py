@@ -1,0 +1,72 @@
+"""Records from many tasks to many others: through a spool on threads, and else by an exchange."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from fsu_dask.runtime.exchange import Cuts, Exchange
+from fsu_dask.runtime.graph import Graph, listed
+from fsu_dask.runtime.resources import MIB, Resources
+from fsu_dask.runtime.spool import Spool, Stored, rows_of
+
+Pieces = list[Stored]  # a target's records, in the order of their senders
+
+
+class Dealt(NamedTuple):
+    records: Stored  # [record, field], in the order of the targets
+    starts: Sequence[int]  # of each target's records, and then their number
+
+
+def add_spool(graph: Graph, resources: Resources, is_lazy: bool) -> TaskRef | None:
+    if not resources.shared_memory:
+        return None
+    allowance = resources.memory // 4
+    return graph.add("plan", Spool, min(allowance, 256 * MIB) if is_lazy else allowance)
+
+
+def add_shuffle(
+    graph: Graph, kind: str, senders: Sequence[Any], n_targets: int, spool: TaskRef | None
+) -> list[TaskRef]:
+    """A task with each target's `Pieces`, from tasks that each give what they have `Dealt`."""
+    if spool is not None:
+        sent = [graph.add(kind, _spooled, sender, spool) for sender in senders]
+        every = graph.add(f"{kind}-join", listed, *sent)
+        return [graph.add(f"{kind}-take", _take, every, target) for target in range(n_targets)]
+    exchange = Exchange(n_targets)
+    dealt = [graph.add(kind, _deal_first, exchange.first_cuts, sender) for sender in senders]
+    bands = exchange.deliver(graph, kind, dealt, _deal)
+    return [graph.add(f"{kind}-take", _take_band, band) for band in bands]
+
+
+def records_in(pieces: Pieces) -> np.ndarray:
+    return np.asarray(pieces[0]) if len(pieces) == 1 else np.concatenate(pieces)
+
+
+def _spooled(dealt: Dealt, spool: Spool) -> Dealt:
+    return Dealt(spool.keep(dealt.records), dealt.starts)
+
+
+def _take(every: Sequence[Dealt], target: int) -> Pieces:
+    pieces = [
+        rows_of(records, starts[target], starts[target + 1])
+        for records, starts in every
+        if starts[target] < starts[target + 1]
+    ]
+    return pieces or [np.empty((0, every[0].records.shape[1]))]
+
+
+def _deal_first(cuts: Cuts, dealt: Dealt) -> list[list[np.ndarray]]:
+    return _deal(cuts, np.split(np.asarray(dealt.records), dealt.starts[1:-1]))
+
+
+def _deal(cuts: Cuts, *bands: list[np.ndarray]) -> list[list[np.ndarray]]:
+    """A band is a list with each of its targets' records."""
+    joined = [np.concatenate(own) for own in zip(*bands, strict=True)]
+    return [joined[first - cuts[0] : end - cuts[0]] for first, end in pairwise(cuts)]
+
+
+def _take_band(band: list[np.ndarray]) -> Pieces:
+    return list(band)

@@ -1,0 +1,1 @@
+"""Exact values at scattered points, which take the place of the partition and the sweep."""

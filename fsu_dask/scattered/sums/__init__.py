@@ -1,0 +1,1 @@
+"""The kernel sums of some points over some rows, within one task."""

@@ -1,0 +1,125 @@
+"""The kernel sums of some points, each by the cheapest way that is exact."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fsu_dask.scattered.sums.direct import Direct, Profile
+from fsu_dask.scattered.sums.frames import Frames, row_length
+from fsu_dask.scattered.sums.framing import choose_frames
+from fsu_dask.scattered.sums.proxies import GaussianSums
+from fsu_dask.scattered.sums.searching import nearest_rows
+from fsu_dask.scattered.sums.tree import Tree, tree_order
+from fsu_dask.scattered.sums.views import Probes, View, images_near, meetings, reach_of
+from fsu_dask.simd.arithmetic import LEAST_EXPONENT
+from fsu_dask.spec.boundary import Boundary, Image
+from fsu_dask.stages.sort.whole import sorted_order
+from fsu_dask.stages.sums.channels import Channels, KernelChannels
+
+Arranged = tuple[np.ndarray, ...]  # rows as a summer wants them, in arrays of float64
+NEGLIGIBLE = 40.0  # rows that weigh `exp(-this)` of a sum together are left out of it
+
+
+class Summer(Protocol):
+    def arrange(self, columns: Sequence[np.ndarray]) -> Arranged:
+        """From clean columns, and last the rows' numbers if any are to be left out."""
+
+    def add(self, sums: np.ndarray, probes: Probes, parts: Sequence[Arranged]) -> None:
+        """Add these rows to `sums[point, channel]`."""
+
+
+@dataclass(frozen=True)
+class TreeSummer:
+    channels: KernelChannels
+    boundaries: Sequence[Boundary]
+    response_centres: np.ndarray
+    units: np.ndarray  # typical bandwidths
+    weight: float  # of the whole sample
+    frame_memory: int
+
+    def arrange(self, columns: Sequence[np.ndarray]) -> Arranged:
+        model, columns = self.channels.model, list(columns)
+        for k, centre in enumerate(self.response_centres, model.n_axes):
+            columns[k] = columns[k] - centre
+        if model.weighted and not model.kernel.has_edges:  # such rows are then not even counted
+            kept = np.flatnonzero(columns[model.n_axes + model.n_responses])
+            columns = [column[kept] for column in columns]
+        tree = Tree.of(columns, self.units)
+        return tree.columns, tree.nodes.view(np.float64), tree.boxes
+
+    def add(self, sums: np.ndarray, probes: Probes, parts: Sequence[Arranged]) -> None:
+        model, tree = self.channels.model, tree_of(parts)
+        if not tree.n_rows:
+            return
+        own = (
+            np.full(len(sums), -1)
+            if probes.own is None
+            else places_of(probes.own, tree.columns[-1, : tree.n_rows])
+        )
+        masses = sums[:, self.channels.place()]
+        each_axis, reach = (
+            images_near(model, self.boundaries, probes),
+            reach_of(model, self._limits(masses)),
+        )
+        for images, near in meetings(probes, each_axis, reach, np.array(tree.extent)):
+            order, nodes = tree_order(probes.z.take(near, axis=1), self.units)
+            points = near[order]
+            z, h = probes.z.take(points, axis=1), probes.h.take(points, axis=1)
+            limit = self._limits(masses[points])
+            view = View.of(model, z, h, images, limit, own[points])
+            sums[points] += self._sums(tree, view, Probes(z, h, probes.own), images, nodes)
+
+    def _limits(self, masses: np.ndarray) -> np.ndarray:
+        """An endless kernel reaches as far as rows could still matter beside the sums so far."""
+        model = self.channels.model
+        if not model.kernel.is_endless:
+            return np.full(len(masses), -math.log(model.tolerance))
+        with np.errstate(divide="ignore"):
+            share = np.log(abs(masses)) - math.log(self.weight)
+        return np.minimum(NEGLIGIBLE - share, -LEAST_EXPONENT)
+
+    def _sums(
+        self, tree: Tree, view: View, probes: Probes, images: Sequence[Image], nodes: np.ndarray
+    ) -> np.ndarray:
+        channels, model, leaves_out = self.channels, self.channels.model, probes.own is not None
+        if model.kernel.is_endless:
+            rows, exponents = nearest_rows(tree, view, Profile.of(model).decay)
+            weights = tree.columns[model.n_axes + model.n_responses, rows] if model.weighted else 1
+            needed = (
+                exponents
+                + NEGLIGIBLE
+                + math.log(self.weight)
+                - np.log(np.where(rows < 0, 1, weights))
+            )
+            limit = np.where(rows < 0, 0, np.minimum(needed, view.limit))
+            view = View.of(model, probes.z, probes.h, images, limit, view.own)
+        direct = Direct(channels, tree, view)
+        if model.kernel.is_approximate:
+            return GaussianSums(direct, leaves_out).sums()
+        sums, every = np.empty((len(view.own), len(channels.outputs))), np.arange(len(view.own))
+        is_direct = np.ones(len(sums), bool)
+        if isinstance(channels, Channels):
+            most_rows = max(self.frame_memory // (8 * row_length(channels)), 1)
+            frames = Frames(channels, tree, view, probes.z, probes.h, images, most_rows)
+            for frame in choose_frames(frames, direct, nodes):
+                sums[frame], is_direct[frame] = frames.sums(every[frame]), False
+                if leaves_out:
+                    direct.leave_out(sums[frame], every[frame])
+        sums[is_direct] = direct.sums(every[is_direct])
+        return sums
+
+
+def tree_of(parts: Sequence[Arranged]) -> Tree:
+    return Tree.joined(
+        [Tree(columns, nodes.view(np.int64), boxes) for columns, nodes, boxes in parts]
+    )
+
+
+def places_of(wanted: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Where each wanted number is among distinct `numbers`, or -1."""
+    order = sorted_order(numbers)
+    places = order[np.searchsorted(numbers[order], wanted).clip(max=len(order) - 1)]
+    return np.where(numbers[places] == wanted, places, -1)

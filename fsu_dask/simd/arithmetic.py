@@ -1,0 +1,110 @@
+"""Exponentials, sums of rows and products of matrices, on one thread."""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.simd.lanes import (
+    LANES,
+    VECTOR,
+    WIDTH,
+    call_llvm,
+    instruction,
+    item,
+    load,
+    multiply_add,
+    smaller,
+    splat,
+    store,
+)
+
+ROW_STEP = 4  # a row's length is a multiple of this
+LEAST_EXPONENT = -708.0
+_LN2_HIGH, _LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
+
+
+@instruction(LANES)
+def exponential(builder: Any, x: Any) -> Any:
+    """For `x` below 700. It is zero below `LEAST_EXPONENT`."""
+
+    def constant(value: float) -> Any:
+        return ir.Constant(VECTOR, [value] * WIDTH)
+
+    def fused(*values: Any) -> Any:
+        return call_llvm(builder, "llvm.fmuladd.v8f64", VECTOR, *values)
+
+    nearest = fused(x, constant(1 / math.log(2)), constant(0.5))
+    octaves = call_llvm(builder, "llvm.floor.v8f64", VECTOR, nearest)
+    rest = fused(octaves, constant(-_LN2_LOW), fused(octaves, constant(-_LN2_HIGH), x))
+    series = constant(1 / math.factorial(12))
+    for power in range(11, -1, -1):
+        series = fused(series, rest, constant(1 / math.factorial(power)))
+    # Beside 2⁵², a whole number lies in the last bits. From there it moves into the exponent.
+    integers = ir.VectorType(ir.IntType(64), WIDTH)
+    biased = builder.bitcast(builder.fadd(octaves, constant(2.0**52 + 1023)), integers)
+    scale = builder.bitcast(builder.shl(biased, ir.Constant(integers, [52] * WIDTH)), VECTOR)
+    is_normal = builder.fcmp_ordered(">", x, constant(LEAST_EXPONENT))
+    return builder.select(is_normal, builder.fmul(series, scale), constant(0.0))
+
+
+@instruction(types.float64)
+def lane_sum(builder: Any, value: Any) -> Any:
+    lanes = [builder.extract_element(value, ir.IntType(32)(lane)) for lane in range(WIDTH)]
+    while (half := len(lanes) // 2) > 0:
+        lanes = [builder.fadd(*pair) for pair in zip(lanes[:half], lanes[half:], strict=True)]
+    return lanes[0]
+
+
+@instruction(types.none)
+def add_rows(builder: Any, target: Any, first: Any, second: Any, length: Any) -> None:
+    """Store the sum of two rows. All three are addresses."""
+    pointer, number = ir.VectorType(ir.DoubleType(), ROW_STEP).as_pointer(), ir.IntType(64)
+    size = builder.mul(length, number(8))
+    with cgutils.for_range_slice(builder, number(0), size, number(8 * ROW_STEP)) as (at, _):
+        out, *rows = (
+            builder.inttoptr(builder.add(a, at), pointer) for a in (target, first, second)
+        )
+        builder.store(builder.fadd(*(builder.load(row, align=8) for row in rows)), out, align=8)
+
+
+def matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`left @ right`, for which BLAS would start threads of its own."""
+    n_columns = right.shape[1]
+    padded = np.zeros((len(right), n_columns + -n_columns % WIDTH))
+    padded[:, :n_columns] = right
+    product = np.empty((len(left), padded.shape[1]))
+    _multiply(np.ascontiguousarray(left), padded, product)
+    return product[:, :n_columns]
+
+
+@in_place
+def _multiply(left: np.ndarray, right: np.ndarray, product: np.ndarray) -> None:
+    (n_rows, depth), width = left.shape, right.shape[1]
+    for column in range(0, width, WIDTH):
+        times_vectors(left, 0, n_rows, depth, right, column, width, product, column)
+
+
+@inlined
+def times_vectors(
+    matrix: np.ndarray, start: int, n_rows: int, depth: int, vectors: np.ndarray, first: int,
+    stride: int, target: np.ndarray, at: int,
+) -> None:  # fmt: skip
+    """`matrix[start:]` times `vectors[first:]` into `target[at:]`. Both lie `stride` apart."""
+    for a in range(0, n_rows, 4):  # spare rows repeat the last
+        b, c, d = smaller(a + 1, n_rows - 1), smaller(a + 2, n_rows - 1), smaller(a + 3, n_rows - 1)
+        of_a = of_b = of_c = of_d = splat(0.0)
+        for k in range(depth):
+            shared = load(vectors, first + k * stride)
+            of_a = multiply_add(splat(item(matrix, start + a * depth + k)), shared, of_a)
+            of_b = multiply_add(splat(item(matrix, start + b * depth + k)), shared, of_b)
+            of_c = multiply_add(splat(item(matrix, start + c * depth + k)), shared, of_c)
+            of_d = multiply_add(splat(item(matrix, start + d * depth + k)), shared, of_d)
+        store(target, at + a * stride, of_a)
+        store(target, at + b * stride, of_b)
+        store(target, at + c * stride, of_c)
+        store(target, at + d * stride, of_d)
