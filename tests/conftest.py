@@ -1,8 +1,17 @@
 """Settings shared by all tests."""
 
 import gc
+import os
 
 from hypothesis import HealthCheck, settings
+
+# For the tests' workers too. Their self-monitoring takes a share of a core, and nobody reads it.
+for name, value in {
+    "WORKER__PROFILE__ENABLED": "False",
+    "ADMIN__TICK__INTERVAL": "500ms",
+    "ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
+}.items():
+    os.environ.setdefault(f"DASK_DISTRIBUTED__{name}", value)
 
 # No deadline: the first example may have to wait for Numba to compile.
 settings.register_profile(

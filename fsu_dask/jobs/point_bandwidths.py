@@ -14,13 +14,16 @@ from fsu_dask.planning.memory import grid_sizes
 from fsu_dask.scattered.plan import PointPlan
 from fsu_dask.scattered.points import Points, complete_rows, given_points, numbered_rows
 from fsu_dask.selection.at_points import PointWindows, choose_windows
-from fsu_dask.selection.defaults.adapting import adapt_grids
+from fsu_dask.selection.defaults.spacing import stretched_points
 from fsu_dask.spec.boundary import LARGEST
-from fsu_dask.stages.partition.grids import Grid, make_grids
+from fsu_dask.stages.partition.grids import Grid, generated_grid, make_grids
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sample.job import Job
+from fsu_dask.stages.sample.spread import weighted_quartiles
 from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.sort.sorter import Sorter
+
+_LEAST_STEPS = 4  # of a uniform default grid, for each typical bandwidth
 
 
 class _Widths(NamedTuple):
@@ -97,16 +100,20 @@ def _of_chunk(chunk: Chunk, weighted: bool) -> _Widths:
 
 
 def _grid(job: Job, survey: Survey, sorter: Sorter, widths: _Widths, typical: np.ndarray) -> Grid:
-    """As for the typical bandwidth, but out to the ends of all the windows."""
-    (axis,), boundary = job.requests, survey.boundaries[0]
-    if axis.coordinates is None and job.options.spacing == "uniform":
-        low = max(widths.low, boundary.low, -LARGEST) if axis.low is None else axis.low
-        high = min(widths.high, boundary.high, LARGEST) if axis.high is None else axis.high
-        axis = replace(axis, low=low, high=high, adapts=axis.size is None)
-    else:
-        axis = replace(axis, adapts=False)
-    job = replace(job, requests=[axis])
-    (grid,) = make_grids(job, survey, sorter, grid_sizes(job, survey), [typical])
-    if axis.adapts:
-        (grid,), _ = adapt_grids(job, survey, sorter.previewer.preview(), [grid])
-    return grid
+    """As for the typical bandwidth, but out to all the windows' ends, and stretched if need be."""
+    (axis,), boundary, sizes = job.requests, survey.boundaries[0], grid_sizes(job, survey)
+    if axis.coordinates is not None or job.options.spacing != "uniform":
+        return make_grids(job, survey, sorter, sizes, [typical])[0]
+    low = max(widths.low, boundary.low, -LARGEST) if axis.low is None else axis.low
+    high = min(widths.high, boundary.high, LARGEST) if axis.high is None else axis.high
+    bounded = replace(job, requests=[replace(axis, low=low, high=high)])
+    (grid,) = make_grids(bounded, survey, sorter, sizes, [typical])
+    is_ours = axis.size is None and job.options.grid_total is None and boundary.kind != "periodic"
+    if not (is_ours and sizes[0] * typical[0] / _LEAST_STEPS < high - low < 1e300 * typical[0]):
+        return grid
+    preview = sorter.previewer.preview()
+    lower, upper = weighted_quartiles(preview.axes[0], preview.weights)
+    centre, spread = lower / 2 + upper / 2, max(upper / 2 - lower / 2, typical[0])
+    points = stretched_points(centre, spread, grid.points[[0, -1]], sizes[0])[0]
+    steps = np.maximum(np.gradient(points), typical)  # a tail's rows tend to be wide too
+    return replace(generated_grid(job, 0, points, steps, from_sample=False), stretched=True)

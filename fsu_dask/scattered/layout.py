@@ -37,13 +37,15 @@ class Layout(NamedTuple):
 
 def tile_points(
     outline: Outline, fields: Fields, outputs: Outputs[KernelChannels], units: np.ndarray,
-    rows: Sample, n_rows: int,
+    rows: Sample, n_rows: int, has_row_widths: bool,
 ) -> tuple[Tiling, bool, int]:  # fmt: skip
     """The tiles, whether the sample is to be streamed past them, and one tile's bytes."""
     d, resources, n_points = fields.n_axes, rows.resources, outline.n_points
     model = outputs.channels.model
     n_values = sum(math.prod(variable.shape(model)) for variable in outputs.variables)
     size = 8 * (2 * fields.widths.stop + 12 * d + 3 * len(outputs.channels.outputs) + 2 * n_values)
+    if has_row_widths:  # each channel is then a polynomial
+        size += 16 * len(outputs.channels.outputs) * len(model.kernel.terms[0])
     n_tiles = int(n_points * size / (_FOR_POINTS * resources.task_memory)) + 1
     is_cheap = _STREAMING_COST * n_points * len(rows.blocks) <= n_rows
     streams = n_tiles == 1 and is_cheap and len(rows.blocks) > 1

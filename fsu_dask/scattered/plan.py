@@ -104,7 +104,9 @@ def plan_points(
             job, model=replace(job.model, kernel=job.model.kernel.for_varying_bandwidths())
         )
     outputs = _outputs(job, summary.n * outline.n_points)
-    tiling, streams, task_bytes = tile_points(outline, fields, outputs, units, rows, summary.n)
+    tiling, streams, task_bytes = tile_points(
+        outline, fields, outputs, units, rows, summary.n, widest_row > 0
+    )
     row_tiling, steps = None, []
     if not streams:
         n_tiles, at_once = count_row_tiles(rows, summary.n)

@@ -10,12 +10,19 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from fsu_dask.errors import InputError
-from fsu_dask.runtime.graph import Graph
+from fsu_dask.runtime.graph import Graph, listed
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
 from fsu_dask.runtime.spool import Spool, Stored, kept
 from fsu_dask.scattered.outline import Heaviest
 from fsu_dask.scattered.plan import PointPlan
-from fsu_dask.scattered.points import BLOCK_STEP, Fields, Located, complete_rows, to_their_blocks
+from fsu_dask.scattered.points import (
+    BLOCK_STEP,
+    Fields,
+    Located,
+    Points,
+    complete_rows,
+    to_their_blocks,
+)
 from fsu_dask.scattered.sums.summing import Summer
 from fsu_dask.scattered.sums.views import Probes
 from fsu_dask.scattered.tiling import Tiling
@@ -148,12 +155,11 @@ def point_variables(plan: PointPlan) -> dict[str, Any]:
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     empties = _worker(plan).allocate(0)
     tasks = {name: [Task(None, operator.getitem, own, name) for own in blocks] for name in empties}
-    if plan.points.sample.lazy:  # they would wait in memory for the values
-        graph.tasks |= plan.points.sample.tasks
+    if plan.points.sample.lazy:
+        held = _add_held_columns(graph, plan.points, spool)
         for k, column in enumerate(plan.points.table.axes):
-            held = [graph.add("keep", _keep_column, b, k, spool) for b in plan.points.sample.blocks]
             empties[COLUMN.format(k)] = np.empty(0, column.dtype)
-            tasks[COLUMN.format(k)] = [Task(None, np.asarray, own, column.dtype) for own in held]
+            tasks[COLUMN.format(k)] = [Task(None, _column, own, k, column.dtype) for own in held]
     chunks = (plan.outline.block_rows,)
     return {name: graph.lazy_array(name, tasks[name], chunks, own) for name, own in empties.items()}
 
@@ -179,5 +185,21 @@ def _added(*parts: np.ndarray) -> np.ndarray:
     return sum(parts[1:], parts[0])
 
 
-def _keep_column(block: Sequence[np.ndarray], place: int, spool: Spool | None) -> Stored:
-    return kept(spool, np.ascontiguousarray(block[place]))
+def _add_held_columns(graph: Graph, points: Points, spool: TaskRef | None) -> list[TaskRef]:
+    """The points' own columns, which on threads would wait in memory for the values."""
+    graph.tasks |= points.sample.tasks
+    held = [
+        graph.add("keep", _keep, b, len(points.table.axes), spool) for b in points.sample.blocks
+    ]
+    if spool is None:
+        return held
+    every = graph.add("keep-join", listed, *held)  # or saving would fuse each with its write
+    return [graph.add("keep-take", operator.getitem, every, n) for n in range(len(held))]
+
+
+def _keep(block: Sequence[np.ndarray], n_axes: int, spool: Spool | None) -> list[Stored]:
+    return [kept(spool, np.ascontiguousarray(column)) for column in block[:n_axes]]
+
+
+def _column(held: Sequence[Stored], place: int, dtype: np.dtype) -> np.ndarray:
+    return np.asarray(held[place], dtype)

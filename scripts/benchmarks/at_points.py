@@ -50,7 +50,7 @@ def laplacian(rows: int) -> Figures:
     x = normal_sample(rows, 1)[:, 0]
     ours = partial(fsu.density, x, kernel="laplacian", bandwidth=EVERYDAY_BANDWIDTH, at="sample")
     # It takes a Gaussian's bandwidth, as a share of the sample's deviation, and sorts the points.
-    share = h_K_to_Gauss(EVERYDAY_BANDWIDTH, betas_for_order(0)) / x.std(ddof=1)
+    share = h_K_to_Gauss(EVERYDAY_BANDWIDTH, betas_for_order(0)) / x.std()
     peer = partial(kernel_density, x, x, bw_method=share, order=0)
     theirs = peer()
     difference = abs(ours().density.values[np.argsort(x)] - theirs).max() / theirs.max()

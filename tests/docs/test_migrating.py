@@ -62,6 +62,8 @@ def test_scipy_with_a_full_covariance():
     kde = gaussian_kde(XY.T)
     ds = fsu.density(XY, kernel="gaussian", bandwidth_matrix=kde.covariance, grid=400)
     assert_allclose(fsu.interpolate(ds, MESH).density, kde(MESH.T), rtol=2e-3)
+    ds = fsu.density(XY, kernel="gaussian", bandwidth_matrix=kde.covariance, at="sample")
+    assert_allclose(ds.density, kde(XY.T), rtol=1e-6)
 
 
 def test_statsmodels_density_on_two_axes():
@@ -78,7 +80,8 @@ def test_statsmodels_regression(degree, kind):
     assert_allclose(estimate.values.ravel(), expected, atol=1e-6)
 
 
-def test_lowess_is_close():
-    expected = sm.nonparametric.lowess(Y, X, frac=0.3, it=0, xvals=GRID)
-    ds = fsu.regress(X, Y, kernel="tricube", neighbors=0.3, grid=GRID)
+@pytest.mark.parametrize("rounds", [0, 3])
+def test_lowess_is_close(rounds):
+    expected = sm.nonparametric.lowess(Y, X, frac=0.3, it=rounds, xvals=GRID)
+    ds = fsu.regress(X, Y, kernel="tricube", neighbors=0.3, robust=rounds, at=GRID)
     assert_allclose(ds.estimate, expected, atol=2e-3)

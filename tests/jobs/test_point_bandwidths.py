@@ -119,3 +119,10 @@ def test_durations_on_a_time_axis():
 def test_refusals(keywords, message):
     with pytest.raises(fsu.InputError, match=message):
         fsu.density(**{"x": X, "point_bandwidth": H} | keywords)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_heavy_tail_gets_a_grid_on_which_it_integrates_to_one():
+    ds = fsu.density(np.random.default_rng(1).pareto(1.2, 5000), point_bandwidth="abramson")
+    assert ds.attrs["spacing"] == "stretched"
+    assert abs(ds.density.integrate("x0") - 1) < 0.005

@@ -115,12 +115,22 @@ def _step(uniform: np.ndarray) -> float:
     return float(uniform[-1] / (len(uniform) - 1) - uniform[0] / (len(uniform) - 1))
 
 
-def _stretched(line: Line, ends: np.ndarray, size: int, n_steps: float) -> Spacing:
-    """Even in `asinh((x - centre) / spread)`: nearly uniform in the bulk, and geometric beyond."""
-    first, last = np.arcsinh((ends - line.centre) / line.spread)
+def stretched_points(
+    centre: float, spread: float, ends: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Nearly uniform in the bulk, and geometric beyond.
+
+    They are even in `t = asinh((x - centre) / spread)`. Also returns `t` and its step.
+    """
+    first, last = np.arcsinh((ends - centre) / spread)
     t, step = np.linspace(first, last, size, retstep=True)
-    points = line.centre + line.spread * np.sinh(t)
+    points = centre + spread * np.sinh(t)
     points[[0, -1]] = ends
+    return points, t, float(step)
+
+
+def _stretched(line: Line, ends: np.ndarray, size: int, n_steps: float) -> Spacing:
+    points, t, step = stretched_points(line.centre, line.spread, ends, size)
     if not line.may_vary:
         return Spacing(points, np.full(size, line.width), stretched=True)
     # Steps count inwards. Outwards they grow, and a window could reach back across the bulk.
