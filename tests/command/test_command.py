@@ -23,7 +23,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fsu_dask as fsu
-from fsu_dask.command import main, settings, smoothing, tables
+from fsu_dask.command import arguments, main, settings, tables
 from fsu_dask.readers import source
 
 ROOT = Path(__file__).parents[2]
@@ -137,7 +137,10 @@ def test_a_picture_may_be_a_url(run):
 
 
 def test_every_keyword_of_the_functions_is_a_setting():
-    keywords = {*inspect.signature(fsu.regress).parameters} - {"x", "y", "weights"}
+    keywords = {
+        name for f in (fsu.density, fsu.regress) for name in inspect.signature(f).parameters
+    }
+    keywords -= {"x", "y", "weights"}
     assert keywords == {setting.name for setting in settings.KEYWORDS}
 
 
@@ -261,7 +264,7 @@ def test_a_mistake_is_named_and_changes_nothing(run, line, message):
 
 def test_targets_are_checked_before_reading(run, monkeypatch):
     run(FIT)
-    monkeypatch.setattr(smoothing, "read_columns", lambda *_: pytest.fail("read too early"))
+    monkeypatch.setattr(arguments, "read_columns", lambda *_: pytest.fail("read too early"))
     run(FIT, status=2)
 
 

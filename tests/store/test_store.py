@@ -235,9 +235,9 @@ def test_only_finished_results_of_a_known_format_open(out):
         open_result(out)
     fsu.save(example(), out)
     root = json.loads((out / "zarr.json").read_text())
-    root["attributes"]["fsu_dask_format"] = 3
+    root["attributes"]["fsu_dask_format"] = 99
     (out / "zarr.json").write_text(json.dumps(root))
-    with pytest.raises(fsu.InputError, match=r"format 3.*Upgrade"):
+    with pytest.raises(fsu.InputError, match=r"format 99.*Upgrade"):
         open_result(out)
     (out / "zarr.json").write_text("{")
     with pytest.raises(fsu.InputError, match="no finished"):
