@@ -78,7 +78,10 @@ class _Estimator(BaseEstimator):
         for name in ("result_", "_lookup", "_values", "_call"):
             self.__dict__.pop(name, None)
         keywords = self.get_params()
-        exact, self._kept = switch_or_auto("exact", keywords.pop("exact")), list[Predictor]()
+        exact, self._kept = (
+            switch_or_auto("exact", keywords.pop("exact", self.exact)),
+            list[Predictor](),
+        )
         if exact == "auto":
             exact = X.shape[1] >= _LEAST_EXACT_COLUMNS and not self._has_grid(X)
         if not exact:
@@ -96,13 +99,10 @@ class _Estimator(BaseEstimator):
         """Whether any parameter shapes a grid."""
         if self.grid is not None or self.grid_total is not None or self.spacing != Options.spacing:
             return True
-        return any(
-            axis.size is not None
-            or (axis.boundary == "open" and (axis.low, axis.high) != (None, None))
-            for axis in open_job(
-                self._named(X[:1]), None, {name: getattr(self, name) for name in _AXIS_SHAPES}
-            ).requests
-        )
+        shapes = {name: getattr(self, name) for name in _AXIS_SHAPES}
+        axes = open_job(self._named(X[:1]), None, shapes).requests
+        bounds = {(axis.low, axis.high) for axis in axes if axis.boundary == "open"}
+        return any(axis.size for axis in axes) or bool(bounds - {(None, None)})
 
     def _predictor(self) -> Predictor:
         if self._kept:

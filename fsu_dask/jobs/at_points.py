@@ -19,7 +19,6 @@ class Smoother:
     sorter: Sorter
     rows: Sample  # as `numbered_rows` gives them
     windows: PointWindows
-    widest_row: float = 0.0  # of rows that have their own bandwidths
 
     @classmethod
     def of(cls, job: Job) -> "Smoother":
@@ -36,9 +35,7 @@ class Smoother:
         else:
             on_axes = points.sample.prepared(boundaries=survey.boundaries, rotation=survey.rotation)
             points = points._replace(sample=on_axes)
-        plan = plan_points(
-            job, survey, self.sorter, self.rows, points, self.windows, self.widest_row
-        )
+        plan = plan_points(job, survey, self.sorter, self.rows, points, self.windows)
         check_volume(grid.widths[0] for grid in plan.grids)
         return plan
 

@@ -51,9 +51,9 @@ def row_width_smoother(job: Job) -> tuple[Smoother, _Widths]:
     if job.options.point_bandwidth == "abramson":
         rows, survey = _by_square_root_law(job, survey, sorter, rows)
     widths = _summarise(rows, job.table.weighted)
-    windows = PointWindows(np.exp([widths.log_sum / sorter.summary.weight]))
+    windows = PointWindows(np.exp([widths.log_sum / sorter.summary.weight]), widest_row=widths.most)
     survey = replace(survey, n_passes=survey.n_passes + 1)
-    return Smoother(job, survey, sorter, rows, windows, widths.most), widths
+    return Smoother(job, survey, sorter, rows, windows), widths
 
 
 def _by_square_root_law(

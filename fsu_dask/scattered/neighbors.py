@@ -52,8 +52,7 @@ class Neighbors(NamedTuple):
 
 def with_neighbors(
     records: Records, counts: Sequence[int], boundaries: Sequence[Boundary], sorter: Sorter
-) -> tuple[Records, int]:
-    """The records with their widths, and the passes that this takes beside the sorter's."""
+) -> Records:
     sorter.resolve(dict.fromkeys(range(len(counts)), lambda _: np.empty(0, int)), 0)
     axes = [
         Neighbors(sorter.known[k], *own)
@@ -63,7 +62,7 @@ def with_neighbors(
     if sample.resident:
         shared = graph.share(axes)
         filled = [Task(None, _from_memory, block, fields, shared) for block in records.blocks]
-        return replace(records, tasks=graph.tasks, blocks=filled), 0
+        return replace(records, tasks=graph.tasks, blocks=filled)
     graph.tasks |= sample.tasks
     outline, spool = outline_points(records, False), add_spool(graph, sample.resources, True)
     size = max(sample.resources.task_memory // _BYTES_PER_VALUE, 1)
@@ -83,7 +82,7 @@ def with_neighbors(
             answers.append(Task(None, _bandwidths, *inputs))
         widths.append(add_shuffle(graph, "windows-return", answers, len(blocks), spool))
     filled = [Task(None, _with_widths, fields, *own) for own in zip(blocks, *widths, strict=True)]
-    return replace(records, tasks=graph.tasks, blocks=filled), 1
+    return replace(records, tasks=graph.tasks, blocks=filled)
 
 
 def _add_sorted_shares(

@@ -25,7 +25,7 @@ from fsu_dask.stages.solve.statistic import Outputs
 from fsu_dask.stages.sort.sorter import Sorter
 from fsu_dask.stages.sums.channels import KernelChannels
 
-_MOST_CHANNELS = 1500  # beyond these, a frame never beats the direct sum
+_MOST_CHANNELS = 1500  # with more, frames hold too few points to beat the direct sum
 _PAIRS_PER_CHANNEL = 20_000  # of a point and a row, that repay the wiring of one channel
 
 
@@ -58,11 +58,8 @@ class PointPlan:
         if job.options.point_bandwidth:
             return RowWidthSummer(channels, boundaries[0], float(self.units[0]))
         is_plain = len(channels.outputs) == 1 and not job.options.leave_one_out
-        if (
-            is_plain
-            and job.options.kernel == "laplacian"
-            and [b.kind for b in boundaries] == ["open"]
-        ):
+        is_open_line = [boundary.kind for boundary in boundaries] == ["open"]
+        if is_plain and is_open_line and job.options.kernel == "laplacian":
             return DecaySummer(float(self.units[0]))
         return self.tree_summer
 
@@ -75,55 +72,66 @@ class PointPlan:
 
 
 def plan_points(
-    job: Job, survey: Survey, sorter: Sorter, rows: Sample, points: Points, windows: PointWindows,
-    widest_row: float = 0.0,
-) -> PointPlan:  # fmt: skip
-    """Where rows have their own bandwidths, the largest of those is the `widest_row`."""
-    d, sample, summary = job.model.n_axes, points.sample, sorter.summary
-    fields = Fields(d, job.options.leave_one_out, windows.vary)
-    records, n_passes = records_of(sample, fields, job.table.weighted), survey.n_passes + 1
+    job: Job, survey: Survey, sorter: Sorter, rows: Sample, points: Points, windows: PointWindows
+) -> PointPlan:
+    records, n_passes = _located(job, survey, sorter, points.sample, windows)
+    if windows.vary and not (points.sample.lazy or rows.lazy):
+        records = records.held(points.sample)
+    outline, widths = (
+        outline_points(records, points.sample.small and rows.small),
+        records.fields.widths,
+    )
+    units = least = most = np.nan_to_num(windows.fixed, nan=1.0)
+    if windows.vary and outline.n_points:
+        units = np.median(outline.picks[:, widths], axis=0)
+        least, most = outline.low[widths], outline.high[widths]
+    if (least < most).any():
+        kernel = job.model.kernel.for_varying_bandwidths()
+        job = replace(job, model=replace(job.model, kernel=kernel))
+    layout = _lay_out(job, survey, sorter, rows, records.fields, outline, windows, units)
+    grids = _as_grids(job, windows, least, most)
+    n_passes += survey.n_passes + sorter.n_passes + sorter.previewer.n_passes + 1
+    return PointPlan(
+        job, survey, sorter, rows, points, windows, records, outline, units, grids, layout, n_passes
+    )
+
+
+def _located(
+    job: Job, survey: Survey, sorter: Sorter, points: Sample, windows: PointWindows
+) -> tuple[Records, int]:
+    """The records with their widths, and the passes over the sample that their outline takes."""
+    fields = Fields(job.model.n_axes, job.options.leave_one_out, windows.vary)
+    records, n_passes = (
+        records_of(points, fields, job.table.weighted),
+        int(job.options.at == "sample"),
+    )
     if windows.neighbors:
-        records, more = with_neighbors(records, windows.neighbors, survey.boundaries, sorter)
-        n_passes += more
-    elif windows.at is not None:
+        records = with_neighbors(records, windows.neighbors, survey.boundaries, sorter)
+        return records, n_passes if sorter.sample.resident else 2 * (n_passes + 1)
+    if windows.at is not None:
         graph = Graph(records.tasks)
         shared = graph.share(windows.at)
         blocks = [Task(None, _with_widths, block, fields, shared) for block in records.blocks]
         records = replace(records, tasks=graph.tasks, blocks=blocks)
-    if windows.vary and not (sample.lazy or rows.lazy):
-        records = records.held(sample)
-    outline = outline_points(records, sample.small and rows.small)
-    n_passes += job.options.at == "sample" or (bool(windows.neighbors) and not rows.resident)
+    return records, n_passes
 
-    units = least = most = np.nan_to_num(windows.fixed, nan=1.0)
-    if windows.vary and outline.n_points:
-        units = np.median(outline.picks[:, fields.widths], axis=0)
-        least, most = outline.low[fields.widths], outline.high[fields.widths]
-    if (least < most).any():
-        job = replace(
-            job, model=replace(job.model, kernel=job.model.kernel.for_varying_bandwidths())
-        )
-    outputs = _outputs(job, summary.n * outline.n_points)
-    tiling, streams, task_bytes = tile_points(
-        outline, fields, outputs, units, rows, summary.n, widest_row > 0
-    )
-    row_tiling, steps = None, []
-    if not streams:
-        n_tiles, at_once = count_row_tiles(rows, summary.n)
-        row_tiling = _tile_rows(job, sorter, outline, units, n_tiles)
-        for tile in tiling.tiles if outline.n_points else ():
-            h = (
-                outline.widest(tile.low, tile.high)
-                if windows.vary
-                else np.maximum(most, widest_row)
-            )
-            steps.append(steps_of(tile, h, row_tiling.tiles, job.model, survey.boundaries, at_once))
-    layout = Layout(tiling, row_tiling, steps or [[]], task_bytes)
-    grids = _as_grids(job, windows, least, most)
-    n_passes += sorter.n_passes + sorter.previewer.n_passes
-    return PointPlan(
-        job, survey, sorter, rows, points, windows, records, outline, units, grids, layout, n_passes
-    )
+
+def _lay_out(
+    job: Job, survey: Survey, sorter: Sorter, rows: Sample, fields: Fields, outline: Outline,
+    windows: PointWindows, units: np.ndarray,
+) -> Layout:  # fmt: skip
+    n_rows, is_by_row = sorter.summary.n, bool(job.options.point_bandwidth)
+    outputs = _outputs(job, n_rows * outline.n_points)
+    tiling, streams, size = tile_points(outline, fields, outputs, units, rows, n_rows, is_by_row)
+    if streams:
+        return Layout(tiling, None, [], size)
+    n_tiles, at_once = count_row_tiles(rows, n_rows)
+    row_tiling, steps = _tile_rows(job, sorter, outline, units, n_tiles), []
+    row_tiles, fixed = row_tiling.tiles, np.maximum(units, windows.widest_row)
+    for tile in tiling.tiles if outline.n_points else ():
+        h = outline.widest(tile.low, tile.high) if windows.vary else fixed
+        steps.append(steps_of(tile, h, row_tiles, job.model, survey.boundaries, at_once))
+    return Layout(tiling, row_tiling, steps or [[]], size)
 
 
 def _outputs(job: Job, n_pairs: int) -> Outputs[KernelChannels]:

@@ -136,9 +136,8 @@ def add_point_tasks(plan: PointPlan) -> tuple[Graph, list[TaskRef], TaskRef | No
         for own, steps in zip(points, layout.steps, strict=True):
             total = None
             for step in steps or [[]]:
-                total = graph.add(
-                    "reduce", _Worker.add, worker, own, total, *(arranged[t] for t in step)
-                )
+                parts = [arranged[tile] for tile in step]
+                total = graph.add("reduce", _Worker.add, worker, own, total, *parts)
             sums.append(total)
     answers = [Task(None, _Worker.finish, worker, *pair) for pair in zip(points, sums, strict=True)]
     returned = add_shuffle(graph, "solve", answers, len(plan.outline.block_rows), spool)

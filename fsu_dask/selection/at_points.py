@@ -28,6 +28,7 @@ class PointWindows:
     at: Callable[[np.ndarray], np.ndarray] | None = None  # of `z[axis, point]`
     neighbors: Sequence[int] = ()  # along each axis
     factors: Sequence[float] = ()  # by which a default left its rule
+    widest_row: float = 0.0  # if rows have their own bandwidths, and `fixed` is the typical one
     is_joint: bool = False  # each width depends on all of a point's coordinates
 
     @property

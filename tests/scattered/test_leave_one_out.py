@@ -86,3 +86,11 @@ def test_a_row_without_y_gets_the_fit_of_all_the_others(keywords, lazy):
     assert_allclose(ds.estimate[10], expected.estimate[0])
     assert_allclose(ds.density[10], expected.density[0])
     assert_array_equal(np.isnan(ds.density), np.arange(500) == 11)
+
+
+def test_a_row_far_from_the_others_loses_its_image_too():
+    x = np.append(25.0, RANDOM.uniform(85, 90, 300))
+    keywords = {"kernel": "laplacian", "bandwidth": 1, "boundary": "reflect", "bounds": (0, None)}
+    with planned_for(workstation(1), WAYS["shared"]):
+        ds = fsu.density(x, at="sample", leave_one_out=True, **keywords)
+    assert_allclose(ds.density[0], np.exp(25 - x[1:]).mean() / 2, rtol=1e-10)

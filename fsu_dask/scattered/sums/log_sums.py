@@ -5,8 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from fsu_dask.scattered.sums.direct import Direct, Profile
-from fsu_dask.scattered.sums.searching import nearest_rows
+from fsu_dask.scattered.sums.direct import Direct
 from fsu_dask.scattered.sums.summing import NEGLIGIBLE, TreeSummer
 from fsu_dask.scattered.sums.tree import Tree, tree_order
 from fsu_dask.scattered.sums.views import Probes, View, images_near
@@ -21,10 +20,8 @@ def log_kernel_sums(summer: TreeSummer, tree: Tree, probes: Probes) -> np.ndarra
     logs, nobody = np.full(len(order), -np.inf), np.full(len(order), -1)
     for images in product(*images_near(model, summer.boundaries, probes)):
         view = View.of(model, z, h, images, NEGLIGIBLE + math.log(summer.weight) - logs, nobody)
-        rows, exponents = nearest_rows(tree, view, Profile.of(model).decay)
-        points = np.flatnonzero(rows >= 0)
-        weights = tree.columns[model.n_axes, rows] if model.weighted else np.ones(len(rows))
-        limit = exponents + NEGLIGIBLE + np.log(summer.weight / weights)
+        limit, exponents, weights = summer.limits_by_nearest(tree, view)
+        points = np.flatnonzero(limit)
         direct = Direct(summer.channels, tree, view._replace(limit=limit))
         sums = direct.sums(points, boosts=exponents[points])[:, summer.channels.place()]
         # Very far out, rounding may lose even the nearest row.

@@ -37,9 +37,8 @@ class GaussianSums:
         sums, per_unit = np.zeros((len(view.own), len(self.channels.outputs))), abs(view.per_unit)
         widths = boxes[:, 1] - boxes[:, 0]
         may_serve = (widths * per_unit.min(axis=1) <= _WIDEST).all(axis=1)
-        before = np.append(
-            0, np.cumsum(may_serve & (nodes[:, END] - nodes[:, FIRST] >= _LEAST_ROWS))
-        )
+        may_serve &= nodes[:, END] - nodes[:, FIRST] >= _LEAST_ROWS
+        before = np.append(0, np.cumsum(may_serve))
         vary = np.ptp(per_unit, axis=1).any()
         waiting = [(root, np.arange(len(sums))) for root in self.tree.roots]
         while waiting:
@@ -51,10 +50,8 @@ class GaussianSums:
                 sums[points] += self.direct.sums(points, node)
                 continue
             if len(served := points[spans <= _WIDEST]):
-                own = widths[node] * per_unit.take(served if vary else served[:1], axis=1).max(
-                    axis=1
-                )
-                sums[served] += self._node_sums(node, served, own)
+                sharpest = per_unit.take(served if vary else served[:1], axis=1).max(axis=1)
+                sums[served] += self._node_sums(node, served, widths[node] * sharpest)
             if len(others := points[spans > _WIDEST]):
                 waiting += [(half, others) for half in children(nodes, node)]
         return sums

@@ -54,16 +54,11 @@ class TreeSummer:
         model, tree = self.channels.model, tree_of(parts)
         if not tree.n_rows:
             return
-        own = (
-            np.full(len(sums), -1)
-            if probes.own is None
-            else places_of(probes.own, tree.columns[-1, : tree.n_rows])
-        )
-        masses = sums[:, self.channels.place()]
-        each_axis, reach = (
-            images_near(model, self.boundaries, probes),
-            reach_of(model, self._limits(masses)),
-        )
+        own, masses = np.full(len(sums), -1), sums[:, self.channels.place()]
+        if probes.own is not None:
+            own = places_of(probes.own, tree.columns[-1, : tree.n_rows])
+        each_axis = images_near(model, self.boundaries, probes)
+        reach = reach_of(model, self._limits(masses))
         for images, near in meetings(probes, each_axis, reach, np.array(tree.extent)):
             order, nodes = tree_order(probes.z.take(near, axis=1), self.units)
             points = near[order]
@@ -81,20 +76,27 @@ class TreeSummer:
             share = np.log(abs(masses)) - math.log(self.weight)
         return np.minimum(NEGLIGIBLE - share, -LEAST_EXPONENT)
 
+    def limits_by_nearest(
+        self, tree: Tree, view: View
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """How far rows matter beside each point's nearest one, or 0 if none is within its limit.
+
+        Also returns that row's `-log K` and its weight.
+        """
+        model = self.channels.model
+        rows, exponents = nearest_rows(tree, view, Profile.of(model).decay)
+        is_found, weights = rows >= 0, np.ones(len(rows))
+        if model.weighted:
+            weights[is_found] = tree.columns[model.n_axes + model.n_responses, rows[is_found]]
+        limits = exponents + NEGLIGIBLE + math.log(self.weight) - np.log(weights)
+        return np.where(is_found, limits, 0.0), exponents, weights
+
     def _sums(
         self, tree: Tree, view: View, probes: Probes, images: Sequence[Image], nodes: np.ndarray
     ) -> np.ndarray:
         channels, model, leaves_out = self.channels, self.channels.model, probes.own is not None
         if model.kernel.is_endless:
-            rows, exponents = nearest_rows(tree, view, Profile.of(model).decay)
-            weights = tree.columns[model.n_axes + model.n_responses, rows] if model.weighted else 1
-            needed = (
-                exponents
-                + NEGLIGIBLE
-                + math.log(self.weight)
-                - np.log(np.where(rows < 0, 1, weights))
-            )
-            limit = np.where(rows < 0, 0, np.minimum(needed, view.limit))
+            limit = np.minimum(self.limits_by_nearest(tree, view)[0], view.limit)
             view = View.of(model, probes.z, probes.h, images, limit, view.own)
         direct = Direct(channels, tree, view)
         if model.kernel.is_approximate:
@@ -109,6 +111,7 @@ class TreeSummer:
                 if leaves_out:
                     direct.leave_out(sums[frame], every[frame])
         sums[is_direct] = direct.sums(every[is_direct])
+        sums[view.limit == 0] = 0.0  # a frame may have held such a point's own row alone
         return sums
 
 
