@@ -51,9 +51,9 @@ def choose_windows(job: Job, survey: Survey, sorter: Sorter) -> tuple[PointWindo
     preview = sorter.previewer.preview()
     if model.n_axes >= LEAST_AXES and may_vary(model) and all(axis.adapts for axis in job.requests):
         joint = choose_joint_widths(preview, model, sum(sorter.summary.counts))
-        return PointWindows(
-            fixed, partial(_from_joint, joint, model.kernel.reach), is_joint=True
-        ), n_passes
+        lengths = np.array([[own.high - own.low] for own in survey.boundaries])
+        at = partial(_from_joint, joint, lengths, model.kernel.reach)
+        return PointWindows(fixed, at, is_joint=True), n_passes
     grids = [Grid(np.zeros(1), np.zeros(1), np.array([h])) for h in fixed]
     widths, factors, more = adapt_widths(job, survey, preview, grids)
     along = [
@@ -76,5 +76,8 @@ def _from_widths(widths: WidthsAt, factor: float, reach: float, z: np.ndarray) -
     return widths(z, factor) / reach
 
 
-def _from_joint(widths: JointWidths, reach: float, z: np.ndarray) -> np.ndarray:
-    return widths(z) / reach
+def _from_joint(
+    widths: JointWidths, lengths: np.ndarray, reach: float, z: np.ndarray
+) -> np.ndarray:
+    # A window as long as a bounded axis holds all of it. A longer one only adds copies of rows.
+    return np.minimum(widths(z), lengths) / reach

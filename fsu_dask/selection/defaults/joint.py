@@ -50,7 +50,8 @@ class JointWidths:
 def choose_joint_widths(preview: Preview, model: Model, n_rows: int) -> JointWidths:
     """For a sample of `n_rows`, of which the preview may hold only some."""
     d, stride = model.n_axes, -(-len(preview.weights) // _MOST_ROWS)
-    thinned = Preview(*(own[..., ::stride] for own in preview[:3]), preview.is_whole)
+    axes, responses, weights = (own[..., ::stride] for own in preview[:3])
+    thinned = Preview(axes, responses, weights, preview.is_whole)
     trial = Trial(without_copies(thinned), model, _SCORED_ROWS)
     rows, shape = trial.columns[:d], np.array([deviation(x, preview.weights) for x in preview.axes])
     shape = np.where(shape > 0, shape, 1.0)
