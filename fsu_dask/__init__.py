@@ -9,6 +9,7 @@ from fsu_dask.version import __version__
 if TYPE_CHECKING:
     from fsu_dask.api import density, explain, regress
     from fsu_dask.interpolation import interpolate
+    from fsu_dask.jobs.merging import merge
     from fsu_dask.plots import plot
     from fsu_dask.readers import read
     from fsu_dask.store import open_result, save
@@ -20,6 +21,7 @@ __all__ = [
     "density",
     "explain",
     "interpolate",
+    "merge",
     "open_result",
     "plot",
     "read",
@@ -33,6 +35,7 @@ _MODULE_OF = {
     "explain": "api",
     "regress": "api",
     "interpolate": "interpolation",
+    "merge": "jobs.merging",
     "plot": "plots",
     "read": "readers",
     "open_result": "store",

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Sequence
+from os import PathLike
 from typing import Literal
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from fsu_dask.errors import InputError, unknown_name
-from fsu_dask.jobs.running import plan_job, run_plan
+from fsu_dask.jobs.running import plan_job, smooth
 from fsu_dask.planning.report import describe_plan
-from fsu_dask.results.dataset import as_dataset
 from fsu_dask.spec.annotations import Data, PerAxisBoundary, PerAxisValues
 from fsu_dask.spec.docstrings import with_keywords
 from fsu_dask.spec.keywords import (
@@ -48,6 +48,10 @@ def density(
     missing: Missing = Options.missing,
     tolerance: float = Options.tolerance,
     standard_error: bool = Options.standard_error,
+    by: Data | None = Options.by,
+    dim: str | Sequence[str] | None = Options.dim,
+    keep_sums: bool = Options.keep_sums,
+    like: xr.Dataset | str | PathLike[str] | None = Options.like,
 ) -> xr.Dataset:
     """The exact kernel density of `x`, on a grid or at any points.
 
@@ -69,7 +73,7 @@ def density(
     >>> ds.density.values.round(4), ds.n_points.values
     (array([0.4375, 0.    ]), array([3, 0]))
     """
-    return _smooth(x, None, locals())
+    return smooth(x, None, locals())
 
 
 @with_keywords
@@ -99,6 +103,10 @@ def regress(
     extrapolate: Extrapolate = Options.extrapolate,
     robust: int = Options.robust,
     standard_error: bool = Options.standard_error,
+    by: Data | None = Options.by,
+    dim: str | Sequence[str] | None = Options.dim,
+    keep_sums: bool = Options.keep_sums,
+    like: xr.Dataset | str | PathLike[str] | None = Options.like,
 ) -> xr.Dataset:
     """The exact local polynomial regression of `y` on `x`, on a grid or at any points.
 
@@ -122,7 +130,7 @@ def regress(
     """
     if y is None:
         raise InputError("y is None. Give the column to estimate, or call density.")
-    return _smooth(x, y, locals())
+    return smooth(x, y, locals())
 
 
 def explain(x: Data, y: Data | None = None, **keywords: object) -> str:
@@ -141,8 +149,3 @@ def explain(x: Data, y: Data | None = None, **keywords: object) -> str:
         if name not in known:
             raise unknown_name("keyword", name, known)
     return describe_plan(plan_job(x, y, keywords))
-
-
-def _smooth(x: Data, y: Data | None, keywords: Mapping[str, object]) -> xr.Dataset:
-    plan = plan_job(x, y, keywords)
-    return as_dataset(plan, *run_plan(plan))

@@ -7,4 +7,5 @@ FORMAT_ATTRIBUTE = "fsu_dask_format"
 PLAIN_FORMAT = 1
 CALENDAR_FORMAT = 2
 POINTS_FORMAT = 3
-FORMAT_VERSION = POINTS_FORMAT  # the newest
+PARTS_FORMAT = 4  # groups, series or kept sums
+FORMAT_VERSION = PARTS_FORMAT  # the newest

@@ -9,7 +9,7 @@ import xarray as xr
 from fsu_dask.inputs.calendars import is_calendar_date
 from fsu_dask.results.at_points import is_at_points
 from fsu_dask.results.dimensions import dimensions_of, fit_name
-from fsu_dask.results.labelling import POINT, point_coordinates
+from fsu_dask.results.labelling import GROUP_SIZES, POINT, point_coordinates, spelled_label
 from fsu_dask.runtime.progress import compute
 
 Entry = tuple[str, str]
@@ -18,6 +18,7 @@ _TIME_UNITS = (("d", 86400), ("h", 3600), ("min", 60))
 _TOLD_ELSEWHERE = {
     *("method", "columns", "responses", "kernel", "combine", "n_samples", "n_dropped"),
     *("column_kinds", "column_units", "column_long_names", "column_calendars", "bandwidth_choice"),
+    *("dim", "other_dims"),
 }
 
 
@@ -60,6 +61,12 @@ def _outline(result: xr.Dataset) -> list[Entry]:
         ("rows", f"{attrs['n_samples']:,} used, {attrs['n_dropped']:,} dropped"),
         ("kernel", f"{attrs['kernel']}, {attrs['combine']}"),
     ]
+    if "dim" in attrs:
+        rows[0] = (
+            "rows",
+            f"up to {attrs['n_samples']:,} in each series, along {_listed(attrs['dim'])}",
+        )
+    rows[1:1] = _sets(result)
     if is_at_points(result):
         return rows + _point_outline(result)
     choices, dims = attrs.get("bandwidth_choice", []), dimensions_of(result).dims
@@ -78,6 +85,18 @@ def _outline(result: xr.Dataset) -> list[Entry]:
     return rows
 
 
+def _sets(result: xr.Dataset) -> list[Entry]:
+    if (by := result.attrs.get("by")) in result.dims:
+        counts, labels = result[GROUP_SIZES].values, list(map(spelled_label, result[by].values))
+        of = _span(f"{counts.min():,}", f"{counts.max():,}")
+        return [("groups", f"{len(labels):,} by {by}, of {of} rows: {_listed(labels)}")]
+    sizes = {
+        dim: result.sizes[dim] for dim in result.attrs.get("other_dims", ()) if dim in result.dims
+    }
+    shape = " × ".join(f"{size:,}" for size in sizes.values())
+    return [("series", f"{shape} along {', '.join(sizes)}")] if sizes else []
+
+
 def _point_outline(result: xr.Dataset) -> list[Entry]:
     attrs, n_points = result.attrs, result.sizes[POINT]
     whose = ", the sample's own rows" * (attrs.get("at") == "sample")
@@ -88,7 +107,7 @@ def _point_outline(result: xr.Dataset) -> list[Entry]:
     )
     for k, dim in enumerate(dims if n_points else ()):
         widths, method = result[f"bandwidth_{dim}"], attrs["bandwidth_method"][k]
-        widths = widths if method in ("neighbors", "adapted") else widths[:1]
+        widths = widths if method in ("neighbors", "adapted") or widths.ndim > 1 else widths[:1]
         show = _value if rotated or attrs["column_kinds"][k] == "number" else _duration
         ends = compute(widths.min().data, widths.max().data, stage="summary")
         rows.append((dim, f"bandwidth {_span(*(show(float(end)) for end in ends))}"))

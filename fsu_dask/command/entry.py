@@ -77,6 +77,10 @@ def _run(words: list[str]) -> None:
         from fsu_dask.command.smoothing import smooth
 
         smooth(given, words, regression=name == "regress" or bool(given.get("y")))
+    elif name == "merge":
+        from fsu_dask.command.merging import merge
+
+        merge(given, words)
     elif name == "compile":
         from fsu_dask.command.precompiling import precompile
 

@@ -34,6 +34,7 @@ def _job_groups(density: bool, regression: bool) -> dict[str, tuple[Setting, ...
         + settings.DENSITY * density
         + settings.REGRESSION * regression,
         "grid or points": settings.GRID,
+        "groups, series and parts": settings.PARTS,
         "computing": settings.CLUSTER,
         "reading (detected unless given)": settings.READING,
     }
@@ -44,6 +45,9 @@ _RESULT = Setting(
     "result", values.path, "RESULT", "a Zarr store or NetCDF file that fsu-dask wrote"
 )
 _PICTURE = Setting("out", values.path, "FILE", "the picture to draw: .png, .svg or .pdf")
+_STORE = Setting(
+    "out", values.path, "STORE", "path or URL of the result; it may be one of the parts"
+)
 _TABLE = Setting("out", values.path, "FILE", "a .csv or .parquet file (default: print CSV)")
 _METHOD = Setting(
     "method",
@@ -62,6 +66,7 @@ SUBCOMMANDS = {
         (
             "density flights.csv --x hour --x distance --out where.zarr --plot where.png",
             "density 'logs/*.parquet' --x hour --bounds 0:24 --boundary periodic --out day.zarr",
+            "density flights.csv --x arr_delay --by carrier --plot carriers.png",
         ),
         ((settings.INPUT, "+"),),
         _job_groups(density=True, regression=False),
@@ -73,6 +78,7 @@ SUBCOMMANDS = {
             "regress flights.csv --x hour --y arr_delay --bandwidth 0.75 --out delay.zarr",
             "regress flights.csv --x departure --y arr_delay --bandwidth 7d --plot year.png",
             "regress flights.csv --x hour --y arr_delay --robust 3 --at sample --out fitted.csv",
+            "regress cube.nc --x time --y temperature --dim time --out smooth.zarr",
         ),
         ((settings.INPUT, "+"),),
         _job_groups(density=False, regression=True),
@@ -83,6 +89,13 @@ SUBCOMMANDS = {
         ("run configs/flights.toml", "run configs/flights.toml --bandwidth hour=2 --dry-run"),
         ((_CONFIG, None), (settings.INPUT, "*")),
         _job_groups(density=True, regression=True),
+    ),
+    "merge": Subcommand(
+        "join results that kept their sums into that of all their rows",
+        "RESULT... --out STORE [options]",
+        ("merge total.zarr today.zarr --out total.zarr --overwrite",),
+        ((replace(_RESULT, name="parts", shape="many"), "+"),),
+        {"output": (_STORE, settings.PLOT, *_WRITING), "computing": settings.CLUSTER},
     ),
     "info": Subcommand(
         "show what a result holds and how it was made",

@@ -12,8 +12,8 @@ from dask.system import CPU_COUNT
 import fsu_dask as fsu
 from fsu_dask.interpolation.points import Method
 from fsu_dask.readers import ReadOptions, read_columns
-from fsu_dask.readers.names import find_column
-from fsu_dask.results.labelling import POINT
+from fsu_dask.readers.names import find_column, folded
+from fsu_dask.results.labelling import POINT, label_columns
 
 
 class InterpolatedTable:
@@ -30,7 +30,7 @@ class InterpolatedTable:
         self._inputs, self._options, self._method = inputs, options, method
         self._columns = read_columns(inputs, None, options, keep_text=True)
         self._source_of_axis = _match_axes(result, list(self._columns), names, inputs[0])
-        self._result = result.compute()
+        self._result, self._labels = result.compute(), _label_column(result, list(self._columns))
         self.n_rows = self.n_blank = 0
 
     def __iter__(self) -> Iterator[pa.Table]:
@@ -38,7 +38,8 @@ class InterpolatedTable:
         for block in _blocks(self._columns):
             points = {axis: block[name] for axis, name in self._source_of_axis.items()}
             self._refuse_text(block, attrs)
-            values = fsu.interpolate(self._result, points, method=self._method)
+            by = None if self._labels is None else block[self._labels]
+            values = fsu.interpolate(self._result, points, method=self._method, by=by)
             main = values["estimate" if "estimate" in values else "density"]
             self.n_rows += main.sizes["point"]
             self.n_blank += int(main.isnull().all(set(main.dims) - {"point"}).sum())
@@ -104,6 +105,15 @@ def _match_axes(
             f"{error} The result's axes are {', '.join(axes)}: name a column for each with --x."
         ) from None
     return dict(zip(axes, sources, strict=True))
+
+
+def _label_column(result: xr.Dataset, available: Sequence[str]) -> str | None:
+    """The one that is named like the result's groups, if there are both."""
+    for name in label_columns(result) if result.attrs.get("by") in result.dims else ():
+        found = [own for own in available if folded(own) == folded(name)]
+        if found:
+            return name if name in found else found[0]
+    return None
 
 
 def _blocks(columns: Mapping[str, Any]) -> Iterator[dict[str, np.ndarray]]:

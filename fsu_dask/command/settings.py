@@ -9,7 +9,7 @@ from fsu_dask.command import values
 from fsu_dask.command.per_axis import PerAxis
 from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.readers.options import ReadOptions
-from fsu_dask.spec.keywords import DECLARED, PER_AXIS, RIVALS, Keyword
+from fsu_dask.spec.keywords import DECLARED, PER_AXIS, RIVALS, SHAPES_OF_LIKE, Keyword
 
 
 @dataclass(frozen=True)
@@ -90,12 +90,13 @@ X = Setting(
 )
 Y = Setting("y", values.column, "COLUMN", "a column to estimate; repeat for more", "many")
 WEIGHTS = Setting("weights", values.column, "COLUMN", "a column of non-negative weights")
+PLOT = Setting("plot", values.path, "FILE", "a picture to draw: .png, .svg or .pdf")
 OVERWRITE = Setting("overwrite", values.switch, "", "replace outputs that exist")
 QUIET = Setting("quiet", values.switch, "", "no summary, progress or warnings")
 
-SMOOTHING, GRID, DENSITY, REGRESSION = (
+SMOOTHING, GRID, DENSITY, REGRESSION, PARTS = (
     tuple(_keyword_setting(name, own) for name, own in DECLARED.items() if own.group == group)
-    for group in ("smoothing", "grid", "density", "regression")
+    for group in ("smoothing", "grid", "density", "regression", "parts")
 )
 OUTPUT = (
     Setting(
@@ -104,7 +105,7 @@ OUTPUT = (
         "STORE",
         "path or URL of the result: Zarr, or NetCDF for .nc; with --at also .csv or .parquet",
     ),
-    Setting("plot", values.path, "FILE", "a picture to draw: .png, .svg or .pdf"),
+    PLOT,
     OVERWRITE,
     QUIET,
     Setting("dry_run", values.switch, "", "print the plan and write nothing"),
@@ -117,7 +118,7 @@ CLUSTER = (
 )
 READING = tuple(_reader_setting(option) for option in dataclasses.fields(ReadOptions))
 
-KEYWORDS = (*SMOOTHING, *GRID, *DENSITY, *REGRESSION)
+KEYWORDS = (*SMOOTHING, *GRID, *DENSITY, *REGRESSION, *PARTS)
 JOB = (INPUT, X, Y, WEIGHTS, *KEYWORDS, *OUTPUT, *CLUSTER, *READING)
 
 # A flag from one of these groups displaces the others in the config file.
@@ -139,6 +140,7 @@ def read_options(given: Mapping[str, Any]) -> ReadOptions:
 def override(config: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
     """The settings of a config file, with the flags laid over them."""
     displaced = {name for group in _ALTERNATIVES if group & flags.keys() for name in group}
+    displaced |= set(SHAPES_OF_LIKE if "like" in flags else ())
     former_axes = [name for name in config.get("x", ()) if name not in flags.get("x", [name])]
     merged = {
         name: value.without(former_axes) if isinstance(value, PerAxis) else value

@@ -99,6 +99,13 @@ def column(value: Any) -> str:
     return str(value)
 
 
+def dimensions(value: Any) -> list[str]:
+    names = as_items(value) or [value]
+    if not all(isinstance(name, str) and name.strip() for name in names):
+        raise Expected("the names of dimensions")
+    return [name.strip() for name in names]
+
+
 def whole_number(value: Any) -> int:
     parsed = _as_number(value)
     if not isinstance(parsed, int):

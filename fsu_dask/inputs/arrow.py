@@ -67,6 +67,22 @@ class ArrowColumns:
                 column.append(_plain(batch.column(name), name)[0])
         return [(column.whole(), facts) for column, (_, facts) in zip(columns, empty, strict=True)]
 
+    def read_labels(self) -> Any:
+        """The only column as a pandas array. A dictionary gives categories only if it's ordered."""
+        import pandas as pd
+        import pyarrow as pa
+
+        (column,) = self._reader.read_all().columns
+        is_coded = pa.types.is_dictionary(column.type)
+        kind = column.type.value_type if is_coded else column.type
+        kind = pa.large_string() if pa.types.is_string_view(kind) else kind
+        if is_coded:
+            is_ordered = column.type.ordered
+            column = column.cast(pa.dictionary(pa.int32(), kind, is_ordered))
+            if is_ordered:
+                return column.to_pandas().array
+        return pd.arrays.ArrowExtensionArray(column.cast(kind))
+
 
 def _plain(array: Any, name: str) -> tuple[np.ndarray, dict[str, str]]:
     """In a dtype that depends on Arrow's type alone, not on whether there are nulls."""

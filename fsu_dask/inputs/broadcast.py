@@ -28,20 +28,13 @@ def flatten_variables(arguments: list[list[RawColumn]], keep_order: bool) -> Non
 
 
 def _flatten_together(columns: list[RawColumn], keep_order: bool) -> None:
-    sizes = _sizes(columns)
-    chunks: dict[Hashable, Any] = {}
-    for column in sorted(columns, key=lambda column: column.values.ndim):
-        chunks.update(column.values.chunksizes)
+    sizes, chunks = dimension_sizes(columns), leading_chunks(columns)
     for column in columns:
         variable = column.values
         if len(sizes) == 1 and variable.ndim == 1:
             column.values = variable.data
             continue
-        # Converting before broadcasting converts each value once, and while it has its mask.
-        data, column.facts = made_plain(variable.data, str(column.name))
-        data = data.transpose([variable.dims.index(dim) for dim in sizes if dim in variable.dims])
-        data = data[(..., *(slice(None) if dim in variable.dims else None for dim in sizes))]
-        shape = tuple(sizes.values())
+        data, shape = plain_along(column, list(sizes)), tuple(sizes.values())
         if chunks:
             wanted = tuple(chunks.get(dim, "auto") for dim in sizes)
             column.values = _flatten_lazily(data, shape, wanted, keep_order)
@@ -49,7 +42,26 @@ def _flatten_together(columns: list[RawColumn], keep_order: bool) -> None:
             column.values = np.broadcast_to(data, shape).reshape(-1)
 
 
-def _sizes(columns: list[RawColumn]) -> dict[Hashable, int]:
+def plain_along(column: RawColumn, dims: list[Hashable]) -> Any:
+    """A Variable's plain values along these dimensions, with length one along those it lacks."""
+    variable, data = column.values, column.values.data
+    # Converting before broadcasting converts each value once, and while it has its mask.
+    if not column.holds_labels:
+        data, facts = made_plain(data, str(column.name))
+        column.facts = {**column.facts, **facts}
+    data = data.transpose([variable.dims.index(dim) for dim in dims if dim in variable.dims])
+    return data[(..., *(slice(None) if dim in variable.dims else None for dim in dims))]
+
+
+def leading_chunks(columns: list[RawColumn]) -> dict[Hashable, Any]:
+    """Along each dimension, those of the lazy variable that has the most dimensions."""
+    chunks: dict[Hashable, Any] = {}
+    for column in sorted(columns, key=lambda column: column.values.ndim):
+        chunks.update(column.values.chunksizes)
+    return chunks
+
+
+def dimension_sizes(columns: list[RawColumn]) -> dict[Hashable, int]:
     """All dimensions, in the order of the variable that has the most."""
     sizes: dict[Hashable, int] = {}
     for column in sorted(columns, key=lambda column: -column.values.ndim):

@@ -38,6 +38,7 @@ class RawColumn:
     unit: Any = None  # Pint's or astropy's
     facts: Mapping[str, str] = field(default_factory=dict)  # of values that are plain already
     run: QueryRun | None = None  # if it comes from a query
+    holds_labels: bool = False  # of groups, so it needn't be numbers
 
 
 def split_columns(
@@ -49,7 +50,7 @@ def split_columns(
         if not arrow.is_table:
             return _arrow_columns(arrow, {arrow.names[0]: arrow.names[0]}), False
         return _arrow_columns(arrow, _chosen(arrow.names, argument, limit, select)), True
-    if (keys := _keys_of(data)) is not None:
+    if (keys := keys_of(data)) is not None:
         offered = list(data.variables) if is_instance(data, "xarray", "Dataset") else keys
         chosen = _chosen(keys, argument, limit, select, offered)
         return [_member(data[key], name, argument) for name, key in chosen.items()], True
@@ -72,7 +73,7 @@ def split_columns(
     return [RawColumn(None, values[:, index], unit=column.unit) for index in range(width)], True
 
 
-def _keys_of(data: Any) -> list[Any] | None:
+def keys_of(data: Any) -> list[Any] | None:
     """What `data[key]` gives the columns for, if it is a table."""
     if is_frame(data) or is_instance(data, "astropy.table", "Table"):
         return list(data.columns)

@@ -1,6 +1,6 @@
 """Dask Series as chunks. Those of one frame are one query, so their rows stay together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,8 +10,8 @@ from fsu_dask.inputs.chunked import Chunked, item
 from fsu_dask.inputs.containers import RawColumn
 from fsu_dask.inputs.labels import INDEX, warn_if_reordered
 from fsu_dask.inputs.libraries import is_dask_series
+from fsu_dask.inputs.plain import plain_chunks_of
 from fsu_dask.inputs.shuffles import is_shuffle
-from fsu_dask.inputs.values import plain_column
 from fsu_dask.runtime.schedulers import frames_planned_for_our_scheduler
 
 
@@ -30,8 +30,9 @@ def chunked_series(columns: Sequence[RawColumn]) -> list[Chunked]:
 
 def _as_one_query(group: dict[int, RawColumn]) -> Chunked:
     first, *others = series = [column.values for column in group.values()]
+    names = tuple(str(column.name) for column in group.values())
     together = first.map_partitions(
-        partial(_plain_partitions, tuple(str(column.name) for column in group.values())),
+        partial(_plain_partitions, names, tuple(map(plain_chunks_of, group.values()))),
         *others,
         meta=(None, object),
         enforce_metadata=False,
@@ -60,11 +61,13 @@ def _optimised(query: Any) -> Any:
     return (optimised if len(routes) == 1 else query.lower_completely()).fuse()
 
 
-def _plain_partitions(names: tuple[str, ...], *partitions: Any) -> tuple[Any, ...]:
+def _plain_partitions(
+    names: tuple[str, ...], plain: tuple[Callable[[Any], Any], ...], *partitions: Any
+) -> tuple[Any, ...]:
     """The columns, and then their index."""
-    pairs = list(zip(names, partitions, strict=True))
+    pairs = zip(names, partitions, strict=True)
     warn_if_reordered([(name, {INDEX: part.index}) for name, part in pairs])
-    return *(plain_column(part, name)[0] for name, part in pairs), partitions[0].index
+    return *(own(part) for own, part in zip(plain, partitions, strict=True)), partitions[0].index
 
 
 def _partitioned_alike(first: Any, second: Any) -> bool:

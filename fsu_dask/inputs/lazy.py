@@ -18,8 +18,9 @@ from fsu_dask.inputs.containers import RawColumn
 from fsu_dask.inputs.frames import chunked_series
 from fsu_dask.inputs.libraries import is_instance
 from fsu_dask.inputs.pairing import count_and_check, share_their_shuffles
+from fsu_dask.inputs.plain import plain_chunks_of
 from fsu_dask.inputs.shuffles import Tasks, has_shuffles, steadied
-from fsu_dask.inputs.values import common_length, plain_column
+from fsu_dask.inputs.values import common_length
 from fsu_dask.runtime import progress
 from fsu_dask.runtime.fusing import Key
 from fsu_dask.runtime.graph import listed
@@ -35,7 +36,7 @@ def lazy_blocks(columns: list[RawColumn]) -> tuple[tuple[Delayed, ...], tuple[in
         for place, column in enumerate(columns)
         if isinstance(column.values, np.ndarray)
     }
-    graph = _SourceGraph(sources)
+    graph = SourceGraph([source.graph for source in sources])
     in_doubt = bool(graph.shuffles) and bool(
         in_memory or not share_their_shuffles(graph.shuffles, sources)
     )
@@ -57,28 +58,23 @@ def lazy_blocks(columns: list[RawColumn]) -> tuple[tuple[Delayed, ...], tuple[in
         pieces = [_pieces(s.keys, ends, cuts) for s, ends in zip(sources, edges, strict=True)]
 
     name = f"columns-{uuid.uuid4().hex}"
-    picks = tuple(source.picks for source in sources)
+    picks, plain = tuple(source.picks for source in sources), tuple(map(plain_chunks_of, columns))
     layer: Tasks = {}
     for number, run in enumerate(runs):
         keys, rows = zip(*(of_source[number] for of_source in pieces), strict=True)
         held = DataNode(None, {place: values[run] for place, values in in_memory.items()})
-        assemble = partial(_assemble, names, picks, rows)
+        assemble = partial(_assemble, names, plain, picks, rows)
         layer[name, number] = Task((name, number), assemble, held, *map(TaskRef, keys))
     tasks = HighLevelGraph.from_collections(name, graph.optimised(name, layer, list(layer)))
     return tuple(Delayed(key, tasks, layer=name) for key in layer), block_rows
 
 
-class _SourceGraph:
+class SourceGraph:
     """The tasks of all the lazy columns, which give the same rows in every pass."""
 
-    def __init__(self, sources: Sequence[Chunked]) -> None:
-        self._graph = HighLevelGraph.merge(*(source.graph for source in sources))
-        self._ends = {
-            name
-            for source in sources
-            for name, users in source.graph.dependents.items()
-            if not users
-        }
+    def __init__(self, graphs: Sequence[HighLevelGraph]) -> None:
+        self._graph = HighLevelGraph.merge(*graphs)
+        self._ends = {name for own in graphs for name, users in own.dependents.items() if not users}
         self._futures = _futures_in(self._graph)
         check_reachable(self._futures.values())
         self.shuffles = steadied(dict(self._graph)) if has_shuffles(self._graph) else {}
@@ -106,6 +102,7 @@ def _futures_in(graph: HighLevelGraph) -> Tasks:
 
 def _assemble(
     names: tuple[str, ...],
+    plain: tuple[Callable[[Any], Any], ...],
     picks: tuple[dict[int, Callable[[Any], Any]], ...],
     rows: tuple[slice, ...],
     held: dict[int, np.ndarray],
@@ -114,7 +111,7 @@ def _assemble(
     found = dict(held)
     for of_source, run, chunk in zip(picks, rows, chunks, strict=True):
         for place, pick in of_source.items():
-            found[place] = plain_column(pick(chunk)[run], names[place])[0]
+            found[place] = plain[place](pick(chunk)[run])
     arrays = tuple(found[place] for place in range(len(names)))
     if len({len(array) for array in arrays}) > 1:
         raise InputError(

@@ -13,13 +13,13 @@ from fsu_dask.errors import InputError, warn
 from fsu_dask.inputs.chunked import Chunked
 from fsu_dask.inputs.containers import RawColumn
 from fsu_dask.inputs.labels import INDEX, Digest, reordering_message
+from fsu_dask.inputs.plain import plain_chunks_of
 from fsu_dask.inputs.shuffles import Tasks, add_reversed_run, is_racy, name_of, shuffled_partitions
-from fsu_dask.inputs.values import plain_column
 from fsu_dask.runtime.fusing import Key
 
-ComputeTasks = Callable[
-    [Tasks], list[Any]
-]  # the values of further tasks, which build on the columns
+# The values of further tasks, which build on the columns.
+ComputeTasks = Callable[[Tasks], list[Any]]
+_Step = Callable[[Any], Any]
 
 
 class _Seen(NamedTuple):
@@ -86,7 +86,8 @@ def _look(
         chunks: list[Key] = []
         if source.sizes is None or shuffled:
             twins = add_reversed_run(shuffles, source.keys, uuid.uuid4().hex)
-            picks = DataNode(None, list(source.picks.values()))
+            pairs = [(own, plain_chunks_of(columns[at])) for at, own in source.picks.items()]
+            picks = DataNode(None, pairs)
             pick_labels = source.pick_labels if is_labelled else None
             for number, key in enumerate(source.keys):
                 twin = None if twins is None else TaskRef(twins[number])
@@ -116,14 +117,18 @@ def _look(
     return runs
 
 
-def _see(picks: Sequence[Callable[[Any], Any]], pick_labels: Any, chunk: Any, twin: Any) -> _Seen:
-    def is_same(pick: Callable[[Any], Any]) -> bool:
-        first, second = (plain_column(pick(one), "")[0] for one in (chunk, twin))
-        return np.array_equal(first, second, equal_nan=True)
+def _see(picks: Sequence[tuple[_Step, _Step]], pick_labels: Any, chunk: Any, twin: Any) -> _Seen:
+    """Each column is picked from a chunk, and then made plain."""
+
+    def is_same(pick: _Step, plain: _Step) -> bool:
+        first, second = (plain(pick(one)) for one in (chunk, twin))
+        if isinstance(first, np.ndarray):
+            return np.array_equal(first, second, equal_nan=True)
+        return bool(first.equals(second))
 
     labels = None if pick_labels is None else Digest.of(pick_labels(chunk))
-    is_settled = twin is chunk or (twin is not None and all(map(is_same, picks)))
-    return _Seen(len(picks[0](chunk)), labels, is_settled)
+    is_settled = twin is chunk or (twin is not None and all(is_same(*own) for own in picks))
+    return _Seen(len(picks[0][0](chunk)), labels, is_settled)
 
 
 def _check_shuffles(runs: Sequence[_Run], held: Sequence[RawColumn]) -> None:

@@ -1,11 +1,13 @@
 """A whole column, in memory or lazy, as numbers or NumPy's times."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fsu_dask.errors import InputError
+from fsu_dask.inputs.containers import RawColumn
 from fsu_dask.inputs.libraries import is_dask_array, is_dask_series
 from fsu_dask.inputs.values import plain_column, refusal
 
@@ -22,6 +24,19 @@ def made_plain(values: Any, name: str) -> tuple[Any, dict[str, str]]:
     facts = _calendar_of(values, name)
     meta = np.empty((0,) * values.ndim, _DATES)
     return values.map_blocks(partial(_block_like, _DATES, facts, name), meta=meta), facts
+
+
+def plain_chunks_of(column: RawColumn) -> Callable[[Any], Any]:
+    """What makes a chunk of this column plain."""
+    if column.holds_labels:
+        from fsu_dask.inputs.groups import plain_labels  # it needs pandas
+
+        return plain_labels
+    return partial(_plain_values, str(column.name))
+
+
+def _plain_values(name: str, values: Any) -> np.ndarray:
+    return plain_column(values, name)[0]
 
 
 def lazy_kind(values: Any, name: str) -> tuple[np.dtype, dict[str, str]]:

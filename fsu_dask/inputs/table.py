@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from fsu_dask.inputs.values import common_length
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
+
+    from fsu_dask.inputs.groups import LabelColumn
 
 MAX_AXES = 8
 
@@ -37,7 +39,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """Equally long 1-D columns: the axes, the responses or `widths`, then the weights."""
+    """Equally long 1-D columns: the axes, the responses or `widths`, the weights, the labels."""
 
     axes: tuple[Column, ...]
     responses: tuple[Column, ...]
@@ -49,6 +51,39 @@ class Table:
     n_rows: int | None  # None when chunk sizes are unknown
     block_rows: tuple[int, ...] | None = None  # the length of each block, if known
     widths: tuple[Column, ...] = ()  # a bandwidth for each row, if that was given
+    by: LabelColumn | None = None
+
+
+class Arguments(NamedTuple):
+    """A call's data as named columns, which are still as the user gave them."""
+
+    axes: list[RawColumn]
+    responses: list[RawColumn]
+    widths: list[RawColumn]
+    weights: list[RawColumn]
+    several_responses: bool
+    named: bool
+
+    @classmethod
+    def of(
+        cls, x: Any, y: Any, weights: Any, widths: Any, called: str, select: Selection | None
+    ) -> Arguments:
+        axes, _ = split_columns(x, called, MAX_AXES, select)
+        responses, several = ([], False) if y is None else split_columns(y, "y", None)
+        weight = [] if weights is None else split_columns(weights, "weights", 1)[0]
+        width = [] if widths is None else split_columns(widths, "point_bandwidth", 1)[0]
+        named = axes[0].name is not None
+        for columns, default in ((axes, "x{}"), (responses, "y{}" if several else "y")):
+            for place, column in enumerate(columns):
+                column.name = default.format(place) if column.name is None else column.name
+        for columns, default in ((weight, "weights"), (width, "point_bandwidth")):
+            for column in columns:
+                column.name = column.name or default
+        return cls(axes, responses, width, weight, several, named)
+
+    @property
+    def roles(self) -> list[list[RawColumn]]:
+        return [self.axes, self.responses, self.widths, self.weights]
 
 
 def as_table(
@@ -57,6 +92,7 @@ def as_table(
     weights: Any = None,
     *,
     widths: Any = None,
+    by: Any = None,
     keep_order: bool = False,
     called: str = "x",
     select: Selection | None = None,
@@ -70,27 +106,29 @@ def as_table(
     >>> table.axes[0].name, table.arrays[0]
     ('hour', array([ 6.,  7., nan]))
     """
-    axes, _ = split_columns(x, called, MAX_AXES, select)
-    responses, several = ([], False) if y is None else split_columns(y, "y", None)
-    weight = [] if weights is None else split_columns(weights, "weights", 1)[0]
-    width = [] if widths is None else split_columns(widths, "point_bandwidth", 1)[0]
-    named = axes[0].name is not None
-    for columns, default in ((axes, "x{}"), (responses, "y{}" if several else "y")):
-        for place, column in enumerate(columns):
-            column.name = default.format(place) if column.name is None else column.name
-    for columns, default in ((weight, "weights"), (width, "point_bandwidth")):
-        for column in columns:
-            column.name = column.name or default
-    raw = axes + responses + width + weight
+    return paired(Arguments.of(x, y, weights, widths, called, select), by, keep_order)
+
+
+def paired(given: Arguments, by: Any = None, keep_order: bool = False) -> Table:
+    roles, grouping = given.roles, None
+    numbers = [column for role in roles for column in role]
+    if by is not None:
+        from fsu_dask.inputs.groups import label_column  # it needs pandas
+
+        labels, grouping = label_column(by)
+        labels.name = labels.name or "by"
+        roles.append([labels])
+    raw = [column for role in roles for column in role]
     check_paired([(str(column.name), column.run) for column in raw])
     warn_if_reordered([(str(column.name), column.labels) for column in raw])
-    flatten_variables([axes, responses, width, weight], keep_order)
+    flatten_variables(roles, keep_order)
 
-    described = [_convert(column) for column in raw]
-    for place, found in enumerate(described[len(axes) :]):
-        if found.dtype.kind in "Mm" and place >= len(width):
+    described = [_convert(column) for column in numbers]
+    d, n_responses, n_widths = len(given.axes), len(given.responses), len(given.widths)
+    for place, found in enumerate(described[d:]):
+        if found.dtype.kind in "Mm" and place >= n_widths:
             raise InputError(
-                f"{'y' if place < len(responses) else 'weights'} must be numbers, but column "
+                f"{'y' if place < n_responses else 'weights'} must be numbers, but column "
                 f"{found.name!r} holds {found.dtype}. Convert it, for example to seconds."
             )
     arrays = None
@@ -99,23 +137,24 @@ def as_table(
     n_rows: int | None
     if all(isinstance(column.values, np.ndarray) for column in raw):
         arrays = tuple(column.values for column in raw)
-        n_rows = common_length([found.name for found in described], [len(a) for a in arrays])
+        n_rows = common_length([str(column.name) for column in raw], [len(a) for a in arrays])
     else:
         from fsu_dask.inputs.lazy import lazy_blocks
 
         blocks, block_rows = lazy_blocks(raw)
         n_rows = None if block_rows is None else sum(block_rows)
     return Table(
-        axes=tuple(described[: len(axes)]),
-        responses=tuple(described[len(axes) : len(axes) + len(responses)]),
-        weighted=bool(weight),
-        several_responses=several,
-        named=named,
+        axes=tuple(described[:d]),
+        responses=tuple(described[d : d + n_responses]),
+        weighted=bool(given.weights),
+        several_responses=given.several_responses,
+        named=given.named,
         arrays=arrays,
         blocks=blocks,
         n_rows=n_rows,
         block_rows=block_rows,
-        widths=tuple(described[len(axes) : len(axes) + len(width)]),
+        widths=tuple(described[d : d + n_widths]),
+        by=grouping,
     )
 
 

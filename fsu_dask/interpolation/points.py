@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 import uuid
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from operator import getitem
 from typing import Any, Literal, get_args
 
@@ -19,12 +21,16 @@ from dask.task_spec import Task, TaskRef
 from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.inputs import Table
 from fsu_dask.inputs.calendars import with_calendar
-from fsu_dask.inputs.matching import WantedColumn, matched_points
+from fsu_dask.inputs.groups import storable
+from fsu_dask.inputs.matching import WantedColumn, labels_in, matched_points
 from fsu_dask.inputs.quantities import Conversion
+from fsu_dask.interpolation.groups import OwnGroups
 from fsu_dask.interpolation.lookup import Lookup, lookup_of, stack_fields
 from fsu_dask.interpolation.slabs import evaluate_by_slab
 from fsu_dask.results.at_points import on_a_grid
-from fsu_dask.results.dimensions import as_result, dimensions_of
+from fsu_dask.results.dimensions import Dimensions, as_result, dimensions_of
+from fsu_dask.results.labelling import label_columns
+from fsu_dask.results.sets import labels_at
 from fsu_dask.runtime.progress import compute
 from fsu_dask.runtime.schedulers import scheduler
 from fsu_dask.spec.annotations import Data
@@ -34,7 +40,9 @@ METHODS = get_args(Method)
 LOAD_BYTES = 1 << 27  # a larger lazy result is never held whole for points in memory
 
 
-def interpolate(ds: xr.Dataset, points: Data, method: Method = "linear") -> xr.Dataset:
+def interpolate(
+    ds: xr.Dataset, points: Data, method: Method = "linear", *, by: Data | None = None
+) -> xr.Dataset:
     """The values of a result at any points, as a Dataset along the dimension "point".
 
     `points` are in the original coordinates, in any form that `x` may have. Named columns are
@@ -45,6 +53,9 @@ def interpolate(ds: xr.Dataset, points: Data, method: Method = "linear") -> xr.D
     NaN: "linear" is multilinear, and "idw" weights by inverse squared distance, in cell widths.
     Periodic axes wrap. A point outside the grid, or with a missing coordinate, gives NaN.
     An axis of one grid point reaches as far as its bandwidth, or without limit if rotated.
+
+    If the result has groups, each point gets the values of its own: `by` gives the labels, or else
+    the column of `points` that is named like the groups. Without labels, it gets those of all.
 
     >>> import fsu_dask as fsu
     >>> ds = fsu.regress([0, 1, 2, 3], [1, 3, 5, 7], bandwidth=2)
@@ -61,22 +72,44 @@ def interpolate(ds: xr.Dataset, points: Data, method: Method = "linear") -> xr.D
     aliases = dimensions.dims if dimensions.transform is None else dimensions.columns
     facts = dimensions.kinds, dimensions.calendars, dimensions.units
     axes = list(map(WantedColumn, dimensions.columns, aliases, *facts))
-    table, conversions = matched_points(points, axes, "points", "the result")
-    lookup, values = lookup_of(ds, dimensions), stack_fields(ds, dimensions, names)
+    group_dim, labels = _labels_of(ds, points, by)
+    table, conversions = matched_points(points, axes, "points", "the result", labels)
+    lookup, groups = lookup_of(ds, dimensions), None
+    if table.by is not None:
+        groups = OwnGroups(storable(ds.indexes[group_dim]), table.by)
+        dimensions = replace(dimensions, dims=(group_dim, *dimensions.dims))
+    values = stack_fields(ds, dimensions, names)
+    evaluator = _Evaluator(lookup, conversions, method == "idw", groups)
     if table.arrays is None:
-        fields, columns = _evaluate_lazily(table, conversions, lookup, values, method == "idw")
+        fields, columns = _evaluate_lazily(table, evaluator, values)
     else:
-        columns = list(table.arrays)
-        converted = _converted(conversions, columns)
-        if isinstance(values, da.Array) and values.nbytes > LOAD_BYTES:
-            fields = evaluate_by_slab(lookup, converted, values, method == "idw")
-        else:
-            if isinstance(values, da.Array):
-                values = values.compute(scheduler=scheduler())
-            fields = lookup.evaluate_on_threads(converted, values, method == "idw")
+        if isinstance(values, da.Array) and values.nbytes <= LOAD_BYTES:
+            values = values.compute(scheduler=scheduler())
+        fields, columns = evaluator(table.arrays, values, on_threads=True), list(table.arrays)
 
-    result = xr.Dataset()
-    start = 0
+    result = _as_dataset(ds, dimensions, names, fields)
+    for name, column, data in zip(dimensions.columns, table.axes, columns, strict=False):
+        if name not in result.variables and name not in result.dims:
+            result.coords[name] = ("point", with_calendar(data, column.calendar), column.attrs)
+    if groups is not None:
+        result.coords[group_dim] = "point", labels_at(groups.names, fields[:, -1].astype(np.int64))
+    return result
+
+
+def _labels_of(ds: xr.Dataset, points: Any, by: Any) -> tuple[str, Any]:
+    """The dimension of the result's groups, and the points' labels if they have any."""
+    if (dim := ds.attrs.get("by", "")) in ds.indexes:
+        found = (labels_in(points, name) for name in label_columns(ds))
+        return dim, next((own for own in chain([by], found) if own is not None), None)
+    if by is not None:
+        raise InputError("by gives each point's group, but ds has no groups. Leave it out.")
+    return "", None
+
+
+def _as_dataset(
+    ds: xr.Dataset, dimensions: Dimensions, names: Sequence[str], fields: Any
+) -> xr.Dataset:
+    result, start = xr.Dataset(), 0
     for name in names:
         extra = {dim: size for dim, size in ds[name].sizes.items() if dim not in dimensions.dims}
         stop = start + math.prod(extra.values())
@@ -85,25 +118,35 @@ def interpolate(ds: xr.Dataset, points: Data, method: Method = "linear") -> xr.D
         result[name] = (("point", *extra), data, ds[name].attrs)
         result.coords.update({dim: ds[dim].variable for dim in extra if dim in ds.coords})
         start = stop
-    for name, column, data in zip(dimensions.columns, table.axes, columns, strict=True):
-        if name not in result.variables and name not in result.dims:
-            result.coords[name] = ("point", with_calendar(data, column.calendar), column.attrs)
-    return result
+    kept = set(result.dims) - {"point", "axis"}
+    along = {
+        name: own.variable for name, own in ds.coords.items() if own.dims and set(own.dims) <= kept
+    }
+    return result.assign_coords({name: along[name] for name in along if name not in result.coords})
 
 
-def _converted(conversions: Sequence[Conversion], columns: Sequence[np.ndarray]) -> list[Any]:
-    return [convert(column) for convert, column in zip(conversions, columns, strict=True)]
+@dataclass(frozen=True)
+class _Evaluator:
+    lookup: Lookup
+    conversions: Sequence[Conversion]
+    idw: bool
+    groups: OwnGroups | None
+
+    def __call__(self, block: Sequence[Any], values: Any, on_threads: bool = False) -> np.ndarray:
+        evaluate = partial(self._on_one_grid, on_threads)
+        if self.groups is None:
+            return evaluate(block, values)
+        return self.groups.evaluate(evaluate, block, values)
+
+    def _on_one_grid(self, on_threads: bool, block: Sequence[Any], values: Any) -> np.ndarray:
+        columns = [convert(own) for convert, own in zip(self.conversions, block, strict=True)]
+        if isinstance(values, da.Array):
+            return evaluate_by_slab(self.lookup, columns, values, self.idw)
+        evaluate = self.lookup.evaluate_on_threads if on_threads else self.lookup.evaluate
+        return evaluate(columns, values, self.idw)
 
 
-def _evaluate_block(
-    conversions: Sequence[Conversion], idw: bool, lookup: Lookup, block: Any, values: np.ndarray
-) -> np.ndarray:
-    return lookup.evaluate(_converted(conversions, block), values, idw)
-
-
-def _evaluate_lazily(
-    table: Table, conversions: Sequence[Conversion], lookup: Lookup, values: Any, idw: bool
-) -> tuple[Any, list[Any]]:
+def _evaluate_lazily(table: Table, evaluator: _Evaluator, values: Any) -> tuple[Any, list[Any]]:
     """The fields at the points, and the points' own columns, as Dask arrays."""
     blocks: Any = table.blocks
     # xarray needs the length of every chunk.
@@ -114,14 +157,14 @@ def _evaluate_lazily(
     grid = values.rechunk(-1).to_delayed().item()
 
     name = f"interpolate-{token}"
-    evaluate = partial(_evaluate_block, conversions, idw)
-    shared = dask.delayed(lookup, pure=False, traverse=False)
+    shared = dask.delayed(evaluator, pure=False, traverse=False)
     layer: dict[Any, Task] = {}
     for number, block in enumerate(blocks):
         inputs = (TaskRef(own.key) for own in (shared, block, grid))
-        layer[name, number, 0] = Task((name, number, 0), evaluate, *inputs)
+        layer[name, number, 0] = Task((name, number, 0), _Evaluator.__call__, *inputs)
     graph = HighLevelGraph.from_collections(name, layer, [shared, blocks[0], grid])
-    fields = da.Array(graph, name, (tuple(sizes), values.shape[-1:]), dtype=np.float64)
+    n_fields = values.shape[-1] + (evaluator.groups is not None)
+    fields = da.Array(graph, name, (tuple(sizes), (n_fields,)), dtype=np.float64)
     columns = []
     for place, column in enumerate(table.axes):
         name = f"point-{place}-{token}"

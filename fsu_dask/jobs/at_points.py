@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from fsu_dask.scattered.plan import PointPlan, plan_points
 from fsu_dask.scattered.points import Points, numbered_rows
 from fsu_dask.selection.at_points import PointWindows, choose_windows
+from fsu_dask.selection.placement import with_examples
 from fsu_dask.stages.partition.axes import check_volume
 from fsu_dask.stages.sample.chunks import Sample
 from fsu_dask.stages.sample.job import Job
@@ -48,4 +49,5 @@ class Smoother:
 def surveyed(job: Job) -> tuple[Survey, Sorter]:
     survey = survey_sample(job)
     assert survey.summary is not None
-    return survey, Sorter(job, survey.sample, survey.summary)
+    sorter = Sorter(job, survey.sample, survey.summary)
+    return with_examples(job, survey, sorter), sorter

@@ -1,40 +1,101 @@
-"""From a call's arguments to the plan that they ask for, and from that to the variables."""
+"""From a call's arguments to the plan that they ask for, and from that to the result."""
 
 from collections.abc import Mapping
 from typing import Any
 
+import xarray as xr
+
+from fsu_dask.errors import InputError
+from fsu_dask.inputs.cubes import Cube, cube_of, shared_rows
+from fsu_dask.inputs.labels import warn_if_reordered
 from fsu_dask.jobs.at_points import Smoother
+from fsu_dask.jobs.each_group import each_group_variables
+from fsu_dask.jobs.like import Like, warn_if_beside_the_grid
 from fsu_dask.jobs.point_bandwidths import plan_point_bandwidths
 from fsu_dask.jobs.robust import robust_variables
+from fsu_dask.jobs.series import plan_series, shares_x
+from fsu_dask.jobs.series_as_groups import as_series, series_numbers
 from fsu_dask.pipeline import plan_grid, run_grid
-from fsu_dask.planning.plan import AnyPlan, Plan
+from fsu_dask.planning.plan import AnyPlan, JobPlan, Plan
+from fsu_dask.results.dataset import as_dataset
+from fsu_dask.scattered.plan import PointPlan
 from fsu_dask.scattered.points import given_points
 from fsu_dask.scattered.tasks import point_variables
+from fsu_dask.series.plan import SeriesPlan
+from fsu_dask.series.tasks import series_variables
 from fsu_dask.stages.partition.grids import warn_if_coarse
-from fsu_dask.stages.sample.job import open_job
+from fsu_dask.stages.sample.job import Job, arguments_of, job_on, table_of
 from fsu_dask.stages.sample.scan import Summary
 from fsu_dask.stages.solve.wild import watch_for_wild
 
 
-def plan_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> AnyPlan:
-    job = open_job(x, y, keywords)
+def plan_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> JobPlan:
+    return _planned(*_opened(x, y, keywords), keywords)
+
+
+def smooth(x: Any, y: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
+    job, cube = _opened(x, y, keywords)
+    plan = _planned(job, cube, keywords)
+    variables, summary = _run(plan)
+    for k, grid in enumerate(plan.grids if summary and not job.options.at else ()):
+        assert summary is not None
+        values = None if isinstance(plan, PointPlan) else plan.partition.values[k]
+        warn_if_coarse(job, k, grid, summary, values)
+    if summary and keywords.get("like") is not None:
+        warn_if_beside_the_grid(job, summary)
+    ds = as_dataset(plan, variables, summary)
+    return as_series(ds, cube) if cube and job.table.by else ds
+
+
+def _opened(x: Any, y: Any, keywords: Mapping[str, Any]) -> tuple[Job, Cube | None]:
+    """With the cube, if `dim` leaves several series."""
+    like = None if keywords.get("like") is None else Like.of(keywords["like"])
+    given, cube = arguments_of(x, y, keywords, like.select if like else None), None
+    if like:
+        like.name(given)
+        keywords = like.keywords(keywords, regression=y is not None)
+    if keywords.get("dim") is not None:
+        cube = cube_of(given, keywords["dim"], [y, x, keywords.get("weights")])
+        cube = cube if cube.across else None
+    if cube and keywords.get("by") is not None:
+        raise InputError(
+            "by and dim exclude each other, since each splits the rows. Smooth each group of the "
+            "cube's groupby with dim, and give them the same windows with like."
+        )
+    is_scattered = any(keywords.get(name) is not None for name in ("at", "point_bandwidth"))
+    if cube and (is_scattered or keywords.get("robust")):
+        keywords = {**keywords, "by": series_numbers(cube)}
+    elif cube and shares_x(cube, len(given.axes)):
+        warn_if_reordered([(str(c.name), c.labels) for role in given.roles for c in role])
+        given = shared_rows(given, cube)
+    table = table_of(given, keywords)
+    return like.job(table, keywords) if like else job_on(table, keywords), cube
+
+
+def _planned(job: Job, cube: Cube | None, keywords: Mapping[str, Any]) -> JobPlan:
+    if cube and not job.table.by:
+        return plan_series(job, cube)
     points = given_points(job, keywords["at"]) if job.options.at == "points" else None
     if job.options.point_bandwidth:
         return plan_point_bandwidths(job, points)
     return Smoother.of(job).plan(points) if job.options.at else plan_grid(job)
 
 
-def run_plan(plan: AnyPlan) -> tuple[dict[str, Any], Summary]:
+def _run(plan: JobPlan) -> tuple[dict[str, Any], Summary | None]:
     """The result's variables, which are Dask arrays for lazy input, and the sample's summary."""
-    job = plan.job
-    if job.options.robust:
-        assert plan.sorter is not None
-        variables, summary = robust_variables(plan), plan.sorter.summary
-    elif isinstance(plan, Plan):
+    job, summary = plan.job, plan.survey.summary
+    if isinstance(plan, SeriesPlan):
+        return series_variables(plan), summary
+    if isinstance(plan, Plan) and not job.options.robust:
         variables, summary = run_grid(plan)
     else:
-        variables, summary = point_variables(plan), plan.sorter.summary
-    for k, grid in enumerate(() if job.options.at else plan.grids):
-        values = plan.partition.values[k] if isinstance(plan, Plan) else None
-        warn_if_coarse(job, k, grid, summary, values)
+        variables = each_group_variables(plan, _of_one) if job.table.by else _of_one(plan)
+    assert summary is not None
     return watch_for_wild(job, variables, summary), summary
+
+
+def _of_one(plan: AnyPlan) -> dict[str, Any]:
+    if plan.job.options.robust:
+        return robust_variables(plan)
+    assert isinstance(plan, PointPlan)
+    return point_variables(plan)

@@ -11,6 +11,7 @@ from fsu_dask.errors import InputError
 from fsu_dask.runtime.resources import Resources
 from fsu_dask.simd.lanes import WIDTH
 from fsu_dask.simd.tiles import n_tiles
+from fsu_dask.stages.partition.axes import Partition
 from fsu_dask.stages.partition.sizing import default_size, sizes_for_total, sweep_order
 from fsu_dask.stages.sample.chunks import Sample
 from fsu_dask.stages.sample.job import Job
@@ -75,14 +76,18 @@ class Footprint:
         return self.summing + self.sweeping + n_cells * self.swept + self.row
 
 
-def grid_sizes(job: Job, survey: Survey) -> list[int]:
-    """The points along each axis. A grid that can't fit, however few its cells, is refused."""
+def grid_sizes(job: Job, survey: Survey, n_held: int | None = None) -> list[int]:
+    """The points along each axis. A grid that can't fit, however few its cells, is refused.
+
+    `n_held` grids lie in memory together: by default one for each group, unless those are lazy.
+    """
+    n_held = n_held or (1 if survey.sample.lazy else survey.n_sets)
     model, options, sample, n_points = job.model, job.options, survey.sample, survey.n_points
     outputs = outputs_of(replace(model, series_length=int(model.kernel.is_approximate)), options)
     if options.grid_total is None:
         given = [request.size for request in job.requests]
         most_cells = n_points if sample.resident else None
-        sizes = _default_sizes(outputs, given, most_cells, sample.resources)
+        sizes = _default_sizes(outputs, given, most_cells, n_held, sample.resources)
     else:
         rotation = survey.rotation if options.rotate else None
         scales = np.ones(model.n_axes) if rotation is None else rotation.scales
@@ -94,16 +99,24 @@ def grid_sizes(job: Job, survey: Survey) -> list[int]:
         ]
     footprint = _footprint(outputs, [1] * len(sizes), sizes)
     result = footprint.result * sizes[sweep_order(sizes)[0]]
-    check_memory(sizes, footprint.least_task(1), result, sample)
+    check_memory(sizes, footprint.least_task(1), result * n_held, sample, n_held)
     if max(sizes) > MOST_PER_AXIS:
         raise InputError(f"A grid can have at most {MOST_PER_AXIS:,} points along one axis.")
     return sizes
+
+
+def one_group_fits(outputs: Outputs[Channels], partition: Partition, survey: Survey) -> bool:
+    """Whether a task can sweep a whole group, as it must if those are the outermost axis."""
+    axes = partition.in_sweep_order
+    cells, sizes = [axis.n_cells for axis in axes], [len(axis.grid) for axis in axes]
+    return Footprint.of(outputs, cells, sizes).least_task(1) <= survey.sample.resources.task_memory
 
 
 def _default_sizes(
     outputs: Outputs[Channels],
     given: Sequence[int | None],
     n_points: int | None,
+    n_results: int,
     resources: Resources,
 ) -> list[int]:
     """The given sizes, and elsewhere the default, made smaller until the job fits with ease."""
@@ -115,7 +128,7 @@ def _default_sizes(
         cells = [min(pieces * own, n_points or pieces * own) for own in sizes]
         footprint = _footprint(outputs, cells, sizes, n_points)
         need = footprint.least_task(4) * min(resources.threads_per_process, 2)  # more take turns
-        if need + footprint.result * max(sizes) <= resources.memory / 2:
+        if need + n_results * footprint.result * max(sizes) <= resources.memory / 2:
             return sizes
         size = min(size * 9 // 10, size - 1)
 
@@ -137,7 +150,9 @@ def room_for_tasks(sizes: Sequence[int], result: int, sample: Sample) -> int:
     return resources.memory - _PLAN_BYTES * sum(sizes) - result * is_held
 
 
-def check_memory(sizes: Sequence[int], task: int, result: int, sample: Sample) -> None:
+def check_memory(
+    sizes: Sequence[int], task: int, result: int, sample: Sample, n_sets: int = 1
+) -> None:
     """Refuse a grid if one task and the result, both in bytes, can't fit."""
     resources, result = sample.resources, 0 if sample.lazy else result
     plan = _PLAN_BYTES * sum(sizes)
@@ -153,11 +168,12 @@ def check_memory(sizes: Sequence[int], task: int, result: int, sample: Sample) -
         need, limit = plan + result, resources.own_memory
     else:
         return
+    each = f" for each of {n_sets:,} groups or series" * (n_sets > 1)
     remedy = "fewer axes, a lower degree or more memory"
     if working <= resources.memory:
         remedy = "or Dask input with fsu.save, which never holds the whole result"
     raise InputError(
-        f"A grid of {' × '.join(f'{size:,}' for size in sizes)} points needs at least "
+        f"A grid of {' × '.join(f'{size:,}' for size in sizes)} points{each} needs at least "
         f"{_bytes(need)} of memory here, and the limit is {_bytes(limit)}. "
         f"Use a smaller grid, {remedy}."
     )

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fsu_dask.scattered.plan import PointPlan
+from fsu_dask.series.plan import SeriesPlan
 from fsu_dask.stages.partition.axes import Partition
 from fsu_dask.stages.partition.grids import Grid
 from fsu_dask.stages.partition.slabs import Schedule
@@ -29,3 +30,4 @@ class Plan(NamedTuple):
 
 
 AnyPlan = Plan | PointPlan
+JobPlan = AnyPlan | SeriesPlan

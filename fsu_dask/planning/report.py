@@ -6,20 +6,26 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from dask.utils import format_bytes
 
-from fsu_dask.planning.plan import AnyPlan, Plan
+from fsu_dask.planning.plan import JobPlan, Plan
 from fsu_dask.planning.traffic import bytes_moved, count_tasks
 from fsu_dask.runtime.fusing import computed_for
 from fsu_dask.scattered.plan import PointPlan
 from fsu_dask.scattered.tasks import add_point_tasks
+from fsu_dask.series.plan import SeriesPlan
+from fsu_dask.series.tasks import add_block_tasks
 from fsu_dask.spec.rules import DEFAULT_RULE
 
 
-def describe_plan(plan: AnyPlan) -> str:
+def describe_plan(plan: JobPlan) -> str:
     job, n_rows = plan.job, plan.survey.n_points
-    places, work = _on_a_grid(plan) if isinstance(plan, Plan) else _at_points(plan)
+    if isinstance(plan, SeriesPlan):
+        n_rows, (places, work) = plan.cube.n_rows, _of_series(plan)
+    else:
+        places, work = _on_a_grid(plan) if isinstance(plan, Plan) else _at_points(plan)
     more = f", and more for each of {_counted(job.options.robust, 'robust round')}"
     rows = {
         "rows": "not counted yet" if n_rows is None else f"{n_rows:,}",
+        **({"groups": _groups(plan)} if job.table.by else {}),
         "kernel": f"{job.options.kernel}, {job.options.combine}",
         **places,
         "bandwidth": f"\n{'':10}".join(_bandwidth_lines(plan)),
@@ -31,13 +37,13 @@ def describe_plan(plan: AnyPlan) -> str:
 
 
 def _on_a_grid(plan: Plan) -> tuple[dict[str, str], dict[str, str]]:
-    job, survey, partition, outputs, schedule, *_ = plan
+    _, survey, partition, outputs, schedule, *_ = plan
     resources, n_channels = survey.sample.resources, outputs.channels.n_channels
-    sizes, cells = zip(*((len(axis.grid), axis.n_cells) for axis in partition.axes), strict=True)
+    cells = [axis.n_cells for axis in partition.axes]
     strategy = "chunks fold into one tensor" if schedule.n_tensors else "points are routed to slabs"
     parts = "cells" if partition.axes[0].nodes is None else "nodes"
     places = {
-        "grid": f"{_shape(sizes)} points along {', '.join(axis.name for axis in job.requests)}",
+        "grid": _grid(plan),
         parts: f"{_shape(cells)}, with {_counted(n_channels, 'sum')} each: "
         f"{format_bytes(8 * n_channels * math.prod(cells))} as a dense tensor",
     }
@@ -49,6 +55,41 @@ def _on_a_grid(plan: Plan) -> tuple[dict[str, str], dict[str, str]]:
         "moved": _moved(plan),
         "memory": _memory(plan),
         "result": format_bytes(schedule.result_bytes),
+    }
+
+
+def _grid(plan: JobPlan) -> str:
+    sizes, names = [len(grid.points) for grid in plan.grids], (a.name for a in plan.job.requests)
+    return f"{_shape(sizes)} points along {', '.join(names)}"
+
+
+def _groups(plan: JobPlan) -> str:
+    if (typical := plan.survey.typical_size) is None:
+        return "found while they are summed; the figures below are for one"
+    text = f"{plan.survey.n_sets:,}, of which a typical one has {typical:,.0f} rows"
+    is_in_turn = isinstance(plan, PointPlan) or bool(plan.job.options.robust)
+    return text + "; each is a job of its own" * is_in_turn
+
+
+def _of_series(plan: SeriesPlan) -> tuple[dict[str, str], dict[str, str]]:
+    cube, layout, resources = plan.cube, plan.layout, plan.job.sample.resources
+    graph, blocks = add_block_tasks(plan)
+    n_tasks = len(computed_for(graph.tasks, [block.key for block in blocks]))
+    way = {
+        "gather": "each with all its rows",
+        "add": "each adding up the sums of its chunks",
+        "send": "each of which is sent its pieces of the chunks",
+    }[layout.way]
+    series = f"{cube.n_series:,} along {', '.join(map(str, cube.across))}"
+    return {
+        "series": series + ", which share the work on x" * plan.worker.shares_x,
+        "grid": _grid(plan),
+    }, {
+        "sums": f"{_counted(len(blocks), 'block')} of series, {way}",
+        "tasks": f"{n_tasks:,}, on {_counted(resources.n_threads, 'thread')}",
+        "memory": f"about {format_bytes(layout.block_bytes + plan.worker.series_bytes)} per thread "
+        f"beside its input chunks, with a limit of {format_bytes(resources.memory)} per process",
+        "result": format_bytes(plan.result_bytes),
     }
 
 
@@ -76,7 +117,7 @@ def _at_points(plan: PointPlan) -> tuple[dict[str, str], dict[str, str]]:
     }
 
 
-def bandwidth_methods(plan: AnyPlan) -> list[str]:
+def bandwidth_methods(plan: JobPlan) -> list[str]:
     if by_row := plan.job.options.point_bandwidth:
         return ["per row" if by_row == "given" else by_row]
     if isinstance(plan, PointPlan) and plan.windows.is_joint:
@@ -90,7 +131,7 @@ def bandwidth_methods(plan: AnyPlan) -> list[str]:
     ]
 
 
-def describe_bandwidths(plan: AnyPlan) -> list[str]:
+def describe_bandwidths(plan: JobPlan) -> list[str]:
     """For each axis, where its bandwidth came from, and why a default left the rule."""
     if isinstance(plan, PointPlan) and plan.windows.is_joint:
         return ["a box around the nearest rows, for the least leave-one-out error"] * len(
@@ -106,7 +147,7 @@ def describe_bandwidths(plan: AnyPlan) -> list[str]:
     return texts
 
 
-def _bandwidth_lines(plan: AnyPlan) -> Iterator[str]:
+def _bandwidth_lines(plan: JobPlan) -> Iterator[str]:
     texts = describe_bandwidths(plan)
     for axis, grid, text in zip(plan.job.requests, plan.grids, texts, strict=True):
         ends = dict.fromkeys(f"{end:.4g}" for end in (grid.widths.min(), grid.widths.max()))
@@ -114,7 +155,8 @@ def _bandwidth_lines(plan: AnyPlan) -> Iterator[str]:
 
 
 def _sweep(plan: Plan) -> str:
-    shares, name = plan.schedule.shares, plan.job.requests[plan.partition.order[0]].name
+    names = [*(axis.name for axis in plan.job.requests), "the groups"]
+    shares, name = plan.schedule.shares, names[plan.partition.order[0]]
     n_regions = math.prod(map(len, shares.chunks))
     if shares.by_lines:
         slabs, blocks = _counted(shares.n_slabs, "slab"), _counted(n_regions, "block")
@@ -141,7 +183,7 @@ def _memory(plan: Plan) -> str:
     return text
 
 
-def _fit(plan: AnyPlan) -> str:
+def _fit(plan: JobPlan) -> str:
     how = "limited lean" if plan.job.model.limited else "plain least squares"
     return f"degree {plan.job.options.degree}, {how}"
 

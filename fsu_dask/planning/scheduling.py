@@ -56,7 +56,8 @@ def make_schedule(outputs: Outputs[Channels], partition: Partition, survey: Surv
         if lines is not None and resources.shared_memory:  # neither has ample room
             need = lines.shared_bytes + lines.task_bytes
             shares = lines if need < min(shares.task_bytes, room * 4 // 5) else shares
-    check_memory(partition.sizes, shares.task_bytes, result_bytes, sample)
+    grid = partition.sizes[: partition.model.n_axes]
+    check_memory(grid, shares.task_bytes, result_bytes, sample, survey.n_sets)
     at_once = (room * 3 // 4 - shares.shared_bytes) // shares.task_bytes
     return Schedule(
         n_tensors, shares, max(at_once, 1), footprint.cell, footprint.swept,

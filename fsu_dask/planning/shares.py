@@ -152,7 +152,7 @@ def _task_memory(
     """The bytes of a sweep task, by its number of rows."""
     n_rows, pieces, widest = len(outer.grid), max(outer.n_pieces, 1), outer.n_cells
     n_pairs = max(survey.sample.resources.n_threads // 2, 1)
-    if model.n_axes > 1 or not model.joins_cells:  # elsewhere a total is too small to matter
+    if model.n_tensor_axes > 1 or not model.joins_cells:  # elsewhere a total is too small to matter
         widest = max((int((w.stop - w.start).max()) for w in outer.windows), default=0)
 
     def task_bytes(rows: int) -> int:

@@ -12,7 +12,7 @@ from fsu_dask.stages.sweep.tasks import sweep_tasks
 def count_tasks(plan: Plan) -> int:
     """Those of the last pass, from reading the chunks to the finished variables."""
     job, survey, partition, outputs, schedule, *_ = plan
-    sums = sum_boxes(job, survey.sample, partition, outputs.channels, schedule)
+    sums = sum_boxes(job, survey, partition, outputs.channels, schedule)
     tasks = sweep_tasks(sums, partition)
     return len(computed_for(sums.graph.tasks_for(tasks), [task.key for task in tasks]))
 

@@ -1,30 +1,31 @@
 """`plot`: choosing what to show, and laying it out."""
 
 import io
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
-from matplotlib.transforms import Bbox
 
 from fsu_dask.errors import InputError
-from fsu_dask.plots.panels import Colours, colours_of, draw_curve, draw_map
+from fsu_dask.plots.frames import draw_pairs, draw_single
+from fsu_dask.plots.groups import MOST_CURVES, MOST_MAPS, draw_maps, draw_named_curves, panel_shape
+from fsu_dask.plots.members import MEMBER, Members, by_label, n_rows_of
+from fsu_dask.plots.panels import (
+    colours_of,
+)
 from fsu_dask.plots.rotated import rotated_sections
-from fsu_dask.plots.scales import PLAIN_TEXT, PlotAxis, scales_of, with_units, wrapped
+from fsu_dask.plots.scales import PlotAxis, scales_of, with_units
 from fsu_dask.plots.scatter import draw_scatter, thinned
-from fsu_dask.plots.sections import NEGLIGIBLE, Sections, grid_sections, tidy
-from fsu_dask.plots.support import ROWS, with_rows
+from fsu_dask.plots.sections import Sections, grid_sections, tidy
+from fsu_dask.plots.support import ROWS, ROWS_OF_GRID, with_rows
 from fsu_dask.results.at_points import is_at_points, on_a_grid, point_dimensions
 from fsu_dask.results.dimensions import Dimensions, as_result, dimensions_of, fit_name
-from fsu_dask.results.labelling import POINT
+from fsu_dask.results.labelling import POINT, spelled_label
 
 MAX_RESPONSES = 16
-_DENSITY_COLOURS = "YlGnBu"
-_ESTIMATE_COLOURS = "viridis"
-_BLANK_NOTE = " (white: no data nearby)"
+_MOST_FRAMES = 4  # for groups that each need a whole one
 
 
 class ResultFigure(Figure):
@@ -42,7 +43,10 @@ def plot(ds: xr.Dataset) -> Figure:
     One axis gives a curve, with a 95% band if there are standard errors. Two give a map. More
     give a panel of pairs: marginals of a density, or slices of an estimate through the densest
     grid point. Values at scattered points on several axes colour those points. Each response has
-    its own picture. The figure needs no display, and pyplot doesn't know of it: keep it with its
+    its own picture. Groups or series are curves with a legend, or maps on one colour scale, and of
+    too many it shows the largest.
+
+    The figure needs no display, and pyplot doesn't know of it: keep it with its
     `savefig` method.
 
     >>> import fsu_dask as fsu
@@ -52,6 +56,7 @@ def plot(ds: xr.Dataset) -> Figure:
     """
     ds = as_result(ds)
     is_scatter = is_at_points(ds) and len(point_dimensions(ds).dims) > 1
+    own_points = {} if is_scatter else by_label(ds, MOST_CURVES)
     ds = ds if is_scatter else on_a_grid(ds)
     dimensions = point_dimensions(ds) if is_scatter else dimensions_of(ds)
     name = next((name for name in ("estimate", "density") if name in ds), None)
@@ -64,21 +69,103 @@ def plot(ds: xr.Dataset) -> Figure:
             "Choose some with ds.sel(response=[...])."
         )
     scales = scales_of(ds, dimensions)
-    figure, frames = _figure(len(scales), n_responses)
-    n_points = ds.sizes.get(POINT)
-    ds = thinned(ds[[name]]) if is_scatter else _shown_of_grid(ds, dimensions, name)
-    sections_of = grid_sections if dimensions.transform is None else rotated_sections
-    for response, frame in enumerate(frames):
-        one = ds.isel(response=response, missing_dims="ignore")
-        label, title = _label(one, name), _method(one, name)
-        if is_scatter:
-            some = f"{one.sizes[POINT]:,} of " * (one.sizes[POINT] != n_points)
-            title += f", at {some}{n_points:,} point{'s' * (n_points != 1)}"
-            draw_scatter(frame, one[name], dimensions, scales, label, title)
+    most = {1: MOST_CURVES, 2: MOST_MAPS}.get(len(scales), _MOST_FRAMES)
+    members = Members.of(ds, name, _MOST_FRAMES if is_scatter else most)
+    picture = _Picture(name, dimensions, scales, _method(ds, name), members)
+    if members is not None:
+        ds = members.selected(ds).assign_coords({ROWS_OF_GRID: (MEMBER, members.sizes)})
+    elif (n_rows := n_rows_of(ds)) is not None:
+        ds = ds.assign_coords({ROWS_OF_GRID: n_rows})
+    if is_scatter:
+        return picture.of_points(ds)
+    if own_points:
+        return picture.of_own_points(own_points)
+    return picture.of_grid(_shown_of_grid(ds, dimensions, name))
+
+
+@dataclass(frozen=True)
+class _Picture:
+    name: str
+    dimensions: Dimensions
+    scales: list[PlotAxis]
+    title: str
+    members: Members | None
+
+    @property
+    def _is_density(self) -> bool:
+        return self.name == "density"
+
+    def of_points(self, ds: xr.Dataset) -> Figure:
+        n_points, ds = ds.sizes[POINT], thinned(ds[[self.name]])
+        some = f"{ds.sizes[POINT]:,} of " * (ds.sizes[POINT] != n_points)
+        where = f", at {some}{n_points:,} point{'s' * (n_points != 1)}"
+        panels = [
+            pair for own in self._responses(ds) for pair in self._titled(own, self.title + where)
+        ]
+        figure, frames = _figure(len(self.scales), len(panels))
+        for frame, (one, title) in zip(frames, panels, strict=True):
+            label = _label(one, self.name)
+            draw_scatter(frame, one[self.name], self.dimensions, self.scales, label, title)
+        return figure
+
+    def of_own_points(self, groups: Mapping[str, xr.Dataset]) -> Figure:
+        """On one axis, each group's points are a grid of their own."""
+        sizes = np.array([own.sizes[POINT] for own in groups.values()])
+        shown = [
+            _shown_of_grid(on_a_grid(own), self.dimensions, self.name) for own in groups.values()
+        ]
+        by_response = list(zip(*map(self._responses, shown), strict=True))
+        figure, frames = _figure(1, len(by_response))
+        for frame, each in zip(frames, by_response, strict=True):
+            sections = [self._sections(one).panels[0,] for one in each]
+            words = self.scales[0], _label(each[0], self.name), self.title, self._is_density
+            draw_named_curves(frame, sections, list(groups), sizes, shown[0].attrs["by"], *words)
+        return figure
+
+    def of_grid(self, ds: xr.Dataset) -> Figure:
+        responses, members, n_axes = self._responses(ds), self.members, len(self.scales)
+        n_members = 1 if members is None else len(members.places)
+        if n_axes > 2:
+            figure, frames = _figure(n_axes, len(responses) * n_members)
         else:
-            draw = _draw_single if len(scales) <= 2 else _draw_pairs
-            draw(frame, sections_of(one, dimensions, name), scales, label, title, name == "density")
-    return figure
+            figure, frames = _figure(n_axes, len(responses), n_members if n_axes == 2 else 1)
+        for one in responses:
+            label, each = _label(one, self.name), self._titled(one, self.title)
+            found = [self._sections(own) for own, _ in each]
+            if n_axes > 2:
+                maps = [s for own in found for key, s in own.panels.items() if len(key) == 2]
+                colours = None if self._is_density else colours_of(maps, False)
+                for own, (_, title) in zip(found, each, strict=True):
+                    draw_pairs(frames.pop(0), own, self.scales, label, title, colours)
+                continue
+            frame, sections = frames.pop(0), [s for own in found for s in own.panels.values()]
+            words = label, self.title + (members.note if members else ""), self._is_density
+            if members is None:
+                draw_single(frame, sections[0], self.scales, *words)
+            elif n_axes == 1:
+                names = members.labels, members.sizes, members.heading
+                draw_named_curves(frame, sections, *names, self.scales[0], *words)
+            else:
+                titles = [f"{members.heading} = {own}" for own in members.labels]
+                draw_maps(frame, sections, titles, self.scales, *words)
+        return figure
+
+    def _responses(self, ds: xr.Dataset) -> list[xr.Dataset]:
+        count = ds[self.name].sizes.get("response", 1)
+        return [ds.isel(response=response, missing_dims="ignore") for response in range(count)]
+
+    def _titled(self, ds: xr.Dataset, title: str) -> list[tuple[xr.Dataset, str]]:
+        """Each group or series, with the title that it would have in a frame of its own."""
+        if (members := self.members) is None:
+            return [(ds, title)]
+        return [
+            (ds.isel({MEMBER: place}), f"{title}{members.note}\n{members.heading} = {label}")
+            for place, label in enumerate(members.labels)
+        ]
+
+    def _sections(self, ds: xr.Dataset) -> Sections:
+        sections_of = grid_sections if self.dimensions.transform is None else rotated_sections
+        return sections_of(ds, self.dimensions, self.name)
 
 
 def _shown_of_grid(ds: xr.Dataset, dimensions: Dimensions, name: str) -> xr.Dataset:
@@ -91,23 +178,30 @@ def _shown_of_grid(ds: xr.Dataset, dimensions: Dimensions, name: str) -> xr.Data
     return tidy(ds.drop_vars(set(ds.data_vars) - shown), dimensions)
 
 
-def _figure(n_axes: int, n_responses: int) -> tuple[Figure, list[FigureBase]]:
-    """With a frame for each response."""
+def _figure(n_axes: int, n_frames: int, n_maps: int = 1) -> tuple[Figure, list[FigureBase]]:
     side = 1.9 * n_axes + 1.5
     width, height = {1: (7.5, 3.8), 2: (7.5, 4.8)}.get(n_axes, (side + 0.8, side))
-    across = 1 if n_responses <= 2 and n_axes <= 2 else int(np.ceil(np.sqrt(n_responses)))
-    down = -(-n_responses // across)
+    if n_maps > 1:
+        down, across = panel_shape(n_maps)
+        width, height = 2.9 * across + 1.7, 2.3 * down + 1.1
+    across = 1 if n_frames <= 2 and n_axes <= 2 else int(np.ceil(np.sqrt(n_frames)))
+    down = -(-n_frames // across)
     figure = ResultFigure(figsize=(width * across, height * down), layout="constrained")
-    if n_responses == 1:
+    if n_frames == 1:
         return figure, [figure]
-    return figure, list(figure.subfigures(down, across, squeeze=False).flat)[:n_responses]
+    return figure, list(figure.subfigures(down, across, squeeze=False).flat)[:n_frames]
 
 
 def _method(ds: xr.Dataset, name: str) -> str:
     """What is shown, such as "Local linear estimate from 1,000 rows"."""
     fit = fit_name(ds.attrs.get("degree"))
     what = "Kernel density" if name == "density" else f"{fit} estimate"
-    n_rows = ds.attrs.get("n_samples")
+    n_rows, by = n_rows_of(ds), ds.attrs.get("by")
+    what += (
+        f" for {by} = {spelled_label(ds[by].values[()])}"
+        if by in ds.coords and not ds[by].ndim
+        else ""
+    )
     return what if n_rows is None else f"{what} from {n_rows:,} row{'s' * int(n_rows != 1)}"
 
 
@@ -118,100 +212,3 @@ def _label(ds: xr.Dataset, name: str) -> str:
     responses = ds.attrs.get("responses", [name])
     response = str(ds["response"].item()) if "response" in ds.coords else responses[0]
     return with_units(attrs.get("long_name") or response, attrs.get("units"))
-
-
-def _draw_single(
-    frame: FigureBase,
-    sections: Sections,
-    scales: list[PlotAxis],
-    label: str,
-    title: str,
-    is_density: bool,
-) -> None:
-    (section,) = sections.panels.values()
-    axes = frame.subplots()
-    if len(scales) == 1:
-        draw_curve(axes, section, scales[0], is_density)
-        axes.set_ylabel(wrapped(label, 44), **PLAIN_TEXT)
-        if section.error is not None:
-            axes.legend(frameon=False)
-    else:
-        colours = colours_of([section], _DENSITY_COLOURS if is_density else _ESTIMATE_COLOURS)
-        if is_density:
-            section = replace(section, values=_blank_if_empty(section.values))
-        mesh = draw_map(axes, section, scales[0], scales[1], colours)
-        bar = frame.colorbar(mesh, ax=axes, extend=colours.extend)
-        bar.set_label(wrapped(label, 56), **PLAIN_TEXT)
-        scales[1].dress(axes.yaxis, small=False)
-        title += _BLANK_NOTE * bool(np.isnan(section.values).any())
-    axes.set_title(title, fontsize="medium")
-    scales[0].dress(axes.xaxis, small=False)
-
-
-def _draw_pairs(
-    frame: FigureBase,
-    sections: Sections,
-    scales: list[PlotAxis],
-    label: str,
-    title: str,
-    is_density: bool,
-) -> None:
-    maps = {key: section for key, section in sections.panels.items() if len(key) == 2}
-    if is_density:
-        # Each pair's marginal has units of its own, so only shares can have one colour bar.
-        colours = Colours(_DENSITY_COLOURS, 0.0, 1.0)
-        for key, section in maps.items():
-            peak = np.nan_to_num(section.values).max() or 1
-            maps[key] = replace(section, values=_blank_if_empty(section.values / peak))
-        view, bar_label = "Marginals", "density, as a share of the panel's peak"
-    else:
-        colours = colours_of(list(maps.values()), _ESTIMATE_COLOURS)
-        point = ", ".join(map(PlotAxis.spell, scales, sections.through))
-        view, bar_label = f"Slices through {point}", label
-    title += _BLANK_NOTE * any(bool(np.isnan(section.values).any()) for section in maps.values())
-    size = len(scales)
-    grid = frame.subplots(size, size, sharex="col")
-    places = grid[0, 0].get_gridspec()
-    for (row, column), axes in np.ndenumerate(grid):
-        if column > row:
-            axes.remove()
-            continue
-        if column == row:
-            draw_curve(axes, sections.panels[row,], scales[row], is_density)
-            axes.yaxis.tick_right()
-            axes.yaxis.set_label_position("right")
-            shown = scales[row].density_label if is_density else label
-            PlotAxis("", shown).dress(axes.yaxis, small=True)
-        else:
-            mesh = draw_map(axes, maps[column, row], scales[column], scales[row], colours)
-            scales[row].dress(axes.yaxis, small=True)
-            axes.yaxis.label.set_visible(column == 0)
-            axes.tick_params(labelleft=column == 0)
-        if column == row < size - 1:
-            _let_labels_overhang(axes, frame.add_subplot(places[row, column]))
-        if row == size - 1:
-            scales[column].dress(axes.xaxis, small=True)
-        axes.tick_params(labelsize="small")
-    corner = frame.add_subplot(places[: size // 2, -1])
-    corner.set_axis_off()
-    bar = frame.colorbar(mesh, cax=corner.inset_axes((0.6, 0, 0.1, 1)), extend=colours.extend)
-    bar.set_label(wrapped(bar_label, 24), **PLAIN_TEXT)
-    frame.suptitle(f"{title}\n{wrapped(view, 26 * size)}", fontsize="medium", **PLAIN_TEXT)
-
-
-def _let_labels_overhang(axes: Axes, stand_in: Axes) -> None:
-    """Labels that reach into an empty place needn't push the columns apart."""
-    # The layout doesn't move what it ignores, so the panel follows an invisible stand-in.
-    stand_in.set_axis_off()
-    axes.set_in_layout(False)
-    axes.set_axes_locator(partial(_position_of, stand_in))
-
-
-def _position_of(axes: Axes, *_: object) -> Bbox:
-    return axes.get_position()
-
-
-def _blank_if_empty(density: np.ndarray) -> np.ndarray:
-    """The far tail of a Gaussian counts as empty, or its square cut-off would show."""
-    size = np.abs(np.nan_to_num(density))
-    return np.where(size > NEGLIGIBLE * size.max(), density, np.nan)

@@ -1,20 +1,22 @@
 """Drawing one curve or one map."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from fsu_dask.plots.scales import PlotAxis
-from fsu_dask.plots.sections import Section, cell_edges
+from fsu_dask.plots.sections import NEGLIGIBLE, Section, cell_edges
 from fsu_dask.plots.support import opacity
 
-LINE_COLOUR = "#225ea8"
+LINE_COLOUR, DENSITY_COLOURS, _ESTIMATE_COLOURS = "#225ea8", "YlGnBu", "viridis"
+BLANK_NOTE = " (white: no data nearby)"
 _NORMAL_QUANTILE = 1.959964  # for a 95% band
 _CURVE_BUCKETS = 2000
 _STRAY_SHARE = 0.002  # of the data, at each end of a scale
@@ -32,7 +34,8 @@ class Colours:
     extend: Literal["neither", "min", "max", "both"] = "neither"
 
 
-def colours_of(sections: Sequence[Section], name: str) -> Colours:
+def colours_of(sections: Sequence[Section], is_density: bool) -> Colours:
+    name = DENSITY_COLOURS if is_density else _ESTIMATE_COLOURS
     values = np.concatenate([section.values.ravel() for section in sections])
     if not np.isfinite(values).any():
         return Colours(name, 0.0, 1.0)
@@ -104,41 +107,67 @@ def draw_map(axes: Axes, section: Section, x: PlotAxis, y: PlotAxis, colours: Co
     return mesh
 
 
-def draw_curve(axes: Axes, section: Section, x: PlotAxis, from_zero: bool) -> None:
-    """A line with gaps where there is no value, inside its 95% band if that is known."""
-    kept = _visible_points(section.values)
-    across, values = x.positions(section.coordinates[0][kept]), section.values[kept]
-    known = np.pad(np.isfinite(values), 1)
-    alone = known[1:-1] & ~known[:-2] & ~known[2:]
-    axes.plot(across, values, color=LINE_COLOUR, linewidth=1.4)
-    if alone.any():
-        axes.plot(across[alone], values[alone], ".", color=LINE_COLOUR)
+class Curve(NamedTuple):
+    section: Section
+    colour: Any = LINE_COLOUR
+    is_faint: bool = False  # it is thin, has no band, and leaves the frame to the others
+
+
+def draw_curves(axes: Axes, curves: Sequence[Curve], x: PlotAxis, from_zero: bool) -> list[Line2D]:
+    """Lines with gaps where there is no value, inside their 95% bands if those are known."""
+    shown = [_thinned(curve.section, x) for curve in curves]
+    lines = [_draw_line(axes, curve, *own[:2]) for curve, own in zip(curves, shown, strict=True)]
+    across, values, _ = map(np.concatenate, zip(*shown, strict=True))
     low, high = axes.get_ylim()
-    if known.any():
-        bottom, top = _steady_range([section], _CURVE_SLACK)
-        if bottom > np.nanmin(values) or top < np.nanmax(values):
-            low, high = axes.set_ylim(bottom - (top - bottom) / 4, top + (top - bottom) / 4)
-    if section.error is not None:
-        reach = _NORMAL_QUANTILE * section.error[kept]
-        axes.fill_between(
-            across,
-            values - reach,
-            values + reach,
-            color=LINE_COLOUR,
-            alpha=0.25,
-            linewidth=0,
-            label="95% pointwise band",
-        )
-        if np.isfinite(reach).any():
-            # The band flares where data is scarce; that mustn't flatten the curve.
-            room = (high - low) / 2 + 2 * np.median(reach[np.isfinite(reach)])
-            bottom, top = axes.get_ylim()
-            axes.set_ylim(max(bottom, low - room), min(top, high + room))
+    if np.isfinite(values).any():
+        leading = [
+            c.section for c in curves if not c.is_faint and np.isfinite(c.section.values).any()
+        ]
+        bottom, top = _steady_range(leading or [curve.section for curve in curves], _CURVE_SLACK)
+        room = (top - bottom) / 4
+        if room and (bottom > np.nanmin(values) or top < np.nanmax(values)):
+            low, high = axes.set_ylim(max(bottom - room, low), min(top + room, high))
+    reaches = [np.empty(0)]
+    for curve, (along, own, reach) in zip(curves, shown, strict=True):
+        if len(reach) and not curve.is_faint:
+            style = {"color": curve.colour, "alpha": 0.25, "linewidth": 0}
+            axes.fill_between(along, own - reach, own + reach, label="95% pointwise band", **style)
+            reaches.append(reach[np.isfinite(reach)])
+    if len(reach := np.concatenate(reaches)):
+        # A band flares where data is scarce; that mustn't flatten the curve.
+        room = (high - low) / 2 + 2 * np.median(reach)
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(max(bottom, low - room), min(top, high + room))
     if from_zero and not (values < 0).any():
         axes.set_ylim(bottom=0)
-    if len(across) > 1:
-        axes.set_xlim(across[0], across[-1])
+    if across.min() < across.max():
+        axes.set_xlim(across.min(), across.max())
     axes.grid(alpha=0.25, linewidth=0.5)
+    return lines
+
+
+def _thinned(section: Section, x: PlotAxis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The positions, values and half-widths of the band, if any, that can be seen."""
+    kept = _visible_points(section.values)
+    reach = np.empty(0) if section.error is None else _NORMAL_QUANTILE * section.error[kept]
+    return x.positions(section.coordinates[0][kept]), section.values[kept], reach
+
+
+def _draw_line(axes: Axes, curve: Curve, across: np.ndarray, values: np.ndarray) -> Line2D:
+    known = np.pad(np.isfinite(values), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    (line,) = axes.plot(
+        across, values, color=curve.colour, linewidth=0.5 if curve.is_faint else 1.4
+    )
+    if alone.any():
+        axes.plot(across[alone], values[alone], ".", color=curve.colour)
+    return line
+
+
+def blanked(density: Section) -> Section:
+    """The far tail of a Gaussian counts as empty, or its square cut-off would show."""
+    size = np.abs(np.nan_to_num(density.values))
+    return replace(density, values=np.where(size > NEGLIGIBLE * size.max(), density.values, np.nan))
 
 
 def _visible_points(values: np.ndarray) -> np.ndarray:

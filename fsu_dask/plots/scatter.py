@@ -66,4 +66,4 @@ def draw_scatter(
     bar = frame.colorbar(dots, cax=place, ax=grid[0, 0], extend=extend)
     bar.set_label(wrapped(label, 24 if size > 1 else 56), **PLAIN_TEXT)
     title += " (grey: no data nearby)" * bool((is_blank & np.isfinite(positions).all(axis=0)).any())
-    frame.suptitle(title, fontsize="medium")
+    frame.suptitle(title, fontsize="medium", **PLAIN_TEXT)

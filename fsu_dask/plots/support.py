@@ -7,6 +7,7 @@ from fsu_dask.results.dimensions import Dimensions
 from fsu_dask.spec.kernels import KERNELS
 
 ROWS = "rows/window"  # no dimension can have a slash in its name
+ROWS_OF_GRID = "rows/grid"  # a coordinate, with all the rows of each group or series
 _ENOUGH_ROWS = 10
 
 
@@ -16,9 +17,9 @@ def with_rows(ds: xr.Dataset, dimensions: Dimensions) -> xr.Dataset:
     kernel = KERNELS.get(ds.attrs.get("kernel", ""))
     if ds.attrs.get("weighted"):  # its density tells weight, and light rows are rows too
         return ds.assign({ROWS: ds["n_points"].astype(float)}) if "n_points" in ds else ds
-    if kernel is None or "n_samples" not in ds.attrs or {"density", *widths} - set(ds.variables):
+    if kernel is None or {"density", ROWS_OF_GRID, *widths} - set(ds.variables):
         return ds
-    rows = ds["density"].variable * ds.attrs["n_samples"]
+    rows = ds["density"].variable * ds[ROWS_OF_GRID].variable
     for name in widths:
         rows = rows * (2 * kernel.reach * ds[name].variable)
     if dimensions.transform is not None:

@@ -89,11 +89,13 @@ def read_columns(
     options: ReadOptions,
     *,
     keep_text: bool = False,
+    labels: str | None = None,
 ) -> dict[str, Any]:
     """The named columns (None for all) of files, folders, globs or URLs, one after another.
 
     Each value is an `xarray.Variable` along "row", backed by Dask if the input is large, or
-    a bare Dask array if the number of rows is unknown. `keep_text` lets text columns through.
+    a bare Dask array if the number of rows is unknown. `keep_text` lets text columns through,
+    and `labels` names one that is read as the labels of groups.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -101,11 +103,15 @@ def read_columns(
     ...     read_columns([folder], ["depth"], ReadOptions())["depth"].values
     array([1.5 , 2.25])
     """
-    return _read(inputs, columns, options, "keep" if keep_text else "refuse")
+    return _read(inputs, columns, options, "keep" if keep_text else "refuse", labels)
 
 
 def _read(
-    inputs: Sequence[str], columns: Sequence[str] | None, options: ReadOptions, text: TextRule
+    inputs: Sequence[str],
+    columns: Sequence[str] | None,
+    options: ReadOptions,
+    text: TextRule,
+    labels: str | None = None,
 ) -> dict[str, Any]:
     from fsu_dask.readers.flags import warn_of_unused_flags
     from fsu_dask.readers.markers import Markers, without_markers
@@ -117,15 +123,16 @@ def _read(
         with reading(path):
             by_format.setdefault(options.format or detect_format(path), []).append(path)
     names = None if columns is None else tuple(dict.fromkeys(columns))
-    markers = Markers.of(options, in_text=text == "label")
+    in_text = text == "label" or labels is not None
+    markers = Markers.of(options, in_text)
     sources = []
     for format, files in by_format.items():
         if format not in _MODULES:
             raise InputError(f"Unknown format {format!r}. Choose from: {', '.join(_MODULES)}.")
         module = import_module(f"{__name__}.{_MODULES[format]}")
-        for source in module.scan(files, Request(names, options, text, format)):
+        for source in module.scan(files, Request(names, options, text, format, labels)):
             sources.append(without_markers(source, markers))
-    warn_of_unused_flags(options, sources, list(by_format), in_text=text == "label")
+    warn_of_unused_flags(options, sources, list(by_format), in_text=in_text)
     # Rows follow the order of the inputs, also when their formats alternate.
     place = {path: index for index, path in enumerate(paths)}
     return to_columns(sorted(sources, key=lambda source: place[source.path]), text == "keep")

@@ -114,7 +114,7 @@ def _read_sheet(sheet: Any, path: str, request: Request) -> Source:
     arrays, spellings = [], []
     for name, place in places.items():
         try:
-            spelling, array = _convert(columns[place], decimal, request)
+            spelling, array = _convert(name, columns[place], decimal, request)
         except BadCell as bad:
             cell = f"row {numbers[bad.row]}, column {names[place]!r}"
             if not request.is_lenient:
@@ -136,7 +136,7 @@ def _typed_decimal(rows: Sequence[Sequence[Any]], request: Request) -> str | Non
 
 
 def _convert(
-    cells: Sequence[Any], decimal: str | None, request: Request
+    name: str, cells: Sequence[Any], decimal: str | None, request: Request
 ) -> tuple[Spelling, np.ndarray]:
     """Stored numbers are taken as they are. Everything else is read like delimited text."""
     options = request.options
@@ -147,6 +147,8 @@ def _convert(
     numeric = stored.sum() >= evidence.counts["present"] or evidence.kind in ("number", "text")
     if options.date_format and Evidence(options).add(texts).kind == "pattern":
         evidence, numeric = Evidence(options).add(texts), False
+    if request.holds_labels(name) and (labels := Evidence(options).add(texts).as_labels()):
+        return labels, convert(texts, labels, options)
     if request.text == "label" and Evidence(options).add(texts).is_mostly_text:
         return Spelling("label"), convert(texts, Spelling("label"), options)
     try:

@@ -64,6 +64,12 @@ class Markers:
                 found |= np.abs(values - number) < step / 2 if is_rounded else values == number
         return found
 
+    def blanked(self, values: np.ndarray, step: float) -> np.ndarray:
+        values = values.astype(object) if values.dtype.kind in "UT" else values
+        found = self.found_in(values.reshape(-1), step).reshape(values.shape)
+        blank = _BLANKS.get(values.dtype.kind, np.nan)
+        return np.where(found, blank, values) if found.any() else values
+
 
 def without_markers(source: Source, markers: Markers) -> Source:
     """The source with NaN, NaT or None in place of the markers."""
@@ -81,10 +87,5 @@ def without_markers(source: Source, markers: Markers) -> Source:
 
 
 def _blanked(read: Callable[[], Arrays], fields: Sequence[Field], markers: Markers) -> Arrays:
-    arrays = []
-    for values, field in zip(read(), fields, strict=True):
-        values = values.astype(object) if values.dtype.kind in "UT" else values
-        found = markers.found_in(values, field.step)
-        blank = _BLANKS.get(values.dtype.kind, np.nan)
-        arrays.append(np.where(found, blank, values) if found.any() else values)
-    return tuple(arrays)
+    pairs = zip(read(), fields, strict=True)
+    return tuple(markers.blanked(values, field.step) for values, field in pairs)

@@ -70,7 +70,7 @@ def scan(paths: Sequence[str], request: Request) -> Iterator[Source]:
         columns: list[int | str] = []
         for name, place in select(request.names, available, path).items():
             dtype = stored.dtype[place] if names else stored.dtype
-            fields[name] = checked_field(dtype, {}, name, path, request.allows_text)
+            fields[name] = checked_field(dtype, {}, name, path, request)
             columns.append(names[place] if names else place)
         step = rows_per_block(len(columns))
         sizes = {start: min(step, stored.n_rows - start) for start in range(0, stored.n_rows, step)}

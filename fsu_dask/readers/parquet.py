@@ -101,7 +101,7 @@ def _describe(path: str, handle: Any, request: Request, n_files: int) -> Source:
             found = Field(np.asarray(constants[column]).dtype)
         else:
             found = _field(schema.field(column), file)
-        fields[name] = checked_field(found.dtype, found.attrs, name, path, request.allows_text)
+        fields[name] = checked_field(found.dtype, found.attrs, name, path, request)
     wanted = [(stored[name], field.dtype) for name, field in fields.items()]
     sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
     read = partial(_read, path, unit, wanted, constants)

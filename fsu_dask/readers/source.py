@@ -12,7 +12,7 @@ import numpy as np
 from fsu_dask.errors import InputError
 from fsu_dask.readers.block_cache import BlockCache
 from fsu_dask.readers.far_values import warn_of_far_values
-from fsu_dask.readers.names import find_column
+from fsu_dask.readers.names import find_column, folded
 from fsu_dask.readers.options import ReadOptions
 from fsu_dask.readers.paths import reading
 
@@ -34,6 +34,10 @@ class Request:
     options: ReadOptions
     text: TextRule
     format: str
+    labels: str | None = None  # the column that names groups, and may be text under any rule
+
+    def holds_labels(self, name: str) -> bool:
+        return self.labels is not None and folded(name) == folded(self.labels)
 
     @property
     def allows_text(self) -> bool:
@@ -101,12 +105,12 @@ def column_count(shape: tuple[int, ...], path: str) -> int:
 
 
 def checked_field(
-    dtype: np.dtype, attrs: dict[str, str], name: str, path: str, allows_text: bool
+    dtype: np.dtype, attrs: dict[str, str], name: str, path: str, request: Request
 ) -> Field:
     """The field for a stored column, which must hold numbers or times unless text is wanted."""
     if dtype.kind in "biufmM":
         return Field(dtype.newbyteorder("="), attrs)
-    if allows_text:
+    if request.allows_text or request.holds_labels(name):
         return Field(np.dtype(object), attrs)
     held = "text" if dtype.kind in "OSUT" else f"{dtype} values"
     raise InputError(f"{path}: column {name!r} holds {held}. Choose one of real numbers or dates.")

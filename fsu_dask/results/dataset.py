@@ -9,32 +9,49 @@ import xarray as xr
 
 from fsu_dask.inputs.calendars import with_calendar
 from fsu_dask.inputs.table import Column
-from fsu_dask.planning.plan import AnyPlan
+from fsu_dask.planning.plan import JobPlan
 from fsu_dask.planning.report import bandwidth_methods, describe_bandwidths
-from fsu_dask.results.labelling import POINT, dimension_names, point_columns, with_lists
+from fsu_dask.results.labelling import (
+    GROUP_SIZES,
+    OF_KEPT_SUMS,
+    POINT,
+    SERIES_SIZES,
+    dimension_names,
+    point_columns,
+    reserved_against_sets,
+    with_lists,
+)
+from fsu_dask.results.sets import check_free, labels_at, with_labels_of
 from fsu_dask.scattered.plan import PointPlan
-from fsu_dask.scattered.tasks import COLUMN, WIDTHS
+from fsu_dask.scattered.tasks import COLUMN, LABELS, WIDTHS
+from fsu_dask.series.plan import SeriesPlan
+from fsu_dask.spec.boundary import LARGEST
 from fsu_dask.spec.keywords import DECLARED
 from fsu_dask.spec.scales import Scale
 from fsu_dask.stages.sample.scan import Summary
+from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS, term_names, total_names
 from fsu_dask.stages.solve.statistic import Units
-from fsu_dask.version import CALENDAR_FORMAT, PLAIN_FORMAT, POINTS_FORMAT, __version__
+from fsu_dask.version import CALENDAR_FORMAT, PARTS_FORMAT, PLAIN_FORMAT, POINTS_FORMAT, __version__
 
 
-def as_dataset(plan: AnyPlan, variables: Mapping[str, Any], summary: Summary) -> xr.Dataset:
-    table = plan.job.table
-    at_points = isinstance(plan, PointPlan) and bool(plan.job.options.at)
-    reserved = [*variables, *[POINT] * at_points]
-    dims = dimension_names([request.name for request in plan.job.requests], reserved)
+def as_dataset(plan: JobPlan, variables: Mapping[str, Any], summary: Summary | None) -> xr.Dataset:
+    """The variables have the dimensions of groups or series after those of the places."""
+    table, options = plan.job.table, plan.job.options
+    at_points = isinstance(plan, PointPlan) and bool(options.at)
+    reserved = [*variables, *[POINT] * at_points, *OF_KEPT_SUMS * options.keep_sums]
+    sets, coordinates, taken = _sets(plan, variables, summary, reserved)
+    dims = dimension_names([request.name for request in plan.job.requests], [*reserved, *taken])
     data, units, places = {}, _units(plan), [POINT] if at_points else dims
-    for name, _, extra, attrs in plan.outputs.variables:
-        data[name] = xr.Variable((*places, *extra), variables[name], attrs(units) if attrs else {})
-        if "response" in extra and not table.several_responses:
-            data[name] = data[name].isel(response=0)
+    for name, _, extra, attrs, *_ in plan.outputs.variables:
+        own = xr.Variable((*places, *sets, *extra), variables[name], attrs(units) if attrs else {})
+        own = own.transpose(*sets, ...) if sets and table.by else own
+        data[name] = (
+            own.isel(response=0) if "response" in extra and not table.several_responses else own
+        )
     if isinstance(plan, PointPlan) and at_points:
-        coordinates = _point_coordinates(plan, dims, variables)
+        coordinates |= _point_coordinates(plan, dims, variables, taken)
     else:
-        coordinates = _grid_coordinates(plan, dims)
+        coordinates |= _grid_coordinates(plan, dims)
     if any("axis" in v.dims for v in data.values()) or plan.survey.rotation is not None:
         coordinates["axis"] = _labels("axis", [column.name for column in table.axes])
     if table.several_responses:
@@ -44,14 +61,61 @@ def as_dataset(plan: AnyPlan, variables: Mapping[str, Any], summary: Summary) ->
         coordinates["component"] = _labels("component", dims)
         coordinates["origin"] = xr.Variable("axis", rotation.origin + epochs)
         coordinates["transform"] = xr.Variable(("component", "axis"), rotation.transform)
-    return xr.Dataset(data, coordinates, with_lists(_attrs(plan, summary)))
+    if options.keep_sums:
+        data[SUMS].attrs = _sums_attrs(plan, summary)
+        totals = variables[TOTALS] if TOTALS in variables else _totals(plan, summary)
+        data[TOTALS] = xr.Variable((*sets, "total"), totals)
+        coordinates["term"] = _labels("term", term_names(plan.outputs.channels))
+        coordinates["total"] = _labels("total", total_names(plan.job.model))
+    ds = xr.Dataset(
+        data, coordinates, with_lists(_attrs(plan, summary, taken[0] if table.by else None))
+    )
+    return with_labels_of(plan.cube, ds) if isinstance(plan, SeriesPlan) else ds
+
+
+def _sets(
+    plan: JobPlan, variables: Mapping[str, Any], summary: Summary | None, reserved: list[str]
+) -> tuple[list[str], dict[str, xr.Variable], list[str]]:
+    """The dimensions of groups or series, their coordinates, and the names that these take."""
+    fixed = reserved_against_sets(plan.job.options.rotated)
+    if isinstance(plan, SeriesPlan):
+        check_free(plan.cube, [*reserved, *fixed])
+        dims = list(map(str, plan.cube.across))
+        return dims, {SERIES_SIZES: xr.Variable(dims, variables[SERIES_SIZES])}, dims
+    if (by := plan.job.table.by) is None or summary is None or (groups := summary.groups) is None:
+        return [], {}, []
+    (dim,) = dimension_names([by.name or "group"], [*reserved, GROUP_SIZES], fixed)
+    if LABELS in variables:
+        labels = xr.Variable(POINT, labels_at(groups.names, variables[LABELS]))
+        return [], {dim: labels}, [dim, GROUP_SIZES]
+    coordinates = {dim: groups.names.to_numpy(), GROUP_SIZES: groups.sizes}
+    return (
+        [dim],
+        {name: xr.Variable(dim, own) for name, own in coordinates.items()},
+        [dim, GROUP_SIZES],
+    )
+
+
+def _totals(plan: JobPlan, summary: Summary | None) -> np.ndarray:
+    assert summary is not None
+    if (groups := summary.groups) is not None:
+        return np.hstack([groups.weights, groups.centres])
+    return np.array([summary.weight, summary.squared_weight, *plan.job.response_centres])
+
+
+def _sums_attrs(plan: JobPlan, summary: Summary | None) -> dict[str, Any]:
+    extents = np.tile([-LARGEST, LARGEST], (plan.job.model.n_axes, 1))
+    if summary is not None:
+        epochs = [axis.scale.epoch for axis in plan.job.requests]
+        extents = np.stack([summary.low + epochs, summary.high + epochs], axis=1)
+    return {"weight_exponent": plan.job.weight_exponent, "extents": extents.ravel().tolist()}
 
 
 def _labels(dim: str, names: Sequence[str]) -> xr.Variable:
     return xr.Variable(dim, np.array(names, object))
 
 
-def _grid_coordinates(plan: AnyPlan, dims: Sequence[str]) -> dict[str, xr.Variable]:
+def _grid_coordinates(plan: JobPlan, dims: Sequence[str]) -> dict[str, xr.Variable]:
     coordinates = {}
     for k, (dim, grid) in enumerate(zip(dims, plan.grids, strict=True)):
         scale, (attrs, units) = plan.job.requests[k].scale, _axis_attrs(plan, k, dim)
@@ -64,11 +128,11 @@ def _grid_coordinates(plan: AnyPlan, dims: Sequence[str]) -> dict[str, xr.Variab
 
 
 def _point_coordinates(
-    plan: PointPlan, dims: Sequence[str], variables: Mapping[str, Any]
+    plan: PointPlan, dims: Sequence[str], variables: Mapping[str, Any], taken: Sequence[str]
 ) -> dict[str, xr.Variable]:
     """The points in the sample's own columns and units, also if the axes are rotated."""
     job, (table, _, conversions), coordinates = plan.job, plan.points, {}
-    names = point_columns([column.name for column in job.table.axes], job.options.rotated)
+    names = point_columns([column.name for column in job.table.axes], job.options.rotated, taken)
     for k, (name, dim, column) in enumerate(zip(names, dims, job.table.axes, strict=True)):
         values = variables[COLUMN.format(k)] if table.arrays is None else table.arrays[k].copy()
         values = with_calendar(conversions[k](values) if conversions else values, column.calendar)
@@ -77,6 +141,7 @@ def _point_coordinates(
             attrs = _column_attrs(column, job.scales[k], name)
         coordinates[name] = xr.Variable(POINT, values, attrs)
         like = variables["density"]
+        like = like[:, 0] if like.ndim > 1 else like
         h = variables[WIDTHS][:, k] if WIDTHS in variables else np.full_like(like, plan.units[k])
         coordinates[f"bandwidth_{dim}"] = xr.Variable(POINT, h, units)
     return coordinates
@@ -93,7 +158,7 @@ def _column_attrs(column: Column | None, scale: Scale, name: str) -> dict[str, A
     return attrs
 
 
-def _axis_attrs(plan: AnyPlan, k: int, dim: str) -> tuple[dict[str, Any], dict[str, str]]:
+def _axis_attrs(plan: JobPlan, k: int, dim: str) -> tuple[dict[str, Any], dict[str, str]]:
     """Those of an axis's coordinate, and of its bandwidth."""
     job, boundary = plan.job, plan.survey.boundaries[k]
     scale = job.requests[k].scale
@@ -111,21 +176,21 @@ def _indexed(values: np.ndarray) -> Any:
     return pd.Index(values, copy=False) if values.dtype == np.float64 else values
 
 
-def _column_units(plan: AnyPlan) -> list[str]:
+def _column_units(plan: JobPlan) -> list[str]:
     return [
         column.attrs.get("units", "") if scale.kind == "number" else "s"
         for column, scale in zip(plan.job.table.axes, plan.job.scales, strict=True)
     ]
 
 
-def _units(plan: AnyPlan) -> Units:
+def _units(plan: JobPlan) -> Units:
     first, *others = [column.attrs for column in plan.job.table.responses] or [{}]
     shared = {k: v for k, v in first.items() if all(own.get(k) == v for own in others)}
     # A difference of "days since 2000" is in days.
     return Units([units.split(" since ")[0] for units in _column_units(plan)], shared)
 
 
-def _keyword_attrs(plan: AnyPlan) -> dict[str, Any]:
+def _keyword_attrs(plan: JobPlan) -> dict[str, Any]:
     """The keywords that bear on this result, with the values that it was made with."""
     job, settled = plan.job, dict(vars(plan.job.options))
     settled |= {"boundary": [a.boundary for a in job.requests], "extrapolate": job.extrapolates}
@@ -143,13 +208,13 @@ def _keyword_attrs(plan: AnyPlan) -> dict[str, Any]:
     }
 
 
-def _attrs(plan: AnyPlan, summary: Summary) -> dict[str, Any]:
+def _attrs(plan: JobPlan, summary: Summary | None, by: str | None) -> dict[str, Any]:
     """Only what both JSON and NetCDF can hold, so flags are 0 or 1."""
-    table = plan.job.table
+    table, (n_samples, n_dropped) = plan.job.table, _row_counts(plan, summary)
     attrs: dict[str, Any] = {
         "method": "regress" if table.responses else "density",
-        "n_samples": summary.n,
-        "n_dropped": summary.n_dropped,
+        "n_samples": n_samples,
+        "n_dropped": n_dropped,
         "columns": [column.name for column in table.axes],
         "column_kinds": [scale.kind for scale in plan.job.scales],
         "column_units": _column_units(plan),
@@ -168,4 +233,19 @@ def _attrs(plan: AnyPlan, summary: Summary) -> dict[str, Any]:
         attrs["column_calendars"] = [column.calendar or "" for column in table.axes]
         version = CALENDAR_FORMAT
     version = POINTS_FORMAT if plan.job.options.at else version
+    parts = {
+        "by": by,
+        "by_column": table.by and table.by.name != by and table.by.name,
+        "keep_sums": int(plan.job.options.keep_sums),
+    }
+    if parts := {name: value for name, value in parts.items() if value}:
+        attrs, version = attrs | parts, PARTS_FORMAT
     return attrs | {"fsu_dask_version": __version__, "fsu_dask_format": version}
+
+
+def _row_counts(plan: JobPlan, summary: Summary | None) -> tuple[int, int]:
+    """Series count the rows that each has room for. What each one uses is in a coordinate."""
+    if isinstance(plan, SeriesPlan):
+        return plan.cube.n_rows, 0
+    assert summary is not None
+    return summary.n, summary.n_dropped

@@ -8,7 +8,7 @@ import xarray as xr
 
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.values import as_float, kind_of, plain_column
-from fsu_dask.results.labelling import dimension_names, restored
+from fsu_dask.results.labelling import dimension_names, names_of_parts, restored
 
 _GLANCE = 1024  # values of a coordinate, of which some may be missing
 _FITS: dict[int | None, str] = {
@@ -37,6 +37,7 @@ class Dimensions:
             str(name)
             for name, variable in ds.data_vars.items()
             if variable.dtype.kind == "f" and set(self.dims) <= set(variable.dims)
+            if not (name == "sums" and ds.attrs.get("keep_sums"))
         ]
 
 
@@ -72,7 +73,7 @@ def dimensions_of(ds: xr.Dataset) -> Dimensions:
     ):
         return _rotated_layout(ds, dims, columns)
 
-    column_of = dict(zip(dimension_names(columns), columns, strict=True))
+    column_of = dict(zip(dimension_names(columns, names_of_parts(ds)), columns, strict=True))
     # A dimension that the user has renamed stands for the column whose own is gone.
     gone = [dim for dim in column_of if f"bandwidth_{dim}" not in ds.coords]
     new = [dim for dim in dims if dim not in column_of]

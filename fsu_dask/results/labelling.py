@@ -5,22 +5,25 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from fsu_dask.results.text_lists import as_list
 
 POINT = "point"  # the dimension of a result that has no grid
+GROUP_SIZES, SERIES_SIZES = "group_size", "series_size"
+OF_KEPT_SUMS = ("sums", "term", "totals", "total")
 # Holds a `units` attribute that would make xarray turn plain numbers into dates.
 SHIELDED_UNITS = "original_units"
 # These have an entry per column or response. NetCDF gives a list of one back as its item.
 LIST_ATTRIBUTES = (
     *("columns", "column_kinds", "column_units", "column_long_names", "column_calendars"),
     *("bandwidth_method", "bandwidth_factor", "bandwidth_choice", "boundary"),
-    *("responses", "inputs"),
+    *("responses", "inputs", "dim", "other_dims"),
 )
 
 # In every result. Any other variable's name is reserved only in those that hold it.
-_RESERVED = (
+RESERVED = (
     *("density", "n_points", "estimate", "gradient", "degree", "standard_error"),
     *("axis", "response", "origin", "transform", "component", "zarr.json"),
 )
@@ -28,9 +31,11 @@ _NOT_IN_A_PATH = re.compile(r"[/\\\x00-\x1f\ud800-\udfff]|^\.|^(?=__)_+|^$")
 _MOST_NAME_BYTES = 200
 
 
-def dimension_names(columns: Sequence[str], variables: Iterable[str] = ()) -> list[str]:
+def dimension_names(
+    columns: Sequence[str], variables: Iterable[str] = (), reserved: Iterable[str] = RESERVED
+) -> list[str]:
     """The columns' names, changed only where Zarr or the result's own names rule them out."""
-    taken = {*_RESERVED, *variables}
+    taken = {*reserved, *(name.casefold() for name in variables)}
 
     def claim(name: str) -> bool:
         # Some file systems don't tell letter cases or Unicode forms apart.
@@ -51,16 +56,35 @@ def dimension_names(columns: Sequence[str], variables: Iterable[str] = ()) -> li
     return dims
 
 
-def point_columns(columns: Sequence[str], rotated: bool) -> list[str]:
+def reserved_against_sets(rotated: bool) -> list[str]:
+    """Groups and series may have names that only a rotation needs, as an airport's `origin` does."""
+    return [name for name in RESERVED if rotated or name not in ("origin", "component")]
+
+
+def label_columns(ds: xr.Dataset) -> list[str]:
+    """What a table of points may call the labels of a result's groups."""
+    return list(dict.fromkeys([ds.attrs.get("by_column", ds.attrs["by"]), ds.attrs["by"]]))
+
+
+def names_of_parts(ds: xr.Dataset) -> list[str]:
+    """Those that groups, series or kept sums have taken in a result, so that no axis has them."""
+    names = [ds.attrs["by"], GROUP_SIZES] if "by" in ds.attrs else []
+    if "dim" in ds.attrs:
+        names += [SERIES_SIZES, *as_list(ds.attrs.get("other_dims", []))]
+    return names + list(OF_KEPT_SUMS) * bool(ds.attrs.get("keep_sums"))
+
+
+def point_columns(columns: Sequence[str], rotated: bool, taken: Sequence[str] = ()) -> list[str]:
     """The names of the coordinates of a result along `point`."""
     widths = [f"bandwidth_pc{k}" for k in range(len(columns) * rotated)]
-    return dimension_names(columns, [POINT, *widths])
+    return dimension_names(columns, [POINT, *widths, *taken])
 
 
 def point_coordinates(ds: xr.Dataset) -> dict[str, str]:
     """The column of each such coordinate, if the result was made at points."""
     columns = as_list(ds.attrs["columns"]) if {"at", "columns"} <= ds.attrs.keys() else []
-    return dict(zip(point_columns(columns, "transform" in ds.variables), columns, strict=True))
+    names = point_columns(columns, "transform" in ds.variables, names_of_parts(ds))
+    return dict(zip(names, columns, strict=True))
 
 
 def restored(ds: xr.Dataset) -> xr.Dataset:
@@ -68,7 +92,8 @@ def restored(ds: xr.Dataset) -> xr.Dataset:
     # CF lists coordinates with spaces between them, so a name with a space can't be listed.
     columns = [name for name in point_coordinates(ds) if name in ds.data_vars]
     widths = (f"bandwidth_{name}" for name in (*ds.coords, *columns))
-    ds = ds.copy().set_coords([*columns, *(name for name in widths if name in ds.data_vars)])
+    others = (*widths, *([ds.attrs["by"]] if "by" in ds.attrs else []))
+    ds = ds.copy().set_coords([*columns, *(name for name in others if name in ds.data_vars)])
     for variable in ds.variables.values():
         if SHIELDED_UNITS in variable.attrs:
             variable.attrs["units"] = variable.attrs.pop(SHIELDED_UNITS)
@@ -79,3 +104,9 @@ def restored(ds: xr.Dataset) -> xr.Dataset:
 def with_lists(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """A result's attributes, with lists where they belong, and those of a kind that files hold."""
     return {**attrs, **{name: as_list(attrs[name]) for name in LIST_ATTRIBUTES if name in attrs}}
+
+
+def spelled_label(label: Any) -> str:
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, unit="auto"))
+    return f"{label:.10g}" if isinstance(label, float | np.floating) else str(label)

@@ -61,6 +61,6 @@ def rows_of(stored: Stored, first: int, end: int) -> Stored:
     )
 
 
-def kept(spool: Spool | None, values: np.ndarray) -> Stored:
+def kept(spool: Spool | None, values: Stored) -> Stored:
     """Workers have no spool, since they spill by themselves."""
     return values if spool is None else spool.keep(values)

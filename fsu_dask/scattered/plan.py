@@ -106,6 +106,7 @@ def _located(
         int(job.options.at == "sample"),
     )
     if windows.neighbors:
+        sorter = windows.among or sorter
         records = with_neighbors(records, windows.neighbors, survey.boundaries, sorter)
         return records, n_passes if sorter.sample.resident else 2 * (n_passes + 1)
     if windows.at is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from dask.task_spec import Task
 
 from fsu_dask.inputs import Table
-from fsu_dask.inputs.matching import WantedColumn, matched_points
+from fsu_dask.inputs.matching import WantedColumn, labels_in, matched_points
 from fsu_dask.inputs.quantities import Conversion
 from fsu_dask.inputs.values import chained
 from fsu_dask.runtime.fusing import Key
@@ -83,9 +83,11 @@ def given_points(job: Job, at: Any) -> Points:
     axes = [
         WantedColumn(c.name, c.name, s.kind, c.calendar, c.attrs.get("units")) for c, s in pairs
     ]
-    table, conversions = matched_points(at, axes, "at", "x")
+    by = labels_in(at, job.table.by.name or "group") if job.table.by else None
+    table, conversions = matched_points(at, axes, "at", "x", by)
     converters = tuple(map(chained, conversions, (scale.as_float for scale in job.scales)))
-    preparation = Preparation(tuple(axis.name for axis in axes), len(axes), converters, "keep")
+    names = tuple(axis.name for axis in axes)
+    preparation = Preparation(names, len(axes), converters, "keep", by=table.by)
     return Points(table, Sample.of_table(table, preparation, job.sample.resources), conversions)
 
 

@@ -32,7 +32,7 @@ from fsu_dask.stages.sweep.split import Variables
 
 WIDTHS = "bandwidths/axis"  # among the variables, where they vary. No name can have a slash.
 COLUMN = "column/{}"  # the same, for the points' own columns where those are lazy
-_BLANKS = {"n_points": 0, "degree": -1}
+LABELS = "column/by"  # the same, for each point's place among the groups, or -1
 
 
 @dataclass(frozen=True)
@@ -89,10 +89,11 @@ class _Worker:
         rows = (records[:, 0] - block * BLOCK_STEP).astype(np.int64)
         if rows.max(initial=-1) >= self.block_rows[block]:
             raise InputError("The points changed while they were being read. Pass a copy of them.")
-        for name, array in out.items():
+        if len(rows) < self.block_rows[block]:
+            out.get(WIDTHS, np.empty(0)).fill(np.nan)
+            self.solver.blank(out, ...)
+        for array in out.values():
             size = math.prod(array.shape[1:])
-            if len(rows) < len(array):
-                array.fill(_BLANKS.get(name, np.nan))
             array[rows] = records[:, first : first + size].reshape(len(rows), *array.shape[1:])
             first += size
         return out
@@ -158,7 +159,9 @@ def point_variables(plan: PointPlan) -> dict[str, Any]:
         held = _add_held_columns(graph, plan.points, spool)
         for k, column in enumerate(plan.points.table.axes):
             empties[COLUMN.format(k)] = np.empty(0, column.dtype)
-            tasks[COLUMN.format(k)] = [Task(None, _column, own, k, column.dtype) for own in held]
+            tasks[COLUMN.format(k)] = [
+                Task(None, column_of_block, own, k, column.dtype) for own in held
+            ]
     chunks = (plan.outline.block_rows,)
     return {name: graph.lazy_array(name, tasks[name], chunks, own) for name, own in empties.items()}
 
@@ -200,5 +203,5 @@ def _keep(block: Sequence[np.ndarray], n_axes: int, spool: Spool | None) -> list
     return [kept(spool, np.ascontiguousarray(column)) for column in block[:n_axes]]
 
 
-def _column(held: Sequence[Stored], place: int, dtype: np.dtype) -> np.ndarray:
+def column_of_block(held: Sequence[Stored], place: int, dtype: np.dtype) -> np.ndarray:
     return np.asarray(held[place], dtype)

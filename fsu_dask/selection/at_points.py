@@ -30,6 +30,7 @@ class PointWindows:
     factors: Sequence[float] = ()  # by which a default left its rule
     widest_row: float = 0.0  # if rows have their own bandwidths, and `fixed` is the typical one
     is_joint: bool = False  # each width depends on all of a point's coordinates
+    among: Sorter | None = None  # whose rows the neighbours are, if not just the job's own
 
     @property
     def vary(self) -> bool:
@@ -49,7 +50,8 @@ def choose_windows(job: Job, survey: Survey, sorter: Sorter) -> tuple[PointWindo
     if not (model.n_responses and any(axis.adapts for axis in job.requests)):
         return PointWindows(fixed), n_passes
     preview = sorter.previewer.preview()
-    if model.n_axes >= LEAST_AXES and may_vary(model) and all(axis.adapts for axis in job.requests):
+    is_free = may_vary(model) and all(axis.adapts for axis in job.requests)
+    if model.n_axes >= LEAST_AXES and is_free and not survey.examples:
         joint = choose_joint_widths(preview, model, sum(sorter.summary.counts))
         lengths = np.array([[own.high - own.low] for own in survey.boundaries])
         at = partial(_from_joint, joint, lengths, model.kernel.reach)

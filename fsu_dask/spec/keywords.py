@@ -24,7 +24,7 @@ class Keyword(NamedTuple):
     choices: Any = None  # a Literal
     check: Callable[[str, Any], Any] | None = None  # if it isn't simply one of the choices
     flag: str = "word HOW"  # its converter in `command.values`, and how the help spells its value
-    group: Literal["smoothing", "grid", "density", "regression"] = "smoothing"
+    group: Literal["smoothing", "grid", "density", "regression", "parts"] = "smoothing"
     decides: str = ""  # keywords that decide the same thing exclude each other
     stored: bool = True  # as an attribute of the result
 
@@ -139,6 +139,24 @@ class Options:
     standard_error: bool = keyword(
         False, "Add the pointwise standard error.", check=checks.switch, flag="switch", stored=False
     )
+    by: Any = keyword(
+        None, "A column of labels. Each group gets a result of its own, on shared windows.",
+        flag="column COLUMN", group="parts", stored=False,
+    )  # fmt: skip
+    dim: Any = keyword(
+        None,
+        "For xarray input, the dimension or dimensions to smooth over. The others stay, and each "
+        "series along them gets a result of its own.",
+        flag="dimensions NAME[,NAME...]", group="parts", stored=False,
+    )  # fmt: skip
+    keep_sums: bool = keyword(
+        False, "Keep the additive sums in the result, so that it can be merged with others.",
+        check=checks.switch, flag="switch", group="parts", stored=False,
+    )  # fmt: skip
+    like: Any = keyword(
+        None, "A result whose grid, windows and settings this job takes over.",
+        flag="path RESULT", group="parts", stored=False,
+    )  # fmt: skip
 
     @property
     def rotated(self) -> bool:
@@ -151,3 +169,5 @@ DECLARED = PER_AXIS | PER_JOB
 RIVALS = [
     [name for name, own in DECLARED.items() if own.decides == what] for what in ("windows", "grid")
 ]
+# What `like` settles, beside the settings that a result names.
+SHAPES_OF_LIKE = (*RIVALS[0], *RIVALS[1], "bounds", "boundary", "spacing", "rotate")

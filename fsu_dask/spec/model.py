@@ -22,6 +22,11 @@ class Model:
     limited: bool  # in how far a fit leans out from its points
     series_length: int = 0  # terms of an approximate kernel's expansion over a cell
     cell_width: float = 0.0  # the most, in bandwidths, over which that expansion holds
+    group_axis: int | None = None  # where the groups come among the tensor's axes
+
+    @property
+    def n_tensor_axes(self) -> int:
+        return self.n_axes + (self.group_axis is not None)
 
     @property
     def joins_cells(self) -> bool:

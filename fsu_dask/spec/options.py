@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -26,17 +25,22 @@ def check_options(
     checked: dict[str, Any] = {} if regression else {"degree": 0}
     for name, own in PER_JOB.items():
         if name in given and (own.check or own.choices):
-            check = own.check or partial(one_of, choices=get_args(own.choices))
-            checked[name] = check(name, given[name])
+            checked[name] = checked_value(name, given[name])
     if "bandwidth_matrix" in given:
         matrix = matrix_in_units(given["bandwidth_matrix"], units)
         checked["bandwidth_matrix"] = _matrix(matrix, len(units))
     options = Options(**checked)
     _check_together(options, kernel := KERNELS[options.kernel])
     _check_points(options, kernel, len(units))
+    _check_additive(options)
     if options.combine != "auto":
         return options
     return replace(options, combine="additive" if kernel.has_edges and units[2:] else "product")
+
+
+def checked_value(name: str, value: Any) -> Any:
+    own = PER_JOB[name]
+    return own.check(name, value) if own.check else one_of(name, value, get_args(own.choices))
 
 
 def _check_together(options: Options, kernel: Kernel) -> None:
@@ -80,6 +84,17 @@ def _check_points(options: Options, kernel: Kernel, n_axes: int) -> None:
             f"{kernel.name} kernel's exponential doesn't split into a factor for the row and one "
             'for the grid point. Use one such as "epanechnikov" or "triweight".'
         )
+
+
+def _check_additive(options: Options) -> None:
+    reasons = {
+        "robust": "a robust fit's weights depend on all the rows, so its sums don't add up",
+        "at": "parts are merged on a grid that they share. On one axis, give the points as grid",
+        "point_bandwidth": "parts are merged on windows that they share, and these are each row's",
+    }
+    for name, reason in reasons.items():
+        if options.keep_sums and getattr(options, name):
+            raise InputError(f"keep_sums doesn't go with {name}: {reason}.")
 
 
 def _matrix(value: Any, n_axes: int) -> np.ndarray:

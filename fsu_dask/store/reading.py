@@ -10,7 +10,7 @@ from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.calendars import NUMPY_CALENDAR
 from fsu_dask.readers.paths import require
-from fsu_dask.results.labelling import restored
+from fsu_dask.results.labelling import names_of_parts, restored
 from fsu_dask.store import netcdf
 from fsu_dask.store.install import ROOT_METADATA, recover
 from fsu_dask.store.location import Address, Location, locate
@@ -82,5 +82,6 @@ def _open(opener: Opener, location: Location) -> xr.Dataset:
             coders[name] = CFDatetimeCoder(use_cftime=True)
     ds = opener(decode_times=coders, decode_timedelta=CFTimedeltaCoder(decode_via_units=False))
     # Each kind of store gives text its own dtype.
-    texts = [name for name in _LABELS if name in ds.coords and ds[name].dtype.kind in "UT"]
+    labels = (*_LABELS, *names_of_parts(ds))
+    texts = [name for name in labels if name in ds.coords and ds[name].dtype.kind in "UT"]
     return ds.assign_coords({name: ds[name].variable.astype(object) for name in texts})

@@ -14,6 +14,7 @@ from benchmarks import (
     latency,
     many_cores,
     paper_job,
+    parts,
     selectors,
     stages,
     workers,
@@ -35,6 +36,7 @@ MODULES = [
     selectors,
     defaults,
     at_points,
+    parts,
 ]
 
 sys.exit(main("scripts/benchmark", __doc__, [module.TOPIC for module in MODULES]))

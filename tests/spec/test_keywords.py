@@ -13,7 +13,16 @@ from fsu_dask.spec.keywords import DECLARED, KernelName
 
 REGRESSION = {name for name, own in DECLARED.items() if own.group == "regression"}
 DENSITY = {name for name, own in DECLARED.items() if own.group == "density"}
-NOT_FOR_ESTIMATORS = {"missing", "standard_error", "at", "leave_one_out"}
+NOT_FOR_ESTIMATORS = {
+    "missing",
+    "standard_error",
+    "at",
+    "leave_one_out",
+    "by",
+    "dim",
+    "keep_sums",
+    "like",
+}
 
 
 @pytest.mark.parametrize(

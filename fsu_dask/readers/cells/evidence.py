@@ -190,6 +190,16 @@ class Evidence:
             return not self.counts["short date"]
         return self.kind is not None
 
+    def as_labels(self) -> Spelling | None:
+        """For a column that names groups, or None if it is to be read as dates.
+
+        Numbers stay as written, since 7, 007 and a later 7b are three labels. Among them, a word
+        such as NA means missing, while among words it may be a name.
+        """
+        if self.kind in ("date", "pattern") and self.counts[self.kind] == self.counts["present"]:
+            return None
+        return Spelling("label" if self.is_mostly_text else "code")
+
     def kept(self, spelling: Spelling) -> Spelling:
         """For a column that is only passed through: text, unless it converts without loss."""
         counts = self.counts

@@ -25,7 +25,7 @@ class BadCell(Exception):
 
 @dataclass(frozen=True)
 class Spelling:
-    """`kind` is number, integer, truth, date, pattern, duration, label or text.
+    """`kind` is number, integer, truth, date, pattern, duration, code, label or text.
 
     `decimal` is None while only whole numbers have been seen, and `order` while no date has
     needed one. `bare` numbers can be left to the CSV parser.
@@ -45,6 +45,7 @@ class Spelling:
             "date": f"datetime64[{self.unit}]",
             "pattern": f"datetime64[{self.unit}]",
             "duration": f"timedelta64[{self.unit}]",
+            "code": "object",
             "label": "object",
             "text": "object",
         }.get(self.kind, "float64")
@@ -75,6 +76,8 @@ def convert(raw: pa.Array, spelling: Spelling, options: ReadOptions) -> np.ndarr
         labels = pc.utf8_trim_whitespace(raw)
         return pc.if_else(pc.equal(labels, ""), None, labels).to_numpy(zero_copy_only=False)
     cells = numbers.trimmed(raw, options.na_value or ())
+    if spelling.kind == "code":
+        return cells.to_numpy(zero_copy_only=False)
     if spelling.kind == "integer":
         return cells.cast(pa.int64()).to_numpy()
     if spelling.kind == "number":

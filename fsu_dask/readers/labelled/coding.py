@@ -41,9 +41,9 @@ class Coding:
     @classmethod
     def of(cls, dtype: np.dtype, attrs: Mapping[Any, Any], is_netcdf: bool, where: str) -> "Coding":
         """By the rules of the netCDF4 library."""
-        dtype = dtype.newbyteorder("=")
         if dtype.kind not in "iuf":
             return cls({})
+        dtype = dtype.newbyteorder("=")
         fills = [fill for key in _FILLS for fill in _in_type(attrs.get(key, ()), dtype)]
         if is_netcdf and "_FillValue" not in attrs and default_fill(dtype) is not None:
             fills.append(default_fill(dtype))

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -68,12 +68,22 @@ class _Column:
         self, stored: np.dtype, labels: dict[str, str], name: str, path: str, request: Request
     ) -> Field:
         dtype = self.decoded(np.empty(0, stored)).dtype
-        field = checked_field(dtype, labels, name, path, request.allows_text)
+        field = checked_field(dtype, labels, name, path, request)
         return replace(field, has_gaps=self.coding.can_be_missing, step=self.coding.step)
 
 
+class Shape(NamedTuple):
+    sizes: dict[Any, int]
+    chunks: dict[Any, int]  # as stored, if it has any
+
+    @classmethod
+    def of(cls, variable: xr.Variable) -> "Shape":
+        stored = variable.encoding.get("chunks") or variable.encoding.get("chunksizes") or ()
+        return cls(dict(variable.sizes), dict(zip(variable.dims, stored, strict=False)))
+
+
 @dataclass(frozen=True)
-class _Table:
+class Variables:
     """The wanted variables of one file. `special` are those that hold no ordinary dates."""
 
     store: Store
@@ -81,6 +91,20 @@ class _Table:
     fields: dict[str, Field]
     regions: list[tuple[Region, int]]
     special: set[str]
+    shapes: dict[str, Shape]
+
+    def with_calendars(self, special: set[str]) -> "Variables":
+        columns, fields = dict(self.columns), dict(self.fields)
+        for name in special & columns.keys():
+            if clock := columns[name].clock:
+                columns[name] = replace(columns[name], calendar=clock.calendar)
+                attrs = fields[name].attrs | {"calendar": clock.calendar}
+                fields[name] = Field(np.dtype(object), attrs)
+        return replace(self, columns=columns, fields=fields)
+
+    def read(self, name: str, region: Region) -> np.ndarray:
+        (values,) = _read_variables(self.store, [self.columns[name]], region)
+        return values.reshape([part.stop - part.start for part in region.values()])
 
 
 def scan(paths: Sequence[str], request: Request) -> Iterator[Source]:
@@ -90,24 +114,18 @@ def scan(paths: Sequence[str], request: Request) -> Iterator[Source]:
             store = Store.of(path, request.format)
             group = store.find_group(request.options.group or "", or_array=True)
             if (array := store.bare_array(group)) is None:
-                tables.append(_describe(store, group, request, len(paths)))
+                tables.append(describe(store, group, request, len(paths)))
                 continue
             source = _bare_source(store, group, array, request)
         yield source
     # A run that passes 1582 keeps one kind of date, also in its later files.
     special = {name for table in tables for name in table.special}
     for table in tables:
-        yield _source(table, special)
+        yield _source(table.with_calendars(special))
 
 
-def _source(table: _Table, special: set[str]) -> Source:
-    columns, fields = dict(table.columns), dict(table.fields)
-    for name in special & columns.keys():
-        if clock := columns[name].clock:
-            columns[name] = replace(columns[name], calendar=clock.calendar)
-            fields[name] = Field(
-                np.dtype(object), fields[name].attrs | {"calendar": clock.calendar}
-            )
+def _source(table: Variables) -> Source:
+    columns, fields = table.columns, table.fields
     read = partial(_read_variables, table.store, tuple(columns.values()))
     blocks = [Block(partial(read, region), n, 8 * n * len(columns)) for region, n in table.regions]
     return Source(table.store.path, fields, blocks, flags=_FLAGS)
@@ -130,7 +148,7 @@ def _read_variables(store: Store, columns: Sequence[_Column], region: Region) ->
     return tuple(arrays)
 
 
-def _describe(store: Store, base: str, request: Request, n_files: int) -> _Table:
+def describe(store: Store, base: str, request: Request, n_files: int) -> Variables:
     columns, fields, special = {}, {}, set()
     markers = Markers.of(request.options)
     with ExitStack() as stack:
@@ -147,7 +165,8 @@ def _describe(store: Store, base: str, request: Request, n_files: int) -> _Table
             labels = {key: str(value) for key, value in variable.attrs.items() if key in keys}
             fields[name] = column.field(variable.dtype, labels, name, store.path, request)
     regions = _shared_regions({name: each[2] for name, each in chosen.items()}, store.path)
-    return _Table(store, columns, fields, regions, special)
+    shapes = {name: Shape.of(each[2]) for name, each in chosen.items()}
+    return Variables(store, columns, fields, regions, special, shapes)
 
 
 def _both_ends(variable: xr.Variable, n_files: int) -> np.ndarray:
@@ -213,9 +232,7 @@ def _shared_regions(variables: dict[str, xr.Variable], path: str) -> list[tuple[
     if clash or (len(sizes) > widest[0].ndim and any("phony_dim" in str(dim) for dim in sizes)):
         shapes = ", ".join(f"{name} {variable.shape}" for name, variable in variables.items())
         raise InputError(f"{path}: unequal lengths: {shapes}. Choose arrays of one shape.")
-    stored = widest[0].encoding.get("chunks") or widest[0].encoding.get("chunksizes") or ()
-    chunks = dict(zip(widest[0].dims, stored, strict=False))
-    return list(_regions(sizes, chunks, rows_per_block(len(variables))))
+    return list(_regions(sizes, Shape.of(widest[0]).chunks, rows_per_block(len(variables))))
 
 
 def _bare_source(store: Store, group: str, array: Any, request: Request) -> Source:
@@ -239,17 +256,23 @@ def _read_columns(store: Store, column: _Column, places: Sequence[int], rows: sl
     return tuple(column.decoded(block[:, wanted.index(place)].ravel()) for place in places)
 
 
-def _regions(
-    sizes: dict[Any, int], chunks: dict[Any, int], limit: int
-) -> Iterator[tuple[Region, int]]:
-    """Boxes of about `limit` points that tile the array, in whole stored chunks if they fit."""
-    if math.prod(sizes.values()) == 0:
-        return
+def box_sides(sizes: dict[Any, int], chunks: dict[Any, int], limit: int) -> dict[Any, int]:
+    """For about `limit` points, in whole stored chunks if they fit. The last sides grow first."""
     steps = {dim: min(size, chunks.get(dim, 1)) for dim, size in sizes.items()}
     if math.prod(steps.values()) > _BLOCKS_PER_CHUNK * limit:
         steps = dict.fromkeys(sizes, 1)
     for dim in reversed(sizes):
         steps[dim] = min(sizes[dim], steps[dim] * max(1, limit // math.prod(steps.values())))
+    return steps
+
+
+def _regions(
+    sizes: dict[Any, int], chunks: dict[Any, int], limit: int
+) -> Iterator[tuple[Region, int]]:
+    """Boxes that tile the array, with their numbers of points."""
+    if math.prod(sizes.values()) == 0:
+        return
+    steps = box_sides(sizes, chunks, limit)
     cuts = [
         [slice(start, min(start + steps[dim], size)) for start in range(0, size, steps[dim])]
         for dim, size in sizes.items()

@@ -62,7 +62,9 @@ class Census:
             if not layout.header:
                 raise InputError(f"{error} No header was found; --header-line names one.") from None
             raise (InputError(f"{error} {advice}") if guessed else error) from None
-        if guessed and self.request.allows_text and self.request.names is None:
+        if guessed and (
+            self.request.labels or (self.request.allows_text and self.request.names is None)
+        ):
             warn(f"{content.path}: {advice}")
         return places
 
@@ -92,6 +94,8 @@ class Census:
             if column.kind is None:
                 known = next((each for each in same if each.kind), column)
                 column = known if known.kind != "number" else column
+        if self.request.holds_labels(name) and (labels := column.as_labels()):
+            return labels
         if self.request.text == "label" and column.is_mostly_text:
             return Spelling("label")
         try:

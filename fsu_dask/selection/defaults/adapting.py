@@ -15,6 +15,7 @@ from fsu_dask.selection.defaults.widths import Widths, shares_per_axis
 from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.spec.model import Model
 from fsu_dask.spec.rules import DEFAULT_RULE, rule_of_thumb
+from fsu_dask.stages.partition.bandwidths import spread_along
 from fsu_dask.stages.partition.grids import Grid, generated_grid
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.preview import Preview
@@ -70,8 +71,15 @@ def _for_a_fit(
 ) -> tuple[list[WidthsAt], list[float], int]:  # fmt: skip
     model, free = job.model, [axis.adapts for axis in job.requests]
     counted, n_passes = _counted_values(lines, survey, preview, model.weighted)
-    widths = _widths(lines, counted, spacings, grids, model, survey, preview)
-    return widths, choose_factors(_unrolled(preview, survey), model, widths, free), n_passes
+    widths = _widths(lines, counted, spacings, grids, job, survey, preview)
+    some = survey.examples[len(survey.examples) // 12 :: len(survey.examples) // 6 + 1]
+    previews = [example.preview for example in some] or [preview]
+    factors = [choose_factors(_unrolled(own, survey), model, widths, free) for own in previews]
+    return (
+        widths,
+        np.exp2(np.median(np.log2(factors), axis=0)).tolist() if some else factors[0],
+        n_passes,
+    )
 
 
 def _lines(job: Job, survey: Survey, preview: Preview, grids: Sequence[Grid]) -> dict[int, Line]:
@@ -90,6 +98,8 @@ def _line(
     column = PreviewColumn.of(preview.axes[k], preview.weights, boundary)
     median = column.values[np.searchsorted(np.cumsum(column.weights), 0.5 - 1e-9)]
     spread = h / rule_of_thumb(DEFAULT_RULE, 1.0, model, summary.n_effective)
+    if survey.examples:  # the grid must suit all the groups together
+        spread = spread_along(axis, k, preview, survey) or spread
     is_walled = np.isfinite([boundary.low, boundary.high]).all()
     ends = (boundary.low, boundary.high) if is_walled else (axis.low, axis.high)
     width = h * model.kernel.reach
@@ -126,22 +136,33 @@ def _widths(
     counted: dict[int, Counted],
     spacings: dict[int, Spacing],
     grids: Sequence[Grid],
-    model: Model,
+    job: Job,
     survey: Survey,
     preview: Preview,
 ) -> list[WidthsAt]:
     """For every axis, the widths at any places. Those of an axis that isn't ours are fixed."""
-    summary, reach = survey.summary, model.kernel.reach
+    summary, model, reach = survey.summary, job.model, job.model.kernel.reach
     assert summary is not None
     widths: list[WidthsAt] = [partial(_given, grid.points, grid.widths * reach) for grid in grids]
     ordered = np.sort(preview.axes)
     fullest = [_fullest_share(own, at) for own, at in zip(ordered, widths, strict=True)]
-    shares = shares_per_axis(model, summary.n_effective, fullest)
+    n_effective = _like_a_typical_group(job, survey, preview) or summary.n_effective
+    shares = shares_per_axis(model, min(n_effective, summary.n_effective), fullest)
     for k, line in lines.items():
         n_rows = round(shares[k] * sum(summary.counts))
         own = Widths(*counted[k], line, spacings.get(k), n_rows, model)
         widths[k] = own.at if line.may_vary else partial(_typical, own, _some_of(ordered[k]))
     return widths
+
+
+def _like_a_typical_group(job: Job, survey: Survey, preview: Preview) -> float:
+    """So many rows, spread like the whole sample, are as dense as a group is where it lies."""
+
+    def volume(own: Preview) -> float:
+        return math.prod(spread_along(axis, k, own, survey) for k, axis in enumerate(job.requests))
+
+    densities = [n / size for own, n, _ in survey.examples if (size := volume(own))]
+    return float(np.median(densities)) * volume(preview) if densities else 0.0
 
 
 def _given(points: np.ndarray, widths: np.ndarray, z: np.ndarray, factor: float) -> np.ndarray:

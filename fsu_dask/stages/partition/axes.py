@@ -12,6 +12,7 @@ from fsu_dask.runtime.resources import Resources
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.cells import Axis, partition_axis
 from fsu_dask.stages.partition.grids import Grid
+from fsu_dask.stages.partition.groups import axis_of_groups
 from fsu_dask.stages.partition.nodes import axes_of_nodes
 from fsu_dask.stages.partition.sizing import sweep_order
 from fsu_dask.stages.sample.job import Job
@@ -26,18 +27,36 @@ _FEW_VALUES = 64  # a cell with no more of the spread than this isn't worth divi
 class Partition:
     model: Model  # as the windows have settled it
     grids: Sequence[Grid]  # these three lists are in the order of the input's columns
-    axes: Sequence[Axis]
+    axes: Sequence[Axis]  # and last that of the groups, if there are any
     values: Sequence[np.ndarray | None]  # each axis's sorted sample, where it is known
     order: tuple[int, ...]  # of the axes in the sweep, outermost first
     spread: np.ndarray  # the outermost axis's sorted sample, an even choice of it, or nothing
 
     @property
     def sizes(self) -> list[int]:
-        return [len(grid.points) for grid in self.grids]
+        return [len(axis.grid) for axis in self.axes]
+
+    @property
+    def places(self) -> list[np.ndarray | None]:
+        """Of each axis's coordinates among its points, if they aren't in order."""
+        return [grid.places for grid in self.grids] + [None] * (len(self.axes) - len(self.grids))
 
     @property
     def in_sweep_order(self) -> list[Axis]:
         return [self.axes[k] for k in self.order]
+
+    def with_groups(self, n_groups: int, outermost: bool) -> "Partition":
+        """Few groups are an inner axis, unless they must be the `outermost`."""
+        d, sizes = self.model.n_axes, [len(grid.points) for grid in self.grids]
+        own = [k for k in self.order if k < d]
+        place = 0 if outermost or not sweep_order([n_groups, *sizes])[0] else 1
+        return replace(
+            self,
+            model=replace(self.model, group_axis=place),
+            axes=[*self.axes[:d], axis_of_groups(n_groups)],
+            order=(*own[:place], d, *own[place:]),
+            spread=self.spread if place else np.empty(0),
+        )
 
 
 def partition_axes(
@@ -49,13 +68,15 @@ def partition_axes(
     if any(axis.adapts and np.ptp(g.widths) for axis, g in zip(job.requests, grids, strict=True)):
         kernel = kernel.for_varying_bandwidths()
     extents = [(grid.points, grid.widths, survey.extent(k)) for k, grid in enumerate(grids)]
-    n_points = survey.n_points or _GUESSED_ROWS
+    n_points, is_grouped = (survey.n_points or _GUESSED_ROWS) // survey.n_sets, bool(job.table.by)
     length, width = kernel.expansion(extents, n_points, model.degree, model.tolerance)
     model = replace(model, kernel=kernel, series_length=length, cell_width=width)
+    model = replace(model, group_axis=0) if is_grouped else model
 
     known, sizes = sorter.known if sorter else {}, [len(grid.points) for grid in grids]
     values = [known[k].values if k in known else None for k in range(len(grids))]
-    is_plain = not (model.n_responses or job.options.standard_error)
+    is_plain = not (model.n_responses or job.options.standard_error or is_grouped)
+    is_plain &= survey.typical_size is None
     axes = None
     if is_plain and all(boundary.kind == "open" for boundary in survey.boundaries):
         axes = axes_of_nodes(model, extents, n_points, resources.task_memory)
@@ -66,9 +87,11 @@ def partition_axes(
     ]
     order = sweep_order(sizes)
     outer, spread = order[0], _spread(sorter, order[0])
-    if len(axes) > 1 and model.joins_cells:
+    if model.n_tensor_axes > 1 and model.joins_cells:
         axes[outer] = _without_crowded_cells(axes[outer], spread, resources.n_threads)
-    return Partition(model, grids, axes, values, order, spread)
+    partition = Partition(model, grids, axes, values, order, spread)
+    # Sums that are made before all the labels are known travel group by group.
+    return partition.with_groups(survey.n_sets, not survey.summary) if is_grouped else partition
 
 
 def check_volume(least_bandwidths: Iterable[float]) -> None:

@@ -10,7 +10,7 @@ from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.spec.rules import DEFAULT_RULE, SELECTORS, robust_spread, rule_of_thumb
 from fsu_dask.stages.partition.sizing import neighbor_counts
 from fsu_dask.stages.sample.job import Job
-from fsu_dask.stages.sample.preview import Previewer
+from fsu_dask.stages.sample.preview import Preview, Previewer
 from fsu_dask.stages.sample.spread import deviation, is_constant, unrolled, weighted_quartiles
 from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.sort.buckets import Buckets
@@ -24,6 +24,8 @@ def ruled_bandwidths(job: Job, survey: Survey, sorter: Sorter) -> dict[int, floa
     for k, axis in enumerate(axes):
         if axis.bandwidth is None and is_constant(*summary.span(k), dtypes[k]):
             raise _constant_column(axis.name)
+    if typical := _for_a_typical_group(job, survey, dtypes):
+        return typical
     quartiles = sorter.quartiles([k for k, a in enumerate(axes) if a.rule == DEFAULT_RULE])
     for k, axis in enumerate(axes):
         if axis.rule is None:
@@ -40,6 +42,37 @@ def ruled_bandwidths(job: Job, survey: Survey, sorter: Sorter) -> dict[int, floa
         spread = robust_spread(sigma, 0 if is_constant(lower, upper, dtypes[k]) else upper - lower)
         bandwidths[k] = rule_of_thumb(axis.rule, spread, job.model, summary.n_effective)
     return bandwidths
+
+
+def _for_a_typical_group(job: Job, survey: Survey, dtypes: Sequence[np.dtype]) -> dict[int, float]:
+    """The median of the examples' own rules, or nothing if on some axis none has a spread."""
+    medians = {}
+    for k, axis in enumerate(job.requests):
+        if axis.rule is None:
+            continue
+        logs = []
+        for preview, n_effective, _ in survey.examples:
+            if spread := spread_along(axis, k, preview, survey, dtypes[k]):
+                logs.append(np.log(rule_of_thumb(axis.rule, spread, job.model, n_effective)))
+        if not logs:
+            return {}
+        medians[k] = float(np.exp(np.median(logs)))
+    return medians
+
+
+def spread_along(
+    axis: AxisOptions, k: int, preview: Preview, survey: Survey, dtype: np.dtype | None = None
+) -> float:
+    """As the axis's rule would measure it, and zero if the preview's values are all the same."""
+    values, weights = preview.axes[k], preview.weights
+    if not len(values) or is_constant(values.min(), values.max(), dtype):
+        return 0.0
+    values = unrolled(values, weights, survey.boundaries[k]) if axis.is_circular else values
+    if axis.rule not in (DEFAULT_RULE, *SELECTORS):
+        return deviation(values, weights)
+    lower, upper = weighted_quartiles(values, weights)
+    is_tied = is_constant(lower, upper, dtype)
+    return robust_spread(deviation(values, weights), 0 if is_tied else upper - lower)
 
 
 def _rows_to_measure(
@@ -59,11 +92,15 @@ def _rows_to_measure(
 
 
 def neighbors_per_axis(neighbors: int | float, n_rows: int, survey: Survey) -> list[int]:
-    if neighbors > n_rows:
+    most = n_rows if survey.typical_size is None else int(survey.typical_size)
+    if neighbors > most:
+        whose = "there are" if most == n_rows else "a typical group has"
         raise InputError(
-            f"neighbors is {neighbors:,}, but there are only {n_rows:,} usable rows. "
+            f"neighbors is {neighbors:,}, but {whose} only {most:,} usable rows. "
             "Give a smaller count, or a share such as 0.15."
         )
+    if isinstance(neighbors, int) and most < n_rows:
+        neighbors /= most
     scales = np.ones(len(survey.boundaries)) if survey.rotation is None else survey.rotation.scales
     return neighbor_counts(neighbors, n_rows, scales)
 

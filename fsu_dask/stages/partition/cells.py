@@ -141,7 +141,7 @@ def partition_axis(
             low, high = low[occupied], high[occupied]
         windows = _windows(spans, low, high)
     axis = Axis(grid, bandwidth, low, high, tuple(windows))
-    if model.n_axes == 1 and low is high and len(low) <= 2 * len(grid):
+    if model.n_tensor_axes == 1 and low is high and len(low) <= 2 * len(grid):
         return axis  # there is little to join, and each task joins what it can
     return axis.rows(0, len(grid)).coarsened(np.arange(0 if model.joins_cells else len(low)))[0]
 

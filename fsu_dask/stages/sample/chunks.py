@@ -7,9 +7,11 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from dask.task_spec import DataNode, Task, TaskRef
 
 from fsu_dask.errors import InputError
+from fsu_dask.inputs.groups import LabelColumn, Labels, places_among
 from fsu_dask.inputs.table import Table
 from fsu_dask.inputs.values import as_float
 from fsu_dask.runtime.fusing import Key, computed_for
@@ -19,6 +21,7 @@ from fsu_dask.runtime.resources import MIB, Resources
 from fsu_dask.runtime.schedulers import active_client
 from fsu_dask.simd.columns import extents, rotated
 from fsu_dask.spec.boundary import Boundary
+from fsu_dask.stages.sample.groups import Groups
 from fsu_dask.stages.sample.rotation import Rotation
 
 _SMALL_ROWS = 50_000
@@ -31,6 +34,8 @@ class Chunk(NamedTuple):
     columns: list[np.ndarray]  # the axes, the responses, then the weights
     n_dropped: int = 0
     extents: np.ndarray | None = None  # of each column, if the cleaning found them on its way
+    labels: Labels | None = None
+    lost: np.ndarray = np.empty(0, int)  # the codes of the dropped rows' labels
 
     def rows_with_weight(self, weighted: bool) -> np.ndarray | None:
         """Where the weights are positive, or None if that is everywhere."""
@@ -48,28 +53,23 @@ class Preparation:
     missing: str  # "drop", "raise", "keep" as NaN, or "none" once a pass has found none
     boundaries: tuple[Boundary, ...] = ()
     rotation: Rotation | None = None
-    derive: Callable[[list[np.ndarray]], list[np.ndarray]] | None = (
-        None  # other columns, row by row
-    )
+    derive: Callable[[list[np.ndarray]], list[np.ndarray]] | None = None  # others, row by row
     order: tuple[int, ...] | None = None  # of the axes
+    by: LabelColumn | None = None  # if a block ends in a column of labels
+    groups: Groups | None = None  # if these are to follow the axes, as a further one
+    only: pd.Index | None = None  # the labels of the rows to keep, if not all
 
     def __call__(self, block: Sequence[np.ndarray]) -> Chunk:
+        labels = None
+        if self.by is not None:
+            block, labels = block[:-1], self.by.of_block(block[-1])
         columns = [convert(raw) for convert, raw in zip(self.converters, block, strict=True)]
-        n_dropped, found = 0, None
-        if self.missing != "none":
-            found = extents(columns)
-            if spoiled := np.flatnonzero(np.isnan(found[:, 0])).tolist():
-                if self.missing == "raise":
-                    raise InputError(
-                        f"Column {self.labels[spoiled[0]]!r} has missing or infinite values. "
-                        'Remove them, or use missing="drop".'
-                    )
-                if self.missing == "keep":
-                    columns = [np.where(np.isinf(column), np.nan, column) for column in columns]
-                else:
-                    usable = np.logical_and.reduce([np.isfinite(columns[i]) for i in spoiled])
-                    columns = [column[usable] for column in columns]
-                n_dropped, found = block[0].shape[0] - len(columns[0]), None
+        chunk = Chunk(columns, labels=labels)
+        chunk = chunk if self.missing == "none" else self._cleaned(chunk)
+        if self.only is not None and chunk.labels is not None:
+            is_kept = places_among(self.only, chunk.labels.names) >= 0
+            chunk = _rows_of(chunk, is_kept[chunk.labels.codes])
+        columns, found = chunk.columns, chunk.extents
         for axis, boundary in enumerate(self.boundaries):
             if boundary.kind == "periodic":
                 columns[axis], found = boundary.wrap(columns[axis]), None
@@ -79,10 +79,42 @@ class Preparation:
             found = None
         if self.derive is not None:
             columns, found = self.derive(columns), None
+        if self.groups is not None and chunk.labels is not None:
+            columns, found, d = self.groups.joined_to(columns, d, chunk.labels), None, d + 1
         if self.order is not None:
             columns[:d] = [columns[axis] for axis in self.order]
             found = None if found is None else found[[*self.order, *range(d, len(found))]]
-        return Chunk(columns, n_dropped, found)
+        return chunk._replace(columns=columns, extents=found)
+
+    def _cleaned(self, chunk: Chunk) -> Chunk:
+        columns, labels, found = chunk.columns, chunk.labels, extents(chunk.columns)
+        spoiled = np.flatnonzero(np.isnan(found[:, 0])).tolist()
+        lacks_labels = labels is not None and labels.has_gaps()
+        if not (spoiled or lacks_labels):
+            return chunk._replace(extents=found)
+        if self.missing == "raise":
+            name = self.labels[spoiled[0]] if spoiled else (self.by and self.by.name) or "by"
+            raise missing_values(name)
+        if self.missing == "keep":
+            return chunk._replace(columns=[np.where(np.isinf(own), np.nan, own) for own in columns])
+        tests = [np.isfinite(columns[i]) for i in spoiled]
+        tests += [labels.codes >= 0] if labels is not None and lacks_labels else []
+        return _rows_of(chunk, np.logical_and.reduce(tests))
+
+
+def missing_values(name: str) -> InputError:
+    return InputError(
+        f'Column {name!r} has missing or infinite values. Remove them, or use missing="drop".'
+    )
+
+
+def _rows_of(chunk: Chunk, is_kept: np.ndarray) -> Chunk:
+    columns, labels = [column[is_kept] for column in chunk.columns], chunk.labels
+    n_dropped = chunk.n_dropped + len(is_kept) - len(columns[0])
+    if labels is None:
+        return Chunk(columns, n_dropped)
+    kept = labels._replace(codes=labels.codes[is_kept])
+    return Chunk(columns, n_dropped, None, kept, labels.codes[~is_kept])
 
 
 @dataclass(frozen=True)
@@ -144,7 +176,7 @@ class Sample:
 
     @property
     def row_bytes(self) -> int:
-        return 8 * len(self.preparation.labels)
+        return 8 * (len(self.preparation.labels) + (self.preparation.by is not None))
 
     @property
     def small(self) -> bool:
@@ -214,8 +246,12 @@ class Sample:
     def holding(self, chunks: Sequence[Chunk]) -> "Sample":
         """The same sample from its prepared chunks, so that later passes needn't prepare them."""
         labels, n_axes = self.preparation.labels, self.preparation.n_axes
-        plain = Preparation(labels, n_axes, (as_float,) * len(labels), "none")
-        blocks = tuple(DataNode(None, chunk.columns) for chunk in chunks)
+        by = self.preparation.by
+        plain = Preparation(labels, n_axes, (as_float,) * len(labels), "none", by=by)
+        blocks = tuple(
+            DataNode(None, [*chunk.columns, chunk.labels] if by else chunk.columns)
+            for chunk in chunks
+        )
         return replace(self, blocks=blocks, preparation=plain, is_prepared=True)
 
     def peek(self, describe: Callable[[Any], Any]) -> tuple["Sample", Any]:

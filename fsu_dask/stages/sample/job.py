@@ -9,17 +9,20 @@ import numpy as np
 
 from fsu_dask.errors import InputError
 from fsu_dask.inputs import Table
+from fsu_dask.inputs.containers import Selection
 from fsu_dask.inputs.quantities import conversion, unit_text
-from fsu_dask.inputs.table import Column, as_table
+from fsu_dask.inputs.table import Arguments, Column, paired
 from fsu_dask.inputs.values import as_float, chained, kind_of
 from fsu_dask.runtime.resources import find_resources
 from fsu_dask.spec.axes import AxisOptions, check_axes
 from fsu_dask.spec.kernels import KERNELS
+from fsu_dask.spec.kernels.family import Kernel
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.spec.options import check_options
 from fsu_dask.spec.scales import Scale
 from fsu_dask.stages.sample.chunks import Preparation, Sample
+from fsu_dask.stages.sample.rotation import Rotation
 
 _GLANCE_ROWS = 1024
 
@@ -34,16 +37,31 @@ class Job:
     requests: Sequence[AxisOptions]  # for each axis of the grid
     extrapolates: bool
     model: Model  # before any window is known
+    weight_exponent: int = 0  # the weights are taken times two to this power
+    rotation: Rotation | None = None  # if it is taken over, and not found from the sample
 
 
 def open_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Job:
+    return job_on(table_of(arguments_of(x, y, keywords), keywords), keywords)
+
+
+def arguments_of(
+    x: Any, y: Any, keywords: Mapping[str, Any], select: Selection | None = None
+) -> Arguments:
     widths = None if np.isscalar(given := keywords.get("point_bandwidth")) else given
+    return Arguments.of(x, y, keywords.get("weights"), widths, "x", select)
+
+
+def table_of(given: Arguments, keywords: Mapping[str, Any]) -> Table:
     in_order = isinstance(keywords.get("at"), str)  # the result follows the rows
-    table = as_table(x, y, keywords.get("weights"), widths=widths, keep_order=in_order)
+    return paired(given, keywords.get("by"), in_order)
+
+
+def job_on(table: Table, keywords: Mapping[str, Any]) -> Job:
     d = len(table.axes)
     units = [c.attrs.get("units") if c.dtype.kind not in "Mm" else "s" for c in table.axes]
-    options = check_options(keywords, units, regression=y is not None)
-    sample, scales, centres = _open_sample(table, options.missing)
+    options = check_options(keywords, units, regression=bool(table.responses))
+    sample, scales, centres, exponent = _open_sample(table, options.missing)
     components = [Scale(f"pc{k}") for k in range(d)]
     requests = check_axes(keywords, components if options.rotated else scales, options)
     kernel = KERNELS[options.kernel]
@@ -57,25 +75,32 @@ def open_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Job:
         raise InputError('bandwidth="plugin" is for densities. For a regression use "cv".')
     is_ruled = any(request.rule for request in requests)
     extrapolates = not is_ruled if options.extrapolate == "auto" else options.extrapolate
-    model = Model(
-        kernel, options.combine == "additive" and d > 1, d, len(table.responses), table.weighted,
+    model = model_of(options, kernel, d, len(table.responses), table.weighted, bool(extrapolates))
+    return Job(table, sample, scales, centres, options, requests, extrapolates, model, exponent)
+
+
+def model_of(
+    options: Options, kernel: Kernel, n_axes: int, n_responses: int, weighted: bool,
+    extrapolates: bool,
+) -> Model:  # fmt: skip
+    return Model(
+        kernel, options.combine == "additive" and n_axes > 1, n_axes, n_responses, weighted,
         options.degree, options.ridge, options.lasso, options.tolerance,
         limited=options.degree > 0 and not extrapolates,
     )  # fmt: skip
-    return Job(table, sample, scales, centres, options, requests, extrapolates, model)
 
 
-def _open_sample(table: Table, missing: str) -> tuple[Sample, tuple[Scale, ...], np.ndarray]:
+def _open_sample(table: Table, missing: str) -> tuple[Sample, tuple[Scale, ...], np.ndarray, int]:
     d, n_responses = len(table.axes), len(table.responses)
     labels = tuple(column.name for column in (*table.axes, *table.responses, *table.widths))
     labels += ("weights",) * table.weighted
     converters: list[Callable[[np.ndarray], np.ndarray]] = [as_float] * len(labels)
-    preparation = Preparation(labels, d, tuple(converters), missing)
+    preparation = Preparation(labels, d, tuple(converters), missing, by=table.by)
     sample = Sample.of_table(table, preparation, find_resources())
 
     typical = None
     if len(labels) > d or any(column.dtype.kind == "M" for column in table.axes):
-        describe = partial(_typical_row, table.weighted)
+        describe = partial(_typical_row, len(labels), table.weighted)
         if table.arrays is None:
             sample, typical = sample.peek(describe)
         else:
@@ -86,11 +111,13 @@ def _open_sample(table: Table, missing: str) -> tuple[Sample, tuple[Scale, ...],
     converters[:d] = [scale.as_float for scale in scales]
     for column in table.widths:
         converters[d] = _as_lengths(column, scales[0])
+    exponent = 0
     if table.weighted and typical[-1] and not 1e-20 < typical[-1] < 1e20:
         # Only their ratios matter, and their squares must stay in range.
-        converters[-1] = partial(_rescaled, -int(np.frexp(typical[-1])[1]))
+        exponent = -int(np.frexp(typical[-1])[1])
+        converters[-1] = partial(_rescaled, exponent)
     sample = sample.prepared(converters=tuple(converters))
-    return sample, scales, typical[d : d + n_responses]
+    return sample, scales, typical[d : d + n_responses], exponent
 
 
 def _as_lengths(widths: Column, scale: Scale) -> Callable[[np.ndarray], np.ndarray]:
@@ -103,10 +130,10 @@ def _as_lengths(widths: Column, scale: Scale) -> Callable[[np.ndarray], np.ndarr
     return chained(conversion(widths.unit, scale.units, "point_bandwidth", True), as_float)
 
 
-def _typical_row(weighted: bool, block: Sequence[np.ndarray]) -> np.ndarray | None:
+def _typical_row(n_columns: int, weighted: bool, block: Sequence[np.ndarray]) -> np.ndarray | None:
     """Each column's median, but the largest weight, over some of the usable rows."""
     for stride in (len(block[0]) // _GLANCE_ROWS + 1, 1):
-        rows = np.array([as_float(raw[::stride]) for raw in block])
+        rows = np.array([as_float(raw[::stride]) for raw in block[:n_columns]])
         usable = np.isfinite(rows).all(axis=0)
         if weighted:
             usable &= rows[-1] != 0

@@ -51,7 +51,9 @@ class Previewer:
 
     def _picks_in_place(self) -> list[np.ndarray]:
         pairs = zip(self.sample.blocks, _scattered_places(self.summary.counts), strict=True)
-        return [_pick(Chunk(block.value), own, self.weighted) for block, own in pairs]
+        return [
+            _pick(self.sample.preparation(block.value), own, self.weighted) for block, own in pairs
+        ]
 
     def _add_picks(self, graph: Graph) -> list[TaskRef]:
         places = _scattered_places(self.summary.counts)

@@ -8,12 +8,15 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from fsu_dask.errors import InputError
+from fsu_dask.inputs.groups import LabelColumn, check_label_count
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.simd.columns import extents, scaled_products
 from fsu_dask.stages.sample.chunks import Chunk, Sample
+from fsu_dask.stages.sample.groups import Groups, find_groups, merge_groups
 from fsu_dask.stages.sample.moments import Moments
 
 _FIRST_STRIDE = 8
+NEGATIVE_WEIGHTS = "Some weights are negative. They must be zero or positive."
 MOST_SPLITTERS = 2**18
 FEW_SPLITTERS = 2**14  # enough to bracket the quartiles
 
@@ -40,6 +43,8 @@ class Summary:
     moments: Moments | None
     splitters: np.ndarray  # (axis, value): every `stride`-th value or so, sorted
     stride: int
+    usable_rows: tuple[int, ...]  # of each chunk
+    groups: Groups | None
 
     @property
     def n_effective(self) -> float:
@@ -49,7 +54,8 @@ class Summary:
         low, high = self.support[axis].tolist()
         return low, high
 
-    def checked(self) -> "Summary":
+    def checked(self, by: LabelColumn | None = None) -> "Summary":
+        """For the summary of all the chunks."""
         if not self.n:
             why = f": all {self.n_dropped:,} have missing or infinite values" * bool(self.n_dropped)
             raise InputError(f"There are no usable rows{why}. Check the input and its columns.")
@@ -60,7 +66,9 @@ class Summary:
                 "The weights span over 130 orders of magnitude, so their squares overflow. "
                 "Set the negligible ones to zero."
             )
-        return self
+        if by is None or self.groups is None:
+            return self
+        return replace(self, groups=self.groups.settled(by, self.n))
 
 
 def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
@@ -69,9 +77,10 @@ def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
     low, high = found[:n_axes].T
     weights = columns[-1] if settings.weighted else None
     weight = squared_weight = float(n)
+    groups = groups_in(chunk, n_axes, settings.weighted)
     if weights is not None:
         if found[-1, 0] < 0:
-            raise InputError("Some weights are negative. They must be zero or positive.")
+            raise InputError(NEGATIVE_WEIGHTS)
         weight = float(weights.sum())
         squared_weight = scaled_products([weights], None, np.zeros(1), np.ones(1))[1, 1]
         if found[-1, 0] == 0:
@@ -91,8 +100,15 @@ def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
         splitters = np.sort([column[::stride] for column in axes])
     return Summary(
         n, chunk.n_dropped, (n + chunk.n_dropped,), low, high, support, (len(columns[0]),),
-        weight, squared_weight, moments, splitters, stride,
+        weight, squared_weight, moments, splitters, stride, (n,), groups,
     )  # fmt: skip
+
+
+def groups_in(chunk: Chunk, n_axes: int, weighted: bool) -> Groups | None:
+    if chunk.labels is None:
+        return None
+    responses = chunk.columns[n_axes : len(chunk.columns) - weighted]
+    return find_groups(chunk.labels, chunk.lost, responses, chunk.columns[-1] if weighted else None)
 
 
 def merge_summaries(*parts: Summary) -> Summary:
@@ -105,6 +121,9 @@ def merge_summaries(*parts: Summary) -> Summary:
         for place, part in enumerate(parts)
     ]
     supports = np.array([part.support for part in parts])
+    found = [part.groups for part in parts if part.groups is not None]
+    if (groups := merge_groups(found) if found else None) is not None:
+        check_label_count(groups.n_filled, n, None, is_whole=False)
     return Summary(
         n,
         sum(part.n_dropped for part in parts),
@@ -118,6 +137,8 @@ def merge_summaries(*parts: Summary) -> Summary:
         reduce(Moments.merged, moments) if moments else None,
         np.sort(np.hstack(thinned)),
         stride,
+        tuple(rows for part in parts for rows in part.usable_rows),
+        groups,
     )
 
 
@@ -128,14 +149,14 @@ def add_scan(graph: Graph, sample: Sample, settings: ScanSettings) -> TaskRef:
 
 def scan(sample: Sample, settings: ScanSettings) -> tuple[Sample, Summary]:
     """Summarise the sample, and return it ready for further passes."""
-    graph = sample.graph()
+    graph, by = sample.graph(), sample.preparation.by
     if sample.resident and len(sample.blocks) <= 4 * sample.resources.n_threads:
         tasks = sample.map(graph, "scan", _keep_and_summarise, sample.preparation.n_axes, settings)
         chunks, parts = zip(*graph.compute(tasks, "scan", sample.small), strict=True)
-        return sample.holding(chunks), merge_summaries(*parts).checked()
+        return sample.holding(chunks), merge_summaries(*parts).checked(by)
     (summary,) = graph.compute([add_scan(graph, sample, settings)], "scan")
     sample = replace(sample, block_rows=sample.block_rows or summary.block_rows)
-    return sample if summary.n_dropped else sample.prepared(missing="none"), summary.checked()
+    return sample if summary.n_dropped else sample.prepared(missing="none"), summary.checked(by)
 
 
 def _keep_and_summarise(chunk: Chunk, *arguments: Any) -> tuple[Chunk, Summary]:

@@ -1,7 +1,7 @@
 """The passes over the data that come before any window: extent, covariance and rotation."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.rules import DEFAULT_RULE
 from fsu_dask.stages.sample.chunks import Sample
+from fsu_dask.stages.sample.examples import Example
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.rotation import Rotation, matrix_rotation, principal_rotation
 from fsu_dask.stages.sample.scan import FEW_SPLITTERS, MOST_SPLITTERS, ScanSettings, Summary, scan
@@ -25,6 +26,10 @@ class Survey:
     boundaries: tuple[Boundary, ...]
     rotation: Rotation | None
     n_passes: int
+    # Where groups or series share the windows, so that these must suit a typical one:
+    n_sets: int = 1
+    typical_size: float | None = None
+    examples: Sequence[Example] = ()
 
     @property
     def n_points(self) -> int | None:
@@ -35,6 +40,11 @@ class Survey:
         """From the input's columns to the axes."""
         return np.eye(len(self.boundaries)) if self.rotation is None else self.rotation.transform
 
+    def knowing(self, summary: Summary) -> "Survey":
+        if (groups := summary.groups) is None:
+            return replace(self, summary=summary)
+        return replace(self, summary=summary, n_sets=len(groups), typical_size=groups.typical_size)
+
     def extent(self, axis: int) -> tuple[float, float] | None:
         if self.summary is None:
             return None
@@ -43,17 +53,19 @@ class Survey:
         return max(low, boundary.low), min(high, boundary.high)
 
 
-def survey_sample(job: Job) -> Survey:
+def survey_sample(job: Job, must_look: bool = False) -> Survey:
     sample, options, axes, table = job.sample, job.options, job.requests, job.table
     weighted = table.weighted
     boundaries = tuple(_given_boundary(axis) for axis in axes)
     sample = sample.prepared(boundaries=boundaries)
-    needs_summary = options.rotated or options.robust or options.at or options.point_bandwidth
+    rotation, first, finds_rotation = job.rotation, None, options.rotated and not job.rotation
+    sample = sample.prepared(rotation=rotation)
+    needs_summary = must_look or finds_rotation or options.robust or options.at
+    needs_summary = needs_summary or options.point_bandwidth
     if sample.lazy and not needs_summary and all(_is_settled(a, options) for a in axes):
-        return Survey(sample, None, boundaries, None, 0)
+        return Survey(sample, None, boundaries, rotation, 0)
 
-    rotation, n_dropped = None, 0
-    if options.rotated:
+    if finds_rotation:
         sample, unrotated = scan(sample, ScanSettings(weighted, moments=True, crossed=True))
         assert unrotated.moments is not None
         if options.bandwidth_matrix is None:
@@ -62,24 +74,27 @@ def survey_sample(job: Job) -> Survey:
             rotation = principal_rotation(unrotated.moments, names, constant)
         else:
             rotation = matrix_rotation(options.bandwidth_matrix, unrotated.moments)
-        sample, n_dropped = sample.prepared(rotation=rotation), unrotated.n_dropped
+        sample, first = sample.prepared(rotation=rotation), unrotated
     ruled = any(axis.rule for axis in axes)
     ranked = options.neighbors is not None or options.spacing == "quantile"
     n_splitters = FEW_SPLITTERS * any(axis.rule == DEFAULT_RULE for axis in axes)
     if ranked and not sample.resident:
         n_splitters = 2 * MOST_SPLITTERS // len(sample.blocks) + 64
     sample, summary = scan(sample, ScanSettings(weighted, ruled, n_splitters))
-    summary = replace(summary, n_dropped=max(n_dropped, summary.n_dropped))
-    check_within_bounds(summary, axes)
+    if first is not None:  # the sample may have been kept without its dropped rows
+        summary = replace(summary, n_dropped=first.n_dropped, groups=first.groups)
+    check_within_bounds(summary.low, summary.high, axes)
     boundaries = tuple(
         _at_extent(axis, *summary.span(k)) if _reflects_at_extent(axis) else boundaries[k]
         for k, axis in enumerate(axes)
     )
-    return Survey(sample, summary, boundaries, rotation, 1 + options.rotated)
+    return Survey(sample, None, boundaries, rotation, 1 + finds_rotation).knowing(summary)
 
 
-def check_within_bounds(summary: Summary, axes: Sequence[AxisOptions]) -> None:
-    for axis, low, high in zip(axes, summary.low, summary.high, strict=True):
+def check_within_bounds(
+    lows: Iterable[float], highs: Iterable[float], axes: Sequence[AxisOptions]
+) -> None:
+    for axis, low, high in zip(axes, lows, highs, strict=True):
         boundary = _given_boundary(axis)
         if axis.boundary == "reflect" and (low < boundary.low or high > boundary.high):
             ends = axis.scale.coordinates(np.array([low, high]), from_sample=True)

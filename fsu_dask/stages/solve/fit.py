@@ -27,7 +27,7 @@ class LocalFit(Statistic):
             yield Variable("estimate", dims=("response",), attrs=attrgetter("response"))
             if model.degree:
                 yield Variable("gradient", dims=("response", "axis"), attrs=_per_length)
-            yield Variable("degree", np.int8)
+            yield Variable("degree", np.int8, blank=-1)
 
     def channels(self, model: Model) -> Iterable[Channel]:
         d, degree = model.n_axes, model.degree
@@ -97,7 +97,7 @@ def _refit_by_lasso(sums: KernelSums, equations: Equations, units: FitUnits, fit
     np.add(fitted[..., 0], units.centres, out=fits.estimate, where=has_slopes)
     per_axis = np.split(units.scales[0], np.cumsum(units.shape)[:-1])
     per_place = per_axis if units.scattered else np.meshgrid(*per_axis, indexing="ij")
-    per_unit = np.stack(per_place, -1).reshape(-1, 1, d)
+    per_unit = np.broadcast_to(np.stack(per_place, -1), (*sums.shape, d)).reshape(-1, 1, d)
     slopes = np.einsum("prk,kj->prj", fitted[..., 1 : d + 1] * per_unit, units.transform)
     np.copyto(fits.gradient, slopes, where=has_slopes[..., None])
 

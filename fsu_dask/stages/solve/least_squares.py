@@ -166,8 +166,10 @@ def _next_scales(
             start += entry(shape, k)
         k = last
         add_entry(index, k, step)
-        while k and entry(index, k) == entry(shape, k):
+        while entry(index, k) == entry(shape, k):
             set_item(index, k, 0)
+            if not k:  # the next group starts the grid again
+                break
             k -= 1
             add_entry(index, k, 1)
 

@@ -2,6 +2,9 @@
 
 from contextlib import suppress
 from functools import lru_cache
+from typing import TypeVar
+
+import numpy as np
 
 from fsu_dask.errors import InputError
 from fsu_dask.spec.keywords import Options
@@ -12,24 +15,35 @@ from fsu_dask.stages.sample.scan import Summary
 from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.solve.density import Density
 from fsu_dask.stages.solve.fit import LocalFit
+from fsu_dask.stages.solve.kept_sums import KeptSums
 from fsu_dask.stages.solve.point_count import PointCount
 from fsu_dask.stages.solve.standard_error import DensityStandardError, FitStandardError
 from fsu_dask.stages.solve.statistic import GridSolver, Outputs, Solver, Statistic, Variable
 from fsu_dask.stages.sums.channels import Channels, KernelChannels
 
+_Channels = TypeVar("_Channels", bound=KernelChannels)
 # In the order in which they are finished, and in which the result lists their variables.
-STATISTICS = (Density(), PointCount(), LocalFit(), DensityStandardError(), FitStandardError())
+STATISTICS = (
+    Density(), PointCount(), LocalFit(), DensityStandardError(), FitStandardError(), KeptSums(),
+)  # fmt: skip
 
 
 def outputs_of(model: Model, options: Options) -> Outputs[Channels]:
     statistics, variables = _offered(model, options)
-    return Outputs(statistics, variables, _channels_of(model, statistics))
+    return _outputs(statistics, variables, _channels_of(model, statistics))
 
 
 def outputs_at_points(model: Model, options: Options, most: int) -> Outputs[KernelChannels]:
     """Direct sums need no wirings, so there are some only if a cell has at `most` so many sums."""
     statistics, variables = _offered(model, options)
-    return Outputs(statistics, variables, _channels_at_points(model, statistics, most))
+    return _outputs(statistics, variables, _channels_at_points(model, statistics, most))
+
+
+def _outputs(
+    statistics: tuple[Statistic, ...], variables: list[Variable], channels: _Channels
+) -> Outputs[_Channels]:
+    sized = [variable._replace(n_terms=len(channels.outputs)) for variable in variables]
+    return Outputs(statistics, sized, channels)
 
 
 def _offered(model: Model, options: Options) -> tuple[tuple[Statistic, ...], list[Variable]]:
@@ -39,15 +53,19 @@ def _offered(model: Model, options: Options) -> tuple[tuple[Statistic, ...], lis
 
 
 def solver_for(
-    job: Job, survey: Survey, partition: Partition, outputs: Outputs[Channels], summary: Summary
-) -> GridSolver:
-    order, axes = list(partition.order), partition.in_sweep_order
+    job: Job, survey: Survey, partition: Partition, outputs: Outputs[Channels],
+    summary: Summary | None,
+) -> GridSolver:  # fmt: skip
+    """Without a summary, it can only finish groups whose weights it is told."""
+    order = [k for k in partition.order if k < job.model.n_axes]
+    axes = [partition.axes[k] for k in order]
+    weights = (summary.weight, summary.squared_weight) if summary else (np.nan, np.nan)
     extents = [(axis.low[0], axis.high[-1]) if axis.n_cells else None for axis in axes]
     solver = Solver(
         outputs, job.options, extents, [survey.boundaries[k] for k in order],
-        survey.transform[order], job.response_centres, summary.weight, summary.squared_weight,
+        survey.transform[order], job.response_centres, *weights, order,
     )  # fmt: skip
-    return GridSolver(solver, axes)
+    return GridSolver(solver, axes, summary.groups if summary else None)
 
 
 @lru_cache(maxsize=16)

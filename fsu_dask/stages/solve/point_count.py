@@ -12,7 +12,7 @@ from fsu_dask.stages.sweep.split import Variables
 
 class PointCount(Statistic):
     def variables(self, model: Model, options: Options) -> Iterable[Variable]:
-        return [Variable("n_points", np.int64)] * model.kernel.has_edges
+        return [Variable("n_points", np.int64, blank=0)] * model.kernel.has_edges
 
     def finish(self, sums: KernelSums, out: Variables) -> None:
         out["n_points"][...] = sums.values[:, 0].reshape(sums.shape)

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import ClassVar, Generic, Literal, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.cells import Axis
+from fsu_dask.stages.sample.groups import Groups
 from fsu_dask.stages.sums.channels import Channel, KernelChannels, kernel_sum
-from fsu_dask.stages.sweep.split import Region, Variables
+from fsu_dask.stages.sweep.split import Region, Variables, shape_of
 
 
 class Units(NamedTuple):
@@ -24,12 +25,15 @@ class Units(NamedTuple):
 class Variable(NamedTuple):
     name: str
     dtype: type = float
-    dims: tuple[Literal["response", "axis"], ...] = ()  # after those of the places
+    dims: tuple[Literal["response", "axis", "term"], ...] = ()  # after those of the places
     attrs: Callable[[Units], Mapping[str, str]] | None = None
+    blank: float = np.nan  # where there is no value
+    n_terms: int = 0
 
     def shape(self, model: Model) -> tuple[int, ...]:
         """At one place."""
-        return tuple(model.n_axes if dim == "axis" else model.n_responses for dim in self.dims)
+        sizes = {"axis": model.n_axes, "response": model.n_responses, "term": self.n_terms}
+        return tuple(sizes[dim] for dim in self.dims)
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,11 @@ class Places(NamedTuple):
     points: Sequence[np.ndarray]
     widths: Sequence[np.ndarray]
     scattered: bool = False
+    groups: tuple[int, ...] = ()  # their number, if the grid is repeated for each
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.groups, *map(len, self.points[:1] if self.scattered else self.points))
 
     def product(self, factors: Iterable[np.ndarray]) -> np.ndarray:
         """At each place, the product of a factor from each axis."""
@@ -88,10 +97,15 @@ class Solver:
     response_centres: np.ndarray
     weight: float | np.ndarray  # Σ w, or that for each place
     squared_weight: float | np.ndarray  # Σ w²
+    order: Sequence[int] = ()  # of the axes, if it isn't that of the input
 
     def allocate(self, shape: tuple[int, ...]) -> Variables:
         _, variables, channels = self.outputs
         return {v.name: np.empty(shape + v.shape(channels.model), v.dtype) for v in variables}
+
+    def blank(self, out: Variables, index: Any) -> None:
+        for variable in self.outputs.variables:
+            out[variable.name][index] = variable.blank
 
     def finish(self, out: Variables, sums: np.ndarray, places: Places) -> None:
         """Write the variables of some places, whose kernel sums are `sums[place, channel]`."""
@@ -99,19 +113,50 @@ class Solver:
         for statistic in self.outputs.statistics:
             statistic.finish(own, out)
 
+    def finish_groups(
+        self, out: Variables, sums: np.ndarray, places: Places, weights: np.ndarray,
+        centres: np.ndarray,
+    ) -> None:  # fmt: skip
+        """The same for `sums[group, place, channel]`, with `weights` and `centres` as in `Groups`.
+
+        A group without weight has no density.
+        """
+        spread = (slice(None), *[None] * len(places.points))
+        weight, squared = np.where(weights > 0, weights, np.nan).T
+        own = replace(
+            self, response_centres=np.zeros(centres.shape[1]), weight=weight[spread],
+            squared_weight=squared[spread],
+        )  # fmt: skip
+        own.finish(out, sums.reshape(-1, sums.shape[-1]), places._replace(groups=(len(weights),)))
+        if "estimate" in out:
+            out["estimate"] += centres[spread]
+
 
 @dataclass(frozen=True)
 class GridSolver:
     solver: Solver
-    axes: Sequence[Axis]
+    axes: Sequence[Axis]  # without that of the groups
+    groups: Groups | None = None
 
     def allocate(self, shape: tuple[int, ...]) -> Variables:
         return self.solver.allocate(shape)
 
     def fill(self, out: Variables, sums: np.ndarray, region: Region) -> None:
-        parts = list(zip(self.axes, region, strict=True))
-        places = Places([a.grid[own] for a, own in parts], [a.bandwidth[own] for a, own in parts])
-        self.solver.finish(out, sums, places)
+        at = self.solver.outputs.channels.model.group_axis
+        if at is None or self.groups is None:
+            self.solver.finish(out, sums, self.places(region))
+            return
+        some, places = region[at], self.places((*region[:at], *region[at + 1 :]))
+        sums = np.ascontiguousarray(np.moveaxis(sums.reshape(*shape_of(region), -1), at, 0))
+        own = self.allocate(sums.shape[:-1]) if at else out
+        totals = self.groups.weights[some], self.groups.centres[some]
+        self.solver.finish_groups(own, sums, places, *totals)
+        for name in own if at else ():
+            out[name][...] = np.moveaxis(own[name], 0, at)
+
+    def places(self, region: Region | None = None) -> Places:
+        parts = list(zip(self.axes, region or [slice(None)] * len(self.axes), strict=True))
+        return Places([a.grid[own] for a, own in parts], [a.bandwidth[own] for a, own in parts])
 
 
 class KernelSums:
@@ -122,7 +167,7 @@ class KernelSums:
     def __init__(self, solver: Solver, values: np.ndarray, places: Places) -> None:
         self.solver, self.values, self.channels = solver, values, solver.outputs.channels
         self.model, self.places = self.channels.model, places
-        self.shape = (len(values),) if places.scattered else tuple(map(len, places.points))
+        self.shape = places.shape
 
     def __getitem__(self, channel: Channel) -> np.ndarray:
         return self.values[:, self.channels.outputs[channel]].reshape(self.shape)

@@ -13,7 +13,7 @@ from fsu_dask.stages.partition.slabs import Schedule
 from fsu_dask.stages.sample.chunks import Sample
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.scan import ScanSettings, Summary, add_scan
-from fsu_dask.stages.sample.survey import check_within_bounds
+from fsu_dask.stages.sample.survey import Survey, check_within_bounds
 from fsu_dask.stages.sums.channels import Channels
 from fsu_dask.stages.sums.folding import add_folding
 from fsu_dask.stages.sums.parcels import Parcel
@@ -37,18 +37,34 @@ class BoxSums:
 
     def with_summary(self, job: Job) -> tuple["BoxSums", Summary]:
         """Make the sums now, and summarise the sample in the same pass."""
-        scanned = add_scan(self.graph, self.sample, ScanSettings(job.table.weighted))
-        graph = self.graph.persist([scanned, *self.sources(range(len(self.parcels)))], "box sums")
-        (summary,) = graph.compute([scanned], "row count", self.sample.resources.shared_memory)
-        check_within_bounds(summary.checked(), job.requests)
+        sources = self.sources(range(len(self.parcels)))
+        graph, summary = held_with_summary(self.graph, sources, self.sample, job)
         return replace(self, graph=graph), summary
 
 
+def held_with_summary(
+    graph: Graph, wanted: Sequence[TaskRef], sample: Sample, job: Job
+) -> tuple[Graph, Summary]:
+    scanned = add_scan(graph, sample, ScanSettings(job.table.weighted))
+    graph = graph.persist([scanned, *wanted], "box sums")
+    (summary,) = graph.compute([scanned], "row count", sample.resources.shared_memory)
+    summary = summary.checked(job.table.by)
+    check_within_bounds(summary.low, summary.high, job.requests)
+    return graph, summary
+
+
+def tensor_of(job: Job, partition: Partition, channels: Channels) -> PartitionTensor:
+    """The responses of groups come centred, each on its own."""
+    centres = np.zeros_like(job.response_centres) if job.table.by else job.response_centres
+    return PartitionTensor(channels, partition.in_sweep_order, centres)
+
+
 def sum_boxes(
-    job: Job, sample: Sample, partition: Partition, channels: Channels, schedule: Schedule
+    job: Job, survey: Survey, partition: Partition, channels: Channels, schedule: Schedule
 ) -> BoxSums:
-    tensor = PartitionTensor(channels, partition.in_sweep_order, job.response_centres)
-    graph, ordered = sample.graph(), sample.prepared(order=partition.order)
+    tensor, sample = tensor_of(job, partition, channels), survey.sample
+    groups = survey.summary.groups if survey.summary and job.table.by else None
+    graph, ordered = sample.graph(), sample.prepared(order=partition.order, groups=groups)
     add_reduction = add_folding if schedule.n_tensors else add_routing
     parcels = add_reduction(graph, ordered, graph.share(tensor), schedule)
     return BoxSums(tensor, schedule, sample, graph, parcels)

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fsu_dask.errors import InputError
+from fsu_dask.spec.kernels import KERNELS
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sums.basis import ONE, Basis, Integrand
 from fsu_dask.stages.sums.envelopes import Envelopes
 from fsu_dask.stages.sums.recipe import Recipe
-from fsu_dask.stages.sums.wiring import AxisWiring, Wiring, wiring_of
+from fsu_dask.stages.sums.wiring import AxisWiring, Wiring, unchanged, wiring_of
 
 MAX_CHANNELS = 1_000_000
+_GROUP_BASIS = Basis(KERNELS["rectangular"], [Integrand(0, 0)], False, 0)
 _CELL_FIELD = {"low": 0, "high": 1, "centre": 2}
 
 
@@ -76,11 +78,29 @@ class Channels(KernelChannels):
         self.wirings: list[AxisWiring] = []
         for axis in range(model.n_axes):
             wanted = self._add_axis(axis, wanted)
-        self.n_channels = len(wanted)
+        self.boxed, self.n_channels = wanted, len(wanted)  # the channels of a cell
+        self.bases = [
+            self.basis
+        ] * model.n_axes  # like the wirings, one for each axis of the tensor
+        if model.group_axis is not None:
+            self._add_groups(model.group_axis)
         # To join outer cells: as box sums, or once their inner axes have been swept.
-        self.merge = AxisWiring.joining(self._shift(wanted, 0), True)
+        shift = unchanged(len(wanted)) if model.group_axis == 0 else self._shift(wanted, 0)
+        self.merge = AxisWiring.joining(shift, True)
         self.merge_swept = AxisWiring.joining(self.wirings[0].shift, self.wirings[0].counted)
         self._write_recipe(wanted)
+
+    def _add_groups(self, place: int) -> None:
+        """An axis that hands on the channels as they are."""
+        n_channels, counted = len(self.outputs), not self.model.kernel.is_endless
+        if place:
+            n_channels, counted = self.wirings[place - 1].n_in, self.wirings[place - 1].counted
+        self.wirings.insert(place, AxisWiring.joining(unchanged(n_channels), counted))
+        self.bases.insert(place, _GROUP_BASIS)
+
+    def _in_tensor(self, column: int) -> int:
+        """A column's place, where that of the groups may lie among the axes."""
+        return column + (self.model.group_axis is not None and column >= self.model.group_axis)
 
     def _check_count(self, n_channels: int) -> None:
         if n_channels > self._most:
@@ -114,7 +134,7 @@ class Channels(KernelChannels):
                     terms.append((basis.weight_rows[integrand, element], index))
             rows.append(terms)
             self._check_count(len(inputs))
-        if axis and is_last and len(inputs) % 4 == 3:
+        if model.n_tensor_axes > 1 and is_last and len(inputs) % 4 == 3:
             # It stays zero. With it a point takes fewer additions, and fewer cache lines.
             inputs[count._replace(kernel_power=-1)] = len(inputs)
         self.wirings.append(AxisWiring(self._shift(list(inputs), axis), wiring_of(rows), counted))
@@ -135,17 +155,18 @@ class Channels(KernelChannels):
 
     def _write_recipe(self, listed: list[Channel]) -> None:
         model, first_column = self.model, len(listed)
-        n_rows = first_column + model.n_axes + model.n_responses + model.weighted
+        n_rows = first_column + model.n_tensor_axes + model.n_responses + model.weighted
         envelope_rows = {}
         for axis, rate in itertools.product(range(model.n_axes), self.basis.rates[1:]):
             envelope_rows[axis, rate], n_rows = n_rows, n_rows + 3
 
         def factor_rows(channel: Channel) -> tuple[int, ...]:
-            rows = [first_column + column for column in channel.columns]
+            rows = [first_column + self._in_tensor(column) for column in channel.columns]
             for axis, (rate, imaginary, power) in enumerate(channel.factors):
                 if rate:
                     rows.append(envelope_rows[axis, rate] + 1 + imaginary)
-                rows += [envelope_rows[axis, rate] if rate else first_column + axis] * power
+                place = envelope_rows[axis, rate] if rate else first_column + self._in_tensor(axis)
+                rows += [place] * power
             return tuple(rows)
 
         reserved = {factor_rows(channel): row for row, channel in enumerate(listed)}
@@ -159,7 +180,9 @@ class Channels(KernelChannels):
                     products.append((filled[start], filled[start[:-1]], start[-1]))
         self._n_rows = n_rows
         self._products = np.array(products, np.int64).reshape(-1, 3)
-        self._envelope_rows = envelope_rows
+        self._envelope_rows = {
+            (self._in_tensor(axis), rate): row for (axis, rate), row in envelope_rows.items()
+        }
 
     def recipe(self, bandwidths: Sequence[float], response_centres: np.ndarray) -> Recipe:
         envelopes = [
@@ -167,6 +190,6 @@ class Channels(KernelChannels):
             for (axis, rate), row in self._envelope_rows.items()
         ]
         rates = [(1 / bandwidths[axis], rate.real, rate.imag) for axis, rate in self._envelope_rows]
-        centres = np.concatenate([np.zeros(self.model.n_axes), response_centres, [0.0]])
+        centres = np.concatenate([np.zeros(self.model.n_tensor_axes), response_centres, [0.0]])
         own = Envelopes(np.array(envelopes, np.int64), np.array(rates, float)) if rates else None
         return Recipe(self._n_rows, self._products, centres, own)

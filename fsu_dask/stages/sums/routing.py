@@ -12,7 +12,7 @@ from fsu_dask.runtime.exchange import Cuts, Exchange
 from fsu_dask.runtime.graph import Graph, listed
 from fsu_dask.runtime.parts import even_slices
 from fsu_dask.runtime.shuffle import add_spool
-from fsu_dask.runtime.spool import Spool, Stored, rows_of
+from fsu_dask.runtime.spool import Spool, Stored, kept, rows_of
 from fsu_dask.simd.columns import Columns, grouped_by_cell, route
 from fsu_dask.stages.partition.slabs import Schedule
 from fsu_dask.stages.sample.chunks import Chunk, Sample, end_to_end
@@ -38,7 +38,7 @@ def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
         spool = add_spool(graph, resources, sample.lazy)
         # Points that stay in memory, for slabs of equal work, are best added by each slab's task.
         may_sum = not (sample.resident and schedule.shares.is_even)
-        routed = sample.map_groups(graph, "reduce", _route, tensor, edges, spool, may_sum)
+        routed = sample.map_groups(graph, "reduce", routed_chunks, tensor, edges, spool, may_sum)
         every, slabs = graph.add("reduce-join", listed, *routed), range(schedule.shares.n_slabs)
         if schedule.sorts_slabs:
             tasks = []
@@ -50,7 +50,7 @@ def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
     exchange = Exchange(schedule.shares.n_slabs)
     shared = tensor, edges, exchange.first_cuts
     dealt = sample.map_groups(graph, "reduce", _deal_chunks, *shared, groups=sample.handy_groups())
-    return exchange.deliver(graph, "reduce", dealt, _deal, tensor, edges)
+    return exchange.deliver(graph, "reduce", dealt, deal_parcels, tensor, edges)
 
 
 def parcel_of(routed: Sequence[Routed], edges: np.ndarray, slab: int) -> Parcel:
@@ -76,8 +76,12 @@ def _sorted(parcel: Parcel) -> Parcel:
     return Parcel(first, end, points=(sorted_rows(points),))
 
 
-def _route(
-    chunks: Iterable[Chunk], tensor: PartitionTensor, edges: np.ndarray, spool: Spool, may_sum: bool
+def routed_chunks(
+    chunks: Iterable[Chunk],
+    tensor: PartitionTensor,
+    edges: np.ndarray,
+    spool: Spool | None,
+    may_sum: bool,
 ) -> Routed:
     columns = end_to_end(chunks)
     points, starts = grouped_by_cell(columns, tensor.finder(edges[:-1], edges[1:]))
@@ -86,13 +90,13 @@ def _route(
     runs = np.flatnonzero(np.diff(is_full, prepend=False, append=False)).reshape(-1, 2).tolist()
     for first, end in runs:
         own, cells = points[starts[first] : starts[end]], edges[first : end + 1].tolist()
-        total = spool.keep(summed(tensor, cells[0], cells[-1], (), [list(own.T)]).sums[0])
+        total = kept(spool, summed(tensor, cells[0], cells[-1], (), [list(own.T)]).sums[0])
         for slab, (low, high) in enumerate(pairwise(cells), first):
             sums[slab] = rows_of(total, low - cells[0], high - cells[0])
     if runs:
         points = np.concatenate(np.split(points, starts[np.ravel(runs)])[::2])
         starts = np.append(0, np.cumsum(counts * ~is_full))
-    return Routed(spool.keep(points), starts.tolist(), sums)
+    return Routed(kept(spool, points), starts.tolist(), sums)
 
 
 def _deal_chunks(
@@ -101,7 +105,9 @@ def _deal_chunks(
     return _bands(tensor, edges[cuts], (), (chunk.columns for chunk in chunks))
 
 
-def _deal(tensor: PartitionTensor, edges: np.ndarray, cuts: Cuts, *parcels: Parcel) -> list[Parcel]:
+def deal_parcels(
+    tensor: PartitionTensor, edges: np.ndarray, cuts: Cuts, *parcels: Parcel
+) -> list[Parcel]:
     if len(cuts) == 2:
         return [merged(tensor, False, *parcels)]
     whole = joined(*parcels)

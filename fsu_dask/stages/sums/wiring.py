@@ -30,7 +30,7 @@ class AxisWiring:
     @classmethod
     def joining(cls, shift: Wiring, counted: bool) -> "AxisWiring":
         """Moves cells to one origin and adds them, with no kernel."""
-        return cls(shift, wiring_of([(0, i)] for i in range(len(shift.ends))), counted)
+        return cls(shift, unchanged(len(shift.ends)), counted)
 
     @cached_property
     def key(self) -> tuple[bytes, ...]:
@@ -50,3 +50,8 @@ def wiring_of(rows: Iterable[Sequence[tuple[int, int]]]) -> Wiring:
     listed = list(rows)
     terms = np.array([term for row in listed for term in row], np.int32).reshape(-1, 2)
     return Wiring(np.cumsum([len(row) for row in listed], dtype=np.int32), terms)
+
+
+def unchanged(n_channels: int) -> Wiring:
+    """Each channel times the first row of the table."""
+    return wiring_of([(0, i)] for i in range(n_channels))

@@ -70,7 +70,7 @@ class ByLines(Split):
     def _programs(self) -> list[Program]:
         edges, outer = self.schedule.shares.slab_edges, self.sweeper.outer
         parts = (outer.part(edges[wave.start], edges[wave.stop]) for wave in self._waves)
-        return [sweep_program(part, self.sweeper.channels.basis) for part in parts]
+        return [sweep_program(part, self.sweeper.channels.bases[0]) for part in parts]
 
     def slab(self, slab: int, source: Source, *_gate: None) -> np.ndarray:
         edges = self.schedule.shares.slab_edges

@@ -96,7 +96,7 @@ class ByRows(Split):
                 own = own[count:]
             elif count:
                 runs.append(totals[span])
-        program = sweep_program(local, sweeper.channels.basis, region[0].start)
+        program = sweep_program(local, sweeper.channels.bases[0], region[0].start)
         sweeper.sweep_outer(SweptCells(*runs), program, shape_of(region), sums)
 
 

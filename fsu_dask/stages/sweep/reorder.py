@@ -90,7 +90,7 @@ def _unpack(rows: Rows) -> Variables:
 
 
 def in_users_order(array: Any, order: Sequence[int], places: list[np.ndarray | None]) -> Any:
-    if order[0]:
+    if list(order) != sorted(order):
         array = array.transpose(*np.argsort(order).tolist(), *range(len(order), array.ndim))
     for k, own in enumerate(places):
         if own is not None:

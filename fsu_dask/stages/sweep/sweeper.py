@@ -34,7 +34,7 @@ class Sweeper:
 
     @cached_property
     def _inner_programs(self) -> list[Program]:
-        return [sweep_program(axis, self.channels.basis) for axis in self.inner]
+        return list(map(sweep_program, self.inner, self.channels.bases[1:]))
 
     def empty_slab(self, n_cells: int, n_points: float) -> tuple[np.ndarray, np.ndarray | None]:
         """Room for the box sums of some outer cells: a tensor, or for few points rows and slots."""
@@ -61,7 +61,7 @@ class Sweeper:
             for part in parts:
                 tensor += part
             return
-        program = joining_program(self.outer, first, end, self.channels.basis)
+        program = joining_program(self.outer, first, end, self.channels.bases[0])
         shape = (math.prod(self.cell_shape[:-1]), self.cell_shape[-1])
         for part in map(np.ascontiguousarray, parts):
             if self.inner:
@@ -103,7 +103,7 @@ class Sweeper:
         """Join each `BRANCHES` swept cells, of which number `i` spans `first[i] <= c < end[i]`."""
         spans = replace(self.outer, low=self.outer.low[first], high=self.outer.high[end - 1])
         starts = np.arange(0, len(first), BRANCHES)
-        program = joining_program(spans, starts, starts + BRANCHES, self.channels.basis)
+        program = joining_program(spans, starts, starts + BRANCHES, self.channels.bases[0])
         joined, wiring = self.empty_swept(len(starts)), self.channels.merge_swept
         if self.inner:
             AxisSweep(program, wiring, self.workspace).cells_to_tiles(cells, joined)

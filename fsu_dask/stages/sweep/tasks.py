@@ -21,7 +21,7 @@ from fsu_dask.stages.sweep.sweeper import Sweeper
 def sweep_sums(sums: BoxSums, partition: Partition, solver: Finisher) -> dict[str, Any]:
     """The variables, with axes and grids in the user's order: Dask arrays for lazy input."""
     split, order = _split(sums, solver), partition.order
-    places, outer = [grid.places for grid in partition.grids], _shuffled_rows(sums, partition)
+    places, outer = partition.places, _shuffled_rows(sums, partition)
     if outer is not None:
         places[order[0]] = None
     variables = _lazy(split, sums, outer) if sums.sample.lazy else _computed(split, sums)
@@ -44,7 +44,7 @@ def _split(sums: BoxSums, solver: Finisher) -> Split:
 
 def _shuffled_rows(sums: BoxSums, partition: Partition) -> np.ndarray | None:
     """The places of the outermost axis, if tasks must exchange rows to put them in order."""
-    places = partition.grids[partition.order[0]].places
+    places = partition.places[partition.order[0]]
     is_plain = places is None or is_reversed(places) or sums.schedule.shares.by_lines
     return places if sums.sample.lazy and not is_plain else None
 

@@ -1,0 +1,167 @@
+"""The column of labels that `by` gives: text, numbers, categories or dates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fsu_dask.errors import InputError
+from fsu_dask.inputs.arrow import ArrowColumns, speaks_arrow
+from fsu_dask.inputs.calendars import is_calendar_date
+from fsu_dask.inputs.containers import RawColumn, split_columns
+from fsu_dask.inputs.libraries import is_dask_array, is_dask_series, is_variable
+
+_MOST_LABELS_PER_ROW = 2 / 3
+_FEW_LABELS = 20
+_MANY_LABELS = 2**19  # a part of the rows may have fewer, each once, and still be fine
+_SHORT_RANGE = 2**16  # whole numbers within it are their own codes
+
+
+class Labels(NamedTuple):
+    """Of some rows: row `i` has `names[codes[i]]`, or none if its code is negative."""
+
+    codes: np.ndarray
+    names: pd.Index  # some may be unused
+    is_complete: bool = False  # every row is known to have one
+
+    def has_gaps(self) -> bool:
+        return not self.is_complete and bool(self.codes.min(initial=0) < 0)
+
+
+@dataclass(frozen=True)
+class LabelColumn:
+    """What is known of the labels without reading them."""
+
+    name: str | None
+    categories: pd.Index | None = None  # these are groups, in this order, even without rows
+    names: pd.Index | None = None  # if set, a block holds codes for these
+
+    def of_block(self, values: Any) -> Labels:
+        if isinstance(values, Labels):
+            return values
+        if isinstance(values, pd.Categorical):
+            return Labels(values.codes, values.categories)
+        if self.names is not None:
+            return Labels(values, self.names)
+        low, high = (int(values.min()), int(values.max())) if len(values) else (0, 0)
+        if low >= 0 and high < _SHORT_RANGE:
+            return Labels(values, pd.RangeIndex(high + 1), True)
+        if high - low < _SHORT_RANGE and high < 2**63:
+            codes = np.subtract(values, low, dtype=np.int64)
+            return Labels(codes, pd.RangeIndex(low, high + 1), True)
+        codes, names = pd.factorize(values)
+        return Labels(codes, pd.Index(names))
+
+
+def label_column(by: Any) -> tuple[RawColumn, LabelColumn]:
+    """Labels in memory become whole numbers now. Lazy ones do when their chunk is read."""
+    column = _as_one_column(by)
+    column.holds_labels, values = True, column.values
+    data = values.data if is_variable(values) else values
+    categories = data.dtype.categories if isinstance(data.dtype, pd.CategoricalDtype) else None
+    if is_dask_series(data) and categories is not None and not data.cat.known:
+        categories = None
+    if is_dask_series(data) or is_dask_array(data):
+        return column, LabelColumn(column.name, categories)
+    plain, names = plain_labels(data if data.ndim == 1 else data.reshape(-1)), None
+    if isinstance(plain, pd.Categorical):
+        plain, names = plain.codes, plain.categories
+        check_label_count(len(names), len(plain), column.name, is_whole=False)
+    column.values = values.copy(data=plain.reshape(data.shape)) if is_variable(values) else plain
+    return column, LabelColumn(column.name, categories, names)
+
+
+def _as_one_column(by: Any) -> RawColumn:
+    if isinstance(by, str):
+        raise InputError(f"by takes the labels themselves, as in by=table[{by!r}], not a name.")
+    if isinstance(by, Mapping) and len(by) == 1:
+        ((name, values),) = by.items()
+        column = _as_one_column(values)
+        column.name = str(name)
+        return column
+    if isinstance(by, list | tuple) and all(map(np.isscalar, by[:1])):
+        return RawColumn(None, np.array(by, object))  # or NumPy would spell out a NaN among text
+    if speaks_arrow(by) and len((arrow := ArrowColumns(by)).names) == 1:
+        return RawColumn(arrow.names[0] or None, arrow.read_labels(), run=arrow.run)
+    if hasattr(by, "to_base_variable") and by.ndim == 1:  # an index, whose values are fixed
+        by = by.to_base_variable()
+    (column,), _ = split_columns(by, "by", 1)
+    if is_variable(column.values):
+        column.values = column.values.to_base_variable()
+    return column
+
+
+def plain_labels(values: Any) -> Any:
+    """Whole numbers as they are, and any other labels as a Categorical."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return pd.Categorical(values)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
+        return np.asarray(values, values.dtype.newbyteorder("="))
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "SUT":
+        values = values.astype(object)
+    try:
+        codes, names = pd.factorize(values)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise InputError(
+            f"by must hold text, numbers, categories or dates, one for each row: {error}."
+        ) from None
+    return pd.Categorical.from_codes(codes, pd.Index(names, tupleize_cols=False), validate=False)
+
+
+def check_label_count(n_labels: int, n_rows: int, name: str | None, is_whole: bool) -> None:
+    if n_labels > max(_MOST_LABELS_PER_ROW * n_rows, _FEW_LABELS if is_whole else _MANY_LABELS):
+        raise InputError(
+            f"{'by' if name is None else f'Column {name!r}'} has nearly as many labels as rows, "
+            f"{n_labels:,} in {n_rows:,}, so its groups would be single rows. Give by a column of "
+            "a few labels, or round or bin this one, as with pandas.cut."
+        )
+
+
+def storable(names: pd.Index) -> pd.Index:
+    """As numbers, NumPy's times, cftime's dates or text, which a coordinate can hold."""
+    if isinstance(names, pd.PeriodIndex):
+        return names.to_timestamp()
+    if isinstance(names.dtype, np.dtype) and names.dtype.kind in "biufMm":
+        return pd.Index(names.to_numpy())
+    items = names.tolist()
+    kind = pd.api.types.infer_dtype(items)
+    if kind in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(items, utc=True).tz_convert(None)
+    if kind in ("integer", "floating", "mixed-integer-float", "boolean", "timedelta"):
+        return pd.Index(items)
+    if items and all(map(is_calendar_date, items)):
+        return pd.Index(items, object)
+    return _as_text(items)
+
+
+def united(parts: Sequence[pd.Index]) -> tuple[pd.Index, list[np.ndarray]]:
+    """The sorted labels of all `storable` parts, and the places of each part's among them."""
+    alike = _of_one_kind(parts)
+    filled = [part for part in alike if len(part)] or alike[:1]
+    places, names = pd.factorize(filled[0].append(filled[1:]), sort=True)
+    return pd.Index(names, names.dtype), np.split(places, np.cumsum([*map(len, parts)])[:-1])
+
+
+def places_among(known: pd.Index, names: pd.Index) -> np.ndarray:
+    """Where each of some labels is among `storable` ones, or -1."""
+    known, names = _of_one_kind([known, storable(names)])
+    return known.get_indexer(names)
+
+
+def _of_one_kind(parts: Sequence[pd.Index]) -> list[pd.Index]:
+    """Numbers count as text where they meet text, as when one file has 7 and another 7b."""
+    kinds = {"i" if part.dtype.kind in "uf" else part.dtype.kind for part in parts if len(part)}
+    return list(parts) if len(kinds) < 2 else [_as_text(part.tolist()) for part in parts]
+
+
+def _as_text(items: Sequence[Any]) -> pd.Index:
+    def spelled(item: Any) -> str:
+        if isinstance(item, bytes):
+            return item.decode(errors="replace")
+        return str(int(item) if isinstance(item, float) and item.is_integer() else item)
+
+    return pd.Index(list(map(spelled, items)), object)

@@ -1,0 +1,108 @@
+"""The plan of a job on many series: windows for a typical one, and blocks of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fsu_dask.inputs.cubes import Cube
+from fsu_dask.inputs.values import as_float
+from fsu_dask.planning.memory import Footprint, check_memory, grid_sizes
+from fsu_dask.runtime.progress import compute
+from fsu_dask.runtime.resources import MIB
+from fsu_dask.selection.placement import place_windows
+from fsu_dask.series.layout import lay_out
+from fsu_dask.series.plan import SeriesPlan
+from fsu_dask.series.worker import Worker
+from fsu_dask.simd.workspace import Workspace
+from fsu_dask.stages.partition.axes import Partition, partition_axes
+from fsu_dask.stages.sample.chunks import Preparation, Sample
+from fsu_dask.stages.sample.examples import EXAMPLE_ROWS, Example, by_size, example_of, spread_out
+from fsu_dask.stages.sample.job import Job
+from fsu_dask.stages.sample.survey import Survey, survey_sample
+from fsu_dask.stages.solve.outputs import outputs_of, solver_for
+from fsu_dask.stages.solve.wild import may_be_wild
+from fsu_dask.stages.sort.sorter import start_sort
+
+_CANDIDATES = 48  # series, of which many may be empty, as over land
+_EXAMPLE_BYTES = 128 * MIB
+
+
+def shares_x(cube: Cube, n_axes: int) -> bool:
+    return all(cube.is_shared[:n_axes])
+
+
+def plan_series(job: Job, cube: Cube) -> SeriesPlan:
+    survey, is_shared = survey_sample(job), shares_x(cube, job.model.n_axes)
+    survey, has_looked = _for_a_typical_series(job, survey, cube)
+    sizes = grid_sizes(job, survey, 1 if cube.is_lazy else cube.n_series)
+    sorter = start_sort(job, survey, sizes)
+    grids, n_passes = place_windows(job, survey, sorter, sizes)
+    partition = partition_axes(job, survey, sorter, grids)
+    outputs, axes = outputs_of(partition.model, job.options), partition.in_sweep_order
+    n_cells, n_rows = axes[0].n_cells, len(axes[0].grid)
+    footprint = Footprint.of(outputs, [a.n_cells for a in axes], [len(a.grid) for a in axes])
+    working = n_cells * (footprint.cell + footprint.swept) + n_rows * footprint.sums
+    result = n_rows * footprint.result
+    layout = lay_out(cube, result, n_rows * footprint.sums, job.sample.resources)
+    sample, task = replace(job.sample, lazy=cube.is_lazy), working + layout.block_bytes
+    check_memory(sizes, task, result * cube.n_series, sample, cube.n_series)
+    worker = _worker(job, survey, partition, cube, working)
+    n_passes = 1 + has_looked + (0 if is_shared else survey.n_passes + n_passes)
+    total = result * cube.n_series
+    return SeriesPlan(job, cube, survey, partition, outputs, worker, layout, total, n_passes)
+
+
+def _worker(job: Job, survey: Survey, partition: Partition, cube: Cube, working: int) -> Worker:
+    model, d, n_threads = job.model, job.model.n_axes, job.sample.resources.threads_per_process
+    outputs, names = outputs_of(partition.model, job.options), job.sample.preparation.labels[:d]
+    placing = Preparation(
+        names, d, (as_float,) * d, "none", survey.boundaries, survey.rotation, order=partition.order
+    )
+    fits_together = shares_x(cube, d) and (cube.is_shared[-1] or not model.weighted)
+    return Worker(
+        solver_for(job, survey, partition, outputs, None), job.requests, job.sample.preparation,
+        placing, fits_together and model.n_responses > 0 and not job.options.keep_sums,
+        may_be_wild(job), working,
+        Workspace.of(max(job.sample.resources.memory // (2 * working + 1), 1), n_threads),
+    )  # fmt: skip
+
+
+def _for_a_typical_series(job: Job, survey: Survey, cube: Cube) -> tuple[Survey, bool]:
+    """And whether that took a look at the cube."""
+    is_shared, n_points = shares_x(cube, job.model.n_axes), survey.n_points or cube.n_rows
+    n_sets = 1 if is_shared else cube.n_series
+    survey = replace(survey, n_sets=n_sets, typical_size=max(n_points // n_sets, 1))
+    counts_rows = isinstance(job.options.neighbors, int) and not is_shared
+    if not (counts_rows or any(axis.rule for axis in job.requests)):
+        return survey, False
+    examples, sizes = _examples(job, survey, cube)
+    if counts_rows and examples:
+        survey = replace(survey, typical_size=float(np.median(sizes)))
+    return replace(survey, examples=examples), True
+
+
+def _examples(job: Job, survey: Survey, cube: Cube) -> tuple[list[Example], Sequence[int]]:
+    """A few series that aren't empty, and their sizes. Very long ones are thinned."""
+    size = 8 * len(cube.columns) * cube.n_rows
+    numbers = spread_out(cube.n_series, min(_CANDIDATES, max(_EXAMPLE_BYTES // size, 3)))
+    stride = math.ceil(len(numbers) * size / _EXAMPLE_BYTES)
+    found = [cube.series(number, stride) for number in numbers]
+    found = list(compute(*found, stage="bandwidth: look")) if cube.is_lazy else found
+    preparation = replace(
+        job.sample.preparation,
+        missing="drop",
+        boundaries=survey.boundaries,
+        rotation=survey.rotation,
+    )
+    rows = [np.array(preparation(own).columns) for own in found]
+    weights = [own[-1] if job.model.weighted else np.ones(own.shape[1]) for own in rows]
+    counts, examples = np.array([np.count_nonzero(own > 0) for own in weights]), []
+    for place in (chosen := by_size(counts)):
+        own, w, n = rows[place], weights[place], rows[place].shape[1]
+        sample = Sample.of_arrays(found[place], preparation, job.sample.resources)
+        picks, n_effective = own[:, spread_out(n, EXAMPLE_ROWS)], w.sum() ** 2 / (w @ w) * stride
+        shape = job.model.n_axes, job.model.weighted
+        examples.append(example_of(picks, *shape, n * stride, n_effective, sample))
+    return examples, counts[chosen] * stride

@@ -1,0 +1,89 @@
+"""The groups or series of a result, of which a picture shows each, or else the largest."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from fsu_dask.results.labelling import GROUP_SIZES, POINT, SERIES_SIZES, spelled_label
+from fsu_dask.runtime.schedulers import scheduler
+
+MEMBER = "group/series"  # no other dimension can have a slash in its name
+
+
+@dataclass(frozen=True)
+class Members:
+    dims: tuple[Hashable, ...]
+    noun: str
+    count: int
+    places: np.ndarray  # of those that are shown, among all in C order
+    labels: Sequence[str]
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, name: str, most: int) -> "Members | None":
+        """Empty ones are left out. Of too many groups the largest are shown, and series evenly."""
+        by, others = ds.attrs.get("by"), ds.attrs.get("other_dims", ())
+        dims = tuple(dim for dim in ds[name].dims if dim == by or dim in others)
+        if not dims:
+            return None
+        shape, counts = tuple(ds.sizes[dim] for dim in dims), _sizes_of(ds)
+        sizes = np.ones(math.prod(shape), np.int64)
+        if counts is not None:
+            sizes = counts.compute(scheduler=scheduler()).transpose(*dims).to_numpy().ravel()
+        places = np.flatnonzero(sizes) if sizes.any() else np.arange(1)
+        if len(places) > most and by:
+            places = np.sort(np.argsort(-sizes, kind="stable")[:most])
+        elif len(places) > most:
+            places = places[np.linspace(0, len(places) - 1, most).round().astype(int)]
+        indices = np.unravel_index(places, shape)
+        words = [
+            map(spelled_label, ds[d].to_numpy()[i]) for d, i in zip(dims, indices, strict=True)
+        ]
+        labels = [", ".join(own) for own in zip(*words, strict=True)]
+        return cls(dims, "groups" if by else "series", len(sizes), places, labels, sizes[places])
+
+    @property
+    def heading(self) -> str:
+        return ", ".join(map(str, self.dims))
+
+    @property
+    def note(self) -> str:
+        """For a title."""
+        if len(self.places) == self.count:
+            return ""
+        return f"\n{len(self.places):,} of {self.count:,} {self.noun}"
+
+    def selected(self, ds: xr.Dataset) -> xr.Dataset:
+        """Those that are shown, along `MEMBER`."""
+        indices = np.unravel_index(self.places, [ds.sizes[dim] for dim in self.dims])
+        ds = ds.drop_vars([n for n, own in ds.coords.items() if set(own.dims) & set(self.dims)])
+        return ds.isel({d: xr.Variable(MEMBER, i) for d, i in zip(self.dims, indices, strict=True)})
+
+
+def n_rows_of(ds: xr.Dataset) -> int | None:
+    """Behind what is left of a result, of which some groups or series may have been chosen."""
+    sizes = _sizes_of(ds)
+    return (
+        ds.attrs.get("n_samples")
+        if sizes is None
+        else int(sizes.sum().compute(scheduler=scheduler()))
+    )
+
+
+def by_label(ds: xr.Dataset, most: int) -> dict[str, xr.Dataset]:
+    """Where each point has the values of its own group: the points of the largest groups."""
+    if (by := ds.attrs.get("by")) not in ds.coords or ds[by].dims != (POINT,):
+        return {}
+    has_value = ds["density"].notnull() if "density" in ds else ds[by].notnull()
+    ds = ds.isel({POINT: np.flatnonzero(has_value.to_numpy())})
+    names, codes, sizes = np.unique(ds[by].to_numpy(), return_inverse=True, return_counts=True)
+    largest = np.sort(np.argsort(-sizes, kind="stable")[:most])
+    return {spelled_label(names[g]): ds.isel({POINT: np.flatnonzero(codes == g)}) for g in largest}
+
+
+def _sizes_of(ds: xr.Dataset) -> xr.Variable | None:
+    name = GROUP_SIZES if "by" in ds.attrs else SERIES_SIZES if "dim" in ds.attrs else None
+    return ds[name].variable if name in ds.coords else None

@@ -1,0 +1,81 @@
+"""Whether results can be merged: each has kept its sums, and they are alike."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fsu_dask.errors import InputError
+from fsu_dask.results.settings import Settings
+from fsu_dask.spec.scales import shown
+from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS
+
+
+def mergeable(ds: xr.Dataset, name: str) -> Settings:
+    settings = Settings.of(ds, name)
+    if ds.attrs.get("robust"):
+        raise InputError(
+            f"{name} is a robust fit, whose weights depend on all the rows, so it can't be merged. "
+            "Fit all the rows in one job."
+        )
+    if not (ds.attrs.get("keep_sums") and SUMS in ds and TOTALS in ds):
+        raise InputError(
+            f"{name} hasn't kept its sums, so it can't be merged. Make it with keep_sums."
+        )
+    return settings
+
+
+def check_alike(parts: Sequence[Settings], names: Sequence[str]) -> None:
+    for part, name in zip(parts[1:], names[1:], strict=True):
+        for (what, first), (_, other) in zip(_facts(parts[0]), _facts(part), strict=False):
+            if difference := _difference(first, other):
+                one, another = (own.replace("Part ", "part ") for own in (names[0], name))
+                raise InputError(
+                    f"Can't merge {one} and {another}: they differ in {what}, {difference}. Make "
+                    "each later part with like, which takes over the grid, windows and settings."
+                )
+
+
+def _facts(part: Settings) -> Iterator[tuple[str, Any]]:
+    """Each decides which follow, so that two parts agree on those until they differ."""
+    ds, dimensions = part.ds, part.dimensions
+    attrs, keywords = ds.attrs, part.keywords(regression=True)
+    yield "their method", attrs["method"]
+    yield "their columns", list(dimensions.columns)
+    yield "their responses", list(attrs.get("responses", ()))
+    yield "the kinds of their columns", list(dimensions.kinds)
+    yield "their calendars", list(dimensions.calendars)
+    yield "their units", list(dimensions.units)
+    yield "the units of y", ds["estimate"].attrs.get("units") if "estimate" in ds else None
+    for name in ("kernel", "combine", "tolerance", "degree", "ridge", "lasso"):
+        yield name, keywords.get(name)
+    yield "standard_error", "standard_error" in keywords
+    yield "whether they have weights", bool(attrs["weighted"])
+    yield "by", attrs.get("by")
+    yield "whether they are rotated", dimensions.transform is not None
+    yield "their rotation", dimensions.transform
+    yield "the origin of their rotation", dimensions.origin
+    for k, dim in enumerate(dimensions.dims):
+        boundary = part.boundary(k)
+        yield f"the grid of {dim!r}", part.coordinates(k)
+        yield f"the bandwidth of {dim!r}", part.widths(k)
+        yield f"the boundary of {dim!r}", (boundary.kind, boundary.low, boundary.high)
+    yield "extrapolate", bool(keywords.get("extrapolate") or not keywords.get("degree"))
+    others = sorted(str(dim) for dim in ds[TOTALS].dims if dim != "total")
+    yield "their other dimensions", others
+    for dim in others:
+        if dim != attrs.get("by"):
+            yield f"the coordinate {dim!r}", ds[dim].to_numpy()
+    if (by := attrs.get("by")) in ds.coords and by not in others:
+        yield "their group", ds[by].item()
+
+
+def _difference(first: Any, other: Any) -> str:
+    if not isinstance(first, np.ndarray):
+        return "" if first == other else f"{shown(first)} against {shown(other)}"
+    if first.shape != other.shape:
+        return f"{first.size:,} values against {other.size:,}"
+    if not len(unequal := np.flatnonzero(first != other)):
+        return ""
+    return f"{first.flat[unequal[0]]} against {other.flat[unequal[0]]}"

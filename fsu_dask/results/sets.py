@@ -1,0 +1,61 @@
+"""The dimensions that groups or series add to a result."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fsu_dask.errors import InputError
+from fsu_dask.inputs.cubes import Cube
+from fsu_dask.results.labelling import with_lists
+from fsu_dask.spec.keywords import DECLARED
+from fsu_dask.version import FORMAT_ATTRIBUTE, PARTS_FORMAT
+
+_OF_THE_VALUES = ("units", "long_name")  # attributes that describe a column, and not the result
+_SETTINGS = (*DECLARED, "responses")  # a result is read by these, so it takes none from its input
+
+
+def labels_at(names: pd.Index, codes: Any) -> Any:
+    """The labels of points, of which those without a group get NaN, NaT or empty text."""
+    values = names.to_numpy()
+    if not isinstance(codes, np.ndarray) or codes.min(initial=0) < 0:
+        lacking = {"O": "", "M": "NaT", "m": "NaT"}.get(values.dtype.kind)
+        values = np.append(values, np.nan if lacking is None else np.array(lacking, values.dtype))
+    return (
+        values[codes]
+        if isinstance(codes, np.ndarray)
+        else codes.map_blocks(values.take, meta=values[:0])
+    )
+
+
+def check_free(cube: Cube, taken: list[str]) -> None:
+    for dim in cube.across:
+        if not isinstance(dim, str) or dim in taken:
+            raise InputError(
+                f"The dimension {dim!r} can't stay in the result, which needs that name itself. "
+                "Rename it."
+            )
+
+
+def with_labels_of(cube: Cube, ds: xr.Dataset) -> xr.Dataset:
+    """With the cube's coordinates and attributes, and the grid where its smoothed dimension was."""
+    own = [dim for dim in ds["density"].dims if dim not in cube.across]
+    at = min(map(cube.dims.index, cube.along))
+    others = list(cube.across)
+    ds, kept = ds.transpose(*others[:at], *own, *others[at:], ...), cube.kept
+    renamed: dict[Hashable, str] = {}
+    for name in kept.coords.keys() & {*ds.variables, *ds.dims} - set(others):
+        renamed[name] = f"{name}_"
+    ds = ds.assign_coords(kept.rename(renamed).coords)
+    attrs = {name: value for name, value in kept.attrs.items() if name not in _OF_THE_VALUES}
+    if "estimate" in ds and "response" not in ds.dims:
+        ds["estimate"].attrs = attrs | ds["estimate"].attrs
+    if FORMAT_ATTRIBUTE in attrs:  # it is a result itself, whose settings aren't these
+        attrs = {}
+    attrs = {name: value for name, value in attrs.items() if name not in _SETTINGS}
+    ds.attrs = with_lists(
+        attrs | ds.attrs | {"dim": list(map(str, cube.along)), "other_dims": others}
+    )
+    return ds.assign_attrs({FORMAT_ATTRIBUTE: PARTS_FORMAT})

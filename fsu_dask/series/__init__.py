@@ -1,0 +1,1 @@
+"""Many series of a cube on shared windows: each task smooths a block of them."""

@@ -1,0 +1,80 @@
+"""A block of series: its columns `[row, series]`, and which of their rows are usable."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsu_dask.errors import InputError
+from fsu_dask.spec.model import Model
+from fsu_dask.stages.sample.chunks import missing_values
+from fsu_dask.stages.sample.scan import NEGATIVE_WEIGHTS
+
+Columns = Sequence[np.ndarray]  # one that all series share has the width one
+_CENTRE_ROWS = 9
+
+
+@dataclass(frozen=True)
+class Block:
+    columns: Columns
+    usable: np.ndarray
+    # For each series, as in `Groups`:
+    sizes: np.ndarray
+    weights: np.ndarray
+    centres: np.ndarray
+
+    @classmethod
+    def of(cls, columns: Columns, model: Model, names: Sequence[str], missing: str) -> "Block":
+        n_rows, n_series = len(columns[0]), max(column.shape[1] for column in columns)
+        usable = np.ones((n_rows, n_series), bool)
+        for name, column in zip(names, columns, strict=True):
+            usable &= np.isfinite(column)
+            if missing == "raise" and not usable.all():
+                raise missing_values(name)
+        sizes = np.full(n_series, n_rows) if usable.all() else np.count_nonzero(usable, axis=0)
+        weights = np.stack([sizes, sizes], 1) * 1.0
+        if model.weighted:
+            own = np.where(usable, columns[-1], 0)
+            if own.min() < 0:
+                raise InputError(NEGATIVE_WEIGHTS)
+            weights = np.stack([own.sum(axis=0), np.square(own).sum(axis=0)], 1)
+        responses = columns[model.n_axes : model.n_axes + model.n_responses]
+        centres = np.array([_centres(y, usable, sizes) for y in responses]).reshape(-1, n_series).T
+        return cls(columns, usable, sizes, weights, centres)
+
+    def column(self, place: int, series: np.ndarray | slice) -> np.ndarray:
+        return np.broadcast_to(self.columns[place], self.usable.shape)[:, series]
+
+
+def _centres(y: np.ndarray, usable: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The median of a few rows of each series."""
+    y, step = np.broadcast_to(y, usable.shape), len(y) // _CENTRE_ROWS + 1
+    ordered, counts = np.sort(np.where(usable[::step], y[::step], np.inf), 0), usable[::step].sum(0)
+    centres = np.take_along_axis(ordered, counts[None] // 2, 0)[0]
+    if len(unseen := np.flatnonzero(counts == 0)):
+        centres[unseen] = y[usable[:, unseen].argmax(axis=0), unseen]
+    return np.where(sizes > 0, centres, 0.0)
+
+
+def columns_of(
+    converters: Sequence[Callable[[np.ndarray], np.ndarray]], region: Sequence[slice],
+    chunks: Sequence[Sequence[np.ndarray]],
+) -> list[np.ndarray]:  # fmt: skip
+    """The series in a `region` of some chunks that follow each other along the smoothed axes."""
+    parts = [_columns_of_chunk(converters, region, chunk) for chunk in chunks]
+    return [own[0] if len(own) == 1 else np.concatenate(own) for own in zip(*parts, strict=True)]
+
+
+def _columns_of_chunk(
+    converters: Sequence[Callable[[np.ndarray], np.ndarray]], region: Sequence[slice],
+    chunk: Sequence[np.ndarray],
+) -> list[np.ndarray]:  # fmt: skip
+    shape = np.broadcast_shapes(*(part.shape for part in chunk))
+    along, columns = shape[: -len(region)], []
+    for convert, part in zip(converters, chunk, strict=True):
+        if np.prod(part.shape[len(along) :]) == 1:
+            own = np.broadcast_to(convert(part), (*along, *[1] * len(region)))
+        else:
+            own = convert(np.broadcast_to(part, shape)[(slice(None),) * len(along) + tuple(region)])
+        columns.append(own.reshape(np.prod(along), -1))
+    return columns

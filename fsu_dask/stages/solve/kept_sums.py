@@ -1,0 +1,45 @@
+"""The kernel sums themselves, which a result keeps so that it can be merged."""
+
+from collections.abc import Iterable
+
+from fsu_dask.spec.keywords import Options
+from fsu_dask.spec.model import Model
+from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Variable
+from fsu_dask.stages.sums.channels import Channel, KernelChannels
+from fsu_dask.stages.sweep.split import Variables
+
+SUMS = "sums"
+TOTALS = "totals"  # over all the rows: Σ w, Σ w², and the centre of each response
+
+
+class KeptSums(Statistic):
+    """Its terms have the axes in the input's order, whichever the sweep took."""
+
+    def variables(self, model: Model, options: Options) -> Iterable[Variable]:
+        return [Variable(SUMS, dims=("term",), blank=0)] * options.keep_sums
+
+    def finish(self, sums: KernelSums, out: Variables) -> None:
+        order, place = sums.solver.order or range(sums.model.n_axes), sums.channels.outputs
+        swept = [place[c._replace(factors=tuple(c.factors[k] for k in order))] for c in place]
+        out[SUMS][...] = sums.values[:, swept].reshape(out[SUMS].shape)
+
+
+def term_names(channels: KernelChannels) -> list[str]:
+    """Such as "w K u0^2 y0". docs/format.md defines them."""
+    return [_term_name(channel, channels.model) for channel in channels.outputs]
+
+
+def total_names(model: Model) -> list[str]:
+    return ["w", "w^2", *(f"centre of y{r}" for r in range(model.n_responses))]
+
+
+def weight_power(channel: Channel, model: Model) -> int:
+    return channel.columns.count(model.n_axes + model.n_responses)
+
+
+def _term_name(channel: Channel, model: Model) -> str:
+    powers = {"w": weight_power(channel, model), "K": channel.kernel_power}
+    powers |= {f"u{k}": power for k, power in enumerate(channel.factors)}
+    powers |= {f"y{r}": channel.columns.count(model.n_axes + r) for r in range(model.n_responses)}
+    factors = [name if power == 1 else f"{name}^{power}" for name, power in powers.items() if power]
+    return " ".join(factors) or "1"
