@@ -63,7 +63,8 @@ def density(
         `density` per unit of `x`, `n_points` in each window of a bounded kernel, and
         `standard_error` if asked for. Each axis has its grid and `bandwidth_<axis>` as
         coordinates, and the attributes say how the result was made. With `at`, all of these
-        run along `point`. It is lazy for Dask input.
+        run along `point`. `by` and `dim` add the dimensions of groups or series. It is lazy for
+        Dask input.
 
     {errors}
 

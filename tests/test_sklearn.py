@@ -78,6 +78,7 @@ def test_parameters_are_the_keywords(estimator, function):
         "standard_error",
         "at",
         "leave_one_out",
+        *("by", "dim", "keep_sums", "like"),
     }
     assert estimator().get_params() == {"exact": "auto"} | {
         name: keywords[name].default for name in names

@@ -49,6 +49,9 @@ class Cube:
         """For each column, whether all series have the same."""
         return [math.prod(column.shape[len(self.along) :]) == 1 for column in self.columns]
 
+    def shares_first(self, n_columns: int) -> bool:
+        return all(self.is_shared[:n_columns])
+
     def series(self, number: int, stride: int = 1) -> list[Any]:
         """Flat columns, of every `stride`-th step along the first dimension."""
         index, columns = np.unravel_index(number, tuple(self.across.values())), []

@@ -12,10 +12,13 @@ from fsu_dask.inputs.arrow import ArrowColumns, speaks_arrow
 from fsu_dask.inputs.calendars import is_calendar_date
 from fsu_dask.inputs.containers import RawColumn, split_columns
 from fsu_dask.inputs.libraries import is_dask_array, is_dask_series, is_variable
+from fsu_dask.runtime.parts import in_parts
+from fsu_dask.runtime.resources import find_resources
 
 _MOST_LABELS_PER_ROW = 2 / 3
 _FEW_LABELS = 20
 _MANY_LABELS = 2**19  # a part of the rows may have fewer, each once, and still be fine
+_HASHING_COST = 20  # of a label, in the steps of a plain pass
 _SHORT_RANGE = 2**16  # whole numbers within it are their own codes
 
 
@@ -45,9 +48,12 @@ class LabelColumn:
             return Labels(values.codes, values.categories)
         if self.names is not None:
             return Labels(values, self.names)
-        low, high = (int(values.min()), int(values.max())) if len(values) else (0, 0)
-        if low >= 0 and high < _SHORT_RANGE:
+        unsigned = values.view(f"u{values.itemsize}")  # one pass then finds negative ones too
+        if (high := int(unsigned.max(initial=0))) < min(
+            _SHORT_RANGE, 2 ** (8 * values.itemsize - 1)
+        ):
             return Labels(values, pd.RangeIndex(high + 1), True)
+        low, high = int(values.min()), int(values.max())
         if high - low < _SHORT_RANGE and high < 2**63:
             codes = np.subtract(values, low, dtype=np.int64)
             return Labels(codes, pd.RangeIndex(low, high + 1), True)
@@ -65,12 +71,31 @@ def label_column(by: Any) -> tuple[RawColumn, LabelColumn]:
         categories = None
     if is_dask_series(data) or is_dask_array(data):
         return column, LabelColumn(column.name, categories)
-    plain, names = plain_labels(data if data.ndim == 1 else data.reshape(-1)), None
-    if isinstance(plain, pd.Categorical):
-        plain, names = plain.codes, plain.categories
-        check_label_count(len(names), len(plain), column.name, is_whole=False)
+    plain, names = _coded(data if data.ndim == 1 else data.reshape(-1), column.name)
     column.values = values.copy(data=plain.reshape(data.shape)) if is_variable(values) else plain
     return column, LabelColumn(column.name, categories, names)
+
+
+def _coded(values: Any, name: str | None) -> tuple[np.ndarray, pd.Index | None]:
+    """Whole numbers as they are, or else codes and their labels, found on all threads."""
+    rows = values.array if isinstance(values, pd.Series | pd.Index) else values
+    if isinstance(rows, pd.arrays.NumpyExtensionArray) and rows.dtype.kind != "O":
+        rows = rows.to_numpy()
+    if isinstance(rows, pd.Categorical):
+        return rows.codes, rows.categories
+    if isinstance(plain_labels(rows[:0]), np.ndarray):
+        return plain_labels(rows), None
+
+    def of_part(part: slice) -> pd.Categorical:
+        own = plain_labels(rows[part])
+        check_label_count(len(own.categories), len(own), name, is_whole=False)
+        return own
+
+    parts = in_parts(find_resources(), "labels", of_part, len(rows), _HASHING_COST)
+    names, places = united([storable(part.categories) for part in parts])
+    kind = np.min_scalar_type(-len(names) - 1)
+    pairs = zip(parts, places, strict=True)
+    return np.concatenate([np.append(at, -1).astype(kind)[part.codes] for part, at in pairs]), names
 
 
 def _as_one_column(by: Any) -> RawColumn:
@@ -81,14 +106,14 @@ def _as_one_column(by: Any) -> RawColumn:
         column = _as_one_column(values)
         column.name = str(name)
         return column
+    if isinstance(by, pd.MultiIndex):
+        by = by.to_flat_index()
     if isinstance(by, list | tuple) and all(map(np.isscalar, by[:1])):
         return RawColumn(None, np.array(by, object))  # or NumPy would spell out a NaN among text
     if speaks_arrow(by) and len((arrow := ArrowColumns(by)).names) == 1:
         return RawColumn(arrow.names[0] or None, arrow.read_labels(), run=arrow.run)
-    if hasattr(by, "to_base_variable") and by.ndim == 1:  # an index, whose values are fixed
-        by = by.to_base_variable()
     (column,), _ = split_columns(by, "by", 1)
-    if is_variable(column.values):
+    if is_variable(column.values):  # the values of an index couldn't be replaced by codes
         column.values = column.values.to_base_variable()
     return column
 
@@ -128,7 +153,9 @@ def storable(names: pd.Index) -> pd.Index:
     if isinstance(names.dtype, np.dtype) and names.dtype.kind in "biufMm":
         return pd.Index(names.to_numpy())
     items = names.tolist()
-    kind = pd.api.types.infer_dtype(items)
+    kind = pd.api.types.infer_dtype(items, skipna=False)
+    if kind == "string":
+        return pd.Index(items, object)
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(items, utc=True).tz_convert(None)
     if kind in ("integer", "floating", "mixed-integer-float", "boolean", "timedelta"):

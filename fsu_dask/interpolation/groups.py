@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fsu_dask.errors import warn
 from fsu_dask.inputs.groups import LabelColumn, places_among
 
 
@@ -26,6 +27,11 @@ class OwnGroups:
         """
         labels = self.column.of_block(columns[-1])
         codes = np.append(places_among(self.names, labels.names), -1)[labels.codes]
+        if codes.max(initial=-1) < 0 <= labels.codes.max(initial=-1):
+            warn(
+                f"No label in {self.column.name or 'by'!r} is one of the result's groups, so the "
+                "points get no values. Give their labels as by, or leave that column out."
+            )
         out = np.full((len(codes), values.shape[-1] + 1), np.nan)
         out[:, -1], order = codes, np.argsort(codes, kind="stable")
         starts = np.searchsorted(codes[order], np.arange(len(self.names) + 1))

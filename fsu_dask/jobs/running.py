@@ -13,7 +13,7 @@ from fsu_dask.jobs.each_group import each_group_variables
 from fsu_dask.jobs.like import Like, warn_if_beside_the_grid
 from fsu_dask.jobs.point_bandwidths import plan_point_bandwidths
 from fsu_dask.jobs.robust import robust_variables
-from fsu_dask.jobs.series import plan_series, shares_x
+from fsu_dask.jobs.series import plan_series
 from fsu_dask.jobs.series_as_groups import as_series, series_numbers
 from fsu_dask.pipeline import plan_grid, run_grid
 from fsu_dask.planning.plan import AnyPlan, JobPlan, Plan
@@ -65,7 +65,7 @@ def _opened(x: Any, y: Any, keywords: Mapping[str, Any]) -> tuple[Job, Cube | No
     is_scattered = any(keywords.get(name) is not None for name in ("at", "point_bandwidth"))
     if cube and (is_scattered or keywords.get("robust")):
         keywords = {**keywords, "by": series_numbers(cube)}
-    elif cube and shares_x(cube, len(given.axes)):
+    elif cube and cube.shares_first(len(given.axes)):
         warn_if_reordered([(str(c.name), c.labels) for role in given.roles for c in role])
         given = shared_rows(given, cube)
     table = table_of(given, keywords)

@@ -29,12 +29,8 @@ _CANDIDATES = 48  # series, of which many may be empty, as over land
 _EXAMPLE_BYTES = 128 * MIB
 
 
-def shares_x(cube: Cube, n_axes: int) -> bool:
-    return all(cube.is_shared[:n_axes])
-
-
 def plan_series(job: Job, cube: Cube) -> SeriesPlan:
-    survey, is_shared = survey_sample(job), shares_x(cube, job.model.n_axes)
+    survey, is_shared = survey_sample(job), cube.shares_first(job.model.n_axes)
     survey, has_looked = _for_a_typical_series(job, survey, cube)
     sizes = grid_sizes(job, survey, 1 if cube.is_lazy else cube.n_series)
     sorter = start_sort(job, survey, sizes)
@@ -60,7 +56,7 @@ def _worker(job: Job, survey: Survey, partition: Partition, cube: Cube, working:
     placing = Preparation(
         names, d, (as_float,) * d, "none", survey.boundaries, survey.rotation, order=partition.order
     )
-    fits_together = shares_x(cube, d) and (cube.is_shared[-1] or not model.weighted)
+    fits_together = cube.shares_first(d) and (cube.is_shared[-1] or not model.weighted)
     return Worker(
         solver_for(job, survey, partition, outputs, None), job.requests, job.sample.preparation,
         placing, fits_together and model.n_responses > 0 and not job.options.keep_sums,
@@ -71,7 +67,7 @@ def _worker(job: Job, survey: Survey, partition: Partition, cube: Cube, working:
 
 def _for_a_typical_series(job: Job, survey: Survey, cube: Cube) -> tuple[Survey, bool]:
     """And whether that took a look at the cube."""
-    is_shared, n_points = shares_x(cube, job.model.n_axes), survey.n_points or cube.n_rows
+    is_shared, n_points = cube.shares_first(job.model.n_axes), survey.n_points or cube.n_rows
     n_sets = 1 if is_shared else cube.n_series
     survey = replace(survey, n_sets=n_sets, typical_size=max(n_points // n_sets, 1))
     counts_rows = isinstance(job.options.neighbors, int) and not is_shared

@@ -17,15 +17,15 @@ def as_series(ds: xr.Dataset, cube: Cube) -> xr.Dataset:
     """From the result whose groups were `series_numbers`."""
     by = ds.attrs.pop("by")
     check_free(cube, [*map(str, ds.variables), *reserved_against_sets("transform" in ds.coords)])
-    at_sample, unfolded = by not in ds.dims, {}
+    sizes, unfolded = {dim: {**cube.along, **cube.across}[dim] for dim in cube.dims}, {}
+    is_shared = cube.shares_first(len(ds.attrs["columns"]))
     for name, variable in ds.drop_vars(by).variables.items():
-        if at_sample and POINT in variable.dims:
-            variable = variable.unstack(
-                {POINT: {d: {**cube.along, **cube.across}[d] for d in cube.dims}}
-            )
-            variable = variable.stack({POINT: list(cube.along)}).transpose(*cube.across, POINT, ...)
-        elif by in variable.dims:
-            variable = variable.unstack({by: cube.across}).transpose(*cube.across, ...)
+        if by in variable.dims:
+            variable = variable.unstack({by: cube.across})
+        elif by not in ds.dims and POINT in variable.dims:  # the sample's own rows, in C order
+            variable = variable.unstack({POINT: sizes}).stack({POINT: list(cube.along)})
+            if is_shared and name in ds.coords:
+                variable = variable.isel(dict.fromkeys(cube.across, 0))
         unfolded[SERIES_SIZES if name == GROUP_SIZES else name] = variable
     data = {name: unfolded.pop(name) for name in ds.data_vars}
     return with_labels_of(

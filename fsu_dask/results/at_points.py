@@ -19,6 +19,8 @@ def point_dimensions(ds: xr.Dataset) -> Dimensions:
     if not column_of or not column_of.keys() <= ds.coords.keys():
         along = (str(name) for name, own in ds.coords.items() if own.dims == (POINT,))
         column_of = {name: name for name in along if not name.startswith("bandwidth_")}
+    if any(ds[name].ndim > 1 for name in column_of):
+        raise InputError("Each series of ds has points of its own. Choose one with sel or isel.")
     if not column_of or not ds.sizes[POINT]:
         raise InputError("ds has no points. Pass the Dataset from density() or regress().")
     return unrotated_dimensions(ds, column_of)

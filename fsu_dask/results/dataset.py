@@ -84,7 +84,8 @@ def _sets(
         return dims, {SERIES_SIZES: xr.Variable(dims, variables[SERIES_SIZES])}, dims
     if (by := plan.job.table.by) is None or summary is None or (groups := summary.groups) is None:
         return [], {}, []
-    (dim,) = dimension_names([by.name or "group"], [*reserved, GROUP_SIZES], fixed)
+    axes = [axis.name for axis in plan.job.requests if by.name]  # as when `by` is `x > 0`
+    (dim,) = dimension_names([by.name or "group"], [*reserved, GROUP_SIZES, *axes], fixed)
     if LABELS in variables:
         labels = xr.Variable(POINT, labels_at(groups.names, variables[LABELS]))
         return [], {dim: labels}, [dim, GROUP_SIZES]

@@ -12,7 +12,7 @@ from fsu_dask.results.text_lists import as_list
 
 POINT = "point"  # the dimension of a result that has no grid
 GROUP_SIZES, SERIES_SIZES = "group_size", "series_size"
-OF_KEPT_SUMS = ("sums", "term", "totals", "total")
+OF_KEPT_SUMS = ("sums", "term", "totals", "total")  # two variables, each with its dimension
 # Holds a `units` attribute that would make xarray turn plain numbers into dates.
 SHIELDED_UNITS = "original_units"
 # These have an entry per column or response. NetCDF gives a list of one back as its item.
@@ -57,13 +57,14 @@ def dimension_names(
 
 
 def reserved_against_sets(rotated: bool) -> list[str]:
-    """Groups and series may have names that only a rotation needs, as an airport's `origin` does."""
+    """Groups and series may have names that only a rotation needs, such as a flight's `origin`."""
     return [name for name in RESERVED if rotated or name not in ("origin", "component")]
 
 
 def label_columns(ds: xr.Dataset) -> list[str]:
     """What a table of points may call the labels of a result's groups."""
-    return list(dict.fromkeys([ds.attrs.get("by_column", ds.attrs["by"]), ds.attrs["by"]]))
+    names = dict.fromkeys([ds.attrs.get("by_column", ds.attrs["by"]), ds.attrs["by"]])
+    return [name for name in names if name not in ds.attrs["columns"]]
 
 
 def names_of_parts(ds: xr.Dataset) -> list[str]:

@@ -83,10 +83,13 @@ def given_points(job: Job, at: Any) -> Points:
     axes = [
         WantedColumn(c.name, c.name, s.kind, c.calendar, c.attrs.get("units")) for c, s in pairs
     ]
-    by = labels_in(at, job.table.by.name or "group") if job.table.by else None
+    names, label = (
+        tuple(axis.name for axis in axes),
+        job.table.by and (job.table.by.name or "group"),
+    )
+    by = labels_in(at, label) if label and label not in names else None
     table, conversions = matched_points(at, axes, "at", "x", by)
     converters = tuple(map(chained, conversions, (scale.as_float for scale in job.scales)))
-    names = tuple(axis.name for axis in axes)
     preparation = Preparation(names, len(axes), converters, "keep", by=table.by)
     return Points(table, Sample.of_table(table, preparation, job.sample.resources), conversions)
 

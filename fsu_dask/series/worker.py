@@ -20,7 +20,7 @@ from fsu_dask.stages.solve.statistic import GridSolver
 from fsu_dask.stages.solve.wild import warn_if_wild
 from fsu_dask.stages.sweep.split import Variables
 
-SIZES = "series_size"
+SIZES = "series_size"  # among the variables: the usable rows of each series
 _BATCH_BYTES, _MOST_IN_A_BATCH = 4 * MIB, 128
 
 

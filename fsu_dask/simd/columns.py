@@ -63,12 +63,18 @@ def rescale(batch: np.ndarray, at: int, count: int, origin: float, per_unit: flo
 
 
 def extents(columns: Columns) -> np.ndarray:
-    """The rows `(low, high)` of each column, both NaN if it holds anything that isn't finite."""
-    found = np.empty((len(columns), 3, WIDTH))
-    found[:] = [[np.inf], [-np.inf], [0.0]]
+    """The rows `(low, high, Σ v, Σ v²)` of each column, where `v` is a value less the first.
+
+    The ends are NaN if it holds anything that isn't finite. The sums come free, since the pass
+    waits for memory, but they may overflow.
+    """
+    found = np.empty((len(columns), 5, WIDTH))
+    found[:] = [[np.inf], [-np.inf], [0.0], [0.0], [0.0]]
     _extents(addresses(columns), len(columns[0]), new_tile(BATCH // WIDTH), found)
-    lows, highs, poison = found.transpose(1, 0, 2)
-    return (np.array([lows.min(axis=1), highs.max(axis=1)]) + poison.sum(axis=1)).T
+    lows, highs, poison, plain, squares = found.transpose(1, 0, 2)
+    with np.errstate(all="ignore"):
+        ends = np.array([lows.min(axis=1), highs.max(axis=1)]) + poison.sum(axis=1)
+        return np.array([*ends, plain.sum(axis=1), squares.sum(axis=1)]).T
 
 
 @in_place
@@ -77,16 +83,27 @@ def _extents(places: np.ndarray, n: int, batch: np.ndarray, found: np.ndarray) -
         count = smaller(BATCH, n - first)
         for column in range(len(places)):
             read_batch(places, column, first, count, batch, 0)
-            at = 3 * column * WIDTH
+            at, origin, last = 5 * column * WIDTH, item_at(entry(places, 2 * column)), count
+            while last % WIDTH:
+                set_item(batch, last, origin)
+                last += 1
             low, high = load(found, at), load(found, at + WIDTH)
-            poison = load(found, at + 2 * WIDTH)
+            poison = plain = squares = splat(0.0)
+            stride = entry(places, 2 * column + 1)
+            upcoming = (
+                entry(places, 2 * column) + (first + BATCH + column * WIDTH // len(places)) * stride
+            )
             for i in range(0, count, WIDTH):
+                prefetch_at(upcoming + i * stride)
                 x = load(batch, i)
                 low, high = if_greater(low, x, x, low), if_greater(x, high, x, high)
-                poison = poison + (x - x)
+                poison, v = poison + (x - x), x - splat(origin)
+                plain, squares = plain + v, squares + v * v
             store(found, at, low)
             store(found, at + WIDTH, high)
-            store(found, at + 2 * WIDTH, poison)
+            store(found, at + 2 * WIDTH, load(found, at + 2 * WIDTH) + poison)
+            store(found, at + 3 * WIDTH, load(found, at + 3 * WIDTH) + plain)
+            store(found, at + 4 * WIDTH, load(found, at + 4 * WIDTH) + squares)
 
 
 def scaled_products(

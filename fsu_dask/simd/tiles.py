@@ -46,7 +46,7 @@ def _run_at(builder: Any, row: Any, at: Any, length: int) -> Any:
     return builder.bitcast(builder.gep(row, [at]), ir.VectorType(_DOUBLE, length).as_pointer())
 
 
-def _picked(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
+def picked(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
     order = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places))
     return builder.shuffle_vector(first, second, order)
 
@@ -54,7 +54,7 @@ def _picked(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any
 def _end_to_end(builder: Any, parts: list[Any]) -> Any:
     while len(parts) > 1:
         both = range(2 * parts[0].type.count)
-        parts = [_picked(builder, a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        parts = [picked(builder, a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
     return parts[0]
 
 
@@ -65,10 +65,10 @@ def _two_columns(builder: Any, rows: list[Any], at: Any) -> list[Any]:
     """
     pairs, n = [builder.load(_run_at(builder, row, at, 2), align=8) for row in rows], len(rows)
     if n == 1:
-        return [_picked(builder, pairs[0], pairs[0], [side]) for side in (0, 1)]
+        return [picked(builder, pairs[0], pairs[0], [side]) for side in (0, 1)]
     even, odd = _end_to_end(builder, pairs[::2]), _end_to_end(builder, pairs[1::2])
     orders = ([n + i - 1 + side if i % 2 else i + side for i in range(n)] for side in (0, 1))
-    return [_picked(builder, even, odd, order) for order in orders]
+    return [picked(builder, even, odd, order) for order in orders]
 
 
 def _columns(builder: Any, rows: list[Any], count: int) -> Iterator[Any]:

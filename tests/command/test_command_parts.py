@@ -20,7 +20,7 @@ TABLE = pd.DataFrame(RANDOM.normal(size=(300, 2)).round(6), columns=["a", "b"])
 TABLE["site"] = np.array(["NA", "Åbo", "x y"])[np.arange(300) % 3]
 CUBE = xr.DataArray(
     RANDOM.normal(size=(40, 3, 2)).round(2), name="heat", attrs={"units": "K"},
-    coords={"time": pd.date_range("2020-01-01", periods=40), "lat": [1.5, 2, 3], "site": list("pq")},
+    coords={"time": pd.date_range("2020", periods=40), "lat": [1.5, 2, 3], "site": list("pq")},
 ).assign_coords(height=("site", [7, 9]))  # fmt: skip
 WRITERS = {
     "csv": lambda path: TABLE.to_csv(path, index=False),

@@ -282,6 +282,7 @@ def test_names_are_reserved_only_where_there_are_groups():
     assert_allclose(ds.density.sel(group=3), alone.density)
     assert fsu.density(X[:, 0], by={"origin": G}).density.dims == ("origin", "x0")
     assert fsu.density(X[:, 0], by={"origin": G}, rotate=True).density.dims[0] == "origin_"
+    assert fsu.density({"a": X[:, 0]}, by={"a": X[:, 0] > 0}).density.dims == ("a_", "a")
     renamed = fsu.density(X[:, 0], by={"density": G})
     assert renamed.density.dims == ("density_", "x0")
     assert fsu.interpolate(renamed, {"x0": [0.0], "density": [7]}).density.dims == ("point",)

@@ -278,7 +278,7 @@ def test_interpolate_passes_model_dates_on_and_writes_iso_text(tmp_path, monkeyp
     path = write(tmp_path / "a.nc", [59.5], name="t", size=2, units=units, calendar="360_day")
     seen = {}
 
-    def interpolate(result, points, method):
+    def interpolate(result, points, method, by):
         seen.update(points)
         return xr.Dataset({"density": ("point", [1.0, np.nan])})
 

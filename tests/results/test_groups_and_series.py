@@ -29,6 +29,7 @@ JOBS = {
     "shared points": lambda: fsu.density(TABLE[["a", "b"]], at=TABLE[["a", "b"]][:20], **BY),
     "series": lambda: fsu.regress(CUBE.t, CUBE, dim="t", grid=30, keep_sums=True),
     "series at points": lambda: fsu.regress(CUBE.t, CUBE, dim="t", at=[3.0, 9.5, 40]),
+    "series at the sample": lambda: fsu.regress(CUBE.t, CUBE, dim="t", at="sample"),
 }
 
 
@@ -92,6 +93,8 @@ def test_labels_may_be_given_apart():
     ds = fsu.regress(TABLE.a.values, TABLE.y, by=(TABLE.y > 5).values)
     found = fsu.interpolate(ds, [0.0, 0.0], by=[True, False])
     assert_allclose(found.estimate, [10, 0], atol=0.4)
+    with pytest.warns(fsu.SmoothingWarning, match="No label in 'by'"):
+        assert fsu.interpolate(ds, [0.0], by=["high"]).estimate.isnull().all()
     with pytest.raises(fsu.InputError, match="no groups"):
         fsu.interpolate(ds.sel(group=True), [0.0], by=[True])
 

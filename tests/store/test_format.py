@@ -99,3 +99,22 @@ def test_format_3_keeps_its_points(tmp_path, suffix, capsys):
     np.testing.assert_allclose(ds.estimate, 1 + hours + 2 * ds["sea level"])
     assert main(["info", str(store)]) == 0
     assert "40, the sample's own rows, each left out" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", ["zarr", "nc"])
+def test_format_4_keeps_its_groups_and_series_and_still_merges(tmp_path, suffix):
+    shutil.unpack_archive(ARCHIVES / "format_4.zip", tmp_path)
+    stores = {name: tmp_path / f"{name}.{suffix}" for name in ("groups", "series")}
+    for name, store in stores.items():
+        saved = json.loads((tmp_path / f"{name}.json").read_text())
+        assert json.loads(json.dumps(open_result(store).compute().to_dict(), default=repr)) == saved
+        assert saved["attrs"]["fsu_dask_format"] == 4
+    a, b = np.random.default_rng(1).integers(0, 20, (2, 30))
+    by = {"home port": ["Oslo"] * 30}
+    more = fsu.regress({"a": a, "b": b}, a + 2 * b + 100, by=by, weights=a, like=stores["groups"])
+    ds = fsu.merge([stores["groups"], more])
+    assert ds.group_size.values.tolist() == [60, 30]
+    np.testing.assert_allclose(ds.estimate, [ds.a + 2 * ds.b + 100, ds.a + 2 * ds.b], atol=1e-10)
+    ds = fsu.merge([stores["series"]] * 2)
+    np.testing.assert_allclose(ds.estimate, np.outer(ds.a, [1, 2]), atol=1e-10)

@@ -72,7 +72,7 @@ def _for_a_fit(
     model, free = job.model, [axis.adapts for axis in job.requests]
     counted, n_passes = _counted_values(lines, survey, preview, model.weighted)
     widths = _widths(lines, counted, spacings, grids, job, survey, preview)
-    some = survey.examples[len(survey.examples) // 12 :: len(survey.examples) // 6 + 1]
+    some = survey.examples[len(survey.examples) // 6 :: -(-len(survey.examples) // 3) or 1]
     previews = [example.preview for example in some] or [preview]
     factors = [choose_factors(_unrolled(own, survey), model, widths, free) for own in previews]
     return (

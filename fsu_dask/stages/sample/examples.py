@@ -1,6 +1,5 @@
 """Some rows of a few groups, which show what windows suit a typical one."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,11 +7,11 @@ import numpy as np
 
 from fsu_dask.inputs.groups import places_among
 from fsu_dask.stages.sample.chunks import Chunk, Sample
+from fsu_dask.stages.sample.codes import GOLDEN, picked_rows
 from fsu_dask.stages.sample.groups import Groups
 from fsu_dask.stages.sample.preview import Preview, Previewer
 
 MOST_EXAMPLES, EXAMPLE_ROWS = 15, 2**12
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no period
 
 
 class Example(NamedTuple):
@@ -34,7 +33,7 @@ def spread_out(size: int, count: int) -> np.ndarray:
     """About `count` rising places below `size`, or all of them."""
     if size <= count:
         return np.arange(size)
-    return np.unique((np.arange(1, count + 1) * _GOLDEN % 1 * size).astype(np.int64))
+    return np.unique((np.arange(1, count + 1) * GOLDEN % 1 * size).astype(np.int64))
 
 
 def example_of(
@@ -72,13 +71,9 @@ def pick_examples(previewer: Previewer, groups: Groups) -> list[Example]:
 
 
 def _pick(chunk: Chunk, wanted: tuple[Groups, np.ndarray], start: int) -> np.ndarray:
-    """By a row's number in the whole sample, so that chunks don't matter."""
+    """`[column, row]`, with each row's group before its columns."""
     assert chunk.labels is not None
     (groups, shares), (codes, names, _) = wanted, chunk.labels
     places = places_among(groups.names, names)
-    rows = np.flatnonzero((np.append(shares, 0)[places] > 0).take(codes))
-    found = places[codes[rows]]
-    turns = (rows + start) * _GOLDEN
-    is_picked = turns - np.floor(turns) < shares[found]
-    columns: Sequence[np.ndarray] = [column[rows[is_picked]] for column in chunk.columns]
-    return np.array([found[is_picked], *columns])
+    rows = picked_rows(codes, np.append(shares, 0)[places], start)
+    return np.array([places[codes[rows]], *(column[rows] for column in chunk.columns)])

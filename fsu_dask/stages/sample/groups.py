@@ -14,8 +14,7 @@ from fsu_dask.inputs.groups import (
     storable,
     united,
 )
-from fsu_dask.simd.compile import in_place
-from fsu_dask.simd.lanes import entry, set_item
+from fsu_dask.stages.sample.codes import count_codes, looked_up
 
 _CENTRE_ROWS = 5  # a group's y is centred on their median, which one outlier doesn't move
 
@@ -40,13 +39,15 @@ class Groups:
 
     def codes(self, labels: Labels) -> np.ndarray:
         """Each row's group as a float, or -1 if it is none of these."""
-        return np.append(places_among(self.names, labels.names), -1.0).take(labels.codes)
+        return looked_up(labels.codes, places_among(self.names, labels.names), -1.0)
 
     def joined_to(self, columns: list[np.ndarray], n_axes: int, labels: Labels) -> list[np.ndarray]:
         """With the groups as a further axis, and each response less its group's centre."""
-        codes, places = self.codes(labels), places_among(self.names, labels.names)
-        pairs = zip(columns[n_axes:], self.centres.T, strict=False)
-        centred = [y - centres[places].take(labels.codes) for y, centres in pairs]
+        places = places_among(self.names, labels.names)
+        codes = looked_up(labels.codes, places, -1.0)
+        centred = [looked_up(labels.codes, centres[places], 0.0) for centres in self.centres.T]
+        for y, centres in zip(columns[n_axes:], centred, strict=False):
+            np.subtract(y, centres, out=centres)
         return [*columns[:n_axes], codes, *centred, *columns[n_axes + len(centred) :]]
 
     def settled(self, column: LabelColumn, n_rows: int) -> "Groups":
@@ -64,11 +65,11 @@ def find_groups(
     labels: Labels, lost: np.ndarray, responses: Sequence[np.ndarray], weights: np.ndarray | None
 ) -> Groups:
     """Of a chunk. `lost` are the codes of dropped rows, whose labels are groups all the same."""
-    codes, n = np.ascontiguousarray(labels.codes), len(labels.names)
-    codes = codes if codes.dtype == np.int64 else codes.astype(np.int64)
-    sizes, firsts = np.zeros(n, np.int64), np.zeros((n, _CENTRE_ROWS), np.int64)
-    _count(_read_only(codes), sizes, firsts)
-    totals = [sizes] * 2 if weights is None else [np.bincount(codes, weights**p, n) for p in (1, 2)]
+    sizes, firsts = count_codes(labels.codes, len(labels.names), _CENTRE_ROWS)
+    totals = [sizes, sizes]
+    if weights is not None:
+        codes = labels.codes.astype(np.intp, copy=False)
+        totals = [np.bincount(codes, own, len(sizes)) for own in (weights, np.square(weights))]
     is_seen = sizes > 0
     is_seen[lost[lost >= 0]] = True
     sizes, firsts = sizes[is_seen], firsts[is_seen]
@@ -93,21 +94,3 @@ def _added(names: pd.Index, parts: Sequence[Groups], places: Sequence[np.ndarray
     centres[at[by_weight]] = np.concatenate([part.centres for part in parts])[by_weight]
     sizes, *totals = (np.bincount(at, own, len(names)) for own in (sizes, *weights.T))
     return Groups(names, sizes.astype(np.int64), np.stack(totals, 1), centres)
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    """pandas hands out such arrays, and Numba would compile a loop for both kinds."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
-
-
-@in_place
-def _count(codes: np.ndarray, sizes: np.ndarray, firsts: np.ndarray) -> None:
-    for row in range(len(codes)):
-        code = entry(codes, row)
-        if 0 <= code < len(sizes):  # input that changes meanwhile must not write elsewhere
-            size = entry(sizes, code)
-            if size < _CENTRE_ROWS:
-                set_item(firsts, code * _CENTRE_ROWS + size, row)
-            set_item(sizes, code, size + 1)

@@ -30,24 +30,29 @@ class Moments:
 
     @classmethod
     def of(
-        cls, columns: Columns, weights: np.ndarray | None, span: np.ndarray, crossed: bool
+        cls, columns: Columns, weights: np.ndarray | None, extents: np.ndarray, crossed: bool
     ) -> "Moments":
-        """For a chunk with positive weight, whose columns each cover `span`.
+        """For a chunk with positive weight, whose columns have these `extents`.
 
         Unless `crossed`, only the diagonal of the covariance means anything.
         """
-        n = len(columns[0])
+        n, (low, high, plain, squares) = len(columns[0]), extents.T
+        unit = np.maximum(high / 2 - low / 2, 1e-300)
+        if weights is None and not crossed and (np.abs(np.log10(unit)) < 100).all():
+            mean, centre = plain / unit / n, np.array([column[0] for column in columns])
+            squares = np.diag(squares / unit**2 / n)
+            if _keeps_its_digits(mean, squares):
+                return cls(float(n), centre, mean * unit, unit, squares - np.outer(mean, mean))
         centre = np.array([np.sort(column[:: n // 16 + 1])[min(n, 16) // 4] for column in columns])
-        unit = np.maximum(span, 1e-300)
         for _ in range(2):
             sums = scaled_products(columns, weights, centre, unit, crossed)
             weight = sums[0, 0]
             sums = (sums + np.tril(sums, -1).T) / weight
             mean, squares = sums[1:, 0], sums[1:, 1:]
             found = cls(weight, centre, mean * unit, unit, squares - np.outer(mean, mean))
-            if (mean**2 <= 0.99 * np.diag(squares)).all():
+            if _keeps_its_digits(mean, squares):
                 break
-            centre = found.mean  # the guess was far from the weight, and digits cancelled
+            centre = found.mean
         return found
 
     def merged(self, other: "Moments") -> "Moments":
@@ -60,3 +65,8 @@ class Moments:
             ratio = part.unit / unit
             covariance += share * part.scaled_covariance * np.outer(ratio, ratio)
         return Moments(weight, self.centre, self.offset + other_share * gap, unit, covariance)
+
+
+def _keeps_its_digits(mean: np.ndarray, squares: np.ndarray) -> bool:
+    """They cancel if the centre was far from the weight."""
+    return bool((mean**2 <= 0.99 * np.diag(squares)).all())

@@ -74,7 +74,7 @@ class Summary:
 def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
     columns, axes, n = chunk.columns, chunk.columns[:n_axes], len(chunk.columns[0])
     found = extents(columns) if chunk.extents is None else chunk.extents
-    low, high = found[:n_axes].T
+    low, high = found[:n_axes, :2].T
     weights = columns[-1] if settings.weighted else None
     weight = squared_weight = float(n)
     groups = groups_in(chunk, n_axes, settings.weighted)
@@ -87,12 +87,9 @@ def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
             counted = np.flatnonzero(weights)
             columns = [column[counted] for column in columns]
             found, weights = extents(columns), columns[-1]
-    support, moments = found[: len(columns) - settings.weighted], None
+    support, moments = found[: len(columns) - settings.weighted, :2], None
     if settings.moments and weight > 0:
-        halves = support[:n_axes] / 2
-        moments = Moments.of(
-            columns[:n_axes], weights, halves[:, 1] - halves[:, 0], settings.crossed
-        )
+        moments = Moments.of(columns[:n_axes], weights, found[:n_axes], settings.crossed)
     splitters, stride = np.empty((n_axes, 0)), _FIRST_STRIDE
     if settings.n_splitters:
         while n > stride * settings.n_splitters:

@@ -10,6 +10,7 @@ from fsu_dask.simd.columns import Columns, addresses, read_batch, rescale
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
+    address,
     entry,
     item,
     prefetch,
@@ -17,19 +18,18 @@ from fsu_dask.simd.lanes import (
     smaller,
 )
 from fsu_dask.simd.searching import CELL_FIELDS, CellFinder
+from fsu_dask.simd.straight import Straight, run_straight
 from fsu_dask.simd.tiles import add_tile
 from fsu_dask.stages.sums.envelopes import Envelopes, fill_envelopes
+from fsu_dask.stages.sums.fused import AHEAD, FULL, MISSED, MOST_NUMBERS, fused_code
 from fsu_dask.stages.sums.locating import Locator, locate
 from fsu_dask.stages.sums.recipe import Recipe, multiply_out
 from fsu_dask.stages.sums.window_lattice import OUTSIDE
 
-# Adding one value over and over errs the same way each time, so a cell hands its sums on to a
-# compensated total after this many points.
-_FULL = 256.0
 _CACHED_VALUES = 2**16  # a larger tensor is worth prefetching
-# The points of a chunk that repay the search for a lattice: in all, and for each cell of an axis.
+# The points that repay the search for a lattice: in all, and for each cell of an axis.
 _LEAST_FOR_LATTICE, _POINTS_PER_CELL = 2**14, 16
-_AHEAD = 24  # points whose cells are fetched before their turn
+_MOST_MISSED = 16  # batches in a row, after which the fused code isn't tried on this chunk
 
 
 class _Tensor(NamedTuple):
@@ -54,6 +54,7 @@ class _Batch(NamedTuple):
     size: int  # of a row
     position: np.ndarray  # of each point's cell in the tensor
     records: np.ndarray  # scratch, for each point
+    spare: np.ndarray  # a row that never fills up
 
 
 def add_points(
@@ -76,12 +77,19 @@ def add_points(
     row_of = np.empty(0, np.int32) if slots is None else slots.reshape(-1)
     target = _Tensor(tensor.reshape(-1), n_channels, slots is not None, row_of)
     rows, size = recipe.new_batch()
-    batch = _Batch(rows, size, np.zeros(size + _AHEAD + WIDTH, np.int64), np.zeros(size, np.int64))
+    position, records = np.zeros(size + AHEAD + WIDTH, np.int64), np.zeros(size, np.int64)
+    batch = _Batch(rows, size, position, records, np.full(n_channels, -np.inf))
     slot_of = np.zeros(tensor.size // n_channels, np.int32)
-    totals, n_slots, n_used = np.zeros((1, 2 * n_channels + 1)), 1, 1
+    totals, n_slots, n_used, n_seen = np.zeros((1, 2 * n_channels + 1)), 1, 1, 0
     for columns in chunks:
         first, n = 0, len(columns[0])
-        cells = locator(n >= max(_LEAST_FOR_LATTICE, _POINTS_PER_CELL * n_cells))
+        n_seen += n
+        cells = locator(n_seen >= max(_LEAST_FOR_LATTICE, _POINTS_PER_CELL * n_cells))
+        code = Straight()  # held here, since its code is freed with it
+        if slots is None and len(cells.numbers) < MOST_NUMBERS:
+            code = fused_code(
+                recipe, cells, columns, n_channels, size, tensor.size > _CACHED_VALUES
+            )
         most = min(len(slot_of) + 1, n_slots + n)
         while first < n:
             if len(totals) < min(most, n_slots + size):
@@ -90,8 +98,8 @@ def add_points(
                 totals = grown
             room = _Totals(totals, slot_of, len(totals) >= most)
             first, n_slots, n_used = _add_points(
-                addresses(columns), first, n, batch, cells, recipe.n_rows, recipe.products,
-                recipe.centres, recipe.envelopes, target, room, (n_slots, n_used),
+                addresses(columns), (first, n), code.address, batch, cells, recipe.n_rows,
+                recipe.products, recipe.centres, recipe.envelopes, target, room, (n_slots, n_used),
             )  # fmt: skip
     if n_slots > 1:
         full = totals[1:n_slots]
@@ -100,37 +108,59 @@ def add_points(
 
 @in_place
 def _add_points(
-    places: np.ndarray, first: int, n: int, batch: _Batch, cells: Locator, n_rows: int,
-    products: np.ndarray, centres: np.ndarray, envelopes: Envelopes | None,
+    places: np.ndarray, span: tuple[int, int], code: int, batch: _Batch, cells: Locator,
+    n_rows: int, products: np.ndarray, centres: np.ndarray, envelopes: Envelopes | None,
     tensor: _Tensor, totals: _Totals, in_use: tuple[int, int],
 ) -> tuple[int, int, int]:  # fmt: skip
-    """Returns how far it got, which is short of `n` if `totals` must grow, and the rows in use."""
-    (rows, size, position, records), (n_slots, n_used) = batch, in_use
-    (values, n_channels, is_sparse, row_of), n_axes = tensor, len(cells.axes)
+    """Add the points of a `span`, by the fused `code` where that is there and finds their cells.
+
+    Returns how far it got, which is short of the end if `totals` must grow, and the rows in use.
+    """
+    (rows, size, position, records, spare), (n_slots, n_used) = batch, in_use
+    (values, n_channels, is_sparse, row_of), (first, n), n_missed = tensor, span, 0
     while first < n and (totals.has_room or n_slots + size <= len(totals.rows)):
-        count = smaller(size, n - first)
-        for i in range(size):
-            set_item(position, i, 0)
-        for column in range(len(places)):
-            row, stride = (n_channels + column) * size, entry(places, 2 * column + 1)
-            read_batch(places, column, first, count, rows, row)
-            if column >= n_axes:
-                rescale(rows, row, count, item(centres, column), 1.0)
-                continue
-            if envelopes is not None:  # Numba compiles this only for the jobs that have any
-                fill_envelopes(rows, row, count, size, cells, column, envelopes)
-            ahead = first + size + column * WIDTH // n_axes  # columns may share their cache lines
-            upcoming = entry(places, 2 * column) + ahead * stride
-            locate(rows, row, count, cells, column, position, records, upcoming, stride)
+        count, n_full = smaller(size, n - first), MISSED
+        if code and count == size and n_missed < _MOST_MISSED:
+            n_full = run_straight(code, (
+                address(places), first, address(rows), address(position), address(records),
+                address(spare), address(centres), address(values), address(cells.axes),
+                address(cells.numbers), address(cells.table),
+            ))  # fmt: skip
+            n_missed = n_missed + 1 if n_full == MISSED else 0
+        if n_full == MISSED:
+            _read(places, first, count, batch, n_channels, cells, centres, envelopes)
+            kept = _drop_outside(rows, n_channels * size, n_rows * size, size, position, count)
+            if is_sparse:
+                n_used = _take_rows(position, kept, values, n_channels, row_of, n_used)
+            multiply_out(rows, size, kept, products)
+            n_full = _scatter(batch, kept, values, n_channels)
         first += count
-        count = _drop_outside(rows, n_channels * size, n_rows * size, size, position, count)
-        if is_sparse:
-            n_used = _take_rows(position, count, values, n_channels, row_of, n_used)
-        multiply_out(rows, size, count, products)
-        for i in range(_scatter(batch, count, values, n_channels)):
-            if item(values, entry(records, i)) >= _FULL:
+        for i in range(n_full):
+            if item(values, entry(records, i)) >= FULL:
                 n_slots = _hand_on(values, entry(records, i), n_channels, totals, n_slots)
     return first, n_slots, n_used
+
+
+@inlined
+def _read(
+    places: np.ndarray, first: int, count: int, batch: _Batch, n_channels: int, cells: Locator,
+    centres: np.ndarray, envelopes: Envelopes | None,
+) -> None:  # fmt: skip
+    """Fill the rows of the columns, and find each point's position."""
+    (rows, size, position, records, _), n_axes = batch, len(cells.axes)
+    for i in range(size):
+        set_item(position, i, 0)
+    for column in range(len(places)):
+        row, stride = (n_channels + column) * size, entry(places, 2 * column + 1)
+        read_batch(places, column, first, count, rows, row)
+        if column >= n_axes:
+            rescale(rows, row, count, item(centres, column), 1.0)
+            continue
+        if envelopes is not None:  # Numba compiles this only for the jobs that have any
+            fill_envelopes(rows, row, count, size, cells, column, envelopes)
+        ahead = first + size + column * WIDTH // n_axes  # columns may share their cache lines
+        upcoming = entry(places, 2 * column) + ahead * stride
+        locate(rows, row, count, cells, column, position, records, upcoming, stride)
 
 
 @inlined
@@ -175,10 +205,10 @@ def _take_rows(
 @inlined
 def _scatter(batch: _Batch, count: int, tensor: np.ndarray, n_channels: int) -> int:
     """Add the points' channels to their cells. Returns how many full ones it noted as records."""
-    (rows, size, position, records), n_full = batch, 0
-    fetched = 0 if len(tensor) > _CACHED_VALUES else size + _AHEAD
+    (rows, size, position, records, _), n_full = batch, 0
+    fetched = 0 if len(tensor) > _CACHED_VALUES else size + AHEAD
     for first in range(0, count, WIDTH):
-        while fetched < first + _AHEAD + WIDTH:
+        while fetched < first + AHEAD + WIDTH:
             start = entry(position, fetched)
             at = start + n_channels - 1
             while at > start:
@@ -187,10 +217,10 @@ def _scatter(batch: _Batch, count: int, tensor: np.ndarray, n_channels: int) -> 
             prefetch(tensor, start)
             fetched += 1
         n_lanes = smaller(count - first, WIDTH)
-        if add_tile(rows, first, size, n_channels, tensor, position, first, n_lanes, 0) >= _FULL:
+        if add_tile(rows, first, size, n_channels, tensor, position, first, n_lanes, 0) >= FULL:
             for i in range(first, first + n_lanes):
                 set_item(records, n_full, entry(position, i))
-                n_full += item(tensor, entry(position, i)) >= _FULL
+                n_full += item(tensor, entry(position, i)) >= FULL
     return n_full
 
 

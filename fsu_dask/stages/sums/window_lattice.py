@@ -8,6 +8,7 @@ and a test that no rounding can fool tells whether a point lies there.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fsu_dask.simd.searching import CELL_FIELDS, CellFinder
 
@@ -19,9 +20,7 @@ _GUARD = 2  # periods beyond the cells, so that the first and last segments are 
 
 
 class WindowLattice(NamedTuple):
-    shape: (
-        np.ndarray
-    )  # (origin, periods per unit, where the second segment starts, the last period)
+    shape: np.ndarray  # (origin, periods per unit, where the second segment starts, last period)
     segments: np.ndarray  # rows of (the cell's centre, 1 / half-width, limit, bits of its position)
 
 
@@ -42,14 +41,31 @@ def find_lattice(finder: CellFinder, stride: int) -> WindowLattice | None:
         covered = np.minimum(stops, high[cells]) - np.maximum(starts, low[cells])
         if not covered.clip(0).sum() >= (1 - _MOST_UNCOVERED) * (high[-1] - low[0]):
             return None
-    # A point's place in its cell rises with the point, so one nearer than both ends is inside.
-    limit = np.minimum((centre - low) * per_half, (high - centre) * per_half)
-    positions = (np.arange(len(low)) * stride).view(np.float64)
-    segments = np.column_stack([centre, per_half, limit, positions])[cells]
+    segments = _records(low, high, centre, per_half, np.arange(len(low)) * stride)[cells]
+    # Just beyond the cells, a point is tested against the gap that it would lie in.
+    first = np.array([low[0] - 2 * period, np.nextafter(high[-1], np.inf)])
+    last = np.array([np.nextafter(low[0], -np.inf), high[-1] + 2 * period])
+    below, above = _records(first, last, first + period, np.full(2, 1 / period), [OUTSIDE] * 2)
+    segments[ends[1:-1] < low[0] + _SLIVER * period] = below
+    segments[ends[:-2] > high[-1] - _SLIVER * period] = above
     is_outside = (ends[1:-1] < low[0] - period / 2) | (ends[:-2] > high[-1] + period / 2)
     segments[is_outside] = 0.0, 0.0, 1.0, np.int64(OUTSIDE).view(np.float64)
     return WindowLattice(
         np.array([origin, 1 / period, phase, before + after - 1]), segments.reshape(-1)
+    )
+
+
+def _records(
+    low: np.ndarray,
+    high: np.ndarray,
+    centre: np.ndarray,
+    per_half: np.ndarray,
+    positions: ArrayLike,
+) -> np.ndarray:
+    # A point's place in its cell rises with the point, so one nearer than both ends is inside.
+    limit = np.minimum((centre - low) * per_half, (high - centre) * per_half)
+    return np.column_stack(
+        [centre, per_half, limit, np.asarray(positions, np.int64).view(np.float64)]
     )
 
 

@@ -104,7 +104,7 @@ def _by_decay(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> P
 def _by_cell(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Program:
     """Give each cell straight to the few grid points in its reach."""
     cells, window = _expanded(windows.start, windows.stop)
-    used, points = np.unique(cells), windows.points[window]
+    used, points = np.flatnonzero(np.bincount(cells)), windows.points[window]
     steps = _interleaved(
         (used, TAKE, used, 0), (cells, EMIT, points - first_point, np.arange(len(cells)))
     )

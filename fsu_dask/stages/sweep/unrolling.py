@@ -1,27 +1,17 @@
-"""Applying a wiring to a tile: by its table, or unrolled once a sweep can repay compiling that.
+"""Applying a wiring to a tile: by its table, or unrolled once a sweep can repay compiling that."""
 
-Both do the same arithmetic in the same order, so the bits are the same.
-"""
-
-import threading
-from functools import lru_cache
+from functools import partial
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
 from fsu_dask.simd.compile import inlined
 from fsu_dask.simd.lanes import (
     VECTOR,
     VECTOR_BYTES,
-    WIDTH,
     broadcast,
     call_llvm,
     entry,
-    instruction,
     item_at,
     load_at,
     multiply_add,
@@ -29,14 +19,22 @@ from fsu_dask.simd.lanes import (
     splat,
     store_at,
 )
+from fsu_dask.simd.straight import (
+    DOUBLE,
+    Emit,
+    Straight,
+    pointer,
+    read,
+    run_straight,
+    straight_code,
+    write,
+)
 from fsu_dask.stages.sums.wiring import AxisWiring, Wiring
 
 ADD, ADD_COMPENSATED, CONTRACT = range(3)
 _MOST_TERMS = 2000  # longer code takes seconds to compile
 # Compiling costs about as much as running this many terms by table, plus so many for each term.
-_FIXED_COST, _COST_PER_TERM = 10_000_000, 150_000
-_INT = ir.IntType(64)
-_N_ARGUMENTS = 5
+_FIXED_COST, _COST_PER_TERM = 2_000_000, 150_000
 
 
 @inlined
@@ -56,7 +54,7 @@ def apply_wiring(
     place of `target`. The tile `ahead` is needed soon.
     """
     if code:
-        _run_unrolled(code, (coefficients, source, target, other, ahead))
+        run_straight(code, (coefficients, source, target, other, ahead))
         return
     (ends, terms), term = wiring, 0
     for channel in range(len(ends)):
@@ -76,77 +74,42 @@ def apply_wiring(
         store_at(target + at, total)
 
 
-def code_for(axis: AxisWiring, action: int, n_uses: float) -> "Unrolled":
+def code_for(axis: AxisWiring, action: int, n_uses: float) -> Straight:
     """The code for one of an axis's actions, which is about to be done to `n_uses` tiles."""
     wiring = axis.contraction if action == CONTRACT else axis.shift
-    if len(wiring.terms) > _MOST_TERMS:
-        return Unrolled()
-    code = _shared(axis.key, action)
+    if (n_terms := len(wiring.terms)) > _MOST_TERMS:
+        return Straight()
+    code = straight_code(axis.key, action)
     if not code.address:
-        code.count(wiring, action, n_uses)
+        share = n_uses * n_terms / (_FIXED_COST + _COST_PER_TERM * n_terms)
+        code.count(share, partial(_unrolled, wiring, action))
     return code
 
 
-@lru_cache(maxsize=256)
-def _shared(*_key: object) -> "Unrolled":
-    return Unrolled()
-
-
-class Unrolled:
-    """`address` stays 0 until the tables have cost as much time as compiling will."""
-
-    def __init__(self) -> None:
-        self.address, self._spent, self._lock = 0, 0.0, threading.Lock()
-
-    def count(self, wiring: Wiring, action: int, n_uses: float) -> None:
-        self._spent += n_uses * len(wiring.terms)
-        is_due = self._spent >= _FIXED_COST + _COST_PER_TERM * len(wiring.terms)
-        if is_due and self._lock.acquire(blocking=False):  # held for good: one thread compiles
-            self._function = _compile(wiring, action)
-            self.address = self._function.address
-
-
-@instruction(types.none)
-def _run_unrolled(builder: Any, address: Any, arguments: Any) -> None:
-    signature = ir.FunctionType(ir.VoidType(), [_INT] * _N_ARGUMENTS)
-    builder.call(
-        builder.inttoptr(address, signature.as_pointer()), cgutils.unpack_tuple(builder, arguments)
-    )
-
-
-def _compile(wiring: Wiring, action: int) -> Any:
-    @instruction(types.none)
-    def apply(
+def _unrolled(wiring: Wiring, action: int) -> tuple[Emit, int]:
+    def emit(
         builder: Any, coefficients: Any, source: Any, target: Any, other: Any, ahead: Any
     ) -> None:
-        def pointer(start: Any, offset: int, kind: Any = VECTOR) -> Any:
-            first = builder.inttoptr(start, ir.IntType(8).as_pointer())
-            return builder.bitcast(builder.gep(first, [_INT(offset)]), kind.as_pointer())
-
-        def load(start: Any, offset: int, kind: Any = VECTOR) -> Any:
-            return builder.load(pointer(start, offset, kind), align=8)
-
         factors = {
-            row: broadcast(builder, load(coefficients, 8 * row, ir.DoubleType()))
+            row: broadcast(builder, read(builder, coefficients, 8 * row, DOUBLE))
             for row in np.unique(wiring.terms[:, 0]).tolist()
         }
         for channel, terms in enumerate(np.split(wiring.terms, wiring.ends[:-1])):
             at = channel * VECTOR_BYTES
-            prefetch_address(builder, pointer(ahead, at))
-            total = load(other, at) if action == CONTRACT else ir.Constant(VECTOR, [0.0] * WIDTH)
+            prefetch_address(builder, pointer(builder, ahead, at))
+            total = read(builder, other, at) if action == CONTRACT else VECTOR(None)
             for row, column in terms.tolist():
-                value = load(source, column * VECTOR_BYTES)
+                value = read(builder, source, column * VECTOR_BYTES)
                 total = call_llvm(builder, "llvm.fmuladd.v8f64", VECTOR, factors[row], value, total)
             if action == ADD:
-                total = builder.fadd(load(target, at), total)
+                total = builder.fadd(read(builder, target, at), total)
             elif action == ADD_COMPENSATED:
-                old, addend = load(target, at), builder.fsub(total, load(other, at))
+                old, addend = (
+                    read(builder, target, at),
+                    builder.fsub(total, read(builder, other, at)),
+                )
                 total = builder.fadd(old, addend)
-                lost = builder.fsub(builder.fsub(total, old), addend)
-                builder.store(lost, pointer(other, at), align=8)
-            builder.store(total, pointer(target, at), align=8)
+                write(builder, builder.fsub(builder.fsub(total, old), addend), other, at)
+            write(builder, total, target, at)
 
-    def step(coefficients: int, source: int, target: int, other: int, ahead: int) -> None:
-        apply(coefficients, source, target, other, ahead)
-
-    return numba.cfunc(types.none(*[types.int64] * _N_ARGUMENTS))(step)
+    return emit, 5

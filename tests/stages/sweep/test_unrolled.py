@@ -6,6 +6,7 @@ import xarray as xr
 from accuracy import assert_density, assert_regression
 
 import fsu_dask as fsu
+from fsu_dask.simd.straight import straight_code
 from fsu_dask.stages.sweep import unrolling
 
 JOBS = {
@@ -20,17 +21,17 @@ JOBS = {
 @pytest.fixture
 def compiled_actions(monkeypatch):
     """The kinds of code that get compiled, starting from none."""
-    actions, compile_action = [], unrolling._compile
+    actions, compile_action = [], unrolling._unrolled
 
     def noting(terms, action):
         actions.append(action)
         return compile_action(terms, action)
 
-    monkeypatch.setattr(unrolling, "_compile", noting)
+    monkeypatch.setattr(unrolling, "_unrolled", noting)
     monkeypatch.setattr(unrolling, "_COST_PER_TERM", 0)
-    unrolling._shared.cache_clear()
+    straight_code.cache_clear()
     yield actions
-    unrolling._shared.cache_clear()
+    straight_code.cache_clear()
 
 
 @pytest.mark.parametrize("name", JOBS)

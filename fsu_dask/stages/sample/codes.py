@@ -1,0 +1,70 @@
+"""Passes over the codes of a chunk's labels. NumPy would first copy narrow codes into wide ones."""
+
+import numpy as np
+
+from fsu_dask.simd.compile import in_place
+from fsu_dask.simd.lanes import entry, item, set_item
+
+GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no period
+
+
+def count_codes(codes: np.ndarray, n_codes: int, n_firsts: int) -> tuple[np.ndarray, np.ndarray]:
+    """How often each occurs, and `[code, n_firsts]`, the rows where it first does."""
+    sizes, firsts = np.zeros(n_codes, np.int64), np.zeros((n_codes, n_firsts), np.int64)
+    _count(_as_compiled(codes), sizes, firsts)
+    return sizes, firsts
+
+
+def looked_up(codes: np.ndarray, table: np.ndarray, lacking: float) -> np.ndarray:
+    """`table[codes]` as floats, with `lacking` for a code that is negative."""
+    found = np.empty(len(codes))
+    _look_up(_as_compiled(codes), np.asarray(table, float).copy(), lacking, found)
+    return found
+
+
+def picked_rows(codes: np.ndarray, shares: np.ndarray, first_number: int) -> np.ndarray:
+    """About a share of each code's rows. A row's number decides, so chunks don't matter."""
+    rows = np.empty(len(codes) + 1, np.int64)
+    return rows[: _pick(_as_compiled(codes), shares, first_number, rows)]
+
+
+def _as_compiled(codes: np.ndarray) -> np.ndarray:
+    """pandas hands out read-only arrays, and Numba would compile each loop for both kinds."""
+    view = np.ascontiguousarray(codes, codes.dtype if codes.dtype.kind == "i" else np.int64).view()
+    view.flags.writeable = False
+    return view
+
+
+# Each loop checks its codes, so that input which changes meanwhile reaches no other memory.
+@in_place
+def _count(codes: np.ndarray, sizes: np.ndarray, firsts: np.ndarray) -> None:
+    n_firsts = firsts.shape[1]
+    for row in range(len(codes)):
+        code = entry(codes, row)
+        if np.uint64(code) < np.uint64(len(sizes)):
+            size = entry(sizes, code)
+            if size < n_firsts:
+                set_item(firsts, code * n_firsts + size, row)
+            set_item(sizes, code, size + 1)
+
+
+@in_place
+def _look_up(codes: np.ndarray, table: np.ndarray, lacking: float, found: np.ndarray) -> None:
+    for row in range(len(codes)):
+        code = entry(codes, row)
+        set_item(
+            found, row, item(table, code) if np.uint64(code) < np.uint64(len(table)) else lacking
+        )
+
+
+@in_place
+def _pick(codes: np.ndarray, shares: np.ndarray, first_number: int, rows: np.ndarray) -> int:
+    count = 0
+    for row in range(len(codes)):
+        code, turns = entry(codes, row), (row + first_number) * GOLDEN
+        if np.uint64(code) < np.uint64(len(shares)) and turns - np.floor(turns) < item(
+            shares, code
+        ):
+            set_item(rows, count, row)
+            count += 1
+    return count

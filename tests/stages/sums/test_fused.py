@@ -1,0 +1,79 @@
+"""Many points are added by straight-line code: the same bits, and the direct sum's values."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from accuracy import assert_density, assert_regression
+from hard_inputs import around_edges
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import fsu_dask as fsu
+from fsu_dask.planning import scheduling
+from fsu_dask.simd.straight import straight_code
+from fsu_dask.stages.sums import fused
+
+N_ROWS, EACH = 20_000, fused.each
+
+
+def both_ways(call):
+    """The result by fused code, after a check against the loops.
+
+    Those would agree if that code missed every batch, so it must also differ if the code is wrong.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(scheduling, "_n_tensors", lambda *_: 1)  # keeps the chunk whole
+        results = []
+        for compiling, factor in ((np.inf, 1), (1, 2), (1, 1)):
+            straight_code.cache_clear()
+            patch.setattr(fused, "_COMPILING", compiling)
+            patch.setattr(fused, "each", lambda value, k=factor: EACH(k * value))
+            results.append(call())
+    straight_code.cache_clear()
+    xr.testing.assert_identical(results[0], results[2])
+    assert not results[0].equals(results[1])
+    return results[2]
+
+
+def sample(grid, h, d, seed=0):
+    """Some points lie beyond every window. Those on edges are all in a few batches."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(grid[0] - 3 * h, grid[-1] + 3 * h, (N_ROWS, d))
+    x[-N_ROWS // 2 :] = rng.uniform(grid[0], grid[-1], (N_ROWS // 2, d))
+    x[-3000:] = x[-1]  # a cell that fills up again and again
+    edges = around_edges(grid, h)
+    for column in x.T:
+        column[1000 : 1000 + len(edges)] = rng.permutation(edges)
+    return x, rng.random(N_ROWS) * rng.integers(0, 3, N_ROWS)
+
+
+@pytest.mark.parametrize(("offset", "weighted"), [(0, False), (1e9, True)])
+@pytest.mark.parametrize("is_even", [True, False], ids=["lattice", "table"])
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_points_on_and_beside_window_edges(d, is_even, offset, weighted):
+    grid = offset + np.linspace(-1, 1, 21) + (0 if is_even else 0.02 * np.sin(np.arange(21) ** 2))
+    x, weights = sample(grid, 0.23, d)
+    x, weights = np.asfortranarray(x) if weighted else x, weights if weighted else None
+    ds = both_ways(lambda: fsu.density(x, bandwidth=0.23, grid=[grid] * d, weights=weights))
+    assert_density(ds, x, weights, at_most=30)
+
+
+@pytest.mark.parametrize(("d", "kernel"), [(1, "tricube"), (1, "gaussian"), (2, "epanechnikov")])
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_a_regression(d, kernel, offset):
+    grid = offset + np.linspace(-1, 1, 41)
+    x, weights = sample(grid, 0.13, d)
+    y = np.sin(3 * (x[:, 0] - offset)) + weights
+    keywords = {"kernel": kernel, "bandwidth": 0.13, "grid": [grid] * d, "weights": weights}
+    keywords |= {"tolerance": 1e-12} if kernel == "gaussian" else {}
+    assert_regression(both_ways(lambda: fsu.regress(x, y, **keywords)), x, y, 1, weights, at_most=9)
+
+
+@settings(max_examples=12)
+@given(st.integers(3, 200), st.floats(0.2, 5), st.sampled_from([0, 1e9]), st.sampled_from([2, 30]))
+def test_any_uniform_grid_with_groups(size, steps, offset, n_groups):
+    grid, labels = offset + np.linspace(0, 3, size), np.arange(N_ROWS) % n_groups
+    h = steps * 3 / (size - 1)
+    x, _ = sample(grid, h, 1, size)
+    ds = both_ways(lambda: fsu.density(x, bandwidth=h, grid=grid, by=labels))
+    assert_density(ds.sel(group=1), x[labels == 1], at_most=20)
