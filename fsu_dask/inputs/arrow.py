@@ -73,15 +73,28 @@ class ArrowColumns:
         import pyarrow as pa
 
         (column,) = self._reader.read_all().columns
-        is_coded = pa.types.is_dictionary(column.type)
-        kind = column.type.value_type if is_coded else column.type
-        kind = pa.large_string() if pa.types.is_string_view(kind) else kind
-        if is_coded:
-            is_ordered = column.type.ordered
-            column = column.cast(pa.dictionary(pa.int32(), kind, is_ordered))
-            if is_ordered:
+        chunks = column.chunks or [pa.nulls(0, column.type)]
+        column = pa.chunked_array([_without_views(chunk) for chunk in chunks])
+        if pa.types.is_dictionary(column.type):
+            if column.type.ordered:
                 return column.to_pandas().array
-        return pd.arrays.ArrowExtensionArray(column.cast(kind))
+            column = column.cast(column.type.value_type)
+        return pd.arrays.ArrowExtensionArray(column)
+
+
+def _without_views(array: Any) -> Any:
+    """Text in a layout that pandas can hold, and a dictionary with the signed codes it needs."""
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(array.type):
+        codes, words = array.indices.cast(pa.int32()), _without_views(array.dictionary)
+        return pa.DictionaryArray.from_arrays(codes, words, ordered=array.type.ordered)
+    if not pa.types.is_string_view(array.type):
+        return array
+    try:
+        return array.cast(pa.large_string())
+    except pa.ArrowNotImplementedError:  # in early versions of PyArrow
+        return pa.array(array.to_pylist(), pa.large_string())
 
 
 def _plain(array: Any, name: str) -> tuple[np.ndarray, dict[str, str]]:

@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fsu_dask.errors import InputError
+from fsu_dask.errors import InputError, warn
 from fsu_dask.inputs.arrow import ArrowColumns, speaks_arrow
 from fsu_dask.inputs.calendars import is_calendar_date
 from fsu_dask.inputs.containers import RawColumn, split_columns
 from fsu_dask.inputs.libraries import is_dask_array, is_dask_series, is_variable
+from fsu_dask.inputs.text import as_seen
 from fsu_dask.runtime.parts import in_parts
 from fsu_dask.runtime.resources import find_resources
 
 _MOST_LABELS_PER_ROW = 2 / 3
-_FEW_LABELS = 20
+_FEW_LABELS, _GLANCE = 20, 2**12
 _MANY_LABELS = 2**19  # a part of the rows may have fewer, each once, and still be fine
 _HASHING_COST = 20  # of a label, in the steps of a plain pass
 _SHORT_RANGE = 2**16  # whole numbers within it are their own codes
@@ -57,7 +58,7 @@ class LabelColumn:
         if high - low < _SHORT_RANGE and high < 2**63:
             codes = np.subtract(values, low, dtype=np.int64)
             return Labels(codes, pd.RangeIndex(low, high + 1), True)
-        codes, names = pd.factorize(values)
+        codes, names = _factorised(values, self.name)
         return Labels(codes, pd.Index(names))
 
 
@@ -78,24 +79,25 @@ def label_column(by: Any) -> tuple[RawColumn, LabelColumn]:
 
 def _coded(values: Any, name: str | None) -> tuple[np.ndarray, pd.Index | None]:
     """Whole numbers as they are, or else codes and their labels, found on all threads."""
-    rows = values.array if isinstance(values, pd.Series | pd.Index) else values
-    if isinstance(rows, pd.arrays.NumpyExtensionArray) and rows.dtype.kind != "O":
-        rows = rows.to_numpy()
+    rows = _bare(values)
     if isinstance(rows, pd.Categorical):
         return rows.codes, rows.categories
     if isinstance(plain_labels(rows[:0]), np.ndarray):
         return plain_labels(rows), None
-
-    def of_part(part: slice) -> pd.Categorical:
-        own = plain_labels(rows[part])
-        check_label_count(len(own.categories), len(own), name, is_whole=False)
-        return own
-
-    parts = in_parts(find_resources(), "labels", of_part, len(rows), _HASHING_COST)
+    resources = find_resources()
+    parts = in_parts(
+        resources, "labels", lambda own: plain_labels(rows[own], name), len(rows), _HASHING_COST
+    )
     names, places = united([storable(part.categories) for part in parts])
     kind = np.min_scalar_type(-len(names) - 1)
     pairs = zip(parts, places, strict=True)
     return np.concatenate([np.append(at, -1).astype(kind)[part.codes] for part, at in pairs]), names
+
+
+def _bare(values: Any) -> Any:
+    """A NumPy array, or else the array that pandas has for this dtype."""
+    rows = values.array if isinstance(values, pd.Series | pd.Index) else values
+    return np.asarray(rows) if type(rows) is pd.arrays.NumpyExtensionArray else rows
 
 
 def _as_one_column(by: Any) -> RawColumn:
@@ -118,7 +120,7 @@ def _as_one_column(by: Any) -> RawColumn:
     return column
 
 
-def plain_labels(values: Any) -> Any:
+def plain_labels(values: Any, name: str | None = None) -> Any:
     """Whole numbers as they are, and any other labels as a Categorical."""
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
@@ -128,22 +130,45 @@ def plain_labels(values: Any) -> Any:
         return np.asarray(values, values.dtype.newbyteorder("="))
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "SUT":
         values = values.astype(object)
+    codes, names = _factorised(values, name)
+    return pd.Categorical.from_codes(codes, pd.Index(names, tupleize_cols=False), validate=False)
+
+
+def _factorised(values: Any, name: str | None) -> tuple[np.ndarray, Any]:
+    """If the first rows hardly repeat a label, more are looked at, so that a refusal is quick."""
+    rows = _bare(values)
     try:
-        codes, names = pd.factorize(values)
-    except (TypeError, ValueError, NotImplementedError) as error:
+        for n in (_GLANCE, 2 * _MANY_LABELS):
+            if len(rows) <= n or (count := len(pd.unique(rows[:n]))) < _MOST_LABELS_PER_ROW * n:
+                break
+            check_label_count(count, n, name, is_whole=False)
+        return pd.factorize(rows)
+    except (TypeError, NotImplementedError) as error:
         raise InputError(
             f"by must hold text, numbers, categories or dates, one for each row: {error}."
         ) from None
-    return pd.Categorical.from_codes(codes, pd.Index(names, tupleize_cols=False), validate=False)
 
 
 def check_label_count(n_labels: int, n_rows: int, name: str | None, is_whole: bool) -> None:
     if n_labels > max(_MOST_LABELS_PER_ROW * n_rows, _FEW_LABELS if is_whole else _MANY_LABELS):
+        column = "by" if name in (None, "by") else f"Column {name!r}"
         raise InputError(
-            f"{'by' if name is None else f'Column {name!r}'} has nearly as many labels as rows, "
+            f"{column} has nearly as many labels as rows, "
             f"{n_labels:,} in {n_rows:,}, so its groups would be single rows. Give by a column of "
             "a few labels, or round or bin this one, as with pandas.cut."
         )
+
+
+def warn_of_lookalikes(names: pd.Index) -> None:
+    """They stay apart, as in pandas, but no legend would show why a group appears twice."""
+    first_spelling: dict[str, str] = {}
+    for name in names if names.inferred_type == "string" else ():
+        if (first := first_spelling.setdefault(as_seen(name), name)) != name:
+            warn(
+                f"The labels {first!a} and {name!a} look alike, but are two groups. If they mean "
+                "one, spell them the same."
+            )
+            return
 
 
 def storable(names: pd.Index) -> pd.Index:
@@ -176,7 +201,8 @@ def united(parts: Sequence[pd.Index]) -> tuple[pd.Index, list[np.ndarray]]:
 def places_among(known: pd.Index, names: pd.Index) -> np.ndarray:
     """Where each of some labels is among `storable` ones, or -1."""
     known, names = _of_one_kind([known, storable(names)])
-    return known.get_indexer(names)
+    # An index builds its hash table on first use, and fails if another thread looks meanwhile.
+    return known.copy(deep=True).get_indexer(names)
 
 
 def _of_one_kind(parts: Sequence[pd.Index]) -> list[pd.Index]:

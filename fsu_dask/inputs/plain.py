@@ -31,7 +31,7 @@ def plain_chunks_of(column: RawColumn) -> Callable[[Any], Any]:
     if column.holds_labels:
         from fsu_dask.inputs.groups import plain_labels  # it needs pandas
 
-        return plain_labels
+        return partial(plain_labels, name=column.name)
     return partial(_plain_values, str(column.name))
 
 

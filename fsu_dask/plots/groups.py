@@ -37,11 +37,13 @@ def draw_named_curves(
     if len(named) < n:
         handles, names = [*handles, lines[0]], [*names, f"{n - len(named):,} others"]
     legend = axes.legend(
-        handles, names, title=wrapped(heading, 24), frameon=False, fontsize="small",
+        handles, [""] * len(names), title=wrapped(heading, 24), frameon=False, fontsize="small",
         loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + (len(names) > 12), alignment="left",
     )  # fmt: skip
-    for text in (*legend.get_texts(), legend.get_title()):
-        text.set(**PLAIN_TEXT)
+    # Set afterwards, since a legend may leave out a name that starts with an underscore.
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **PLAIN_TEXT)
+    legend.get_title().set(**PLAIN_TEXT)
     has_bands = any(section.error is not None for section in sections)
     axes.set_ylabel(wrapped(label, 44), **PLAIN_TEXT)
     axes.set_title(title + " (95% pointwise bands)" * has_bands, fontsize="medium", **PLAIN_TEXT)

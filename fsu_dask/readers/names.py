@@ -4,22 +4,17 @@ import unicodedata
 from collections.abc import Sequence
 
 from fsu_dask.errors import InputError, unknown_name
-
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad"))
-
-
-def _spaced(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).translate(_INVISIBLE).split())
+from fsu_dask.inputs.text import INVISIBLE, as_seen
 
 
 def folded(name: str) -> str:
     """The name without its letter case, Unicode form or surplus spaces."""
-    return _spaced(name.casefold()).casefold()
+    return as_seen(name.casefold()).casefold()
 
 
 def tidy_names(cells: Sequence[str]) -> list[str]:
     """Names from a header row. A column without one is called x0, x1, ... by its place."""
-    names = [unicodedata.normalize("NFC", cell).translate(_INVISIBLE) for cell in cells]
+    names = [unicodedata.normalize("NFC", cell).translate(INVISIBLE) for cell in cells]
     names = [" ".join(name.split()) for name in names]
     taken = set(map(folded, names))
     return [
@@ -30,7 +25,7 @@ def tidy_names(cells: Sequence[str]) -> list[str]:
 
 def find_column(name: str, available: Sequence[str], path: str) -> int:
     """The place of the column with this name, or at this place, counted from 0, if none has it."""
-    for form in (str, _spaced, folded):
+    for form in (str, as_seen, folded):
         wanted = form(name)
         matches = [index for index, other in enumerate(available) if form(other) == wanted]
         if len(matches) == 1:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from fsu_dask.inputs.calendars import with_calendar
+from fsu_dask.inputs.groups import warn_of_lookalikes
 from fsu_dask.inputs.table import Column
 from fsu_dask.planning.plan import JobPlan
 from fsu_dask.planning.report import bandwidth_methods, describe_bandwidths
@@ -84,6 +85,7 @@ def _sets(
         return dims, {SERIES_SIZES: xr.Variable(dims, variables[SERIES_SIZES])}, dims
     if (by := plan.job.table.by) is None or summary is None or (groups := summary.groups) is None:
         return [], {}, []
+    warn_of_lookalikes(groups.names)
     axes = [axis.name for axis in plan.job.requests if by.name]  # as when `by` is `x > 0`
     (dim,) = dimension_names([by.name or "group"], [*reserved, GROUP_SIZES, *axes], fixed)
     if LABELS in variables:

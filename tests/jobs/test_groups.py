@@ -1,6 +1,7 @@
 """With `by`, each group equals a job of its own on the same windows."""
 
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import patch
 
 import dask.array as da
@@ -22,6 +23,7 @@ from reference import BOUNDED, UNBOUNDED
 from separately import assert_blank, assert_same_values
 
 import fsu_dask as fsu
+from fsu_dask.inputs.groups import places_among
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 RANDOM, N = np.random.default_rng(0), 3000
@@ -151,6 +153,8 @@ WORDS = np.array(["b", "a", None], object)[CODES]
         (pd.Series(WORDS, dtype="string"), ["a", "b"]),
         (pa.array(WORDS), ["a", "b"]),
         (pl.Series(WORDS.tolist(), dtype=pl.Categorical), ["a", "b"]),
+        (pl.Series(WORDS.tolist()), ["a", "b"]),
+        (pl.Series(WORDS.tolist(), dtype=pl.Enum(["a", "b"])), ["a", "b"]),
         (da.from_array(WORDS, 700), ["a", "b"]),
         (xr.DataArray(WORDS), ["a", "b"]),
         (np.array([2.5, -1, np.nan])[CODES], [-1, 2.5]),
@@ -169,6 +173,23 @@ def test_labels_are_sorted_and_rows_without_one_are_dropped(labels, expected):
     assert_same_values(ds.isel(group=0), fsu.density(X[1::3, 0], like=ds))
     with pytest.raises(fsu.InputError, match="missing"):
         fsu.density(X[:, 0], by=labels, missing="raise")
+
+
+@pytest.mark.parametrize("twin", ["Åbo 1 ", "A\u030abo 1", "Åbo\xa01", "Åbo\u200b 1"], ids=ascii)
+@pytest.mark.parametrize("keywords", [{}, {"bandwidth": "plugin"}, {"at": "sample"}, {"at": [0.5]}])
+def test_labels_that_look_alike_stay_apart_with_one_warning(twin, keywords):
+    labels = np.array(["Åbo 1", twin, "åbo 1"])[CODES]
+    with pytest.warns(fsu.SmoothingWarning, match="look alike") as caught:
+        ds = fsu.density(X[:, 0], by=labels, **keywords)
+    assert len(caught) == 1 and set(ds.group.values) == set(labels)
+
+
+def test_threads_can_look_up_the_same_labels():
+    with ThreadPoolExecutor(4) as threads:
+        for _ in range(20):
+            known = pd.Index(np.arange(50_000)[::-1] * 7 % 50_001)
+            found = threads.map(places_among, [known] * 4, [known[5:7]] * 4)
+            assert_array_equal(list(found), [[5, 6]] * 4)
 
 
 @pytest.mark.parametrize("values", [[-70000, 3], [-3, 5], [2**62, 2**62 + 1], [0, 10**9]])
