@@ -201,7 +201,7 @@ def united(parts: Sequence[pd.Index]) -> tuple[pd.Index, list[np.ndarray]]:
 def places_among(known: pd.Index, names: pd.Index) -> np.ndarray:
     """Where each of some labels is among `storable` ones, or -1."""
     known, names = _of_one_kind([known, storable(names)])
-    # An index builds its hash table on first use, and fails if another thread looks meanwhile.
+    # In pandas 2, a lookup fails while another thread builds the same index's hash table.
     return known.copy(deep=True).get_indexer(names)
 
 

@@ -19,6 +19,7 @@ from fsu_dask.stages.partition.axes import partition_axes
 from fsu_dask.stages.partition.bandwidths import neighbor_bandwidths, neighbors_per_axis
 from fsu_dask.stages.partition.grids import Grid
 from fsu_dask.stages.sample.chunks import Sample
+from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sort.buckets import Buckets
 from fsu_dask.stages.sort.sorter import Sorter
 
@@ -36,10 +37,13 @@ _LEAST_PREVIEWED = 16  # neighbours, for the preview to tell how wide their wind
 
 def fitter_for(plan: AnyPlan) -> tuple[Sample, Fitter]:
     """The numbered rows, and what fits them."""
-    job, survey, sorter = plan.job, plan.survey, plan.sorter
+    job, survey, sorter = _unlimited(plan.job), plan.survey, plan.sorter
     assert sorter is not None
     rows = numbered_rows(job, survey)
-    if isinstance(plan, Plan) and (fine := _on_a_fine_grid(plan, sorter)) is not None:
+    if (
+        isinstance(plan, Plan)
+        and (fine := _on_a_fine_grid(plan._replace(job=job), sorter)) is not None
+    ):
         rows = held(rows) if rows.resident else rows
         return rows, partial(_interpolated, fine, rows)
     rows, windows = held(rows), _windows_of(plan)
@@ -50,6 +54,12 @@ def fitter_for(plan: AnyPlan) -> tuple[Sample, Fitter]:
     if rows.lazy and windows.vary:
         own = replace(own, records=own.records.held(rows))
     return rows, partial(_exact, own, rows)
+
+
+def _unlimited(job: Job) -> Job:
+    """A limited fit falls short of the rows at the rim, which would then be taken for outliers."""
+    model, options = replace(job.model, limited=False), replace(job.options, extrapolate=True)
+    return replace(job, model=model, options=options, extrapolates=True)
 
 
 def _exact(plan: PointPlan, rows: Sample, sample: Sample, response: int, weighted: bool) -> Sample:

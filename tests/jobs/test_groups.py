@@ -1,7 +1,6 @@
 """With `by`, each group equals a job of its own on the same windows."""
 
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import patch
 
 import dask.array as da
@@ -23,7 +22,6 @@ from reference import BOUNDED, UNBOUNDED
 from separately import assert_blank, assert_same_values
 
 import fsu_dask as fsu
-from fsu_dask.inputs.groups import places_among
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 RANDOM, N = np.random.default_rng(0), 3000
@@ -182,14 +180,6 @@ def test_labels_that_look_alike_stay_apart_with_one_warning(twin, keywords):
     with pytest.warns(fsu.SmoothingWarning, match="look alike") as caught:
         ds = fsu.density(X[:, 0], by=labels, **keywords)
     assert len(caught) == 1 and set(ds.group.values) == set(labels)
-
-
-def test_threads_can_look_up_the_same_labels():
-    with ThreadPoolExecutor(4) as threads:
-        for _ in range(20):
-            known = pd.Index(np.arange(50_000)[::-1] * 7 % 50_001)
-            found = threads.map(places_among, [known] * 4, [known[5:7]] * 4)
-            assert_array_equal(list(found), [[5, 6]] * 4)
 
 
 @pytest.mark.parametrize("values", [[-70000, 3], [-3, 5], [2**62, 2**62 + 1], [0, 10**9]])

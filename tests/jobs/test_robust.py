@@ -96,6 +96,15 @@ def test_outliers_lose_their_pull_with_default_windows():
     assert errors[1] < errors[0] / 3
 
 
+@pytest.mark.parametrize("most_exact", [0, 1000], ids=["interpolated", "exact residuals"])
+def test_good_rows_in_a_sparse_tail_keep_their_weight(most_exact):
+    x = np.append(np.linspace(0, 10, 400), [15, 20, 30, 45])
+    y = x + 0.1 * (-1) ** np.arange(len(x))
+    with patch("fsu_dask.jobs.row_fits._MOST_EXACT_ROWS", most_exact):
+        plain, robust = (fsu.regress(x, y, grid=[x[-4:]], robust=n).estimate for n in (0, 3))
+    assert_allclose(robust, plain, rtol=0.02)
+
+
 @pytest.mark.filterwarnings("ignore::fsu_dask.SmoothingWarning")
 @pytest.mark.parametrize("outlier", [0, 50])
 def test_a_perfect_line_stays_one(outlier):
