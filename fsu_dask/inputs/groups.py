@@ -12,9 +12,9 @@ from fsu_dask.inputs.arrow import ArrowColumns, speaks_arrow
 from fsu_dask.inputs.calendars import is_calendar_date
 from fsu_dask.inputs.containers import RawColumn, split_columns
 from fsu_dask.inputs.libraries import is_dask_array, is_dask_series, is_variable
-from fsu_dask.inputs.text import as_seen
 from fsu_dask.runtime.parts import in_parts
 from fsu_dask.runtime.resources import find_resources
+from fsu_dask.text import as_seen
 
 _MOST_LABELS_PER_ROW = 2 / 3
 _FEW_LABELS, _GLANCE = 20, 2**12

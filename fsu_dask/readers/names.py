@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from fsu_dask.errors import InputError, unknown_name
-from fsu_dask.inputs.text import INVISIBLE, as_seen
+from fsu_dask.text import INVISIBLE, as_seen
 
 
 def folded(name: str) -> str:
