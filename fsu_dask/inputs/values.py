@@ -160,12 +160,12 @@ def common_length(names: Sequence[str], lengths: Sequence[int]) -> int:
     return lengths[0]
 
 
-def chained(*steps: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """Conversions of a column, one after another, as a function that can be sent to workers."""
+def chained(*steps: Any) -> Callable[[Any], Any]:
+    """Conversions, one after another, as a function that can be sent to workers."""
     return partial(_in_turn, steps)
 
 
-def _in_turn(steps: Sequence[Callable[[np.ndarray], np.ndarray]], values: np.ndarray) -> np.ndarray:
+def _in_turn(steps: Sequence[Callable[[Any], Any]], values: Any) -> Any:
     for step in steps:
         values = step(values)
     return values

@@ -22,7 +22,7 @@ from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.inputs import Table
 from fsu_dask.inputs.calendars import with_calendar
 from fsu_dask.inputs.groups import storable
-from fsu_dask.inputs.matching import WantedColumn, labels_in, matched_points
+from fsu_dask.inputs.matching import labels_in, matched_points
 from fsu_dask.inputs.quantities import Conversion
 from fsu_dask.interpolation.groups import OwnGroups
 from fsu_dask.interpolation.lookup import Lookup, lookup_of, stack_fields
@@ -69,11 +69,8 @@ def interpolate(
     names = dimensions.variables(ds)
     if not names:
         raise InputError("ds has nothing to interpolate. Keep its 'density' or 'estimate'.")
-    aliases = dimensions.dims if dimensions.transform is None else dimensions.columns
-    facts = dimensions.kinds, dimensions.calendars, dimensions.units
-    axes = list(map(WantedColumn, dimensions.columns, aliases, *facts))
     group_dim, labels = _labels_of(ds, points, by)
-    table, conversions = matched_points(points, axes, "points", "the result", labels)
+    table, conversions = matched_points(points, dimensions.wanted, "points", "the result", labels)
     lookup, groups = lookup_of(ds, dimensions), None
     if table.by is not None:
         groups = OwnGroups(storable(ds.indexes[group_dim]), table.by)

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from dask.task_spec import Task
 
+from fsu_dask.inputs.values import chained
 from fsu_dask.runtime.shuffle import add_spool
 from fsu_dask.runtime.spool import Spool, Stored, kept
 from fsu_dask.scattered.plan import PointPlan
@@ -21,7 +21,7 @@ Derive = Callable[[list[np.ndarray]], list[np.ndarray]]
 def derived(rows: Sample, derive: Derive, labels: Sequence[str]) -> Sample:
     """Other columns, which each pass works out from each row."""
     earlier = rows.preparation.derive
-    both = derive if earlier is None else partial(_in_turn, earlier, derive)
+    both = derive if earlier is None else chained(earlier, derive)
     return rows.prepared(derive=both, labels=tuple(labels))
 
 
@@ -45,10 +45,6 @@ def _of_blocks(rows: Sample, tasks: Any, blocks: Sequence[Any], labels: Sequence
     converters = (np.asarray,) * len(labels)
     preparation = Preparation(tuple(labels), rows.preparation.n_axes, converters, "keep")
     return replace(rows, tasks=tasks, blocks=tuple(blocks), preparation=preparation)
-
-
-def _in_turn(first: Derive, second: Derive, columns: list[np.ndarray]) -> list[np.ndarray]:
-    return second(first(columns))
 
 
 def _keep(chunk: Chunk, spool: Spool | None) -> tuple[Stored, ...]:

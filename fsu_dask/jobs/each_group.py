@@ -55,15 +55,10 @@ def each_group_variables(plan: AnyPlan, run: Callable[[AnyPlan], Variables]) -> 
 def _on_settled_windows(plan: AnyPlan) -> Job:
     job, requests = plan.job, []
     for k, (axis, grid) in enumerate(zip(job.requests, plan.grids, strict=True)):
-        boundary, coordinates = (
-            plan.survey.boundaries[k],
-            None if job.options.at else grid.coordinates,
-        )
-        if isinstance(plan, PointPlan):
-            h = plan.units[[k]]
-        else:
-            h = grid.widths if grid.places is None else grid.widths[grid.places]
-        low, high = (end if np.isfinite(end) else None for end in (boundary.low, boundary.high))
+        boundary = plan.survey.boundaries[k]
+        coordinates = None if job.options.at else grid.coordinates
+        h = plan.units[[k]] if isinstance(plan, PointPlan) else grid.widths_at_coordinates
+        low, high = boundary.bounds
         size = None if coordinates is None else len(coordinates)
         requests.append(
             AxisOptions(axis.scale, h, None, size, coordinates, low, high, boundary.kind, False)

@@ -32,9 +32,7 @@ class Like:
 
     @property
     def _axes(self) -> list[WantedColumn]:
-        own = self.settings.dimensions
-        aliases = own.dims if own.transform is None else own.columns
-        return list(map(WantedColumn, own.columns, aliases, own.kinds, own.calendars, own.units))
+        return self.settings.dimensions.wanted
 
     @property
     def select(self) -> Selection:
@@ -91,7 +89,7 @@ class Like:
         requests = []
         for k, request in enumerate(job.requests):
             boundary = self.settings.boundary(k, request.scale.epoch)
-            low, high = (end if np.isfinite(end) else None for end in (boundary.low, boundary.high))
+            low, high = boundary.bounds
             requests.append(replace(request, boundary=boundary.kind, low=low, high=high))
         return replace(job, requests=requests)
 

@@ -28,10 +28,8 @@ from fsu_dask.stages.sort.sorter import Sorter
 Fitter = Callable[[Sample, int, bool], Sample]
 
 _MOST_EXACT_ROWS = 20_000
-_FINE_GRIDS = {
-    1: (16, 2**16),
-    2: (6, 1024),
-}  # by axes: steps per window's reach, and the most points
+# By axes: steps per window's reach, and the most points.
+_FINE_GRIDS = {1: (16, 2**16), 2: (6, 1024)}
 _LEAST_PREVIEWED = 16  # neighbours, for the preview to tell how wide their windows are
 
 

@@ -122,7 +122,7 @@ def _grid_coordinates(plan: JobPlan, dims: Sequence[str]) -> dict[str, xr.Variab
     coordinates = {}
     for k, (dim, grid) in enumerate(zip(dims, plan.grids, strict=True)):
         scale, (attrs, units) = plan.job.requests[k].scale, _axis_attrs(plan, k, dim)
-        h = grid.widths if grid.places is None else grid.widths[grid.places]
+        h = grid.widths_at_coordinates
         if isinstance(plan, PointPlan):  # the rows have their own, and this is their typical one
             h = np.full(len(h), plan.units[k])
         coordinates[dim] = xr.Variable(dim, _indexed(scale.as_shown(grid.coordinates)), attrs)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fsu_dask.errors import InputError
+from fsu_dask.inputs.matching import WantedColumn
 from fsu_dask.inputs.values import as_float, kind_of, plain_column
 from fsu_dask.results.labelling import dimension_names, names_of_parts, restored
 
@@ -30,6 +31,13 @@ class Dimensions:
     units: tuple[str | None, ...]
     origin: np.ndarray | None = None
     transform: np.ndarray | None = None  # (dims, columns)
+
+    @property
+    def wanted(self) -> list[WantedColumn]:
+        """What a table must hold to be placed on this result."""
+        aliases = self.dims if self.transform is None else self.columns
+        facts = self.kinds, self.calendars, self.units
+        return list(map(WantedColumn, self.columns, aliases, *facts))
 
     def variables(self, ds: xr.Dataset) -> list[str]:
         """The names of the variables that have a real value at each grid point."""

@@ -29,9 +29,8 @@ _STREAMING_COST = 8  # of a point in one chunk's task, against sending a row to 
 class Layout(NamedTuple):
     points: Tiling
     rows: Tiling | None  # None if each chunk of the sample meets all the points where it is read
-    steps: list[
-        list[list[int]]
-    ]  # for each tile of points, the tiles of rows that it takes together
+    # For each tile of points, the tiles of rows that it takes together.
+    steps: list[list[list[int]]]
     task_bytes: int
 
 

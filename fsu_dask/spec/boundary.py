@@ -43,6 +43,11 @@ class Boundary:
     low: float = -math.inf
     high: float = math.inf
 
+    @property
+    def bounds(self) -> list[float | None]:
+        """As a job's keywords give them: None for an end that it lacks."""
+        return [end if np.isfinite(end) else None for end in (self.low, self.high)]
+
     def images(self, low: float, high: float) -> list[Image]:
         """The images that can meet `[low, high]`, from left to right."""
         if self.kind == "open":

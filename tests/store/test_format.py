@@ -27,6 +27,13 @@ POINTS = {
 }
 
 
+def opened_as_saved(store, version):
+    ds, saved = open_result(store).compute(), json.loads(store.with_suffix(".json").read_text())
+    assert json.loads(json.dumps(ds.to_dict(), default=repr)) == saved
+    assert saved["attrs"]["fsu_dask_format"] == version
+    return ds
+
+
 @pytest.fixture
 def folder(tmp_path):
     shutil.unpack_archive(ARCHIVES / "format_1.zip", tmp_path)
@@ -76,10 +83,7 @@ def test_it_can_be_described_and_replaced(folder, name, capsys):
 def test_format_2_keeps_its_calendar(tmp_path, suffix, capsys):
     shutil.unpack_archive(ARCHIVES / "format_2.zip", tmp_path)
     store = tmp_path / f"calendar.{suffix}"
-    ds = open_result(store).compute()
-    saved = json.loads((tmp_path / "calendar.json").read_text())
-    assert json.loads(json.dumps(ds.to_dict(), default=repr)) == saved
-    assert saved["attrs"]["fsu_dask_format"] == 2
+    ds = opened_as_saved(store, version=2)
     point = {"when": [cftime.Datetime360Day(850, 2, 30)], "sea level": [4.0]}
     np.testing.assert_allclose(fsu.interpolate(ds, point).estimate, 1 + 59 + 8)
     assert main(["info", str(store)]) == 0
@@ -91,10 +95,7 @@ def test_format_2_keeps_its_calendar(tmp_path, suffix, capsys):
 def test_format_3_keeps_its_points(tmp_path, suffix, capsys):
     shutil.unpack_archive(ARCHIVES / "format_3.zip", tmp_path)
     store = tmp_path / f"points.{suffix}"
-    ds = open_result(store).compute()
-    saved = json.loads((tmp_path / "points.json").read_text())
-    assert json.loads(json.dumps(ds.to_dict(), default=repr)) == saved
-    assert saved["attrs"]["fsu_dask_format"] == 3
+    ds = opened_as_saved(store, version=3)
     hours = (ds["when"] - np.datetime64("2024-03-01")) / np.timedelta64(1, "h")
     np.testing.assert_allclose(ds.estimate, 1 + hours + 2 * ds["sea level"])
     assert main(["info", str(store)]) == 0
@@ -106,10 +107,8 @@ def test_format_3_keeps_its_points(tmp_path, suffix, capsys):
 def test_format_4_keeps_its_groups_and_series_and_still_merges(tmp_path, suffix):
     shutil.unpack_archive(ARCHIVES / "format_4.zip", tmp_path)
     stores = {name: tmp_path / f"{name}.{suffix}" for name in ("groups", "series")}
-    for name, store in stores.items():
-        saved = json.loads((tmp_path / f"{name}.json").read_text())
-        assert json.loads(json.dumps(open_result(store).compute().to_dict(), default=repr)) == saved
-        assert saved["attrs"]["fsu_dask_format"] == 4
+    for store in stores.values():
+        opened_as_saved(store, version=4)
     a, b = np.random.default_rng(1).integers(0, 20, (2, 30))
     by = {"home port": ["Oslo"] * 30}
     more = fsu.regress({"a": a, "b": b}, a + 2 * b + 100, by=by, weights=a, like=stores["groups"])

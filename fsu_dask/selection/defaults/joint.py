@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fsu_dask.selection.defaults.trial import Trial, without_copies
+from fsu_dask.selection.defaults.trial import NEGLIGIBLE_ERROR, Trial, without_copies
 from fsu_dask.simd.compile import in_place
 from fsu_dask.simd.lanes import WIDTH, absolute, if_greater, item, load, splat, store
 from fsu_dask.spec.model import Model
@@ -22,7 +22,6 @@ _FEWEST = 6  # rows in a window
 _MARGIN = 1.05  # beyond the last of them
 _LEAST_RADIUS = 0.01  # in standard deviations, among ties
 _LEAST_GAIN = 12  # of the error, times the scored rows, for the box to change its shape
-_NEGLIGIBLE_ERROR = 0.02  # of a response's variance: errors count as at least this large
 _AT_ONCE = 2**17  # distances
 
 
@@ -58,7 +57,7 @@ def choose_joint_widths(preview: Preview, model: Model, n_rows: int) -> JointWid
 
     def error(own: np.ndarray, count: int) -> float:
         widths = JointWidths(rows, own, count + 1)(rows[:, trial.scored])  # one is left out
-        return float(np.log(trial.shares @ trial.squared_errors(widths) + _NEGLIGIBLE_ERROR).mean())
+        return float(np.log(trial.shares @ trial.squared_errors(widths) + NEGLIGIBLE_ERROR).mean())
 
     shape, count = _search(error, shape, rows.shape[1])
     # More rows fill a window, and also shrink the best one.

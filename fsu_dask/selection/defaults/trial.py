@@ -8,6 +8,7 @@ from fsu_dask.stages.sample.preview import Preview
 from fsu_dask.stages.solve.lean import kept_share
 from fsu_dask.stages.solve.least_squares import Equations, Fits, FitUnits, fit_polynomials
 
+NEGLIGIBLE_ERROR = 0.02  # of a response's variance: errors count as at least this large
 _TERM_NOISE = 1e-10
 
 

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from fsu_dask.selection.defaults.trial import Trial, without_copies
+from fsu_dask.selection.defaults.trial import NEGLIGIBLE_ERROR, Trial, without_copies
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.preview import Preview
 
@@ -19,7 +19,6 @@ _FEWEST_OCTAVES, _MOST_OCTAVES = -2, 2
 _CLEAR_GAIN = 0.05  # of the rule's error
 _COST_PER_OCTAVE = 0.015  # that an axis must gain to stay away from the rule
 _STANDARD_ERRORS = 2.5  # so that a few rows at the rim decide nothing
-_NEGLIGIBLE_ERROR = 0.02  # of a response's variance: errors count as at least this large
 _SCORED_ROWS = 2048
 _FEWEST_ROWS = 20
 
@@ -44,7 +43,7 @@ def choose_factors(
         return trial.squared_errors(np.array([along(*own) for own in enumerate(octaves)]))
 
     # Each response counts by its relative error, so that its units don't matter.
-    scales = trial.shares @ squares(rule) + _NEGLIGIBLE_ERROR
+    scales = trial.shares @ squares(rule) + NEGLIGIBLE_ERROR
 
     def gains(octaves: Octaves) -> np.ndarray:
         return ((squares(rule) - squares(octaves)) / scales).mean(axis=1)

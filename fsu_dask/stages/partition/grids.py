@@ -37,6 +37,10 @@ class Grid:
     distorts: bool = False  # even so, it has too few points for a density to integrate to one
 
     @property
+    def widths_at_coordinates(self) -> np.ndarray:
+        return self.widths if self.places is None else self.widths[self.places]
+
+    @property
     def widths(self) -> np.ndarray:
         """The bandwidths, which nearest neighbours settle only after the grid."""
         assert self.bandwidth is not None

@@ -79,9 +79,7 @@ class Channels(KernelChannels):
         for axis in range(model.n_axes):
             wanted = self._add_axis(axis, wanted)
         self.boxed, self.n_channels = wanted, len(wanted)  # the channels of a cell
-        self.bases = [
-            self.basis
-        ] * model.n_axes  # like the wirings, one for each axis of the tensor
+        self.bases = [self.basis] * model.n_axes  # like the wirings, by the tensor's axes
         if model.group_axis is not None:
             self._add_groups(model.group_axis)
         # To join outer cells: as box sums, or once their inner axes have been swept.
