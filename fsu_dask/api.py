@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.jobs.running import plan_job, smooth
 from fsu_dask.planning.report import describe_plan
-from fsu_dask.spec.annotations import Data, PerAxisBoundary, PerAxisValues
+from fsu_dask.spec.annotations import Data, PerAxisBoundary, PerAxisScale, PerAxisValues
 from fsu_dask.spec.docstrings import with_keywords
 from fsu_dask.spec.keywords import (
     AxisKeywords,
@@ -43,6 +43,7 @@ def density(
     spacing: GridSpacing = Options.spacing,
     bounds: PerAxisValues = AxisKeywords.bounds,
     boundary: PerAxisBoundary = AxisKeywords.boundary,
+    scale: PerAxisScale = AxisKeywords.scale,
     rotate: bool = Options.rotate,
     weights: Data | None = None,
     missing: Missing = Options.missing,
@@ -95,6 +96,7 @@ def regress(
     spacing: GridSpacing = Options.spacing,
     bounds: PerAxisValues = AxisKeywords.bounds,
     boundary: PerAxisBoundary = AxisKeywords.boundary,
+    scale: PerAxisScale = AxisKeywords.scale,
     rotate: bool = Options.rotate,
     weights: Data | None = None,
     missing: Missing = Options.missing,

@@ -16,7 +16,7 @@ from fsu_dask.interpolation.lookup import lookup_of, stack_fields
 from fsu_dask.jobs.predicting import Predictor
 from fsu_dask.results.dimensions import dimensions_of
 from fsu_dask.runtime.schedulers import active_client
-from fsu_dask.spec.annotations import PerAxisBoundary, PerAxisValues
+from fsu_dask.spec.annotations import PerAxisBoundary, PerAxisScale, PerAxisValues
 from fsu_dask.spec.checks import switch_or_auto
 from fsu_dask.spec.keywords import (
     PER_AXIS,
@@ -59,6 +59,7 @@ class _Estimator(BaseEstimator):
     spacing: GridSpacing = Options.spacing
     bounds: PerAxisValues = AxisKeywords.bounds
     boundary: PerAxisBoundary = AxisKeywords.boundary
+    scale: PerAxisScale = AxisKeywords.scale
     rotate: bool = Options.rotate
     tolerance: float = Options.tolerance
     exact: bool | Literal["auto"] = "auto"

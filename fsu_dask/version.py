@@ -8,4 +8,5 @@ PLAIN_FORMAT = 1
 CALENDAR_FORMAT = 2
 POINTS_FORMAT = 3
 PARTS_FORMAT = 4  # groups, series or kept sums
-FORMAT_VERSION = PARTS_FORMAT  # the newest
+SCALES_FORMAT = 5  # a logarithmic axis, or a tree of pairs
+FORMAT_VERSION = SCALES_FORMAT  # the newest

@@ -110,7 +110,7 @@ def _column_hint(message: str, given: Mapping[str, Any]) -> str:
 
 
 def _per_axis(name: str, value: PerAxis, columns: list[str], keywords: Mapping[str, Any]) -> Any:
-    if not (keywords.get("rotate") or "bandwidth_matrix" in keywords):
+    if name == "scale" or not (keywords.get("rotate") or "bandwidth_matrix" in keywords):
         return value.resolve(name, columns)
     try:
         return value.resolve(name, [f"pc{index}" for index in range(len(columns))])

@@ -1,6 +1,8 @@
 """A result in words: the summary after a job, and the longer page of `info`."""
 
+import shlex
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,13 +20,20 @@ _TIME_UNITS = (("d", 86400), ("h", 3600), ("min", 60))
 _TOLD_ELSEWHERE = {
     *("method", "columns", "responses", "kernel", "combine", "n_samples", "n_dropped"),
     *("column_kinds", "column_units", "column_long_names", "column_calendars", "bandwidth_choice"),
-    *("dim", "other_dims"),
+    *("dim", "other_dims", "skewed_columns"),
 }
 
 
 def summary(result: xr.Dataset) -> str:
     rows = [*_outline(result), *_value_ranges(result)]
-    return "\n".join([_title(result), *_aligned(rows)])
+    return "\n".join([_title(result), *_aligned(rows), *_hints(result)])
+
+
+def _hints(result: xr.Dataset) -> list[str]:
+    return [
+        f"{name} is positive and strongly skewed. Try --scale {shlex.quote(f'{name}=log')}"
+        for name in result.attrs.get("skewed_columns", ())
+    ]
 
 
 def details(result: xr.Dataset) -> str:
@@ -73,7 +82,7 @@ def _outline(result: xr.Dataset) -> list[Entry]:
     for k, dim in enumerate(dims):
         grid = result[dim].values
         widths = result[f"bandwidth_{dim}"].values
-        show_width = _duration if grid.dtype.kind in "mMO" else _value
+        show_width = partial(_width, result[f"bandwidth_{dim}"], grid.dtype.kind in "mMO")
         points = f"{grid.size:,} point{'s' * (grid.size != 1)}"
         extent = _span(_value(grid.min()), _value(grid.max()))
         if is_calendar_date(grid[0]):
@@ -108,7 +117,7 @@ def _point_outline(result: xr.Dataset) -> list[Entry]:
     for k, dim in enumerate(dims if n_points else ()):
         widths, method = result[f"bandwidth_{dim}"], attrs["bandwidth_method"][k]
         widths = widths if method in ("neighbors", "adapted") or widths.ndim > 1 else widths[:1]
-        show = _value if rotated or attrs["column_kinds"][k] == "number" else _duration
+        show = partial(_width, widths, not rotated and attrs["column_kinds"][k] != "number")
         ends = compute(widths.min().data, widths.max().data, stage="summary")
         rows.append((dim, f"bandwidth {_span(*(show(float(end)) for end in ends))}"))
         if "bandwidth_choice" in attrs and attrs["bandwidth_choice"][k] != "given":
@@ -149,6 +158,12 @@ def _value(value: Any) -> str:
 def _duration(seconds: float) -> str:
     unit, size = next((pair for pair in _TIME_UNITS if abs(seconds) >= pair[1]), ("s", 1))
     return f"{seconds / size:.4g} {unit}"
+
+
+def _width(widths: xr.DataArray, of_times: bool, width: float) -> str:
+    if widths.attrs.get("units") == "decades":
+        return f"{width:.4g} decades"
+    return _duration(width) if of_times else _value(width)
 
 
 def _span(low: str, high: str) -> str:

@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from fsu_dask.interpolation.corners import interpolate_points
-from fsu_dask.results.dimensions import Dimensions, as_numbers
+from fsu_dask.results.dimensions import Dimensions, as_numbers, as_smoothed, period_of
 from fsu_dask.runtime.schedulers import run_here
+from fsu_dask.spec.logarithms import decades
 
 _ROUNDING = 8 * np.finfo(np.float64).eps
 _TIME_ROUNDING = 1e-6  # seconds: the coordinates of a generated grid are whole clock ticks
@@ -30,6 +31,7 @@ class Lookup:
     epochs: tuple[int, ...]  # per column
     origin: np.ndarray | None  # less the epochs
     transform: np.ndarray | None
+    logs: tuple[bool, ...] = ()  # per column; an early pickle has none
 
     @classmethod
     def of_grid(cls, points: Sequence[np.ndarray]) -> "Lookup":
@@ -94,6 +96,8 @@ class Lookup:
     def on_grid(self, columns: Sequence[np.ndarray]) -> np.ndarray:
         """The points in the grid's own coordinates, as (dims, points)."""
         points = np.array([as_numbers(*pair) for pair in zip(columns, self.epochs, strict=True)])
+        for column in np.flatnonzero(self.logs):
+            points[column] = decades(points[column])
         if self.origin is not None and self.transform is not None:
             # Not a matrix product: BLAS would start threads of its own.
             return np.einsum("kj,jn->kn", self.transform, points - self.origin[:, None])
@@ -114,15 +118,15 @@ def lookup_of(ds: xr.Dataset, dimensions: Dimensions) -> Lookup:
     else:
         anchors = list(origin)
     epochs = [
-        0 if kind == "number" else int(anchor)
-        for kind, anchor in zip(dimensions.kinds, anchors, strict=True)
+        0 if kind == "number" or is_log else int(anchor)
+        for kind, is_log, anchor in zip(dimensions.kinds, dimensions.logs, anchors, strict=True)
     ]
     shape = [ds.sizes[dim] for dim in dimensions.dims]
     nodes, offsets, periods, slack = [], [], [], []
     for axis, dim in enumerate(dimensions.dims):
-        coordinate = ds[dim].to_numpy()
-        along, places = np.unique(as_numbers(coordinate, epochs[axis]), return_index=True)
-        period = period_of(ds[dim])
+        coordinate = ds[dim]
+        along, places = np.unique(as_smoothed(coordinate, epochs[axis]), return_index=True)
+        period = period_of(coordinate)
         if period and len(along) > 1 and _goes_round(along, period):
             along, places = np.append(along, along[0] + period), np.append(places, places[0])
         margin = _ROUNDING * np.abs(along).max() + _TIME_ROUNDING * (coordinate.dtype.kind in "MmO")
@@ -146,15 +150,8 @@ def lookup_of(ds: xr.Dataset, dimensions: Dimensions) -> Lookup:
         epochs=tuple(epochs),
         origin=origin,
         transform=transform,
+        logs=dimensions.logs,
     )
-
-
-def period_of(coordinate: xr.DataArray) -> float:
-    """The length of a periodic axis, and 0 for any other."""
-    attrs = coordinate.attrs
-    if attrs.get("boundary") != "periodic":
-        return 0.0
-    return float(attrs["upper_bound"] - attrs["lower_bound"])
 
 
 def _goes_round(nodes: np.ndarray, period: float) -> bool:

@@ -64,6 +64,7 @@ class Like:
         names = settings.dimensions.dims if rotated else settings.dimensions.columns
         grid = {name: settings.coordinates(k) for k, name in enumerate(names)}
         widths = {name: settings.widths(k) for k, name in enumerate(names)}
+        taken["scale"] = ["log" if own else "linear" for own in settings.dimensions.logs]
         return {**given, **taken, "grid": grid, "bandwidth": widths, "rotate": rotated}
 
     def job(self, table: Table, keywords: Mapping[str, Any]) -> Job:

@@ -14,8 +14,9 @@ import xarray as xr
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.groups import storable, united
 from fsu_dask.jobs.like import opened
-from fsu_dask.results.dimensions import as_numbers
+from fsu_dask.results.dimensions import as_smoothed
 from fsu_dask.results.labelling import GROUP_SIZES, SERIES_SIZES, with_lists
+from fsu_dask.results.log_axes import per_own_unit
 from fsu_dask.results.parts import check_alike, mergeable
 from fsu_dask.results.settings import Settings
 from fsu_dask.runtime.progress import compute
@@ -127,7 +128,7 @@ def _merged(settings: Settings, lead: xr.Dataset, parts: Sequence[xr.Dataset]) -
             (part[name].variable for part in parts[1:]), parts[0][name].variable
         )
     merged.attrs = _attrs(lead, parts)
-    return merged.drop_encoding()
+    return per_own_unit(merged).drop_encoding()
 
 
 def _blockwise(function: Any, width: int, *arrays: Any) -> Any:
@@ -181,7 +182,10 @@ class _Finisher:
             list(map(settings.boundary, range(d))), np.eye(d) if transform is None else transform,
             np.zeros(n_responses), np.nan, np.nan,
         )  # fmt: skip
-        return cls(solver, Places([as_numbers(settings.coordinates(k)) for k in range(d)], widths))
+        return cls(
+            solver,
+            Places([as_smoothed(settings.ds[dim]) for dim in settings.dimensions.dims], widths),
+        )
 
     def variables(self, sums: Any, totals: Any) -> dict[str, tuple[tuple[str, ...], Any]]:
         """Each with its dimensions beyond those of the sums."""

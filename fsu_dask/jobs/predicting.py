@@ -17,8 +17,11 @@ from fsu_dask.scattered.sums.log_sums import log_kernel_sums
 from fsu_dask.scattered.sums.summing import tree_of
 from fsu_dask.scattered.sums.views import Probes
 from fsu_dask.scattered.tasks import WIDTHS, point_variables
+from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.checks import LEAST_TOLERANCE
 from fsu_dask.spec.keywords import Options
+from fsu_dask.spec.logarithms import decades
+from fsu_dask.spec.scales import Scale
 from fsu_dask.stages.sample.job import open_job
 from fsu_dask.stages.solve.wild import watch_for_wild
 
@@ -40,10 +43,8 @@ class Predictor:
         self._job, self._arrays = job, job.table.arrays or ()
         is_by_row = job.options.point_bandwidth
         self._smoother = row_width_smoother(job)[0] if is_by_row else Smoother.of(job)
-        self._walls = np.array([
-            (own.low, own.high) if own.kind == "reflect" else (-np.inf, np.inf)
-            for own in self._smoother.survey.boundaries
-        ]).T  # fmt: skip
+        self._walls = np.array([*map(_walls, job.scales, self._smoother.survey.boundaries)]).T
+        self._logs = np.array([scale.is_log for scale in job.scales])
         if job.options.robust:
             self._reweighted = reweighted_samples(self._plan(self._weighty_rows[:1]))[1]
 
@@ -51,10 +52,9 @@ class Predictor:
         """`[point, response]`. An empty window takes the estimate at the nearest row."""
         found, rows = self._fitted(points.clip(*self._walls)), self._weighty_rows
         if len(gaps := np.flatnonzero(~np.isfinite(found).all(axis=1))):
-            (low, high), half = (rows.min(axis=0), rows.max(axis=0)), np.ptp(rows / 2, axis=0)
-            spread = (rows / np.where(half, half, 1)).std(axis=0) * half
-            unit = np.where(spread, spread, 1)
-            nearest = KDTree(rows / unit).query(points[gaps].clip(low, high) / unit)[1]
+            nearest = _nearest(
+                *(np.where(self._logs, decades(own), own) for own in (rows, points[gaps]))
+            )
             distinct, back = np.unique(nearest, return_inverse=True)
             found[gaps] = self._fitted(rows[distinct])[back]
         return np.where(np.isfinite(found), found, self._job.response_centres)
@@ -75,6 +75,7 @@ class Predictor:
             error = model.tolerance if model.kernel.is_approximate else LEAST_TOLERANCE
             if len(faint := np.flatnonzero(logs < peaks + np.log(_FAINT * error))):
                 logs[faint] = peaks[faint] + self._log_shares(plan, inside[faint], h[faint])
+        logs -= np.log(inside[:, self._logs] * np.log(10)).sum(axis=1)
         return np.where((inside == points).all(axis=1), logs, -np.inf)
 
     @cached_property
@@ -102,3 +103,17 @@ class Predictor:
     def _weighty_rows(self) -> np.ndarray:
         rows = np.column_stack(self._arrays[: self._job.model.n_axes]).astype(float)
         return rows[self._arrays[-1] > 0] if self._job.table.weighted else rows
+
+
+def _walls(scale: Scale, boundary: Boundary) -> tuple[float, float]:
+    """In the column's own units. Zero is one for a log axis."""
+    low, high = (boundary.low, boundary.high) if boundary.kind == "reflect" else (-np.inf, np.inf)
+    return scale.as_stored(low), scale.as_stored(high)
+
+
+def _nearest(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The row that is nearest to each point, on standardised columns."""
+    (low, high), half = (rows.min(axis=0), rows.max(axis=0)), np.ptp(rows / 2, axis=0)
+    spread = (rows / np.where(half, half, 1)).std(axis=0) * half
+    unit = np.where(spread, spread, 1)
+    return KDTree(rows / unit).query(points.clip(low, high) / unit)[1]

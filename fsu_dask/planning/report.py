@@ -151,7 +151,8 @@ def _bandwidth_lines(plan: JobPlan) -> Iterator[str]:
     texts = describe_bandwidths(plan)
     for axis, grid, text in zip(plan.job.requests, plan.grids, texts, strict=True):
         ends = dict.fromkeys(f"{end:.4g}" for end in (grid.widths.min(), grid.widths.max()))
-        yield f"{axis.name}: {' to '.join(ends)}{' s' * (axis.scale.kind != 'number')} ({text})"
+        unit = " s" * axis.scale.has_durations + " decades" * axis.scale.is_log
+        yield f"{axis.name}: {' to '.join(ends)}{unit} ({text})"
 
 
 def _sweep(plan: Plan) -> str:

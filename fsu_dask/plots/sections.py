@@ -7,9 +7,8 @@ import dask
 import numpy as np
 import xarray as xr
 
-from fsu_dask.interpolation.lookup import period_of
 from fsu_dask.plots.support import ROWS
-from fsu_dask.results.dimensions import Dimensions, as_numbers
+from fsu_dask.results.dimensions import Dimensions, as_numbers, period_of
 from fsu_dask.runtime.schedulers import scheduler
 
 MAP_PIXELS = 600  # per axis; a finer grid is averaged down

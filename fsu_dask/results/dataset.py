@@ -22,6 +22,7 @@ from fsu_dask.results.labelling import (
     reserved_against_sets,
     with_lists,
 )
+from fsu_dask.results.log_axes import per_own_unit
 from fsu_dask.results.sets import check_free, labels_at, with_labels_of
 from fsu_dask.scattered.plan import PointPlan
 from fsu_dask.scattered.tasks import COLUMN, LABELS, WIDTHS
@@ -32,7 +33,14 @@ from fsu_dask.spec.scales import Scale
 from fsu_dask.stages.sample.scan import Summary
 from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS, term_names, total_names
 from fsu_dask.stages.solve.statistic import Units
-from fsu_dask.version import CALENDAR_FORMAT, PARTS_FORMAT, PLAIN_FORMAT, POINTS_FORMAT, __version__
+from fsu_dask.version import (
+    CALENDAR_FORMAT,
+    PARTS_FORMAT,
+    PLAIN_FORMAT,
+    POINTS_FORMAT,
+    SCALES_FORMAT,
+    __version__,
+)
 
 
 def as_dataset(plan: JobPlan, variables: Mapping[str, Any], summary: Summary | None) -> xr.Dataset:
@@ -71,6 +79,7 @@ def as_dataset(plan: JobPlan, variables: Mapping[str, Any], summary: Summary | N
     ds = xr.Dataset(
         data, coordinates, with_lists(_attrs(plan, summary, taken[0] if table.by else None))
     )
+    ds = per_own_unit(ds)
     return with_labels_of(plan.cube, ds) if isinstance(plan, SeriesPlan) else ds
 
 
@@ -154,6 +163,8 @@ def _column_attrs(column: Column | None, scale: Scale, name: str) -> dict[str, A
     attrs: dict[str, Any] = {} if column is None else dict(column.attrs)
     if scale.kind != "number":
         attrs.pop("units", None)
+    if scale.is_log:
+        attrs["scale"] = "log"
     if scale.timezone:
         attrs["timezone"] = scale.timezone
     if name != scale.name and scale.name:
@@ -169,8 +180,8 @@ def _axis_attrs(plan: JobPlan, k: int, dim: str) -> tuple[dict[str, Any], dict[s
     if boundary.kind != "open":
         ends = {"lower_bound": boundary.low, "upper_bound": boundary.high}
         attrs["boundary"] = boundary.kind
-        attrs |= {name: end + scale.epoch for name, end in ends.items() if np.isfinite(end)}
-    units = attrs.get("units") if scale.kind == "number" else "s"
+        attrs |= {name: scale.as_stored(end) for name, end in ends.items() if np.isfinite(end)}
+    units = "s" if scale.has_durations else "decades" if scale.is_log else attrs.get("units")
     return attrs, {"units": units} if units else {}
 
 
@@ -197,6 +208,8 @@ def _keyword_attrs(plan: JobPlan) -> dict[str, Any]:
     """The keywords that bear on this result, with the values that it was made with."""
     job, settled = plan.job, dict(vars(plan.job.options))
     settled |= {"boundary": [a.boundary for a in job.requests], "extrapolate": job.extrapolates}
+    scales = ["log" if scale.is_log else "linear" for scale in job.scales]
+    settled["scale"] = scales if "log" in scales else None
     if any(grid.stretched for grid in plan.grids):
         settled["spacing"] = "stretched"
     if not job.model.kernel.is_approximate:
@@ -231,6 +244,8 @@ def _attrs(plan: JobPlan, summary: Summary | None, by: str | None) -> dict[str, 
         attrs["bandwidth_choice"] = describe_bandwidths(plan)
     if table.responses:
         attrs["responses"] = [column.name for column in table.responses]
+    if summary is not None and (skewed := _skewed_columns(plan, summary)):
+        attrs["skewed_columns"] = skewed
     version = PLAIN_FORMAT
     if any(column.calendar for column in table.axes):
         attrs["column_calendars"] = [column.calendar or "" for column in table.axes]
@@ -243,7 +258,20 @@ def _attrs(plan: JobPlan, summary: Summary | None, by: str | None) -> dict[str, 
     }
     if parts := {name: value for name, value in parts.items() if value}:
         attrs, version = attrs | parts, PARTS_FORMAT
+    version = SCALES_FORMAT if "scale" in attrs else version
     return attrs | {"fsu_dask_version": __version__, "fsu_dask_format": version}
+
+
+def _skewed_columns(plan: JobPlan, summary: Summary) -> list[str]:
+    """Those that may be better off on a log axis."""
+    return [
+        scale.name
+        for scale, axis, is_skewed in zip(
+            plan.job.scales, plan.job.requests, summary.skewed, strict=True
+        )
+        if is_skewed
+        and not (scale.is_log or scale.kind == "datetime" or axis.boundary == "periodic")
+    ]
 
 
 def _row_counts(plan: JobPlan, summary: Summary | None) -> tuple[int, int]:

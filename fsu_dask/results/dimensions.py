@@ -10,6 +10,7 @@ from fsu_dask.errors import InputError
 from fsu_dask.inputs.matching import WantedColumn
 from fsu_dask.inputs.values import as_float, kind_of, plain_column
 from fsu_dask.results.labelling import dimension_names, names_of_parts, restored
+from fsu_dask.spec.logarithms import decades
 
 _GLANCE = 1024  # values of a coordinate, of which some may be missing
 _FITS: dict[int | None, str] = {
@@ -26,9 +27,10 @@ class Dimensions:
 
     dims: tuple[str, ...]
     columns: tuple[str, ...]  # one per dim, unless rotated
-    kinds: tuple[str, ...]  # per column, like the next two
+    kinds: tuple[str, ...]  # per column, like the next three
     calendars: tuple[str | None, ...]
     units: tuple[str | None, ...]
+    logs: tuple[bool, ...]
     origin: np.ndarray | None = None
     transform: np.ndarray | None = None  # (dims, columns)
 
@@ -56,6 +58,24 @@ def fit_name(degree: int | None) -> str:
 def as_numbers(values: np.ndarray, epoch: int = 0) -> np.ndarray:
     """Any column as float64, with times in seconds after `epoch`."""
     return as_float(plain_column(values, "")[0] if values.dtype == object else values, epoch)
+
+
+def as_smoothed(coordinate: xr.DataArray, epoch: int = 0) -> np.ndarray:
+    """Where the grid's points lie for the kernel: as numbers, and on a log axis in decades."""
+    numbers = as_numbers(coordinate.to_numpy(), epoch)
+    return decades(numbers) if is_log(coordinate) else numbers
+
+
+def is_log(coordinate: xr.DataArray) -> bool:
+    return coordinate.attrs.get("scale") == "log"
+
+
+def period_of(coordinate: xr.DataArray) -> float:
+    """The length of a periodic axis, and 0 for any other."""
+    attrs = coordinate.attrs
+    if attrs.get("boundary") != "periodic":
+        return 0.0
+    return float(attrs["upper_bound"] - attrs["lower_bound"])
 
 
 def as_result(ds: xr.Dataset) -> xr.Dataset:
@@ -100,6 +120,7 @@ def unrotated_dimensions(ds: xr.Dataset, column_of: Mapping[str, str]) -> Dimens
         tuple(kind_of(values.dtype) for values, _ in samples),
         tuple(facts.get("calendar") for _, facts in samples),
         tuple(ds[dim].attrs.get("units") for dim in column_of),
+        tuple(is_log(ds[dim]) for dim in column_of),
     )
 
 
@@ -122,6 +143,7 @@ def _rotated_layout(ds: xr.Dataset, dims: list[str], columns: list[str]) -> Dime
         tuple(ds.attrs["column_kinds"]),
         tuple(calendar or None for calendar in calendars),
         tuple(units or None for units in ds.attrs["column_units"]),
+        tuple(own == "log" for own in ds.attrs.get("scale", ["linear"] * len(columns))),
         origin.to_numpy(),
         transform.transpose("component", "axis").to_numpy(),
     )

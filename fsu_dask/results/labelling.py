@@ -18,8 +18,8 @@ SHIELDED_UNITS = "original_units"
 # These have an entry per column or response. NetCDF gives a list of one back as its item.
 LIST_ATTRIBUTES = (
     *("columns", "column_kinds", "column_units", "column_long_names", "column_calendars"),
-    *("bandwidth_method", "bandwidth_factor", "bandwidth_choice", "boundary"),
-    *("responses", "inputs", "dim", "other_dims"),
+    *("bandwidth_method", "bandwidth_factor", "bandwidth_choice", "boundary", "scale"),
+    *("responses", "inputs", "dim", "other_dims", "skewed_columns"),
 )
 
 # In every result. Any other variable's name is reserved only in those that hold it.

@@ -47,6 +47,7 @@ def _facts(part: Settings) -> Iterator[tuple[str, Any]]:
     yield "the kinds of their columns", list(dimensions.kinds)
     yield "their calendars", list(dimensions.calendars)
     yield "their units", list(dimensions.units)
+    yield "which axes are logarithmic", list(dimensions.logs)
     yield "the units of y", ds["estimate"].attrs.get("units") if "estimate" in ds else None
     for name in ("kernel", "combine", "tolerance", "degree", "ridge", "lasso"):
         yield name, keywords.get(name)

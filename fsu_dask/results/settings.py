@@ -54,5 +54,9 @@ class Settings:
 
     def boundary(self, k: int, epoch: int = 0) -> Boundary:
         attrs = self.ds[self.dimensions.dims[k]].attrs
-        low, high = attrs.get("lower_bound", -np.inf), attrs.get("upper_bound", np.inf)
-        return Boundary(attrs.get("boundary", "open"), float(low) - epoch, float(high) - epoch)
+        ends = np.array(
+            [attrs.get("lower_bound", -np.inf), attrs.get("upper_bound", np.inf)], float
+        )
+        if attrs.get("scale") == "log":
+            ends[np.isfinite(ends)] = np.log10(ends[np.isfinite(ends)])
+        return Boundary(attrs.get("boundary", "open"), *(ends - epoch).tolist())

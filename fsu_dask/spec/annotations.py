@@ -7,7 +7,7 @@ from typing import Protocol, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fsu_dask.spec.keywords import BoundaryKind
+from fsu_dask.spec.keywords import BoundaryKind, ScaleKind
 
 
 class HasColumns(Protocol):
@@ -28,3 +28,4 @@ _EachAxis: TypeAlias = _Entry | Sequence[_Entry | None] | Mapping[str, _Entry] |
 Data: TypeAlias = ArrayLike | Sequence[object] | Mapping[str, object] | HasColumns | ArrowStream
 PerAxisValues: TypeAlias = _EachAxis[_Values]
 PerAxisBoundary: TypeAlias = _EachAxis[BoundaryKind]
+PerAxisScale: TypeAlias = _EachAxis[ScaleKind]

@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from fsu_dask.errors import InputError, unknown_name
+from fsu_dask.inputs import Column
 from fsu_dask.spec.checks import is_integer, one_of
-from fsu_dask.spec.keywords import PER_AXIS, AxisKeywords, BoundaryKind, Options, Rule
+from fsu_dask.spec.keywords import PER_AXIS, AxisKeywords, BoundaryKind, Options, Rule, ScaleKind
 from fsu_dask.spec.rules import DEFAULT_RULE, SELECTORS
 from fsu_dask.spec.scales import Scale, shown
+
+_OF_GRID_AXES = [name for name in PER_AXIS if name != "scale"]  # that one is of the columns
 
 
 @dataclass(frozen=True)
@@ -45,11 +49,25 @@ class AxisOptions:
         return self.bandwidth is not None and bool((self.bandwidth != self.bandwidth[0]).any())
 
 
+def check_scales(keywords: Mapping[str, Any], columns: Sequence[Column]) -> list[bool]:
+    """Whether each column is logarithmic. That comes before any rotation."""
+    entries = _entries("scale", keywords.get("scale"), [column.name for column in columns])
+    kinds = (AxisKeywords.scale if entry is None else entry for entry in entries)
+    logs = [one_of("scale", kind, get_args(ScaleKind)) == "log" for kind in kinds]
+    for column in compress(columns, logs):
+        if column.dtype.kind == "M":
+            raise InputError(
+                f"Column {column.name!r} holds dates, which have no logarithm. Subtract a start "
+                'from them, or name the other axes, as in scale={"price": "log"}.'
+            )
+    return logs
+
+
 def check_axes(
     keywords: Mapping[str, Any], scales: Sequence[Scale], options: Options
 ) -> list[AxisOptions]:
     names = [scale.name for scale in scales]
-    entries = [_entries(keyword, keywords.get(keyword), names) for keyword in PER_AXIS]
+    entries = [_entries(keyword, keywords.get(keyword), names) for keyword in _OF_GRID_AXES]
     axes = [_axis(options, *own) for own in zip(scales, *entries, strict=True)]
     if options.spacing == "quantile" and all(axis.coordinates is not None for axis in axes):
         raise InputError(
@@ -85,7 +103,7 @@ def _is_one_entry(keyword: str, value: Any, n_axes: int) -> bool:
     """Whether a sequence is one axis's entry, and not a list of entries."""
     listed = isinstance(value, list | tuple)
     flat = not any(map(_is_sequence, value)) if listed else np.ndim(value) == 1
-    if not flat or keyword == "boundary":
+    if not flat or keyword in ("boundary", "scale"):
         return False
     if keyword == "bounds":
         return len(value) == 2
@@ -168,6 +186,11 @@ def _check_together(axis: AxisOptions, options: Options) -> None:
         name = "rotate" if options.rotate else "bandwidth_matrix"
         raise InputError(
             f"{name} mixes the axes, so none of them can have a boundary. Leave out one of the two."
+        )
+    if axis.boundary == "periodic" and axis.scale.is_log:
+        raise InputError(
+            f"{axis.name!r} can't be both periodic and logarithmic: its density would differ from "
+            "one period to the next. Leave out one of the two."
         )
     if axis.boundary == "periodic" and None in (axis.low, axis.high):
         raise InputError(

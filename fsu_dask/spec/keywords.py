@@ -14,6 +14,7 @@ Rule = Literal["scott", "silverman", "plugin", "cv", "normal_reference"]
 Combine = Literal["auto", "product", "additive"]
 GridSpacing = Literal["uniform", "quantile"]
 BoundaryKind = Literal["open", "reflect", "periodic"]
+ScaleKind = Literal["linear", "log"]
 Missing = Literal["drop", "raise"]
 Extrapolate = bool | Literal["auto"]
 
@@ -59,6 +60,12 @@ class AxisKeywords:
     boundary: BoundaryKind = keyword(
         "open", "What the sample does at the bounds.", choices=BoundaryKind, group="grid"
     )
+    scale: ScaleKind = keyword(
+        "linear",
+        "With log, log10 of the column is smoothed, so its bandwidth is in decades. All else stays "
+        "in the column's own units.",
+        choices=ScaleKind,
+    )  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -170,4 +177,4 @@ RIVALS = [
     [name for name, own in DECLARED.items() if own.decides == what] for what in ("windows", "grid")
 ]
 # What `like` settles, beside the settings that a result names.
-SHAPES_OF_LIKE = (*RIVALS[0], *RIVALS[1], "bounds", "boundary", "spacing", "rotate")
+SHAPES_OF_LIKE = (*RIVALS[0], *RIVALS[1], "bounds", "boundary", "scale", "spacing", "rotate")

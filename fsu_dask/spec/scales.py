@@ -1,4 +1,4 @@
-"""Between an axis's own values and the floats that the engine sees. Times count in seconds."""
+"""Between an axis's own values and the floats that the engine sees: seconds, or decades."""
 
 import datetime
 import re
@@ -13,6 +13,7 @@ from fsu_dask.inputs import Column
 from fsu_dask.inputs.calendars import as_dates, count_alike, date_in, is_calendar_date
 from fsu_dask.inputs.values import TICKS_PER_SECOND, as_float, kind_of, plain_column
 from fsu_dask.spec.checks import is_real
+from fsu_dask.spec.logarithms import powers_of_ten
 from fsu_dask.spec.units import in_units
 
 _OLD_SPELLING = re.compile(r"(?<=[\d ])[dwHS](?![a-zA-Z])")  # pandas warns of "2d" and "6H"
@@ -27,23 +28,44 @@ class Scale:
     timezone: str | None = None
     resolution: str = "ns"
     calendar: str | None = None
-    units: str | None = None  # of its lengths
+    units: str | None = None  # of its lengths, before any logarithm
+    is_log: bool = False
 
     @classmethod
-    def of(cls, column: Column, typical: float) -> "Scale":
+    def of(cls, column: Column, typical: float, is_log: bool) -> "Scale":
         kind = kind_of(column.dtype)
         if kind == "number":
-            return cls(column.name, units=column.attrs.get("units"))
+            return cls(column.name, units=column.attrs.get("units"), is_log=is_log)
         epoch = int(typical // 86400) * 86400 if kind == "datetime" else 0
         unit = np.datetime_data(column.dtype)[0]
         resolution = unit if unit in TICKS_PER_SECOND else "ns" if unit.endswith("s") else "s"
-        return cls(column.name, kind, epoch, column.timezone, resolution, column.calendar, "s")
+        facts = column.timezone, resolution, column.calendar
+        return cls(column.name, kind, epoch, *facts, "s", is_log)
+
+    @property
+    def has_durations(self) -> bool:
+        """As its lengths."""
+        return self.kind != "number" and not self.is_log
 
     def as_float(self, values: np.ndarray) -> np.ndarray:
-        return as_float(values, self.epoch)
+        plain = as_float(values, self.epoch)
+        if not self.is_log:
+            return plain
+        if len(refused := plain[plain <= 0]) and np.isfinite(worst := refused.max()):
+            raise InputError(
+                f'With scale="log", {self.name!r} must be positive, but it has the value '
+                f"{worst:g}. Remove such rows, add a constant, or keep the axis linear."
+            )
+        with np.errstate(invalid="ignore"):
+            return np.log10(plain)
+
+    def as_stored(self, place: float) -> float:
+        """For an attribute: in the column's units, and for a date in seconds since 1970."""
+        return float(powers_of_ten(np.array(place))) if self.is_log else place + self.epoch
 
     def coordinates(self, grid: np.ndarray, from_sample: bool = False) -> np.ndarray:
         """A sorted grid in the axis's own type. Values `from_sample` keep its resolution."""
+        grid = powers_of_ten(grid) if self.is_log else grid
         if self.kind == "number":
             return grid
         farthest = max(abs(grid[0] + self.epoch), abs(grid[-1] + self.epoch)) + 1
@@ -53,6 +75,7 @@ class Scale:
                 whole = np.floor(grid)
                 ticks = (whole.astype(np.int64) + self.epoch) * rate
                 ticks += np.rint((grid - whole) * rate).astype(np.int64)
+                ticks = np.maximum(ticks, 1) if self.is_log else ticks
                 return ticks.view(f"{'M' if self.kind == 'datetime' else 'm'}8[{unit}]")
         raise InputError(
             f"The grid of {self.name!r} reaches beyond all dates. Use a smaller bandwidth."
@@ -74,7 +97,7 @@ class Scale:
                 values = np.rint(_durations(values) * 1e9).astype("m8[ns]")
             elif self.kind == "number":
                 values = _numbers(values)
-            if np.isfinite(values).all():
+            if np.isfinite(values).all() and not (self.is_log and (as_float(values) <= 0).any()):
                 return values
         except _UNREADABLE:
             pass
@@ -85,20 +108,22 @@ class Scale:
             "timedelta": 'durations, such as "6h"',
         }
         raise InputError(
-            f"{keyword} of {self.name!r} must be {wanted[self.kind]}, like the column's own "
-            f"values, not {shown(given)}."
+            f"{keyword} of {self.name!r} must be {'positive ' * self.is_log}{wanted[self.kind]}, "
+            f"like the column's own values, not {shown(given)}."
         )
 
     def lengths(self, keyword: str, given: Any) -> np.ndarray:
         """Positive lengths along the axis, as a 1-D array of floats."""
-        plain = in_units(given, self.units, f"{keyword} of {self.name!r}", of_lengths=True)
+        units = None if self.is_log else self.units
+        plain = in_units(given, units, f"{keyword} of {self.name!r}", of_lengths=True)
         try:
-            values = (_numbers if self.kind == "number" else _durations)(_as_array(plain))
+            values = (_durations if self.has_durations else _numbers)(_as_array(plain))
             if len(values) and ((values >= 1e-300) & (values <= 1e300)).all():
                 return values
         except _UNREADABLE:
             pass
-        wanted = "number (1e-300 to 1e300)" if self.kind == "number" else 'duration, such as "6h"'
+        wanted = 'duration, such as "6h"' if self.has_durations else "number (1e-300 to 1e300)"
+        wanted += " of decades" * self.is_log
         raise InputError(
             f"{keyword} of {self.name!r} must be a positive {wanted}, or one for each "
             f"grid point, not {shown(given)}."

@@ -95,7 +95,7 @@ def warn_if_coarse(job: Job, k: int, grid: Grid, summary: Summary, values: Any) 
     elif grid.distorts:
         problem = (
             "the density on it won't integrate to one. Narrow it with bounds, smooth fewer axes, "
-            "or take the logarithm of a skewed column."
+            'or give a skewed column scale="log".'
         )
     else:
         return

@@ -14,7 +14,7 @@ from fsu_dask.inputs.quantities import conversion, unit_text
 from fsu_dask.inputs.table import Arguments, Column, paired
 from fsu_dask.inputs.values import as_float, chained, kind_of
 from fsu_dask.runtime.resources import find_resources
-from fsu_dask.spec.axes import AxisOptions, check_axes
+from fsu_dask.spec.axes import AxisOptions, check_axes, check_scales
 from fsu_dask.spec.kernels import KERNELS
 from fsu_dask.spec.kernels.family import Kernel
 from fsu_dask.spec.keywords import Options
@@ -60,8 +60,10 @@ def table_of(given: Arguments, keywords: Mapping[str, Any]) -> Table:
 def job_on(table: Table, keywords: Mapping[str, Any]) -> Job:
     d = len(table.axes)
     units = [c.attrs.get("units") if c.dtype.kind not in "Mm" else "s" for c in table.axes]
+    logs = check_scales(keywords, table.axes)
+    units = [None if is_log else own for own, is_log in zip(units, logs, strict=True)]
     options = check_options(keywords, units, regression=bool(table.responses))
-    sample, scales, centres, exponent = _open_sample(table, options.missing)
+    sample, scales, centres, exponent = _open_sample(table, options.missing, logs)
     components = [Scale(f"pc{k}") for k in range(d)]
     requests = check_axes(keywords, components if options.rotated else scales, options)
     kernel = KERNELS[options.kernel]
@@ -90,7 +92,9 @@ def model_of(
     )  # fmt: skip
 
 
-def _open_sample(table: Table, missing: str) -> tuple[Sample, tuple[Scale, ...], np.ndarray, int]:
+def _open_sample(
+    table: Table, missing: str, logs: Sequence[bool]
+) -> tuple[Sample, tuple[Scale, ...], np.ndarray, int]:
     d, n_responses = len(table.axes), len(table.responses)
     labels = tuple(column.name for column in (*table.axes, *table.responses, *table.widths))
     labels += ("weights",) * table.weighted
@@ -107,7 +111,7 @@ def _open_sample(table: Table, missing: str) -> tuple[Sample, tuple[Scale, ...],
             typical = describe(table.arrays)
     if typical is None:
         typical = np.zeros(len(labels))
-    scales = tuple(map(Scale.of, table.axes, typical[:d]))
+    scales = tuple(map(Scale.of, table.axes, typical[:d], logs))
     converters[:d] = [scale.as_float for scale in scales]
     for column in table.widths:
         converters[d] = _as_lengths(column, scales[0])
@@ -122,10 +126,10 @@ def _open_sample(table: Table, missing: str) -> tuple[Sample, tuple[Scale, ...],
 
 def _as_lengths(widths: Column, scale: Scale) -> Callable[[np.ndarray], np.ndarray]:
     kind = kind_of(widths.dtype)
-    if kind == "datetime" or (kind == "timedelta" and scale.kind == "number"):
-        wanted = "numbers" if scale.kind == "number" else "durations or seconds"
+    if kind == "datetime" or (kind == "timedelta" and not scale.has_durations):
+        wanted = "durations or seconds" if scale.has_durations else "numbers"
         raise InputError(f"point_bandwidth must be {wanted}, but it holds {widths.dtype}.")
-    if not (scale.units and unit_text(widths.unit)):
+    if scale.is_log or not (scale.units and unit_text(widths.unit)):
         return as_float
     return chained(conversion(widths.unit, scale.units, "point_bandwidth", True), as_float)
 

@@ -1,5 +1,6 @@
 """One pass that counts the rows and finds the extent, the moments and splitters for the sort."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -45,6 +46,13 @@ class Summary:
     stride: int
     usable_rows: tuple[int, ...]  # of each chunk
     groups: Groups | None
+    powers: np.ndarray  # (Σ x, Σ x²) of each column before any rotation; NaN unless it is positive
+
+    @property
+    def skewed(self) -> np.ndarray:
+        """Whether each column is positive, with a deviation above its mean. That takes a tail."""
+        plain, squares = self.powers.T / self.n
+        return np.sqrt(squares / 2) > plain
 
     @property
     def n_effective(self) -> float:
@@ -77,7 +85,7 @@ def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
     low, high = found[:n_axes, :2].T
     weights = columns[-1] if settings.weighted else None
     weight = squared_weight = float(n)
-    groups = groups_in(chunk, n_axes, settings.weighted)
+    groups, powers = groups_in(chunk, n_axes, settings.weighted), _powers(axes, found[:n_axes])
     if weights is not None:
         if found[-1, 0] < 0:
             raise InputError(NEGATIVE_WEIGHTS)
@@ -97,8 +105,18 @@ def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
         splitters = np.sort([column[::stride] for column in axes])
     return Summary(
         n, chunk.n_dropped, (n + chunk.n_dropped,), low, high, support, (len(columns[0]),),
-        weight, squared_weight, moments, splitters, stride, (n,), groups,
+        weight, squared_weight, moments, splitters, stride, (n,), groups, powers,
     )  # fmt: skip
+
+
+@np.errstate(all="ignore")
+def _powers(axes: Sequence[np.ndarray], found: np.ndarray) -> np.ndarray:
+    """From `extents`, whose sums are about each column's first value."""
+    if not (n := len(axes[0])):
+        return np.zeros((len(axes), 2))
+    first, (low, _, plain, squares) = np.array([column[0] for column in axes]), found.T
+    powers = np.array([plain + n * first, squares + first * (2 * plain + n * first)])
+    return np.where((low > 0) & (powers[1] < 1e290), powers, np.nan).T
 
 
 def groups_in(chunk: Chunk, n_axes: int, weighted: bool) -> Groups | None:
@@ -136,6 +154,7 @@ def merge_summaries(*parts: Summary) -> Summary:
         stride,
         tuple(rows for part in parts for rows in part.usable_rows),
         groups,
+        np.sum([part.powers for part in parts], axis=0),
     )
 
 

@@ -82,7 +82,9 @@ def survey_sample(job: Job, must_look: bool = False) -> Survey:
         n_splitters = 2 * MOST_SPLITTERS // len(sample.blocks) + 64
     sample, summary = scan(sample, ScanSettings(weighted, ruled, n_splitters))
     if first is not None:  # the sample may have been kept without its dropped rows
-        summary = replace(summary, n_dropped=first.n_dropped, groups=first.groups)
+        summary = replace(
+            summary, n_dropped=first.n_dropped, groups=first.groups, powers=first.powers
+        )
     check_within_bounds(summary.low, summary.high, axes)
     boundaries = tuple(
         _at_extent(axis, *summary.span(k)) if _reflects_at_extent(axis) else boundaries[k]
