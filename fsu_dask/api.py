@@ -49,6 +49,7 @@ def density(
     missing: Missing = Options.missing,
     tolerance: float = Options.tolerance,
     standard_error: bool = Options.standard_error,
+    cumulative: bool = Options.cumulative,
     by: Data | None = Options.by,
     dim: str | Sequence[str] | None = Options.dim,
     keep_sums: bool = Options.keep_sums,
@@ -62,7 +63,7 @@ def density(
     -------
     xarray.Dataset
         `density` per unit of `x`, `n_points` in each window of a bounded kernel, and
-        `standard_error` if asked for. Each axis has its grid and `bandwidth_<axis>` as
+        `standard_error` and `cdf` if asked for. Each axis has its grid and `bandwidth_<axis>` as
         coordinates, and the attributes say how the result was made. With `at`, all of these
         run along `point`. `by` and `dim` add the dimensions of groups or series. It is lazy for
         Dask input.

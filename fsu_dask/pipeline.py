@@ -1,5 +1,6 @@
 """The method, stage by stage: sample → sort → partition → sums → sweep → solve."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from fsu_dask.planning.memory import grid_sizes, one_group_fits
@@ -7,11 +8,12 @@ from fsu_dask.planning.plan import Plan
 from fsu_dask.planning.scheduling import make_schedule
 from fsu_dask.selection.placement import place_windows, with_examples
 from fsu_dask.stages.partition.axes import Partition, partition_axes
+from fsu_dask.stages.partition.grids import Grid
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.scan import Summary
-from fsu_dask.stages.sample.survey import survey_sample
+from fsu_dask.stages.sample.survey import Survey, survey_sample
 from fsu_dask.stages.solve.outputs import outputs_of, solver_for
-from fsu_dask.stages.sort.sorter import start_sort
+from fsu_dask.stages.sort.sorter import Sorter, start_sort
 from fsu_dask.stages.sums.box_sums import BoxSums, sum_boxes, tensor_of
 from fsu_dask.stages.sums.early import EarlySums
 from fsu_dask.stages.sweep.tasks import sweep_sums
@@ -24,12 +26,18 @@ def plan_grid(job: Job, must_look: bool = False) -> Plan:
     sorter = start_sort(job, survey, sizes)  # sort: the windows ask it for ranks
     survey = with_examples(job, survey, sorter)
     grids, n_passes = place_windows(job, survey, sorter, sizes)  # partition
+    return plan_on(job, survey, sorter, grids, survey.n_passes + n_passes + 1)
+
+
+def plan_on(
+    job: Job, survey: Survey, sorter: Sorter | None, grids: Sequence[Grid], n_passes: int
+) -> Plan:
     partition = partition_axes(job, survey, sorter, grids)
     outputs = outputs_of(partition.model, job.options)
     if job.table.by and not survey.summary and not one_group_fits(outputs, partition, survey):
         return plan_grid(job, must_look=True)
     schedule = make_schedule(outputs, partition, survey)
-    return Plan(job, survey, partition, outputs, schedule, survey.n_passes + n_passes + 1, sorter)
+    return Plan(job, survey, partition, outputs, schedule, n_passes, sorter)
 
 
 def run_grid(plan: Plan) -> tuple[dict[str, Any], Summary]:

@@ -4,6 +4,7 @@ Shares no code with the package, not even the kernels, so that it can judge it.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -162,3 +163,22 @@ class Sample:
         weights = self.weights[rows]
         mass = weights * kernel_nd(self.kernel, self.combine, u)
         return Window(rows, u, mass, weights, weights.sum(), self.peak, self.kernel in BOUNDED)
+
+
+_NODES, _NODE_WEIGHTS = (np.array(own, LONG) for own in np.polynomial.legendre.leggauss(16))
+
+
+def kernel_integral(kernel, u):
+    """∫ K1 up to `u`: by its textbook formula if it is unbounded, and else by quadrature."""
+    distance = np.abs(np.asarray(u, LONG))
+    if kernel == "gaussian":
+        tail = np.vectorize(math.erfc)((distance / ROOT_TWO).astype(float)) / 2
+    elif kernel == "laplacian":
+        tail = np.exp(-distance) / 2
+    elif kernel == "silverman":
+        tail = np.exp(-distance / ROOT_TWO) * np.cos(distance / ROOT_TWO) / 2
+    else:
+        tail, inside = np.zeros_like(distance), distance < 1
+        half = (1 - distance[inside]) / 2
+        tail[inside] = half * (BOUNDED[kernel](1 - half[:, None] * (1 + _NODES)) @ _NODE_WEIGHTS)
+    return np.where(u < 0, tail, 1 - tail)

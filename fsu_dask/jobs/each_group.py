@@ -21,6 +21,7 @@ from fsu_dask.scattered.points import Points, numbered_rows
 from fsu_dask.scattered.tasks import COLUMN, LABELS, WIDTHS, column_of_block
 from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.stages.sample.job import Job
+from fsu_dask.stages.solve.outputs import result_variables
 from fsu_dask.stages.solve.statistic import Variable
 
 Variables = dict[str, Any]
@@ -85,7 +86,7 @@ def _plan_of_one(plan: AnyPlan, job: Job, points: Points | None) -> AnyPlan:
 
 def _stacked(plan: AnyPlan, found: Mapping[int, Variables], n_groups: int) -> Variables:
     first, variables = next(iter(found.values())), {}
-    for name, _, dims, _, blank, _ in plan.outputs.variables:
+    for name, _, dims, _, blank, _ in result_variables(plan.outputs, plan.job.options):
         lacking = np.full_like(first[name], blank)
         each = [found[group][name] if group in found else lacking for group in range(n_groups)]
         variables[name] = np.stack(each, first[name].ndim - len(dims))
@@ -94,7 +95,8 @@ def _stacked(plan: AnyPlan, found: Mapping[int, Variables], n_groups: int) -> Va
 
 def _in_rows_order(plan: PointPlan, rows: GroupedRows, found: Mapping[int, Variables]) -> Variables:
     variables, model = {LABELS: rows.codes()}, plan.job.model
-    for own in [*plan.outputs.variables, *[Variable(WIDTHS, dims=("axis",))] * plan.windows.vary]:
+    widths = [Variable(WIDTHS, dims=("axis",))] * plan.windows.vary
+    for own in result_variables(plan.outputs, plan.job.options) + widths:
         by_group = {group: values[own.name] for group, values in found.items()}
         empty: np.ndarray = np.empty((0, *own.shape(model)), own.dtype)
         variables[own.name] = rows.restored(own.name, by_group, empty, own.blank)

@@ -24,6 +24,7 @@ from fsu_dask.runtime.resources import MIB
 from fsu_dask.spec.kernels import KERNELS
 from fsu_dask.spec.options import check_options
 from fsu_dask.stages.sample.job import model_of
+from fsu_dask.stages.solve.cumulative import CDF
 from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS, term_names, weight_power
 from fsu_dask.stages.solve.outputs import outputs_at_points
 from fsu_dask.stages.solve.statistic import Places, Solver
@@ -121,6 +122,8 @@ def _merged(settings: Settings, lead: xr.Dataset, parts: Sequence[xr.Dataset]) -
             lead[name].dims if name in lead else (*lead[SUMS].transpose(..., "term").dims[:-1], ...)
         )
         merged[name] = variable.transpose(*order)
+    if CDF.name in lead.data_vars:
+        merged[CDF.name] = _mean_cdf(parts, shifts)
     merged[SUMS].attrs |= {"weight_exponent": exponent, "extents": extents.ravel().tolist()}
     merged[TOTALS] = xr.Variable((*sets, "total"), total[(..., *[0] * len(grid), slice(None))])
     for name in {GROUP_SIZES, SERIES_SIZES} & {n for n in lead.coords if n not in grid}:
@@ -128,7 +131,16 @@ def _merged(settings: Settings, lead: xr.Dataset, parts: Sequence[xr.Dataset]) -
             (part[name].variable for part in parts[1:]), parts[0][name].variable
         )
     merged.attrs = _attrs(lead, parts)
-    return per_own_unit(merged).drop_encoding()
+    return per_own_unit(merged).unify_chunks().drop_encoding()
+
+
+def _mean_cdf(parts: Sequence[xr.Dataset], shifts: Sequence[int]) -> xr.Variable:
+    weights = [
+        p[TOTALS].variable.isel(total=0) * 2.0**s for p, s in zip(parts, shifts, strict=True)
+    ]
+    terms = [p[CDF.name].variable.fillna(0) * w for p, w in zip(parts, weights, strict=True)]
+    total = sum(weights[1:], weights[0])
+    return sum(terms[1:], terms[0]) / total.where(total > 0)
 
 
 def _blockwise(function: Any, width: int, *arrays: Any) -> Any:

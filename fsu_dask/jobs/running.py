@@ -9,6 +9,7 @@ from fsu_dask.errors import InputError
 from fsu_dask.inputs.cubes import Cube, cube_of, shared_rows
 from fsu_dask.inputs.labels import warn_if_reordered
 from fsu_dask.jobs.at_points import Smoother
+from fsu_dask.jobs.cumulative import with_cdf
 from fsu_dask.jobs.each_group import each_group_variables
 from fsu_dask.jobs.like import Like, warn_if_beside_the_grid
 from fsu_dask.jobs.point_bandwidths import plan_point_bandwidths
@@ -85,9 +86,10 @@ def _run(plan: JobPlan) -> tuple[dict[str, Any], Summary | None]:
     """The result's variables, which are Dask arrays for lazy input, and the sample's summary."""
     job, summary = plan.job, plan.survey.summary
     if isinstance(plan, SeriesPlan):
-        return series_variables(plan), summary
+        return with_cdf(plan, series_variables(plan), summary), summary
     if isinstance(plan, Plan) and not job.options.robust:
         variables, summary = run_grid(plan)
+        variables = with_cdf(plan, variables, summary)
     else:
         variables = each_group_variables(plan, _of_one) if job.table.by else _of_one(plan)
     assert summary is not None
@@ -98,4 +100,4 @@ def _of_one(plan: AnyPlan) -> dict[str, Any]:
     if plan.job.options.robust:
         return robust_variables(plan)
     assert isinstance(plan, PointPlan)
-    return point_variables(plan)
+    return with_cdf(plan, point_variables(plan), None)

@@ -17,13 +17,14 @@ from fsu_dask.series.plan import SeriesPlan
 from fsu_dask.series.worker import Worker
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.partition.axes import Partition, partition_axes
+from fsu_dask.stages.partition.grids import Grid
 from fsu_dask.stages.sample.chunks import Preparation, Sample
 from fsu_dask.stages.sample.examples import EXAMPLE_ROWS, Example, by_size, example_of, spread_out
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.survey import Survey, survey_sample
 from fsu_dask.stages.solve.outputs import outputs_of, solver_for
 from fsu_dask.stages.solve.wild import may_be_wild
-from fsu_dask.stages.sort.sorter import start_sort
+from fsu_dask.stages.sort.sorter import Sorter, start_sort
 
 _CANDIDATES = 48  # series, of which many may be empty, as over land
 _EXAMPLE_BYTES = 128 * MIB
@@ -35,6 +36,18 @@ def plan_series(job: Job, cube: Cube) -> SeriesPlan:
     sizes = grid_sizes(job, survey, 1 if cube.is_lazy else cube.n_series)
     sorter = start_sort(job, survey, sizes)
     grids, n_passes = place_windows(job, survey, sorter, sizes)
+    n_passes = 1 + has_looked + (0 if is_shared else survey.n_passes + n_passes)
+    return plan_series_on(job, cube, survey, sorter, grids, n_passes)
+
+
+def plan_series_on(
+    job: Job,
+    cube: Cube,
+    survey: Survey,
+    sorter: Sorter | None,
+    grids: Sequence[Grid],
+    n_passes: int,
+) -> SeriesPlan:
     partition = partition_axes(job, survey, sorter, grids)
     outputs, axes = outputs_of(partition.model, job.options), partition.in_sweep_order
     n_cells, n_rows = axes[0].n_cells, len(axes[0].grid)
@@ -43,9 +56,8 @@ def plan_series(job: Job, cube: Cube) -> SeriesPlan:
     result = n_rows * footprint.result
     layout = lay_out(cube, result, n_rows * footprint.sums, job.sample.resources)
     sample, task = replace(job.sample, lazy=cube.is_lazy), working + layout.block_bytes
-    check_memory(sizes, task, result * cube.n_series, sample, cube.n_series)
+    check_memory(partition.sizes, task, result * cube.n_series, sample, cube.n_series)
     worker = _worker(job, survey, partition, cube, working)
-    n_passes = 1 + has_looked + (0 if is_shared else survey.n_passes + n_passes)
     total = result * cube.n_series
     return SeriesPlan(job, cube, survey, partition, outputs, worker, layout, total, n_passes)
 

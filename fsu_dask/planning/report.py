@@ -23,6 +23,7 @@ def describe_plan(plan: JobPlan) -> str:
     else:
         places, work = _on_a_grid(plan) if isinstance(plan, Plan) else _at_points(plan)
     more = f", and more for each of {_counted(job.options.robust, 'robust round')}"
+    more = more * bool(job.options.robust) + ", and one more for cdf" * job.options.cumulative
     rows = {
         "rows": "not counted yet" if n_rows is None else f"{n_rows:,}",
         **({"groups": _groups(plan)} if job.table.by else {}),
@@ -30,7 +31,7 @@ def describe_plan(plan: JobPlan) -> str:
         **places,
         "bandwidth": f"\n{'':10}".join(_bandwidth_lines(plan)),
         **({"fit": _fit(plan)} if job.options.degree else {}),
-        "passes": f"{plan.n_passes} over the data" + more * bool(job.options.robust),
+        "passes": f"{plan.n_passes} over the data" + more,
         **work,
     }
     return "\n".join(f"{name:<9} {text}" for name, text in rows.items())

@@ -69,6 +69,8 @@ def _sweeps_by_points(partition: Partition, survey: Survey) -> bool:
     (axis, *others), kernel = partition.axes, partition.model.kernel
     if others or not survey.sample.resident or not kernel.has_edges or kernel.has_exponentials:
         return False
+    if partition.model.cumulative:
+        return False
     if axis.low is not axis.high or axis.n_cells != survey.n_points or not axis.windows:
         return False
     widths = [int(w.stop[len(w.stop) // 2] - w.start[len(w.stop) // 2]) for w in axis.windows]

@@ -31,7 +31,9 @@ from fsu_dask.spec.boundary import LARGEST
 from fsu_dask.spec.keywords import DECLARED
 from fsu_dask.spec.scales import Scale
 from fsu_dask.stages.sample.scan import Summary
+from fsu_dask.stages.solve.cumulative import CDF
 from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS, term_names, total_names
+from fsu_dask.stages.solve.outputs import result_variables
 from fsu_dask.stages.solve.statistic import Units
 from fsu_dask.version import (
     CALENDAR_FORMAT,
@@ -51,14 +53,16 @@ def as_dataset(plan: JobPlan, variables: Mapping[str, Any], summary: Summary | N
     sets, coordinates, taken = _sets(plan, variables, summary, reserved)
     dims = dimension_names([request.name for request in plan.job.requests], [*reserved, *taken])
     data, units, places = {}, _units(plan), [POINT] if at_points else dims
-    for name, _, extra, attrs, *_ in plan.outputs.variables:
+    for name, _, extra, attrs, *_ in result_variables(plan.outputs, options):
         own = xr.Variable((*places, *sets, *extra), variables[name], attrs(units) if attrs else {})
         own = own.transpose(*sets, ...) if sets and table.by else own
         data[name] = (
             own.isel(response=0) if "response" in extra and not table.several_responses else own
         )
     if isinstance(plan, PointPlan) and at_points:
-        coordinates |= _point_coordinates(plan, dims, variables, taken)
+        coordinates |= _point_coordinates(
+            plan, dims, variables, taken + [CDF.name] * options.cumulative
+        )
     else:
         coordinates |= _grid_coordinates(plan, dims)
     if any("axis" in v.dims for v in data.values()) or plan.survey.rotation is not None:
@@ -215,7 +219,7 @@ def _keyword_attrs(plan: JobPlan) -> dict[str, Any]:
     if not job.model.kernel.is_approximate:
         settled["tolerance"] = None
     settled["spacing" if job.options.at else "leave_one_out"] = None
-    settled["robust"] = job.options.robust or None
+    settled |= {name: settled[name] or None for name in ("robust", "cumulative")}
     return {
         name: int(settled[name]) if isinstance(settled[name], bool) else settled[name]
         for name, own in DECLARED.items()

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from fsu_dask.results.text_lists import as_list
+from fsu_dask.stages.solve.cumulative import CDF
 
 POINT = "point"  # the dimension of a result that has no grid
 GROUP_SIZES, SERIES_SIZES = "group_size", "series_size"
@@ -68,10 +69,11 @@ def label_columns(ds: xr.Dataset) -> list[str]:
 
 
 def names_of_parts(ds: xr.Dataset) -> list[str]:
-    """Those that groups, series or kept sums have taken in a result, so that no axis has them."""
+    """Those that groups, series, kept sums or a cdf have taken, so that no axis has them."""
     names = [ds.attrs["by"], GROUP_SIZES] if "by" in ds.attrs else []
     if "dim" in ds.attrs:
         names += [SERIES_SIZES, *as_list(ds.attrs.get("other_dims", []))]
+    names += [CDF.name] * bool(ds.attrs.get("cumulative"))
     return names + list(OF_KEPT_SUMS) * bool(ds.attrs.get("keep_sums"))
 
 

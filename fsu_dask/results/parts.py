@@ -40,7 +40,7 @@ def check_alike(parts: Sequence[Settings], names: Sequence[str]) -> None:
 def _facts(part: Settings) -> Iterator[tuple[str, Any]]:
     """Each decides which follow, so that two parts agree on those until they differ."""
     ds, dimensions = part.ds, part.dimensions
-    attrs, keywords = ds.attrs, part.keywords(regression=True)
+    attrs, keywords = ds.attrs, part.keywords(regression=ds.attrs["method"] == "regress")
     yield "their method", attrs["method"]
     yield "their columns", list(dimensions.columns)
     yield "their responses", list(attrs.get("responses", ()))
@@ -51,7 +51,8 @@ def _facts(part: Settings) -> Iterator[tuple[str, Any]]:
     yield "the units of y", ds["estimate"].attrs.get("units") if "estimate" in ds else None
     for name in ("kernel", "combine", "tolerance", "degree", "ridge", "lasso"):
         yield name, keywords.get(name)
-    yield "standard_error", "standard_error" in keywords
+    for name in ("standard_error", "cumulative"):
+        yield name, name in keywords
     yield "whether they have weights", bool(attrs["weighted"])
     yield "by", attrs.get("by")
     yield "whether they are rotated", dimensions.transform is not None

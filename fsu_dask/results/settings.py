@@ -11,6 +11,7 @@ from fsu_dask.results.at_points import is_at_points
 from fsu_dask.results.dimensions import Dimensions, as_result, dimensions_of
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.keywords import DECLARED
+from fsu_dask.stages.solve.cumulative import CDF
 
 _TAKEN_OVER = (
     *("kernel", "combine", "tolerance", "degree", "ridge", "lasso", "extrapolate", "robust"),
@@ -44,7 +45,10 @@ class Settings:
             found.setdefault("extrapolate", 1)
         if "standard_error" in self.ds:
             found["standard_error"] = True
-        return {k: v for k, v in found.items() if regression or DECLARED[k].group != "regression"}
+        if CDF.name in self.ds.data_vars:
+            found["cumulative"] = True
+        other_kind = "density" if regression else "regression"
+        return {name: own for name, own in found.items() if DECLARED[name].group != other_kind}
 
     def coordinates(self, k: int) -> np.ndarray:
         return self.ds[self.dimensions.dims[k]].to_numpy()

@@ -38,6 +38,10 @@ class Resources:
         return max(self.task_memory, min(with_two_threads, 64 * MIB))
 
     @property
+    def within_a_task(self) -> "Resources":
+        return Resources(1, self.task_memory, 1, True, False, self.task_memory)
+
+    @property
     def total_memory(self) -> int:
         return self.memory * self.n_threads // self.threads_per_process
 

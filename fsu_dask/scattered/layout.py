@@ -80,7 +80,7 @@ def steps_of(
     )
     low, high = np.array([(own.low, own.high) for own in row_tiles]).transpose(1, 2, 0)
     meets = np.ones(len(row_tiles), bool)
-    for k, boundary in enumerate(boundaries):
+    for k, boundary in enumerate(() if model.cumulative else boundaries):
         first, last, along = tile.low[k], tile.high[k], np.zeros(len(row_tiles), bool)
         for sign, shift in boundary.images(first - cut_off[k], last + cut_off[k]):
             least, most = np.sort([sign * low[k] + shift, sign * high[k] + shift], axis=0)

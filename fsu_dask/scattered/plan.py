@@ -11,6 +11,7 @@ from fsu_dask.scattered.layout import FOR_FRAMES, Layout, count_row_tiles, steps
 from fsu_dask.scattered.neighbors import with_neighbors
 from fsu_dask.scattered.outline import Outline, outline_points
 from fsu_dask.scattered.points import Fields, Located, Points, Records, records_of
+from fsu_dask.scattered.sums.cumulative import CumulativeSummer
 from fsu_dask.scattered.sums.decay import DecaySummer
 from fsu_dask.scattered.sums.row_widths import RowWidthSummer
 from fsu_dask.scattered.sums.summing import Summer, TreeSummer
@@ -55,6 +56,12 @@ class PointPlan:
     @property
     def summer(self) -> Summer:
         job, channels, boundaries = self.job, self.outputs.channels, self.survey.boundaries
+        if job.model.cumulative:
+            by_row, one_thread = (
+                bool(job.options.point_bandwidth),
+                self.rows.resources.within_a_task,
+            )
+            return CumulativeSummer(job.model, boundaries, by_row, one_thread)
         if job.options.point_bandwidth:
             return RowWidthSummer(channels, boundaries[0], float(self.units[0]))
         is_plain = len(channels.outputs) == 1 and not job.options.leave_one_out
@@ -69,6 +76,11 @@ class PointPlan:
             self.outputs.channels, self.survey.boundaries, self.job.response_centres, self.units,
             self.sorter.summary.weight, int(FOR_FRAMES * self.rows.resources.task_memory),
         )  # fmt: skip
+
+    def with_job(self, job: Job) -> "PointPlan":
+        """At the same points, with the same windows."""
+        known = self.survey, self.sorter, self.rows, self.records.fields, self.outline, self.windows
+        return replace(self, job=job, layout=_lay_out(job, *known, self.units))
 
 
 def plan_points(
@@ -136,7 +148,9 @@ def _lay_out(
 
 
 def _outputs(job: Job, n_pairs: int) -> Outputs[KernelChannels]:
-    has_frames = not (job.model.kernel.is_approximate or job.options.point_bandwidth)
+    has_frames = not (
+        job.model.kernel.is_approximate or job.options.point_bandwidth or job.model.cumulative
+    )
     worthwhile = 1 << (n_pairs // _PAIRS_PER_CHANNEL).bit_length()
     return outputs_at_points(job.model, job.options, min(worthwhile, _MOST_CHANNELS) * has_frames)
 

@@ -72,6 +72,12 @@ class Boundary:
         wall, beyond = (self.high, copy - 1) if copy > 0 else (self.low, copy + 1)
         return Image(-1, 2 * wall + beyond * length)
 
+    def lies_below(self, image: Image) -> bool:
+        """Whether an image is one of those beyond the low bound."""
+        if math.isinf(self.low) or math.isinf(self.high):
+            return image.sign < 0 and math.isinf(self.high)
+        return image.sign * (self.low / 2 + self.high / 2) + image.shift < self.low
+
     def wrap(self, values: np.ndarray) -> np.ndarray:
         """Values of a periodic axis, brought into one period. Those inside keep their bits."""
         outside = (values < self.low) | (values >= self.high)

@@ -146,6 +146,10 @@ class Options:
     standard_error: bool = keyword(
         False, "Add the pointwise standard error.", check=checks.switch, flag="switch", stored=False
     )
+    cumulative: bool = keyword(
+        False, "Add cdf, the density's exact integral up to each point, joint on several axes.",
+        check=checks.switch, flag="switch", group="density",
+    )  # fmt: skip
     by: Any = keyword(
         None, "A column of labels. Each group gets a result of its own, on shared windows.",
         flag="column COLUMN", group="parts", stored=False,

@@ -23,6 +23,7 @@ class Model:
     series_length: int = 0  # terms of an approximate kernel's expansion over a cell
     cell_width: float = 0.0  # the most, in bandwidths, over which that expansion holds
     group_axis: int | None = None  # where the groups come among the tensor's axes
+    cumulative: bool = False  # the sums are of the kernel's integral, for a `cdf` alone
 
     @property
     def n_tensor_axes(self) -> int:

@@ -16,6 +16,7 @@ DENSITY = {name for name, own in DECLARED.items() if own.group == "density"}
 NOT_FOR_ESTIMATORS = {
     "missing",
     "standard_error",
+    "cumulative",
     "at",
     "leave_one_out",
     "by",

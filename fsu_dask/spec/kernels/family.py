@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -41,12 +42,24 @@ class Kernel:
     def __call__(self, u: np.ndarray) -> np.ndarray:
         distance = np.abs(u)
         inside = distance <= (1 if self.has_edges else np.inf)
-        distance = np.where(inside, distance, 0)
-        parts = [
-            polynomial.polyval(distance, own) * np.exp(rate * distance)
+        return self.peak * _evaluated(self.terms, np.where(inside, distance, 0)) * inside
+
+    def area_to(self, u: np.ndarray) -> np.ndarray:
+        """The integral from zero to `u`, which runs from -1/2 to 1/2."""
+        distance = np.minimum(np.abs(u), self.cut_off(0.0))
+        return np.sign(u) * _evaluated(self.integral(1), distance)
+
+    def integral(self, side: int) -> Terms:
+        """`area_to` left (`side < 0`) or right of zero, up to a bounded kernel's edge."""
+        sign, plain = -1 if side < 0 else 1, self.terms.get(0, (0,))
+        terms: Terms = {
+            sign * rate: (sign * self.peak * own[0] / rate,)
             for rate, own in self.terms.items()
-        ]
-        return self.peak * np.sum(parts, axis=0).real * inside
+            if rate
+        }
+        start = sign / 2 if self.is_endless else -sum(own[0] for own in terms.values()).real
+        powers = (self.peak * c * sign**p / (p + 1) for p, c in enumerate(plain) if 0 in self.terms)
+        return {0: (start, *powers), **terms}
 
     def transfer(self, frequencies: np.ndarray) -> np.ndarray:
         """`∫ K(u) cos(ωu) du`, for `ω >= 0`."""
@@ -112,3 +125,11 @@ class Kernel:
                     product[total] = tuple(polynomial.polyadd(product.get(total, (0,)), term))
             result = product
         return result
+
+
+def _evaluated(terms: Terms, u: np.ndarray) -> np.ndarray:
+    parts = (
+        polynomial.polyval(u, own) * np.exp(rate * u) if rate else polynomial.polyval(u, own)
+        for rate, own in terms.items()
+    )
+    return reduce(np.add, parts).real

@@ -20,6 +20,11 @@ class Gaussian(Kernel):
     def __call__(self, u: np.ndarray) -> np.ndarray:
         return self.peak * np.exp(-(np.abs(u) ** 2) / 2)
 
+    def area_to(self, u: np.ndarray) -> np.ndarray:
+        from scipy.special import erf  # SciPy loads slowly
+
+        return erf(u / math.sqrt(2)) / 2
+
     def transfer(self, frequencies: np.ndarray) -> np.ndarray:
         return np.exp(-(frequencies**2) / 2)
 

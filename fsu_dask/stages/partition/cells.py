@@ -14,7 +14,13 @@ from fsu_dask.simd.searching import count_below
 from fsu_dask.spec.boundary import LARGEST, Boundary
 from fsu_dask.spec.kernels.stencils import Nodes
 from fsu_dask.spec.model import Model
-from fsu_dask.stages.partition.pieces import WindowPiece, WindowSpan, window_centres, window_spans
+from fsu_dask.stages.partition.pieces import (
+    WindowPiece,
+    WindowSpan,
+    integral_spans,
+    window_centres,
+    window_spans,
+)
 from fsu_dask.stages.partition.ranges import split_at_ends
 
 _WINDOW_COST = 20  # of finding one, in the steps of a plain pass
@@ -35,6 +41,7 @@ class Windows(NamedTuple):
         )
 
     def centres(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        z = z if self.piece.start is None else np.full_like(z, self.piece.start)
         return window_centres(z, self.shift, self.piece.mirrored)
 
 
@@ -120,6 +127,7 @@ def partition_axis(
 
     Those are the ones beyond `extent` and, given the column's sorted `values`, all of them.
     """
+    grid = grid.clip(boundary.low, boundary.high) if model.cumulative else grid
 
     def spans_of(part: slice) -> list[WindowSpan]:
         with np.errstate(over="ignore"):
@@ -155,6 +163,7 @@ def _cells(
                 s.low.clip(least), s.high.clip(max=most), bandwidth[s.points], model.cell_width
             )
             for s in spans
+            if not s.piece.passed
         ]
     inner = np.concatenate(cuts)
     low = np.unique(np.append(inner[(inner > least) & (inner <= most)], least))
@@ -169,7 +178,9 @@ def _windows(spans: Sequence[WindowSpan], low: np.ndarray, high: np.ndarray) -> 
     """Those of the spans that hold any of these cells."""
     windows = []
     for span in spans:
-        start, stop = count_below(high, span.low, False), count_below(low, span.high, True)
+        # A Gaussian's window takes the whole cell in which it begins, so that one isn't passed.
+        start = count_below(high, span.low, False)
+        stop = count_below(high if span.piece.passed else low, span.high, True)
         whole, holds = Windows(span.piece, span.points, start, stop, span.shift), start < stop
         if holds.any():
             windows.append(whole if holds.all() else whole.select(holds))
@@ -200,6 +211,9 @@ def _spans(
     """Each piece of the windows from point `first` on, as closed intervals of the sample's axis."""
     kernel, points = model.kernel, np.arange(first, first + len(z))
     reach = h * kernel.cut_off(model.tolerance)
+    if model.cumulative:
+        yield from integral_spans(kernel, points, z, reach, boundary)
+        return
     left, right = z - reach, z + reach
     for image in boundary.images(left.min(), right.max()):
         ends = (left, right) if kernel.is_endless else image.sources(left, right)

@@ -13,6 +13,7 @@ from fsu_dask.stages.partition.axes import Partition
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.scan import Summary
 from fsu_dask.stages.sample.survey import Survey
+from fsu_dask.stages.solve.cumulative import CDF, Cumulative
 from fsu_dask.stages.solve.density import Density
 from fsu_dask.stages.solve.fit import LocalFit
 from fsu_dask.stages.solve.kept_sums import KeptSums
@@ -39,6 +40,11 @@ def outputs_at_points(model: Model, options: Options, most: int) -> Outputs[Kern
     return _outputs(statistics, variables, _channels_at_points(model, statistics, most))
 
 
+def result_variables(outputs: Outputs[KernelChannels], options: Options) -> list[Variable]:
+    """With the one that has a sweep of its own."""
+    return outputs.variables + [CDF] * options.cumulative
+
+
 def _outputs(
     statistics: tuple[Statistic, ...], variables: list[Variable], channels: _Channels
 ) -> Outputs[_Channels]:
@@ -47,8 +53,9 @@ def _outputs(
 
 
 def _offered(model: Model, options: Options) -> tuple[tuple[Statistic, ...], list[Variable]]:
-    offered = {statistic: list(statistic.variables(model, options)) for statistic in STATISTICS}
-    statistics = tuple(statistic for statistic in STATISTICS if offered[statistic])
+    listed = (Cumulative(),) if model.cumulative else STATISTICS
+    offered = {statistic: list(statistic.variables(model, options)) for statistic in listed}
+    statistics = tuple(statistic for statistic in listed if offered[statistic])
     return statistics, [variable for own in offered.values() for variable in own]
 
 

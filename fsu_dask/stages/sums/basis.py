@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.spec.kernels.family import Kernel
+from fsu_dask.spec.kernels import KERNELS
+from fsu_dask.spec.kernels.family import Kernel, Terms
 from fsu_dask.stages.partition.pieces import WindowPiece
 from fsu_dask.stages.sums.coefficients import Coefficients
-from fsu_dask.stages.sums.envelopes import FARTHEST
+from fsu_dask.stages.sums.envelopes import farthest
 
 
 class Element(NamedTuple):
@@ -22,7 +23,7 @@ class Element(NamedTuple):
 
 
 class Integrand(NamedTuple):
-    """`K(u) ** kernel_power * u ** power`."""
+    """`K(u) ** kernel_power * u ** power`, or with the power `INTEGRATED` a share of its area."""
 
     kernel_power: int
     power: int
@@ -47,6 +48,7 @@ class Frame(NamedTuple):
 
 
 ONE = Element(0, False, 0)
+INTEGRATED = -1
 
 
 class Basis:
@@ -69,12 +71,19 @@ class Basis:
 
     def _elements_of(self, integrand: Integrand) -> list[Element]:
         lengths = self.kernel.lengths(integrand.kernel_power, self.series_length)
+        if integrand.power == INTEGRATED and not self.series_length:
+            sides = (self._integral(integrand, side).items() for side in (1, -1))
+            lengths = {rate: len(own) for terms in sides for rate, own in terms if rate.imag >= 0}
         return [
             Element(rate, imaginary, power)
             for rate, length in lengths.items()
             for imaginary in ((False, True) if rate.imag else (False,))
-            for power in range(length + integrand.power)
+            for power in range(length + max(integrand.power, 0))
         ]
+
+    def _integral(self, integrand: Integrand, side: int) -> Terms:
+        """Along the other axes, each term of an additive kernel is a box."""
+        return (self.kernel if integrand.kernel_power else KERNELS["rectangular"]).integral(side)
 
     @staticmethod
     def sources(element: Element) -> list[Element]:
@@ -142,11 +151,24 @@ class Basis:
             blocks.append(block)
         return Coefficients.joined(blocks, axis=0)
 
+    def plain_tables(self, n_cells: int, n_windows: int) -> tuple[Coefficients, Coefficients]:
+        """The shifts and the weights with which each row counts in full, wherever it lies."""
+        shifts = np.array([pair == (ONE, ONE) for pair in self.shift_rows], float)
+        weights = np.array([part == ONE for _, part in self.weight_rows], float)
+        return (
+            Coefficients(np.outer(shifts, np.ones(n_cells))),
+            Coefficients(np.outer(weights, np.ones(n_windows))),
+        )
+
     @cache  # noqa: B019 (a basis lives as long as the cache of layouts that holds it)
     def _factor(
         self, integrand: Integrand, piece: WindowPiece, rate: complex
     ) -> tuple[complex, ...]:
         """What multiplies `u ** power * exp(rate * u)` in the integrand, on one piece."""
+        if integrand.power == INTEGRATED:
+            way, sign = 1 if piece.mirrored else -1, 1 if piece.start is None else -1
+            first, *rest = (way * c for c in self._integral(integrand, piece.side).get(rate, (0,)))
+            return tuple(sign * c for c in (first + piece.level * (rate == 0), *rest))
         scale = -1.0 if piece.mirrored and integrand.power % 2 else 1.0
         if piece.rim and integrand.kernel_power:
             scale = 0.0
@@ -155,16 +177,15 @@ class Basis:
         own = self.kernel.power(integrand.kernel_power, piece.side).get(rate, (0,))
         return tuple(scale * (value if rate else value.real) for value in own)
 
-    @staticmethod
     def _in_units(
-        rate: complex, distance: np.ndarray, old_unit: np.ndarray, unit: np.ndarray | float
+        self, rate: complex, distance: np.ndarray, old_unit: np.ndarray, unit: np.ndarray | float
     ) -> np.ndarray:
         """The rows `offset` and `ratio`."""
         offset, ratio = variables = np.empty((2, len(distance)))
         with np.errstate(over="ignore", invalid="ignore"):
             np.divide(distance, unit, out=offset)
             if rate:
-                np.clip(offset, -FARTHEST, FARTHEST, out=offset)
+                np.clip(offset, -farthest(self.kernel), farthest(self.kernel), out=offset)
                 ratio.fill(1)
             else:
                 np.divide(old_unit, unit, out=ratio)
@@ -184,12 +205,15 @@ class Basis:
         table = np.empty((len(self.weight_rows), len(offset)))
         sign = -1 if piece.mirrored else 1
         for r in {whole.kernel_power for whole in self.parts}:
-            highest = max(whole.power for whole in self.parts if whole.kernel_power == r)
+            highest = max(max(whole.power, 0) for whole in self.parts if whole.kernel_power == r)
             series = np.zeros((self.series_length + highest, len(offset)))
             series[0] = np.exp(-r * offset**2 / 2)
             for b in range(1, self.series_length):
                 before = series[b - 2] if b > 1 else 0
                 series[b] = -r / b * ratio * (offset * series[b - 1] + ratio * before)
+            for part in self.parts.get(whole := Integrand(r, INTEGRATED), ()):
+                own = self._gaussian_integral(piece, part.power, series, offset, ratio)
+                table[self.weight_rows[whole, part]] = own if piece.start is None else -own
             for power in range(highest + 1):
                 whole = Integrand(r, power)
                 for part in self.parts.get(whole, ()):
@@ -199,6 +223,15 @@ class Basis:
                     series *= sign * offset
                     series[1:] += raised
         return table
+
+    def _gaussian_integral(
+        self, piece: WindowPiece, b: int, series: np.ndarray, offset: np.ndarray, ratio: np.ndarray
+    ) -> np.ndarray:
+        """The coefficient of `t ** b`, from the kernel's own `series`."""
+        way = 1 if piece.mirrored else -1
+        if b:
+            return way * self.kernel.peak / b * ratio * series[b - 1]
+        return piece.level + way * self.kernel.area_to(offset)
 
 
 @cache

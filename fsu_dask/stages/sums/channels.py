@@ -10,8 +10,8 @@ import numpy as np
 from fsu_dask.errors import InputError
 from fsu_dask.spec.kernels import KERNELS
 from fsu_dask.spec.model import Model
-from fsu_dask.stages.sums.basis import ONE, Basis, Integrand
-from fsu_dask.stages.sums.envelopes import Envelopes
+from fsu_dask.stages.sums.basis import INTEGRATED, ONE, Basis, Integrand
+from fsu_dask.stages.sums.envelopes import Envelopes, farthest
 from fsu_dask.stages.sums.recipe import Recipe
 from fsu_dask.stages.sums.wiring import AxisWiring, Wiring, unchanged, wiring_of
 
@@ -73,7 +73,9 @@ class Channels(KernelChannels):
         if model.series_length:  # these two are known without listing the channels, which is slow
             self._check_count(math.comb(model.series_length - 1 + model.n_axes, model.n_axes))
         elif not model.additive:
-            self._check_count(len(self.basis.parts[Integrand(1, 0)]) ** model.n_axes)
+            self._check_count(
+                len(self.basis.parts[Integrand(1, INTEGRATED * model.cumulative)]) ** model.n_axes
+            )
         self._highest_order = model.series_length - 1 + max(sum(c.factors) for c in wanted)
         self.wirings: list[AxisWiring] = []
         for axis in range(model.n_axes):
@@ -187,7 +189,8 @@ class Channels(KernelChannels):
             (axis, _CELL_FIELD[self.model.kernel.anchor(rate)], row)
             for (axis, rate), row in self._envelope_rows.items()
         ]
-        rates = [(1 / bandwidths[axis], rate.real, rate.imag) for axis, rate in self._envelope_rows]
+        most = farthest(self.model.kernel)
+        rates = [(1 / bandwidths[k], rate.real, rate.imag, most) for k, rate in self._envelope_rows]
         centres = np.concatenate([np.zeros(self.model.n_tensor_axes), response_centres, [0.0]])
         own = Envelopes(np.array(envelopes, np.int64), np.array(rates, float)) if rates else None
         return Recipe(self._n_rows, self._products, centres, own)

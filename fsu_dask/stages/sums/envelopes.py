@@ -5,14 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.simd.compile import in_place
+from fsu_dask.spec.kernels.family import Kernel
 from fsu_dask.stages.sums.locating import AXIS_FIELDS, Locator, cell_record
 
-FARTHEST = 2000.0  # bandwidths beyond which every exponential has underflowed
+_UNDERFLOWED = 2000.0  # bandwidths, beyond which every decaying exponential has
+_PAST_THE_EDGE = 8.0
+
+
+def farthest(kernel: Kernel) -> float:
+    """Distances are cut to this, so that the unused sums of a cell beside a window stay finite."""
+    return _PAST_THE_EDGE if kernel.has_edges else _UNDERFLOWED
 
 
 class Envelopes(NamedTuple):
     places: np.ndarray  # (axis, field of the cell that is the origin, row of t)
-    rates: np.ndarray  # (1 / h, Re λ, Im λ); the two rows after t get Re and Im of exp(λ t)
+    rates: np.ndarray  # (1 / h, Re λ, Im λ, largest t); the two rows after t get exp(λ t)
 
 
 @in_place  # inlined, it is a tenth slower
@@ -33,7 +40,7 @@ def fill_envelopes(
         for e in range(len(places)):
             if places[e, 0] == axis:
                 anchor = cells.numbers[record + places[e, 1]]
-                t = min(max((value - anchor) * rates[e, 0], -FARTHEST), FARTHEST)
+                t = min(max((value - anchor) * rates[e, 0], -rates[e, 3]), rates[e, 3])
                 scale, at = np.exp(rates[e, 1] * t) if rates[e, 1] else 1.0, places[e, 2] * size
                 rows[at + i], rows[at + size + i] = t, scale
                 if rates[e, 2]:

@@ -15,7 +15,9 @@ _NO_COEFFICIENTS = Coefficients(np.empty((0, 0)))
 def sweep_program(axis: Axis, basis: Basis, first_point: int = 0) -> Program:
     """The steps that turn an axis's cells into its grid points, counted from `first_point`."""
     build = {"pivots": _by_pivots, "decay": _by_decay, "cells": _by_cell}[basis.kernel.walk]
-    parts = [build(axis, w, basis, first_point) for w in axis.windows]
+    parts = [
+        (_passed if w.piece.passed else build)(axis, w, basis, first_point) for w in axis.windows
+    ]
     compensated = any((w.stop - w.start).max() > _MOST_PLAIN_CELLS for w in axis.windows)
     if len(parts) == 1:
         return parts[0]._replace(compensated=compensated)
@@ -27,7 +29,7 @@ def sweep_program(axis: Axis, basis: Basis, first_point: int = 0) -> Program:
         n_shifts, n_weights = n_shifts + shifts.n_columns, n_weights + weights.n_columns
     all_steps, all_shifts, all_weights, _ = zip(*parts, strict=True)
     shifts, weights = (
-        Coefficients.joined(all_shifts, axis=1),
+        Coefficients.joined([own for own in all_shifts if own.n_columns] or all_shifts, axis=1),
         Coefficients.joined(all_weights, axis=1),
     )
     return Program(np.concatenate(all_steps), shifts, weights, compensated)
@@ -115,6 +117,17 @@ def _by_cell(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Pr
         return Program(steps, _NO_COEFFICIENTS, Coefficients(table))
     frame = Frame.of_cells(axis.low[cells], axis.high[cells])
     return Program(steps, _NO_COEFFICIENTS, window_weights(axis, windows, basis, frame, points))
+
+
+def _passed(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Program:
+    """A running total of the cells below each window."""
+    cells, each = np.arange(windows.stop.max()), np.arange(len(windows.points))
+    steps = _interleaved(
+        (cells[:1], RESET, 0, 0),
+        (cells, ABSORB, cells, cells),
+        (windows.stop - 1, EMIT, windows.points - first_point, each),
+    )
+    return Program(steps, *basis.plain_tables(len(cells), len(each)))
 
 
 def window_weights(
