@@ -7,7 +7,8 @@ from fsu_dask.errors import InputError, SmoothingWarning
 from fsu_dask.version import __version__
 
 if TYPE_CHECKING:
-    from fsu_dask.api import density, explain, regress
+    from fsu_dask.api import density, explain, pairs, regress
+    from fsu_dask.distribution import levels, quantiles, sample
     from fsu_dask.interpolation import interpolate
     from fsu_dask.jobs.merging import merge
     from fsu_dask.plots import plot
@@ -21,11 +22,15 @@ __all__ = [
     "density",
     "explain",
     "interpolate",
+    "levels",
     "merge",
     "open_result",
+    "pairs",
     "plot",
+    "quantiles",
     "read",
     "regress",
+    "sample",
     "save",
 ]
 
@@ -33,7 +38,11 @@ __all__ = [
 _MODULE_OF = {
     "density": "api",
     "explain": "api",
+    "pairs": "api",
     "regress": "api",
+    "levels": "distribution",
+    "quantiles": "distribution",
+    "sample": "distribution",
     "interpolate": "interpolation",
     "merge": "jobs.merging",
     "plot": "plots",

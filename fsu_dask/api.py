@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from os import PathLike
 from typing import Literal
 
@@ -11,8 +11,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from fsu_dask.errors import InputError, unknown_name
+from fsu_dask.jobs.pairs.tree import pair_densities
 from fsu_dask.jobs.running import plan_job, smooth
 from fsu_dask.planning.report import describe_plan
+from fsu_dask.results.dimensions import Result
 from fsu_dask.spec.annotations import Data, PerAxisBoundary, PerAxisScale, PerAxisValues
 from fsu_dask.spec.docstrings import with_keywords
 from fsu_dask.spec.keywords import (
@@ -53,7 +55,7 @@ def density(
     by: Data | None = Options.by,
     dim: str | Sequence[str] | None = Options.dim,
     keep_sums: bool = Options.keep_sums,
-    like: xr.Dataset | str | PathLike[str] | None = Options.like,
+    like: Result | str | PathLike[str] | None = Options.like,
 ) -> xr.Dataset:
     """The exact kernel density of `x`, on a grid or at any points.
 
@@ -110,7 +112,7 @@ def regress(
     by: Data | None = Options.by,
     dim: str | Sequence[str] | None = Options.dim,
     keep_sums: bool = Options.keep_sums,
-    like: xr.Dataset | str | PathLike[str] | None = Options.like,
+    like: Result | str | PathLike[str] | None = Options.like,
 ) -> xr.Dataset:
     """The exact local polynomial regression of `y` on `x`, on a grid or at any points.
 
@@ -148,8 +150,31 @@ def explain(x: Data, y: Data | None = None, **keywords: object) -> str:
     grid      50 points along x0
     ...
     """
-    known = inspect.signature(density if y is None else regress).parameters
+    _check_known(keywords, density if y is None else regress)
+    return describe_plan(plan_job(x, y, keywords))
+
+
+def pairs(x: Data, **keywords: object) -> xr.DataTree:
+    """The density of each of up to 32 columns, and of each two, in the passes that one pair takes.
+
+    `tree["a"]` holds that of a column, and `tree["a/b"]` that of a later one with it. Each is the
+    Dataset that `density` gives, from all the rows that have its columns. `plot` draws the tree as
+    a corner plot, and `save` stores it. It is computed at once, also for Dask input.
+
+    The keywords are those of `density`, apart from rotations, `at`, `point_bandwidth`,
+    `grid_total`, `dim` and `like`. A column has one grid in all its panels, by default of 256
+    points, and its bandwidths come from that column alone.
+
+    >>> tree = pairs({"a": [1.0, 2.0, 2.5], "b": [0.0, 5.0, 1.0]}, bandwidth=2.0, grid=50)
+    >>> tree["a"].density.shape, tree["a/b"].density.shape
+    ((50,), (50, 50))
+    """
+    _check_known(keywords, density)
+    return pair_densities(x, keywords)
+
+
+def _check_known(keywords: Iterable[str], function: Callable[..., object]) -> None:
+    known = inspect.signature(function).parameters
     for name in keywords:
         if name not in known:
             raise unknown_name("keyword", name, known)
-    return describe_plan(plan_job(x, y, keywords))

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import distance_transform_edt
 
 from fsu_dask.api import density, regress
+from fsu_dask.distribution.draws import checked_count, sample
 from fsu_dask.interpolation.lookup import lookup_of, stack_fields
 from fsu_dask.jobs.predicting import Predictor
 from fsu_dask.results.dimensions import dimensions_of
@@ -31,7 +32,7 @@ from fsu_dask.stages.sample.job import open_job
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin, MultiOutputMixin, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
     raise ImportError(
         'fsu_dask.sklearn needs scikit-learn 1.6 or newer: pip install "scikit-learn>=1.6"'
@@ -184,6 +185,21 @@ class KernelDensity(DensityMixin, _Estimator):
         if (is_zero := logs == -np.inf).any():
             logs[is_zero] = self._predictor().log_peak + np.log(_DENSITY_FLOOR)
         return float(logs.sum())
+
+    def sample(
+        self, n_samples: int = 1, random_state: int | np.random.RandomState | None = None
+    ) -> np.ndarray:
+        """Random points from the density, as an array `(n_samples, n_features)`.
+
+        If exact, with one bandwidth per axis, each is a row of the sample plus the kernel's noise.
+        Otherwise they come from `result_`, as those of `fsu_dask.sample` do.
+        """
+        check_is_fitted(self)
+        n = checked_count("n_samples", n_samples)
+        random = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
+        if self._is_exact and self._predictor().is_mixture:
+            return self._predictor().draws(n, random)
+        return sample(self.result_, n, random).to_dataarray().to_numpy().T
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -66,9 +66,10 @@ class Arguments(NamedTuple):
 
     @classmethod
     def of(
-        cls, x: Any, y: Any, weights: Any, widths: Any, called: str, select: Selection | None
-    ) -> Arguments:
-        axes, _ = split_columns(x, called, MAX_AXES, select)
+        cls, x: Any, y: Any, weights: Any, widths: Any, called: str, select: Selection | None,
+        most: int = MAX_AXES,
+    ) -> Arguments:  # fmt: skip
+        axes, _ = split_columns(x, called, most, select)
         responses, several = ([], False) if y is None else split_columns(y, "y", None)
         weight = [] if weights is None else split_columns(weights, "weights", 1)[0]
         width = [] if widths is None else split_columns(widths, "point_bandwidth", 1)[0]

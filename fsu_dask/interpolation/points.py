@@ -28,7 +28,7 @@ from fsu_dask.interpolation.groups import OwnGroups
 from fsu_dask.interpolation.lookup import Lookup, lookup_of, stack_fields
 from fsu_dask.interpolation.slabs import evaluate_by_slab
 from fsu_dask.results.at_points import on_a_grid
-from fsu_dask.results.dimensions import Dimensions, as_result, dimensions_of
+from fsu_dask.results.dimensions import Dimensions, Result, as_result, dimensions_of
 from fsu_dask.results.labelling import label_columns
 from fsu_dask.results.sets import labels_at
 from fsu_dask.runtime.progress import compute
@@ -41,7 +41,7 @@ LOAD_BYTES = 1 << 27  # a larger lazy result is never held whole for points in m
 
 
 def interpolate(
-    ds: xr.Dataset, points: Data, method: Method = "linear", *, by: Data | None = None
+    ds: Result, points: Data, method: Method = "linear", *, by: Data | None = None
 ) -> xr.Dataset:
     """The values of a result at any points, as a Dataset along the dimension "point".
 

@@ -15,7 +15,7 @@ from fsu_dask.inputs.quantities import unit_text
 from fsu_dask.inputs.table import Arguments, Table
 from fsu_dask.inputs.values import chained
 from fsu_dask.results.settings import Settings
-from fsu_dask.spec.keywords import DECLARED, SHAPES_OF_LIKE, Keyword
+from fsu_dask.spec.keywords import DECLARED, SHAPES_OF_LIKE
 from fsu_dask.spec.options import checked_value
 from fsu_dask.stages.sample.job import Job, job_on
 from fsu_dask.stages.sample.rotation import Rotation
@@ -52,7 +52,7 @@ class Like:
     def keywords(self, given: Mapping[str, Any], regression: bool) -> dict[str, Any]:
         settings, taken = self.settings, self.settings.keywords(regression)
         for name, own in DECLARED.items():
-            if _is_default(value := given.get(name), own):
+            if own.is_default(value := given.get(name)):
                 continue
             if name in SHAPES_OF_LIKE:
                 raise InputError(f"like brings its own grid and windows. Leave out {name}.")
@@ -96,7 +96,7 @@ class Like:
 
 
 def opened(result: Any) -> Any:
-    if isinstance(result, xr.Dataset | xr.DataArray):
+    if isinstance(result, xr.Dataset | xr.DataArray | xr.DataTree):
         return result
     from fsu_dask.store import open_result  # Zarr loads slowly
 
@@ -113,7 +113,3 @@ def warn_if_beside_the_grid(job: Job, summary: Summary) -> None:
                 f"All of {axis.name!r} lies beyond the grid of like. Make the first result with "
                 "bounds that cover the rows to come."
             )
-
-
-def _is_default(value: Any, keyword: Keyword) -> bool:
-    return value is None or (np.isscalar(value) and value == keyword.default)

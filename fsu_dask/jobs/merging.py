@@ -14,7 +14,7 @@ import xarray as xr
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.groups import storable, united
 from fsu_dask.jobs.like import opened
-from fsu_dask.results.dimensions import as_smoothed
+from fsu_dask.results.dimensions import Result, as_smoothed
 from fsu_dask.results.labelling import GROUP_SIZES, SERIES_SIZES, with_lists
 from fsu_dask.results.log_axes import per_own_unit
 from fsu_dask.results.parts import check_alike, mergeable
@@ -36,7 +36,7 @@ from fsu_dask.version import __version__
 _SMALL_SUMS = 32 * MIB  # a merged result up to this size is computed at once
 
 
-def merge(results: Iterable[xr.Dataset | Address]) -> xr.Dataset:
+def merge(results: Iterable[Result | Address]) -> xr.Dataset:
     """The result of all the parts' rows together, without reading those again.
 
     Each part is a result that was made with `keep_sums=True`, or the path of a saved one. They
@@ -49,14 +49,12 @@ def merge(results: Iterable[xr.Dataset | Address]) -> xr.Dataset:
     >>> fsu.merge([first, fsu.density([2.5], like=first)]).density.values
     array([0.4375])
     """
-    if isinstance(results, xr.Dataset | str | PathLike) or not isinstance(results, Iterable):
+    if isinstance(results, Result | str | PathLike) or not isinstance(results, Iterable):
         raise InputError("merge takes a list of results, as in merge([yesterday, today]).")
     given = list(results)
     if not given:
         raise InputError("There is nothing to merge. Give at least one result.")
-    names = [
-        f"Part {k}" if isinstance(own, xr.Dataset) else str(own) for k, own in enumerate(given, 1)
-    ]
+    names = [f"Part {k}" if isinstance(own, Result) else str(own) for k, own in enumerate(given, 1)]
     parts = [mergeable(opened(own), name) for own, name in zip(given, names, strict=True)]
     check_alike(parts, names)
     # A part that chose its own windows also tells how.

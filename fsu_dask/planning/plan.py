@@ -29,5 +29,19 @@ class Plan(NamedTuple):
         return self.partition.grids
 
 
+class PanelPlan(NamedTuple):
+    """One panel of `pairs`, which a task sums and sweeps whole."""
+
+    job: Job
+    survey: Survey
+    partition: Partition
+    outputs: Outputs[Channels]
+
+    @property
+    def grids(self) -> Sequence[Grid]:
+        return self.partition.grids
+
+
 AnyPlan = Plan | PointPlan
 JobPlan = AnyPlan | SeriesPlan
+ResultPlan = JobPlan | PanelPlan

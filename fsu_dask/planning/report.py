@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from dask.utils import format_bytes
 
-from fsu_dask.planning.plan import JobPlan, Plan
+from fsu_dask.planning.plan import JobPlan, Plan, ResultPlan
 from fsu_dask.planning.traffic import bytes_moved, count_tasks
 from fsu_dask.runtime.fusing import computed_for
 from fsu_dask.scattered.plan import PointPlan
@@ -118,7 +118,7 @@ def _at_points(plan: PointPlan) -> tuple[dict[str, str], dict[str, str]]:
     }
 
 
-def bandwidth_methods(plan: JobPlan) -> list[str]:
+def bandwidth_methods(plan: ResultPlan) -> list[str]:
     if by_row := plan.job.options.point_bandwidth:
         return ["per row" if by_row == "given" else by_row]
     if isinstance(plan, PointPlan) and plan.windows.is_joint:
@@ -132,7 +132,7 @@ def bandwidth_methods(plan: JobPlan) -> list[str]:
     ]
 
 
-def describe_bandwidths(plan: JobPlan) -> list[str]:
+def describe_bandwidths(plan: ResultPlan) -> list[str]:
     """For each axis, where its bandwidth came from, and why a default left the rule."""
     if isinstance(plan, PointPlan) and plan.windows.is_joint:
         return ["a box around the nearest rows, for the least leave-one-out error"] * len(

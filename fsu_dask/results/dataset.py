@@ -10,7 +10,7 @@ import xarray as xr
 from fsu_dask.inputs.calendars import with_calendar
 from fsu_dask.inputs.groups import warn_of_lookalikes
 from fsu_dask.inputs.table import Column
-from fsu_dask.planning.plan import JobPlan
+from fsu_dask.planning.plan import ResultPlan
 from fsu_dask.planning.report import bandwidth_methods, describe_bandwidths
 from fsu_dask.results.labelling import (
     GROUP_SIZES,
@@ -45,7 +45,9 @@ from fsu_dask.version import (
 )
 
 
-def as_dataset(plan: JobPlan, variables: Mapping[str, Any], summary: Summary | None) -> xr.Dataset:
+def as_dataset(
+    plan: ResultPlan, variables: Mapping[str, Any], summary: Summary | None
+) -> xr.Dataset:
     """The variables have the dimensions of groups or series after those of the places."""
     table, options = plan.job.table, plan.job.options
     at_points = isinstance(plan, PointPlan) and bool(options.at)
@@ -88,7 +90,7 @@ def as_dataset(plan: JobPlan, variables: Mapping[str, Any], summary: Summary | N
 
 
 def _sets(
-    plan: JobPlan, variables: Mapping[str, Any], summary: Summary | None, reserved: list[str]
+    plan: ResultPlan, variables: Mapping[str, Any], summary: Summary | None, reserved: list[str]
 ) -> tuple[list[str], dict[str, xr.Variable], list[str]]:
     """The dimensions of groups or series, their coordinates, and the names that these take."""
     fixed = reserved_against_sets(plan.job.options.rotated)
@@ -112,14 +114,14 @@ def _sets(
     )
 
 
-def _totals(plan: JobPlan, summary: Summary | None) -> np.ndarray:
+def _totals(plan: ResultPlan, summary: Summary | None) -> np.ndarray:
     assert summary is not None
     if (groups := summary.groups) is not None:
         return np.hstack([groups.weights, groups.centres])
     return np.array([summary.weight, summary.squared_weight, *plan.job.response_centres])
 
 
-def _sums_attrs(plan: JobPlan, summary: Summary | None) -> dict[str, Any]:
+def _sums_attrs(plan: ResultPlan, summary: Summary | None) -> dict[str, Any]:
     extents = np.tile([-LARGEST, LARGEST], (plan.job.model.n_axes, 1))
     if summary is not None:
         epochs = [axis.scale.epoch for axis in plan.job.requests]
@@ -131,7 +133,7 @@ def _labels(dim: str, names: Sequence[str]) -> xr.Variable:
     return xr.Variable(dim, np.array(names, object))
 
 
-def _grid_coordinates(plan: JobPlan, dims: Sequence[str]) -> dict[str, xr.Variable]:
+def _grid_coordinates(plan: ResultPlan, dims: Sequence[str]) -> dict[str, xr.Variable]:
     coordinates = {}
     for k, (dim, grid) in enumerate(zip(dims, plan.grids, strict=True)):
         scale, (attrs, units) = plan.job.requests[k].scale, _axis_attrs(plan, k, dim)
@@ -176,7 +178,7 @@ def _column_attrs(column: Column | None, scale: Scale, name: str) -> dict[str, A
     return attrs
 
 
-def _axis_attrs(plan: JobPlan, k: int, dim: str) -> tuple[dict[str, Any], dict[str, str]]:
+def _axis_attrs(plan: ResultPlan, k: int, dim: str) -> tuple[dict[str, Any], dict[str, str]]:
     """Those of an axis's coordinate, and of its bandwidth."""
     job, boundary = plan.job, plan.survey.boundaries[k]
     scale = job.requests[k].scale
@@ -194,21 +196,21 @@ def _indexed(values: np.ndarray) -> Any:
     return pd.Index(values, copy=False) if values.dtype == np.float64 else values
 
 
-def _column_units(plan: JobPlan) -> list[str]:
+def _column_units(plan: ResultPlan) -> list[str]:
     return [
         column.attrs.get("units", "") if scale.kind == "number" else "s"
         for column, scale in zip(plan.job.table.axes, plan.job.scales, strict=True)
     ]
 
 
-def _units(plan: JobPlan) -> Units:
+def _units(plan: ResultPlan) -> Units:
     first, *others = [column.attrs for column in plan.job.table.responses] or [{}]
     shared = {k: v for k, v in first.items() if all(own.get(k) == v for own in others)}
     # A difference of "days since 2000" is in days.
     return Units([units.split(" since ")[0] for units in _column_units(plan)], shared)
 
 
-def _keyword_attrs(plan: JobPlan) -> dict[str, Any]:
+def _keyword_attrs(plan: ResultPlan) -> dict[str, Any]:
     """The keywords that bear on this result, with the values that it was made with."""
     job, settled = plan.job, dict(vars(plan.job.options))
     settled |= {"boundary": [a.boundary for a in job.requests], "extrapolate": job.extrapolates}
@@ -228,7 +230,7 @@ def _keyword_attrs(plan: JobPlan) -> dict[str, Any]:
     }
 
 
-def _attrs(plan: JobPlan, summary: Summary | None, by: str | None) -> dict[str, Any]:
+def _attrs(plan: ResultPlan, summary: Summary | None, by: str | None) -> dict[str, Any]:
     """Only what both JSON and NetCDF can hold, so flags are 0 or 1."""
     table, (n_samples, n_dropped) = plan.job.table, _row_counts(plan, summary)
     attrs: dict[str, Any] = {
@@ -266,7 +268,7 @@ def _attrs(plan: JobPlan, summary: Summary | None, by: str | None) -> dict[str, 
     return attrs | {"fsu_dask_version": __version__, "fsu_dask_format": version}
 
 
-def _skewed_columns(plan: JobPlan, summary: Summary) -> list[str]:
+def _skewed_columns(plan: ResultPlan, summary: Summary) -> list[str]:
     """Those that may be better off on a log axis."""
     return [
         scale.name
@@ -278,7 +280,7 @@ def _skewed_columns(plan: JobPlan, summary: Summary) -> list[str]:
     ]
 
 
-def _row_counts(plan: JobPlan, summary: Summary | None) -> tuple[int, int]:
+def _row_counts(plan: ResultPlan, summary: Summary | None) -> tuple[int, int]:
     """Series count the rows that each has room for. What each one uses is in a coordinate."""
     if isinstance(plan, SeriesPlan):
         return plan.cube.n_rows, 0

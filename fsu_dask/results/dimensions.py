@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -10,8 +11,10 @@ from fsu_dask.errors import InputError
 from fsu_dask.inputs.matching import WantedColumn
 from fsu_dask.inputs.values import as_float, kind_of, plain_column
 from fsu_dask.results.labelling import dimension_names, names_of_parts, restored
+from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.logarithms import decades
 
+Result: TypeAlias = xr.Dataset | xr.DataTree  # of a tree, one node
 _GLANCE = 1024  # values of a coordinate, of which some may be missing
 _FITS: dict[int | None, str] = {
     0: "Local mean",
@@ -70,6 +73,14 @@ def is_log(coordinate: xr.DataArray) -> bool:
     return coordinate.attrs.get("scale") == "log"
 
 
+def boundary_of(coordinate: xr.DataArray, epoch: int = 0) -> Boundary:
+    """In the terms of `as_smoothed`."""
+    attrs = coordinate.attrs
+    ends = np.array([attrs.get("lower_bound", -np.inf), attrs.get("upper_bound", np.inf)], float)
+    ends = np.where(np.isfinite(ends), decades(ends), ends) if is_log(coordinate) else ends - epoch
+    return Boundary(attrs.get("boundary", "open"), *ends.tolist())
+
+
 def period_of(coordinate: xr.DataArray) -> float:
     """The length of a periodic axis, and 0 for any other."""
     attrs = coordinate.attrs
@@ -78,8 +89,15 @@ def period_of(coordinate: xr.DataArray) -> float:
     return float(attrs["upper_bound"] - attrs["lower_bound"])
 
 
-def as_result(ds: xr.Dataset) -> xr.Dataset:
+def as_result(ds: Result) -> xr.Dataset:
     """The result in the form in which it was made, wherever it has been since."""
+    if isinstance(ds, xr.DataTree):
+        if not ds.data_vars and ds.children:
+            raise InputError(
+                f"This is a whole tree of pairs. Name one of its panels, such as "
+                f"{next(iter(ds.leaves)).path!r}."
+            )
+        ds = ds.to_dataset()
     if not isinstance(ds, xr.Dataset) or not ds.data_vars:
         raise InputError(
             f"ds must be the Dataset from density() or regress(), but is a {type(ds).__name__} "

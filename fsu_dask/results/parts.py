@@ -14,6 +14,7 @@ from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS
 
 def mergeable(ds: xr.Dataset, name: str) -> Settings:
     settings = Settings.of(ds, name)
+    ds = settings.ds
     if ds.attrs.get("robust"):
         raise InputError(
             f"{name} is a robust fit, whose weights depend on all the rows, so it can't be merged. "

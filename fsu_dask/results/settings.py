@@ -8,7 +8,7 @@ import xarray as xr
 
 from fsu_dask.errors import InputError
 from fsu_dask.results.at_points import is_at_points
-from fsu_dask.results.dimensions import Dimensions, as_result, dimensions_of
+from fsu_dask.results.dimensions import Dimensions, Result, as_result, boundary_of, dimensions_of
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.keywords import DECLARED
 from fsu_dask.stages.solve.cumulative import CDF
@@ -25,7 +25,7 @@ class Settings:
     dimensions: Dimensions
 
     @classmethod
-    def of(cls, ds: xr.Dataset, called: str) -> "Settings":
+    def of(cls, ds: Result, called: str) -> "Settings":
         ds = as_result(ds)
         if not {"kernel", "combine", "columns", "method"} <= ds.attrs.keys():
             raise InputError(
@@ -57,10 +57,4 @@ class Settings:
         return self.ds[f"bandwidth_{self.dimensions.dims[k]}"].to_numpy()
 
     def boundary(self, k: int, epoch: int = 0) -> Boundary:
-        attrs = self.ds[self.dimensions.dims[k]].attrs
-        ends = np.array(
-            [attrs.get("lower_bound", -np.inf), attrs.get("upper_bound", np.inf)], float
-        )
-        if attrs.get("scale") == "log":
-            ends[np.isfinite(ends)] = np.log10(ends[np.isfinite(ends)])
-        return Boundary(attrs.get("boundary", "open"), *(ends - epoch).tolist())
+        return boundary_of(self.ds[self.dimensions.dims[k]], epoch)

@@ -78,6 +78,14 @@ class Boundary:
             return image.sign < 0 and math.isinf(self.high)
         return image.sign * (self.low / 2 + self.high / 2) + image.shift < self.low
 
+    def folded(self, values: np.ndarray) -> np.ndarray:
+        """The places within the bounds of which these are images."""
+        if self.kind != "reflect":
+            return self.wrap(values)
+        if math.isfinite(self.high - self.low):
+            values = Boundary("periodic", self.low, 2 * self.high - self.low).wrap(values)
+        return np.clip(values, 2 * self.low - values, 2 * self.high - values)
+
     def wrap(self, values: np.ndarray) -> np.ndarray:
         """Values of a periodic axis, brought into one period. Those inside keep their bits."""
         outside = (values < self.low) | (values >= self.high)

@@ -1,5 +1,6 @@
 """Every keyword, declared once. Checks, help, flags, config keys and attributes follow from it."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NamedTuple, get_args
@@ -33,6 +34,10 @@ class Keyword(NamedTuple):
     def description(self) -> str:
         listed = f" Choices: {', '.join(get_args(self.choices))}." if self.choices else ""
         return self.help + listed
+
+    def is_default(self, value: Any) -> bool:
+        is_single = isinstance(value, str | numbers.Number) or type(value).__name__ == "bool"
+        return value is None or (is_single and value == self.default)
 
 
 def keyword(default: Any, help: str, **traits: Any) -> Any:
@@ -182,3 +187,14 @@ RIVALS = [
 ]
 # What `like` settles, beside the settings that a result names.
 SHAPES_OF_LIKE = (*RIVALS[0], *RIVALS[1], "bounds", "boundary", "scale", "spacing", "rotate")
+_SHARED_GRID = "a column has one grid in all its panels"
+NOT_FOR_PAIRS = {
+    "rotate": f"{_SHARED_GRID}. Call density for a rotated pair",
+    "bandwidth_matrix": f"{_SHARED_GRID}. Call density for a rotated pair",
+    "grid_total": f"{_SHARED_GRID}. Give grid, which is the number of its points",
+    "like": "that is one result. Give grid and bandwidth, or call density with a panel as like",
+    "at": "its panels lie on grids. Call density for values at points",
+    "leave_one_out": "its panels lie on grids. Call density for values at points",
+    "point_bandwidth": "that needs a single axis",
+    "dim": "it pools all dimensions. Give by the labels of the series instead",
+}

@@ -64,11 +64,11 @@ class Scale:
         return float(powers_of_ten(np.array(place))) if self.is_log else place + self.epoch
 
     def coordinates(self, grid: np.ndarray, from_sample: bool = False) -> np.ndarray:
-        """A sorted grid in the axis's own type. Values `from_sample` keep its resolution."""
+        """Places in the axis's own type. Values `from_sample` keep its resolution."""
         grid = powers_of_ten(grid) if self.is_log else grid
         if self.kind == "number":
             return grid
-        farthest = max(abs(grid[0] + self.epoch), abs(grid[-1] + self.epoch)) + 1
+        farthest = np.abs(grid + self.epoch).max(initial=0) + 1
         units = list(TICKS_PER_SECOND)
         for unit in units[units.index(self.resolution) if from_sample or self.calendar else 0 :]:
             if farthest * (rate := TICKS_PER_SECOND[unit]) < 2**63:

@@ -1,18 +1,21 @@
 """How a Dataset is laid out in a store, so that plain xarray reads back the same values."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+import zarr
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.calendars import TICKS, is_calendar_date
 from fsu_dask.results.labelling import SHIELDED_UNITS
+from fsu_dask.store.chunks import choose_chunks
 from fsu_dask.version import CALENDAR_FORMAT, FORMAT_ATTRIBUTE, PLAIN_FORMAT
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
@@ -42,35 +45,53 @@ def check_names(ds: xr.Dataset) -> None:
 
 def skeleton_files(ds: xr.Dataset, lengths: dict[Hashable, int]) -> dict[str, bytes]:
     """Every file of the store by its name, except for the chunks of the bulk variables."""
-    bulk = bulk_variables(ds)
-    skeleton = with_stored_attributes(ds)
-    encodings = {}
-    for name, variable in list(skeleton.variables.items()):
-        if name in bulk:
-            chunks = tuple(lengths[dim] for dim in variable.dims)
-            variable.data = da.empty(variable.shape, dtype=variable.dtype, chunks=-1)
-        else:
-            chunks = tuple(max(1, min(size, _INDEX_CHUNK_LENGTH)) for size in variable.shape)
-        encodings[name] = _encoding(variable, chunks)
-    files: dict[str, Any] = {}
+    bulk, skeleton = bulk_variables(ds), with_stored_attributes(ds)
+    for name in bulk:
+        variable = skeleton.variables[name]
+        variable.data = da.empty(variable.shape, dtype=variable.dtype, chunks=-1)
+    with _files() as (store, files):
+        _write(skeleton, store, lengths, consolidated=True, compute=False)
+    return files
+
+
+def tree_files(nodes: Mapping[str, xr.Dataset]) -> dict[str, bytes]:
+    """Every file of a store with groups. Each node is in memory, and comes after its parent."""
+    with _files() as (store, files):
+        for path, ds in nodes.items():
+            lengths = choose_chunks(list(bulk_variables(ds).values()))
+            _write(with_stored_attributes(ds), store, lengths, consolidated=False, group=path)
+        zarr.consolidate_metadata(store)
+    return files
+
+
+@contextmanager
+def _files() -> Iterator[tuple[MemoryStore, dict[str, bytes]]]:
+    """A store, and after the block the files that were written to it."""
+    buffers: dict[str, Any] = {}
+    files: dict[str, bytes] = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         warnings.filterwarnings("ignore", "coordinate .* has a space in its name")
         try:
-            skeleton.to_zarr(  # type: ignore[call-overload]
-                MemoryStore(files),
-                zarr_format=3,
-                consolidated=True,
-                encoding=encodings,
-                compute=False,
-                safe_chunks=False,
-                write_empty_chunks=True,
-            )
+            yield MemoryStore(buffers), files
         except (TypeError, ValueError, NotImplementedError) as error:
             raise InputError(
                 f"The Dataset can't be stored in Zarr: {error} Drop or convert that part."
             ) from error
-    return {name: content.to_bytes() for name, content in files.items()}
+    files |= {name: content.to_bytes() for name, content in buffers.items()}
+
+
+def _write(ds: xr.Dataset, store: Any, lengths: dict[Hashable, int], **how: Any) -> None:
+    bulk, encodings = bulk_variables(ds), {}
+    for name, variable in ds.variables.items():
+        if name in bulk:
+            chunks = tuple(lengths[dim] for dim in variable.dims)
+        else:
+            chunks = tuple(max(1, min(size, _INDEX_CHUNK_LENGTH)) for size in variable.shape)
+        encodings[name] = _encoding(variable, chunks)
+    ds.to_zarr(
+        store, zarr_format=3, encoding=encodings, safe_chunks=False, write_empty_chunks=True, **how
+    )
 
 
 def with_stored_attributes(ds: xr.Dataset) -> xr.Dataset:

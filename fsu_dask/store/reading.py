@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any, cast
 
 import xarray as xr
 from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
@@ -25,6 +26,8 @@ _LABELS = ("axis", "response", "component")
 def open_result(store: Address) -> xr.Dataset:
     """Open a saved result lazily, from Zarr or NetCDF, just as it was before saving.
 
+    That of `pairs` is its DataTree, and a path into it, such as pairs.zarr/a/b, is one panel.
+
     >>> import fsu_dask as fsu
     >>> ds = fsu.density([1.0, 2.0, 2.5], bandwidth=1, grid=8)
     >>> fsu.save(ds, "memory://example.zarr", overwrite=True)
@@ -40,7 +43,11 @@ def open_result(store: Address) -> xr.Dataset:
             "ran to its end, or of fsu.save."
         )
     try:
-        return restored(_open(opener, location))
+        with opener(decode_times=False, decode_timedelta=False) as raw:
+            if raw.attrs.get("method") == "pairs":
+                # Declared as a Dataset, so that callers with one result needn't narrow the type.
+                return cast(xr.Dataset, _open_tree(location))
+        return _decoded(opener, raw, location)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, RuntimeError) as error:
@@ -70,10 +77,25 @@ def _check_format(version: object, location: Location) -> None:
         )
 
 
-def _open(opener: Opener, location: Location) -> xr.Dataset:
-    with opener(decode_times=False, decode_timedelta=False) as raw:
-        version = raw.attrs[FORMAT_ATTRIBUTE]
-        calendars = {name: v.attrs.get("calendar") for name, v in raw.variables.items()}
+def _open_tree(location: Location) -> xr.DataTree:
+    store: Any = location.zarr_store(read_only=True)
+    # Not open_groups, which gives the arrays of all groups the same Dask keys.
+    raw = xr.open_datatree(store, engine="zarr", chunks={}, decode_cf=False, zarr_format=3)
+    groups = {node.path: node.to_dataset() for node in raw.subtree}
+    rank = {name: place for place, name in enumerate(groups["/"].attrs["nodes"])}
+    paths = sorted(groups, key=lambda path: [rank.get(name, -1) for name in path.split("/")])
+    return xr.DataTree.from_dict(
+        {
+            path: _decoded(partial(xr.decode_cf, groups[path]), groups[path], location)
+            for path in paths
+        }
+    )
+
+
+def _decoded(opener: Opener, raw: xr.Dataset, location: Location) -> xr.Dataset:
+    """`raw` is the result with its times left as numbers."""
+    version = raw.attrs[FORMAT_ATTRIBUTE]
+    calendars = {name: v.attrs.get("calendar") for name, v in raw.variables.items()}
     _check_format(version, location)
     coders = dict.fromkeys(calendars, CFDatetimeCoder(time_unit="s"))  # or finer, as stored
     for name, calendar in calendars.items():
@@ -84,4 +106,4 @@ def _open(opener: Opener, location: Location) -> xr.Dataset:
     # Each kind of store gives text its own dtype.
     labels = (*_LABELS, *names_of_parts(ds))
     texts = [name for name in labels if name in ds.coords and ds[name].dtype.kind in "UT"]
-    return ds.assign_coords({name: ds[name].variable.astype(object) for name in texts})
+    return restored(ds.assign_coords({name: ds[name].variable.astype(object) for name in texts}))

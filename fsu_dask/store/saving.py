@@ -10,11 +10,12 @@ import xarray as xr
 import zarr
 
 from fsu_dask.errors import InputError
+from fsu_dask.results.dimensions import Result
 from fsu_dask.runtime import progress
 from fsu_dask.runtime.schedulers import active_client
 from fsu_dask.store import netcdf
 from fsu_dask.store.chunks import choose_chunks
-from fsu_dask.store.encoding import bulk_variables, check_names, skeleton_files
+from fsu_dask.store.encoding import bulk_variables, check_names, skeleton_files, tree_files
 from fsu_dask.store.install import install, staging
 from fsu_dask.store.location import Address, Location, locate
 from fsu_dask.store.scratch_folder import Scratch
@@ -23,12 +24,12 @@ from fsu_dask.store.visibility import check_scratch_visible
 from fsu_dask.store.writing import write_variables
 
 
-def save(ds: xr.Dataset, store: Address, overwrite: bool = False) -> None:
+def save(ds: Result, store: Address, overwrite: bool = False) -> None:
     """Write a result to a path or an fsspec URL: as NetCDF if it ends in .nc, and else as Zarr.
 
     A lazy result is computed on the way, and never has to fit in memory. `overwrite` replaces an
     earlier fsu-dask result, and nothing else, once the new one is complete. `open_result` reads
-    it back, and so does xarray.
+    it back, and so does xarray. The tree of `pairs` is saved as Zarr, with a group for each node.
 
     >>> import fsu_dask as fsu, xarray as xr
     >>> ds = fsu.density([1.0, 2.0, 2.5], bandwidth=1, grid=8)
@@ -36,6 +37,10 @@ def save(ds: xr.Dataset, store: Address, overwrite: bool = False) -> None:
     >>> xr.open_zarr("memory://example.zarr").density.shape
     (8,)
     """
+    if isinstance(ds, xr.DataTree) and not ds.data_vars:
+        _save_tree(ds, store, overwrite)
+        return
+    ds = ds.to_dataset() if isinstance(ds, xr.DataTree) else ds
     if not isinstance(ds, xr.Dataset):
         raise InputError(
             f"ds must be an xarray Dataset, not {type(ds).__name__}. Call save(ds, store), "
@@ -50,6 +55,27 @@ def save(ds: xr.Dataset, store: Address, overwrite: bool = False) -> None:
         return
     with staging(target) as scratch:
         _stage_zarr(ds, scratch, target)
+        install(scratch, target, partial(check_replaceable, target, overwrite))
+
+
+def check_suits_a_tree(store: Address) -> None:
+    if netcdf.names_netcdf(store):
+        raise InputError(
+            f"A tree of pairs is saved as Zarr, so it can't be {store}. Name it like pairs.zarr, "
+            "or save one of its panels."
+        )
+
+
+def _save_tree(tree: xr.DataTree, store: Address, overwrite: bool) -> None:
+    check_suits_a_tree(store)
+    nodes = {node.relative_to(tree).lstrip("."): node.to_dataset() for node in tree.subtree}
+    for ds in nodes.values():
+        check_names(ds)
+    check_target(store, overwrite)
+    (loaded,), target = progress.compute(nodes, stage="panels"), locate(store)
+    with staging(target) as scratch:
+        for name, content in tree_files(loaded).items():
+            (scratch.new / name).write(content)
         install(scratch, target, partial(check_replaceable, target, overwrite))
 
 

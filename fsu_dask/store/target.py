@@ -21,7 +21,7 @@ from fsu_dask.store.location import Address, Location, locate
 from fsu_dask.store.scratch_folder import PREFIX, SILENCE_SECONDS
 from fsu_dask.version import FORMAT_ATTRIBUTE
 
-_ARRAY_FILE = re.compile(r"(?P<array>[^/]+)/(zarr\.json|c(/\d+)*)")
+_ARRAY_FILE = re.compile(r"(?P<array>.+?)/(zarr\.json|c(/\d+)*)")
 _FILE_MANAGER_LITTER = {".DS_Store", "Thumbs.db"}
 
 

@@ -58,9 +58,10 @@ class Preparation:
     by: LabelColumn | None = None  # if a block ends in a column of labels
     groups: Groups | None = None  # if these are to follow the axes, as a further one
     only: pd.Index | None = None  # the labels of the rows to keep, if not all
+    picked: tuple[int, ...] | None = None  # the places of its columns in a block that has more
 
     def __call__(self, block: Sequence[np.ndarray]) -> Chunk:
-        labels = None
+        block, labels = block if self.picked is None else [block[k] for k in self.picked], None
         if self.by is not None:
             block, labels = block[:-1], self.by.of_block(block[-1])
         columns = [convert(raw) for convert, raw in zip(self.converters, block, strict=True)]

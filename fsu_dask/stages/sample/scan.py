@@ -51,7 +51,7 @@ class Summary:
     @property
     def skewed(self) -> np.ndarray:
         """Whether each column is positive, with a deviation above its mean. That takes a tail."""
-        plain, squares = self.powers.T / self.n
+        plain, squares = self.powers.T / max(self.n, 1)
         return np.sqrt(squares / 2) > plain
 
     @property

@@ -40,12 +40,18 @@ class Sorter:
         will_look = any(axis.needs_preview for axis in job.requests)
         self.compute: Compute = self.previewer.compute_along if will_look else Graph.compute
         self.known: dict[int, Buckets] = {}
+        self._quartiles: dict[int, tuple[float, float]] = {}
         self.n_passes = 0
 
     def quartiles(self, axes: Sequence[int]) -> dict[int, tuple[float, float]]:
         """The lower and the upper one of each axis."""
+        if new := [axis for axis in axes if axis not in self._quartiles]:
+            self._quartiles |= self._find_quartiles(new)
+        return {axis: self._quartiles[axis] for axis in axes}
+
+    def _find_quartiles(self, axes: Sequence[int]) -> dict[int, tuple[float, float]]:
         found = None
-        if axes and not (self.sample.small or self.weighted or self.known):
+        if not (self.sample.small or self.weighted or self.known):
             found = bracketed_quartiles(self.sample, self.summary, axes, self.compute)
         if found is not None:
             axes = [axis for axis in axes if axis not in found]

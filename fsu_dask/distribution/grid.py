@@ -1,0 +1,159 @@
+"""A result's density as a distribution: linear between its grid points, as the kernel sees them."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fsu_dask.errors import InputError, warn
+from fsu_dask.interpolation.lookup import Lookup, lookup_of
+from fsu_dask.results.at_points import on_a_grid
+from fsu_dask.results.dimensions import Dimensions, Result, as_result, boundary_of, dimensions_of
+from fsu_dask.results.log_axes import per_decade
+from fsu_dask.runtime.schedulers import scheduler
+from fsu_dask.spec.scales import Scale, shown
+
+MOST_MISSED = 0.01  # of the mass
+PROBABILITY = "probability"
+
+
+@dataclass(frozen=True, eq=False)
+class GridDensity:
+    """Its arrays are `[member, *grid]`, where the members are groups, series or the like."""
+
+    ds: xr.Dataset
+    dimensions: Dimensions
+    lookup: Lookup
+    nodes: Sequence[np.ndarray]  # rising, two or more along each axis
+    places: Sequence[np.ndarray]  # of the nodes among the result's coordinates
+
+    @classmethod
+    def of(cls, result: Result) -> "GridDensity":
+        ds = on_a_grid(as_result(result))
+        if "density" not in ds.data_vars:
+            raise InputError("ds has no density. Keep that variable.")
+        dimensions = dimensions_of(ds)
+        lookup = lookup_of(ds, dimensions)
+        axes = [_axis(ds, dimensions, lookup, k) for k in range(len(dimensions.dims))]
+        return cls(ds, dimensions, lookup, *zip(*axes, strict=True))
+
+    @cached_property
+    def others(self) -> dict[Hashable, int]:
+        sizes = self.ds["density"].sizes
+        return {dim: size for dim, size in sizes.items() if dim not in self.dimensions.dims}
+
+    def at_nodes(self, values: xr.DataArray) -> np.ndarray:
+        own = values.variable.transpose(*self.others, *self.dimensions.dims)
+        plain = own.compute(scheduler=scheduler()).to_numpy()
+        plain = plain.reshape(-1, *own.shape[len(self.others) :])
+        return plain[np.ix_(np.arange(len(plain)), *self.places)]
+
+    @cached_property
+    def heights(self) -> np.ndarray:
+        """Per unit of the nodes' own axes. What is negative or missing counts as nothing."""
+        transform = self.dimensions.transform
+        volume = 1.0 if transform is None else abs(np.linalg.det(transform))
+        return np.fmax(self.at_nodes(per_decade(self.ds)["density"]), 0) / volume
+
+    @cached_property
+    def masses(self) -> np.ndarray:
+        return self.heights * reduce(np.multiply.outer, map(node_widths, self.nodes))
+
+    def warn_if_mass_is_missed(self, totals: np.ndarray, consequence: str) -> None:
+        """`totals` are the members' masses on the grid. One without rows has none to miss."""
+        has_rows = self.at_nodes(self.ds["density"].notnull()).reshape(len(totals), -1).any(axis=1)
+        if (least := totals[has_rows].min(initial=1)) < 1 - MOST_MISSED:
+            warn(
+                f"The grid holds only {least:.1%} of the mass, so {consequence}. Make the density "
+                "with wider bounds, or a finer grid."
+            )
+
+    def in_columns(self, points: np.ndarray) -> list[np.ndarray]:
+        """From `points[axis, ...]` to the original columns, in their own types."""
+        lookup, own = self.lookup, self.dimensions
+        if lookup.origin is not None and lookup.transform is not None:
+            turned = np.tensordot(np.linalg.inv(lookup.transform), points, 1)
+            points = np.array([x + start for x, start in zip(turned, lookup.origin, strict=True)])
+        facts = zip(own.kinds, lookup.epochs, own.calendars, own.logs, strict=True)
+        scales = [
+            Scale("", kind, epoch, resolution="us", calendar=calendar, is_log=is_log)
+            for kind, epoch, calendar, is_log in facts
+        ]
+        return list(map(_in_own_type, scales, points))
+
+    def column_attrs(self, k: int) -> dict[str, str]:
+        own = self.dimensions
+        if own.transform is None:
+            attrs = self.ds[own.dims[k]].attrs
+            return {
+                name: attrs[name] for name in ("units", "long_name", "timezone") if name in attrs
+            }
+        return {"units": units} if (units := own.units[k]) and own.kinds[k] == "number" else {}
+
+    def labelled(self, values: np.ndarray, last: Sequence[str], attrs: Any) -> xr.DataArray:
+        """From `values[member, *last]`."""
+        coordinates = {
+            name: own.variable
+            for name, own in self.ds["density"].coords.items()
+            if own.dims and set(own.dims) <= self.others.keys()
+        }
+        shape = (*self.others.values(), *values.shape[1:])
+        return xr.DataArray(values.reshape(shape), coordinates, (*self.others, *last), attrs=attrs)
+
+    def by_probability(self, values: np.ndarray, asked: np.ndarray, attrs: Any) -> xr.DataArray:
+        """From `values[member, probability]`. A single probability has no dimension."""
+        dim = self.free_name(PROBABILITY)
+        found = self.labelled(values, [dim], attrs).assign_coords({dim: asked.ravel()})
+        return found if asked.ndim else found.isel({dim: 0})
+
+    def free_name(self, name: str, taken: Sequence[str] = ()) -> str:
+        while name in self.others or name in taken:
+            name += "_"
+        return name
+
+
+def node_widths(nodes: np.ndarray) -> np.ndarray:
+    """The weights of the trapezoidal rule."""
+    halves = np.diff(nodes) / 2
+    return np.append(halves, 0) + np.append(0, halves)
+
+
+def checked_probabilities(name: str, given: Any) -> np.ndarray:
+    try:
+        values = np.array(given, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.ndim > 1 or not ((values >= 0) & (values <= 1)).all():
+        raise InputError(
+            f"{name} must be shares from 0 to 1, such as [0.68, 0.95], not {shown(given)}."
+        )
+    return values
+
+
+def _axis(
+    ds: xr.Dataset, dimensions: Dimensions, lookup: Lookup, k: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Without the nodes that only repeat others, beyond a wall or a period."""
+    dim, own = dimensions.dims[k], slice(*lookup.starts[k : k + 2])
+    stride = math.prod(ds.sizes[later] for later in dimensions.dims[k + 1 :])
+    nodes, places, slack = lookup.nodes[own], lookup.offsets[own] // stride, lookup.slack[k]
+    boundary = boundary_of(ds[dim], lookup.epochs[k])
+    low, high = boundary.low, boundary.high
+    if period := lookup.periods[k]:
+        low, high = nodes[0], nodes[0] + period
+    if (inside := (nodes >= low - slack) & (nodes <= high + slack)).any():
+        nodes, places = nodes[inside], places[inside]
+    if len(nodes) > 1:
+        return nodes, places
+    return nodes + np.array([-0.5, 0.5]) * float(ds[f"bandwidth_{dim}"].max()), places[[0, 0]]
+
+
+def _in_own_type(scale: Scale, values: np.ndarray) -> np.ndarray:
+    is_known = np.isfinite(values)
+    own = scale.coordinates(np.where(is_known, values, 0))
+    own[~is_known] = np.nan if scale.kind == "number" else "NaT"
+    return scale.as_shown(own)

@@ -1,0 +1,113 @@
+"""Each column's grid, which all its panels share, and its windows alone and in a pair."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fsu_dask.runtime.lockstep import in_lockstep
+from fsu_dask.selection.placement import fixed_bandwidths, place_windows, with_examples
+from fsu_dask.spec.rules import DEFAULT_RULE, SELECTORS, rule_of_thumb
+from fsu_dask.stages.partition.bandwidths import neighbors_per_axis
+from fsu_dask.stages.partition.grids import Grid, make_grids
+from fsu_dask.stages.partition.sizing import default_size
+from fsu_dask.stages.sample.job import Job
+from fsu_dask.stages.sample.survey import Survey, survey_sample
+from fsu_dask.stages.sort.buckets import Buckets
+from fsu_dask.stages.sort.sorter import Sorter, start_sort
+
+_LEAST_STEPS = 3  # of the shared grid, in half a default window of a column alone
+
+
+class ColumnWindows(NamedTuple):
+    survey: Survey
+    alone: Grid
+    paired: Grid
+
+
+def job_of(wide: Job, places: Sequence[int]) -> Job:
+    """On some of the columns, with all the rows that have those."""
+    d, whole = wide.model.n_axes, wide.sample.preparation
+    kept = [*places, *range(d, len(whole.labels))]
+    sample = wide.sample.prepared(
+        labels=tuple(whole.labels[k] for k in kept), n_axes=len(places),
+        converters=tuple(whole.converters[k] for k in kept), picked=(*kept, *[-1] * bool(whole.by)),
+    )  # fmt: skip
+    axes, scales, requests = zip(
+        *((wide.table.axes[k], wide.scales[k], wide.requests[k]) for k in places), strict=True
+    )
+    job, table = _as_if_on(wide, len(places)), replace(wide.table, axes=axes)
+    return replace(job, table=table, sample=sample, scales=scales, requests=requests)
+
+
+def column_windows(wide: Job) -> list[ColumnWindows]:
+    calls = [partial(_windows, job_of(wide, [k])) for k in range(wide.model.n_axes)]
+    return [call() for call in calls] if wide.sample.resident else in_lockstep(calls)
+
+
+def _windows(job: Job) -> ColumnWindows:
+    survey, (axis,) = survey_sample(job, must_look=bool(job.table.by)), job.requests
+    sizes = [axis.size or default_size(2)]
+    sorter = start_sort(job, survey, sizes)
+    survey = with_examples(job, survey, sorter)
+    if sorter is None or axis.bandwidth is not None:
+        (grid,), _ = place_windows(job, survey, sorter, sizes)
+        return ColumnWindows(survey, grid, grid)
+    alone, paired = job, _as_if_on(job, 2)
+    if axis.rule in SELECTORS:
+        alone, paired = _selected(alone, paired, survey, sorter)
+    elif job.options.neighbors is not None:
+        paired = _with_neighbors(paired, job.options.neighbors, survey, sorter, sizes)
+    (shared,), _ = place_windows(paired, survey, sorter, sizes)
+    on_shared = replace(alone.requests[0], coordinates=shared.coordinates)
+    (own,), _ = place_windows(replace(alone, requests=[on_shared]), survey, sorter, sizes)
+    if axis.adapts and axis.size is None and job.options.spacing == "uniform":
+        own = _wide_enough(own, shared, job.model.kernel.reach)
+    return ColumnWindows(survey, own, shared)
+
+
+def _as_if_on(job: Job, n_axes: int) -> Job:
+    additive = job.options.combine == "additive" and n_axes > 1
+    return replace(job, model=replace(job.model, n_axes=n_axes, additive=additive))
+
+
+def _selected(alone: Job, paired: Job, survey: Survey, sorter: Sorter) -> tuple[Job, Job]:
+    """A selector sees one column. In a pair, its choice widens as the rule of thumb does."""
+    (h,), _ = fixed_bandwidths(alone, survey, sorter)
+    assert h is not None
+    n = survey.typical_size or sorter.summary.n_effective
+    one, two = (rule_of_thumb(DEFAULT_RULE, 1, job.model, n) for job in (alone, paired))
+    return (
+        replace(alone, requests=[replace(alone.requests[0], bandwidth=h, rule=None)]),
+        replace(paired, requests=[replace(alone.requests[0], bandwidth=h * two / one, rule=None)]),
+    )
+
+
+def _with_neighbors(
+    paired: Job, neighbors: int | float, survey: Survey, sorter: Sorter, sizes: Sequence[int]
+) -> Job:
+    """With one axis's share of them. The ranks for both kinds of window are found in one pass."""
+    n, (boundary,) = sorter.summary.n, survey.boundaries
+    counts = [
+        neighbors_per_axis(neighbors, n, replace(survey, boundaries=(boundary,) * d))[0]
+        for d in (1, 2)
+    ]
+    (grid,) = make_grids(paired, survey, sorter, sizes, [None])
+
+    def deciding(known: Buckets) -> np.ndarray:
+        return np.concatenate([known.deciding_neighbors(grid.points, k, boundary) for k in counts])
+
+    sorter.resolve({0: deciding}, 2 * len(grid.points))
+    return replace(paired, options=replace(paired.options, neighbors=counts[1] / n))
+
+
+def _wide_enough(own: Grid, shared: Grid, reach: float) -> Grid:
+    """The shared grid is coarser than a single column's would be."""
+    if shared.widened or shared.stretched:
+        return shared
+    least = min(_LEAST_STEPS * np.diff(shared.points).max(initial=0) / reach, shared.widths[0])
+    if least <= own.widths[0]:
+        return own
+    return replace(own, bandwidth=np.full(len(own.points), least), widened=True)

@@ -1,0 +1,93 @@
+"""The one pass that sums all the panels. A task sweeps a run of chunks, panel by panel."""
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from dask.utils import format_bytes
+
+from fsu_dask.errors import InputError
+from fsu_dask.jobs.pairs.panels import Panel, PanelSummer, PanelSums
+from fsu_dask.runtime.parts import even_slices
+from fsu_dask.simd.columns import Columns
+from fsu_dask.simd.workspace import Workspace
+from fsu_dask.stages.sample.chunks import Chunk, Sample, end_to_end
+from fsu_dask.stages.sample.groups import Groups
+
+_AMPLE_ROWS = 2**21  # of a run. Sweeping a default panel takes as long as adding a million.
+_WAITING = 4  # sums of all the panels, beside those that the threads are making
+
+
+class _Rows(NamedTuple):
+    by_group: list[list[Columns]]
+    n_unlabelled: int
+
+
+class _Sums(NamedTuple):
+    panels: list[PanelSums]
+    n_unlabelled: int
+
+
+def sum_panels(
+    sample: Sample, panels: Sequence[Panel], groups: Groups | None
+) -> tuple[list[PanelSums], int]:
+    """And the number of rows without a label."""
+    resources, runs, graph = sample.resources, _runs(sample), sample.graph()
+    at_once = _tasks_at_once(sample, panels, len(groups or [0]), len(runs))
+    workspace = Workspace.of(at_once, resources.threads_per_process)
+    whole = sample.prepared(missing="none")  # each panel drops its own
+    rows = whole.map_groups(graph, "prepare", _by_group, graph.share(groups), groups=runs)
+    n_bands = len(panels) if sample.resident else math.ceil(resources.n_threads / len(runs))
+    bands, tasks = even_slices(len(panels), n_bands), []
+    for band in bands:
+        summers = graph.share(([own.summer(workspace) for own in panels[band]], workspace))
+        parts = [graph.add("reduce", _summed, summers, own) for own in rows]
+        tasks += graph.tree("reduce-merge", _added, parts, one_by_one=True)
+    found = graph.compute(tasks, "sums and sweep")
+    return [own for band in found for own in band.panels], found[0].n_unlabelled
+
+
+def _runs(sample: Sample) -> list[slice]:
+    n_blocks, resources = len(sample.blocks), sample.resources
+    if sample.resident or sample.n_rows is None:
+        return even_slices(n_blocks, 1 if sample.resident else n_blocks)
+    most_rows = min(_AMPLE_ROWS, resources.task_memory // (3 * sample.row_bytes))
+    return even_slices(n_blocks, math.ceil(sample.n_rows / max(most_rows, 1)))
+
+
+def _tasks_at_once(sample: Sample, panels: Sequence[Panel], n_groups: int, n_runs: int) -> int:
+    """In one process. Panels that can't fit are refused."""
+    resources, (working, kept) = sample.resources, np.array([own.footprint() for own in panels]).T
+    n_copies = 2 if n_runs == 1 else resources.threads_per_process + _WAITING
+    held = n_copies * n_groups * int(kept.sum())
+    if (need := held + int(working.max())) > resources.memory:
+        raise InputError(
+            f"{len(panels):,} panels need at least {format_bytes(need)} of memory here, and the "
+            f"limit is {format_bytes(resources.memory)}. Use a smaller grid, or fewer columns."
+        )
+    return max((resources.memory - held) // (2 * int(working.max())), 1)
+
+
+def _by_group(chunks: Iterable[Chunk], groups: Groups | None) -> _Rows:
+    """Each column is read by many panels, so it is worth laying out in a row."""
+    chunks = list(chunks)
+    if groups is None:
+        return _Rows([[list(map(np.ascontiguousarray, own.columns)) for own in chunks]], 0)
+    codes = np.concatenate([groups.codes(own.labels) for own in chunks if own.labels is not None])
+    order = np.argsort(codes, kind="stable")
+    starts = np.searchsorted(codes[order], np.arange(len(groups) + 1)).tolist()
+    columns = [column[order] for column in end_to_end(chunks)]
+    return _Rows([[[own[a:b] for own in columns]] for a, b in pairwise(starts)], starts[0])
+
+
+def _summed(band: tuple[Sequence[PanelSummer], Workspace], rows: _Rows) -> _Sums:
+    summers, workspace = band
+    with workspace.turn():
+        return _Sums([summer.sums(rows.by_group) for summer in summers], rows.n_unlabelled)
+
+
+def _added(first: _Sums, second: _Sums) -> _Sums:
+    panels = list(map(PanelSums.plus, first.panels, second.panels))
+    return _Sums(panels, first.n_unlabelled + second.n_unlabelled)
