@@ -16,6 +16,7 @@ from fsu_dask.errors import InputError
 from fsu_dask.readers import read_columns
 from fsu_dask.readers.names import find_column
 from fsu_dask.readers.paths import detect_format
+from fsu_dask.results.dimensions import as_result
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?")
 
@@ -26,7 +27,7 @@ def read_job(
     """x, y (None for a density) and the keywords. `points` are the files of `at`, if it has any."""
     axes, responses = given.get("x"), given.get("y", [])
     if not axes and "like" in given:
-        axes = list(fsu.open_result(given["like"]).attrs.get("columns", ()))
+        axes = list(as_result(fsu.open_result(given["like"])).attrs.get("columns", ()))
     by_row = {name: given[name] for name in ("weights", "point_bandwidth", "by") if name in given}
     if by_row.get("point_bandwidth") == "abramson":
         del by_row["point_bandwidth"]

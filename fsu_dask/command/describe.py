@@ -10,8 +10,9 @@ import xarray as xr
 
 from fsu_dask.inputs.calendars import is_calendar_date
 from fsu_dask.results.at_points import is_at_points
-from fsu_dask.results.dimensions import dimensions_of, fit_name
+from fsu_dask.results.dimensions import Result, dimensions_of, fit_name
 from fsu_dask.results.labelling import GROUP_SIZES, POINT, point_coordinates, spelled_label
+from fsu_dask.results.trees import panels_of
 from fsu_dask.runtime.progress import compute
 
 Entry = tuple[str, str]
@@ -24,7 +25,9 @@ _TOLD_ELSEWHERE = {
 }
 
 
-def summary(result: xr.Dataset) -> str:
+def summary(result: Result) -> str:
+    if isinstance(result, xr.DataTree):
+        return "\n".join(_of_tree(result))
     rows = [*_outline(result), *_value_ranges(result)]
     return "\n".join([_title(result), *_aligned(rows), *_hints(result)])
 
@@ -36,14 +39,32 @@ def _hints(result: xr.Dataset) -> list[str]:
     ]
 
 
-def details(result: xr.Dataset) -> str:
+def _of_tree(tree: xr.DataTree) -> list[str]:
+    panels = list(panels_of(tree).values())
+    singles = [ds for ds in panels if len(ds.attrs["columns"]) == 1]
+    counts = [ds.attrs["n_samples"] for ds in panels]
+    rows = [("rows", f"{_span(f'{min(counts):,}', f'{max(counts):,}')} in each panel")]
+    rows += [
+        *_sets(singles[0]),
+        ("kernel", f"{panels[-1].attrs['kernel']}, {panels[-1].attrs['combine']}"),
+    ]
+    rows += [row for ds in singles for row in _grid_outline(ds)]
+    n_pairs = len(panels) - len(singles)
+    pairs = f"{n_pairs:,} pair{'s' * (n_pairs != 1)}"
+    title = f"Densities of {_listed(tree.attrs['columns'])}, and of {pairs}"
+    return [title, *_aligned(rows), *(hint for ds in singles for hint in _hints(ds))]
+
+
+def details(result: Result) -> str:
     """It reads no variable, so it is quick at any size."""
+    made = [(str(name), _listed(value)) for name, value in result.attrs.items()]
+    made = [(name, text) for name, text in made if text and name not in _TOLD_ELSEWHERE]
+    if isinstance(result, xr.DataTree):
+        return "\n".join([*_of_tree(result), "Made with", *_aligned(made)])
     variables = [
         (str(name), f"{variable.dtype} ({', '.join(map(str, variable.dims))})")
         for name, variable in result.data_vars.items()
     ]
-    made = [(name, _listed(value)) for name, value in result.attrs.items()]
-    made = [(name, text) for name, text in made if text and name not in _TOLD_ELSEWHERE]
     return "\n".join(
         [
             _title(result),
@@ -76,9 +97,11 @@ def _outline(result: xr.Dataset) -> list[Entry]:
             f"up to {attrs['n_samples']:,} in each series, along {_listed(attrs['dim'])}",
         )
     rows[1:1] = _sets(result)
-    if is_at_points(result):
-        return rows + _point_outline(result)
-    choices, dims = attrs.get("bandwidth_choice", []), dimensions_of(result).dims
+    return rows + (_point_outline(result) if is_at_points(result) else _grid_outline(result))
+
+
+def _grid_outline(result: xr.Dataset) -> list[Entry]:
+    rows, choices, dims = [], result.attrs.get("bandwidth_choice", []), dimensions_of(result).dims
     for k, dim in enumerate(dims):
         grid = result[dim].values
         widths = result[f"bandwidth_{dim}"].values

@@ -73,10 +73,10 @@ def _run(words: list[str]) -> None:
         given = settings.override(read_config(given["config"]), given)
         _hush_if_quiet(given)
 
-    if name in ("density", "regress", "run"):
+    if name in ("density", "regress", "pairs", "run"):
         from fsu_dask.command.smoothing import smooth
 
-        smooth(given, words, regression=name == "regress" or bool(given.get("y")))
+        smooth(given, words, "regress" if given.get("y") else "density" if name == "run" else name)
     elif name == "merge":
         from fsu_dask.command.merging import merge
 

@@ -8,10 +8,11 @@ from typing import Any
 import xarray as xr
 
 import fsu_dask as fsu
-from fsu_dask.command import console, describe, targets
+from fsu_dask.command import console, describe, settings, targets
 from fsu_dask.command.parser import PROGRAM
 from fsu_dask.command.results import draw
 from fsu_dask.errors import InputError
+from fsu_dask.results.dimensions import Result
 from fsu_dask.runtime.progress import compute, persist
 from fsu_dask.store import check_target, open_result
 
@@ -41,6 +42,12 @@ def check_outputs(
     if picture is not None:
         protected = [*inputs, *others, *filter(None, [out])]
         targets.check_file(picture, targets.PICTURE_SUFFIXES, overwrite, protected)
+    if look := settings.chosen(given, settings.LOOK):
+        from fsu_dask.plots.look import Look  # matplotlib loads slowly
+
+        if picture is None and "config" not in given:
+            raise InputError(f"--{next(iter(look))} shapes a picture. Add --plot result.png.")
+        Look.of(**{name: value for name, value in look.items() if name != "label"})
 
 
 def command_line(words: Sequence[str]) -> str:
@@ -61,9 +68,9 @@ def kept(result: xr.Dataset, store: str | None, given: Mapping[str, Any]) -> xr.
     return result
 
 
-def report(result: xr.Dataset, given: Mapping[str, Any], started: float) -> None:
+def report(result: Result, given: Mapping[str, Any], started: float) -> None:
     if "plot" in given:
-        draw(result, given["plot"], given.get("overwrite", False))
+        draw([result], given["plot"], given)
     if not given.get("quiet"):
         written = " and ".join(given[name] for name in ("out", "plot") if name in given)
         console.say(describe.summary(result))

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 from fsu_dask.command import settings, values
 from fsu_dask.command.settings import Setting
 from fsu_dask.errors import InputError, unknown_name
+from fsu_dask.spec.keywords import NOT_FOR_PAIRS
 from fsu_dask.version import __version__
 
 PROGRAM = "fsu-dask"
@@ -35,8 +36,19 @@ def _job_groups(density: bool, regression: bool) -> dict[str, tuple[Setting, ...
         + settings.REGRESSION * regression,
         "grid or points": settings.GRID,
         "groups, series and parts": settings.PARTS,
+        "picture": settings.LOOK,
         "computing": settings.CLUSTER,
         "reading (detected unless given)": settings.READING,
+    }
+
+
+def _pairs_groups() -> dict[str, tuple[Setting, ...]]:
+    left_out = {*NOT_FOR_PAIRS, "dry_run"}
+    groups = _job_groups(density=True, regression=False) | {"output": (_TREE, *settings.OUTPUT[1:])}
+    titles = {"grid or points": "grid", "groups, series and parts": "groups and parts"}
+    return {
+        titles.get(title, title): tuple(own for own in members if own.name not in left_out)
+        for title, members in groups.items()
     }
 
 
@@ -48,6 +60,7 @@ _PICTURE = Setting("out", values.path, "FILE", "the picture to draw: .png, .svg 
 _STORE = Setting(
     "out", values.path, "STORE", "path or URL of the result; it may be one of the parts"
 )
+_TREE = Setting("out", values.path, "STORE", "path or URL of the Zarr store")
 _TABLE = Setting("out", values.path, "FILE", "a .csv or .parquet file (default: print CSV)")
 _METHOD = Setting(
     "method",
@@ -83,6 +96,16 @@ SUBCOMMANDS = {
         ((settings.INPUT, "+"),),
         _job_groups(density=False, regression=True),
     ),
+    "pairs": Subcommand(
+        "estimate the density of each column and each pair, for a corner plot",
+        "INPUT... [--x COLUMN]... --out STORE [options]",
+        (
+            "pairs chain.csv --weights weight --out pairs.zarr --plot corner.png",
+            "pairs flights.csv --x hour --x distance --x arr_delay --by origin --plot corner.pdf",
+        ),
+        ((settings.INPUT, "+"),),
+        _pairs_groups(),
+    ),
     "run": Subcommand(
         "run the job in a TOML file; flags and inputs override it",
         "CONFIG [INPUT...] [options]",
@@ -95,7 +118,11 @@ SUBCOMMANDS = {
         "RESULT... --out STORE [options]",
         ("merge total.zarr today.zarr --out total.zarr --overwrite",),
         ((replace(_RESULT, name="parts", shape="many"), "+"),),
-        {"output": (_STORE, settings.PLOT, *_WRITING), "computing": settings.CLUSTER},
+        {
+            "output": (_STORE, settings.PLOT, *_WRITING),
+            "picture": settings.LOOK,
+            "computing": settings.CLUSTER,
+        },
     ),
     "info": Subcommand(
         "show what a result holds and how it was made",
@@ -105,11 +132,14 @@ SUBCOMMANDS = {
         {},
     ),
     "plot": Subcommand(
-        "draw a result",
-        "RESULT --out FILE [options]",
-        ("plot delay.zarr --out delay.png",),
-        ((_RESULT, None),),
-        {"output": (_PICTURE, *_WRITING)},
+        "draw a result, or several in one picture",
+        "RESULT... --out FILE [options]",
+        (
+            "plot delay.zarr --out delay.png",
+            "plot before.zarr after.zarr --label before --label after --levels 50%,90% --out a.pdf",
+        ),
+        ((replace(_RESULT, shape="many"), "+"),),
+        {"output": (_PICTURE, *_WRITING), "picture": settings.LOOK},
     ),
     "interpolate": Subcommand(
         "add a result's values to a table of points",

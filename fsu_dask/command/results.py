@@ -1,14 +1,14 @@
 """`info`, `plot` and `interpolate`: the subcommands that start from a stored result."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
-
-import xarray as xr
 
 import fsu_dask as fsu
 from fsu_dask.command import console, describe, settings, targets
 from fsu_dask.readers import expand_inputs
+from fsu_dask.results.dimensions import Result, as_result
 from fsu_dask.store import open_result
 
 
@@ -16,18 +16,20 @@ def info(given: Mapping[str, Any]) -> None:
     console.say(describe.details(open_result(given["result"])))
 
 
-def draw(result: xr.Dataset, picture: str, overwrite: bool) -> None:
-    figure = fsu.plot(result)
-    with targets.whole_file(picture, overwrite) as stream:
+def draw(results: Sequence[Result], picture: str, given: Mapping[str, Any]) -> None:
+    figure = fsu.plot(results, **settings.chosen(given, settings.LOOK))
+    with targets.whole_file(picture, given.get("overwrite", False)) as stream:
         figure.savefig(stream, format=targets.suffix_of(picture)[1:], dpi=150)
 
 
 def plot(given: Mapping[str, Any]) -> None:
     if "out" not in given:
         raise fsu.InputError("No picture to draw. Add --out result.png.")
-    picture, overwrite = given["out"], given.get("overwrite", False)
-    targets.check_file(picture, targets.PICTURE_SUFFIXES, overwrite, [given["result"]])
-    draw(open_result(given["result"]), picture, overwrite)
+    picture, overwrite, paths = given["out"], given.get("overwrite", False), given["result"]
+    targets.check_file(picture, targets.PICTURE_SUFFIXES, overwrite, paths)
+    stems = [PurePath(path).stem for path in paths]
+    named = {"label": stems if len(set(stems)) == len(paths) else paths} if paths[1:] else {}
+    draw(list(map(open_result, paths)), picture, {**named, **given})
     if not given.get("quiet"):
         console.say(f"Wrote {picture}.")
 
@@ -37,7 +39,7 @@ def interpolate(given: Mapping[str, Any]) -> None:
     from fsu_dask.command.tables import write_csv, write_table
 
     out, overwrite = given.get("out", "-"), given.get("overwrite", False)
-    result = open_result(given["result"])
+    result = as_result(open_result(given["result"]))
     inputs = expand_inputs(given["input"])
     if out != "-":
         targets.check_file(out, targets.TABLE_SUFFIXES, overwrite, [*inputs, given["result"]])

@@ -110,6 +110,23 @@ OUTPUT = (
     QUIET,
     Setting("dry_run", values.switch, "", "print the plan and write nothing"),
 )
+LOOK = (
+    Setting(
+        "levels", values.shares, "P[,P...]", "shares of the mass to outline (default: 68%,95%)"
+    ),
+    Setting("cmap", values.text, "NAME", "a matplotlib colour map, such as magma"),
+    Setting("vmin", values.number, "V", "the low end of the colours, or of a curve's height"),
+    Setting("vmax", values.number, "V", "the high end"),
+    Setting("norm", values.word, "{linear|log}", "their scale", choices=("linear", "log")),
+    Setting(
+        "frame", values.word, "{bulk|all}", "all includes far outliers", choices=("bulk", "all")
+    ),
+    Setting("title", values.text, "TEXT", "in place of the picture's own"),
+    Setting("label", values.text, "TEXT", "for the legend; repeat for each result", "many"),
+    Setting("color", values.text, "COLOR", "of curves and contours, such as red or '#0072b2'"),
+    Setting("linestyle", values.text, "STYLE", "solid, dashed, dotted or dashdot"),
+    Setting("linewidth", values.number, "POINTS", "of curves and contours"),
+)
 CLUSTER = (
     Setting("scheduler", values.text, "ADDRESS", "a running Dask scheduler"),
     Setting("scheduler_file", values.path, "FILE", "the file that a Dask scheduler wrote"),
@@ -119,7 +136,7 @@ CLUSTER = (
 READING = tuple(_reader_setting(option) for option in dataclasses.fields(ReadOptions))
 
 KEYWORDS = (*SMOOTHING, *GRID, *DENSITY, *REGRESSION, *PARTS)
-JOB = (INPUT, X, Y, WEIGHTS, *KEYWORDS, *OUTPUT, *CLUSTER, *READING)
+JOB = (INPUT, X, Y, WEIGHTS, *KEYWORDS, *OUTPUT, *LOOK, *CLUSTER, *READING)
 
 # A flag from one of these groups displaces the others in the config file.
 _ALTERNATIVES = (*map(set, RIVALS), {"scheduler", "scheduler_file", "workers"})

@@ -1,4 +1,4 @@
-"""`density`, `regress` and `run`: from files to a stored result, a picture and a summary."""
+"""`density`, `regress`, `pairs` and `run`: from files to a store, a picture and a summary."""
 
 import os
 import time
@@ -16,19 +16,23 @@ from fsu_dask.command.arguments import read_job, with_numbers_as_labels
 from fsu_dask.command.outputs import check_outputs, command_line, is_lazy, kept, report
 from fsu_dask.errors import InputError
 from fsu_dask.readers import expand_inputs
+from fsu_dask.results.trees import as_tree, panels_of
 from fsu_dask.runtime.progress import show_progress
 from fsu_dask.runtime.scratch import temporary_folder
+from fsu_dask.store.saving import check_suits_a_tree
 
 
-def smooth(given: Mapping[str, Any], words: Sequence[str], regression: bool) -> None:
+def smooth(given: Mapping[str, Any], words: Sequence[str], method: str) -> None:
     started = time.perf_counter()
-    _check_complete(given, regression)
+    _check_complete(given, method == "regress")
     out, overwrite, quiet = given.get("out"), given.get("overwrite", False), given.get("quiet")
     inputs = expand_inputs(given["input"])
     points = inputs if given.get("at", "sample") == "sample" else expand_inputs([given["at"]])
     is_table = "at" in given and targets.suffix_of(out or "") in targets.TABLE_SUFFIXES
     if is_table and "dim" in given:
         raise InputError("Series make no table of rows. Give an --out that ends in .zarr or .nc.")
+    if method == "pairs" and out is not None:
+        check_suits_a_tree(out)
     if not given.get("dry_run"):
         check_outputs(
             given, is_table, [*inputs, *points], [given["like"]] if "like" in given else []
@@ -44,6 +48,15 @@ def smooth(given: Mapping[str, Any], words: Sequence[str], regression: bool) -> 
         x, y, keywords = read_job(given, inputs, points)
         if given.get("dry_run"):
             console.say(fsu.explain(x, y, **keywords))
+            return
+        if method == "pairs":
+            tree = _tree(x, keywords, given, inputs, _provenance(given, words))
+            if out is not None:
+                fsu.save(tree, out, overwrite)
+            _report_dropped(
+                max(panels_of(tree).values(), key=lambda ds: ds.attrs["n_dropped"]), "up to "
+            )
+            report(tree, given, started)
             return
         result = fsu.density(x, **keywords) if y is None else fsu.regress(x, y, **keywords)
         if "response" in result.dims and len(given.get("y", ())) == 1:
@@ -66,6 +79,16 @@ def smooth(given: Mapping[str, Any], words: Sequence[str], regression: bool) -> 
 
         _report_dropped(result)
         report(result, given, started)
+
+
+def _tree(
+    x: Any, keywords: Mapping[str, Any], given: Mapping[str, Any], inputs: Sequence[str],
+    provenance: Mapping[str, Any],
+) -> xr.DataTree:  # fmt: skip
+    panels = panels_of(fsu.pairs(x, **keywords))
+    tree = as_tree({key: with_numbers_as_labels(ds, given, inputs) for key, ds in panels.items()})
+    tree.attrs.update(provenance)
+    return tree
 
 
 def _check_complete(given: Mapping[str, Any], regression: bool) -> None:
@@ -109,8 +132,10 @@ def _provenance(given: Mapping[str, Any], words: Sequence[str]) -> dict[str, Any
     return record | ({"read_options": reading} if reading else {})
 
 
-def _report_dropped(result: xr.Dataset) -> None:
+def _report_dropped(result: xr.Dataset, bound: str = "") -> None:
     """Even with --quiet: a result that lacks some rows must not pass for a complete one."""
     if dropped := result.attrs["n_dropped"]:
         total = dropped + result.attrs["n_samples"]
-        console.note(f"dropped {dropped:,} of {total:,} rows with missing or infinite values.")
+        console.note(
+            f"dropped {bound}{dropped:,} of {total:,} rows with missing or infinite values."
+        )

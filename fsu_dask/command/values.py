@@ -138,6 +138,13 @@ def share_or_count(value: Any) -> int | float:
     return parsed
 
 
+def shares(value: Any) -> list[int | float]:
+    try:
+        return [share_or_count(item) for item in as_items(value) or [value]]
+    except Expected:
+        raise Expected("shares such as 0.68,0.95 or 68%,95%") from None
+
+
 def byte_size(value: Any) -> int | str:
     if isinstance(value, bool) or not isinstance(value, int | str):
         raise Expected('a size with its unit, such as "2GiB"')

@@ -1,5 +1,7 @@
 """`levels`: the heights that bound a density's regions of highest density."""
 
+from __future__ import annotations
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike

@@ -1,5 +1,7 @@
 """`quantiles`: the inverse of the cumulative distribution."""
 
+from __future__ import annotations
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike

@@ -1,31 +1,32 @@
 """`plot`: choosing what to show, and laying it out."""
 
+from __future__ import annotations
+
 import io
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
-import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure, FigureBase
+from numpy.typing import ArrayLike
 
 from fsu_dask.errors import InputError
-from fsu_dask.plots.frames import draw_pairs, draw_single
-from fsu_dask.plots.groups import MOST_CURVES, MOST_MAPS, draw_maps, draw_named_curves, panel_shape
-from fsu_dask.plots.members import MEMBER, Members, by_label, n_rows_of
-from fsu_dask.plots.panels import (
-    colours_of,
-)
-from fsu_dask.plots.rotated import rotated_sections
-from fsu_dask.plots.scales import PlotAxis, scales_of, with_units
-from fsu_dask.plots.scatter import draw_scatter, thinned
-from fsu_dask.plots.sections import Sections, grid_sections, tidy
-from fsu_dask.plots.support import ROWS, ROWS_OF_GRID, with_rows
-from fsu_dask.results.at_points import is_at_points, on_a_grid, point_dimensions
-from fsu_dask.results.dimensions import Dimensions, as_result, dimensions_of, fit_name
-from fsu_dask.results.labelling import POINT, spelled_label
+from fsu_dask.plots.corner import corner_side, draw_corner, needs_layout
+from fsu_dask.plots.frames import Drawing, draw_in_axes, draw_side_by_side, panel_shape
+from fsu_dask.plots.look import Look
+from fsu_dask.plots.members import along_extra_dimensions
+from fsu_dask.plots.pictures import MOST_CURVES, Picture, in_words, joined, pictures_of, shown_name
+from fsu_dask.plots.scales import PLAIN_TEXT
+from fsu_dask.plots.scatter import scatters_of
+from fsu_dask.results.at_points import is_at_points, point_dimensions
+from fsu_dask.results.dimensions import Result, as_result
+from fsu_dask.results.trees import is_tree
 
-MAX_RESPONSES = 16
-_MOST_FRAMES = 4  # for groups that each need a whole one
+Results = Result | Sequence[Result] | Mapping[str, Result]
+_MOST_OVERLAID = 20
 
 
 class ResultFigure(Figure):
@@ -37,178 +38,198 @@ class ResultFigure(Figure):
         return picture.getvalue()
 
 
-def plot(ds: xr.Dataset) -> Figure:
+def plot(
+    ds: Results,
+    ax: Axes | None = None,
+    *,
+    levels: ArrayLike | None = None,
+    cmap: str | Colormap | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    norm: Literal["linear", "log"] | Normalize | None = None,
+    label: str | Sequence[str] | None = None,
+    title: str | None = None,
+    frame: Literal["bulk", "all"] = "bulk",
+    **style: object,
+) -> Figure:
     """Draw the estimate of a result, or else its density, in the original coordinates.
 
-    One axis gives a curve, with a 95% band if there are standard errors. Two give a map. More
-    give a panel of pairs: marginals of a density, or slices of an estimate through the densest
-    grid point. Values at scattered points on several axes colour those points. Each response has
-    its own picture. Groups or series are curves with a legend, or maps on one colour scale, and of
-    too many it shows the largest.
+    One axis gives a curve, with a 95% band if there are standard errors. Two give a map. More, or
+    the tree of `pairs`, give a corner plot: marginals of a density, or slices of an estimate
+    through the densest grid point. Values at scattered points on several axes colour those points.
+    Each response has its own picture. Groups, series and any other dimension are labelled curves
+    or maps.
 
-    The figure needs no display, and pyplot doesn't know of it: keep it with its
-    `savefig` method.
+    Parameters
+    ----------
+    ds
+        A result, or several to compare: a list, or a mapping of labels to results.
+    ax
+        matplotlib Axes to draw a curve or a map into, beside what they hold already. Without them
+        the figure needs no display, and pyplot doesn't know of it: keep it with `savefig`.
+    levels
+        The shares of the mass that a density's contours enclose: by default 0.68 and 0.95. Under
+        the curve of a density they are shaded.
+    cmap
+        The colours of a map, or of several curves.
+    vmin, vmax, norm
+        The range of the colours, or of a curve's height, and "log" for a logarithmic scale.
+    label
+        For the legend, or a list with one for each result. A labelled density on two axes is drawn
+        as contours in one colour, through which others show.
+    title
+        In place of ours, and of its notes. "" is none.
+    frame
+        "bulk" leaves far outliers beyond the frame, and "all" shows the whole grid.
+    **style
+        Of curves and contours, as for matplotlib's lines: `color`, `linestyle`, `linewidth`, ...
 
+    Examples
+    --------
     >>> import fsu_dask as fsu
     >>> figure = fsu.plot(fsu.density({"length": [1.0, 1.5, 4.0]}, bandwidth=1))
     >>> figure.axes[0].get_xlabel()
     'length'
     """
-    ds = as_result(ds)
-    is_scatter = is_at_points(ds) and len(point_dimensions(ds).dims) > 1
-    own_points = {} if is_scatter else by_label(ds, MOST_CURVES)
-    ds = ds if is_scatter else on_a_grid(ds)
-    dimensions = point_dimensions(ds) if is_scatter else dimensions_of(ds)
-    name = next((name for name in ("estimate", "density") if name in ds), None)
-    if name is None:
-        raise InputError("ds has nothing to plot. Keep its 'estimate' or 'density'.")
-    n_responses = ds[name].sizes.get("response", 1)
-    if n_responses > MAX_RESPONSES:
+    look = Look.of(levels, cmap, vmin, vmax, norm, title, frame, **style)
+    if not isinstance(ax, Axes | None):
+        raise InputError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
+    heading, labels, results = _labelled(ds, label)
+    if any(map(_is_scattered, results)):
+        return _plot_points(results, labels[0], ax, look)
+    each = list(map(pictures_of, results))
+    if len(set(map(len, each))) > 1:
+        raise InputError("The results have different numbers of responses. Choose one of each.")
+    pictures = [joined(own, labels, heading) for own in zip(*each, strict=True)]
+    if look.levels and not pictures[0].is_density and len(pictures[0].scales) == 1:
+        raise InputError("levels are shares of a density, and this is the curve of an estimate.")
+    return _plot_anew(pictures, look) if ax is None else _plot_into(ax, pictures, look)
+
+
+def _labelled(given: Any, label: Any) -> tuple[str, list[str | None], list[Result]]:
+    """What the labels are of, the labels, and the results."""
+    listed, labels = [given], [label]
+    if isinstance(given, list | tuple):
+        listed, labels = list(given), list(range(1, len(given) + 1)) if given[1:] else [None]
+    elif isinstance(given, Mapping) and not isinstance(given, Result):
+        listed, labels = list(given.values()), list(given)
+    if label is not None:
+        labels = list(label) if isinstance(label, list | tuple) else [label]
+    if not listed or len(labels) != len(listed):
         raise InputError(
-            f"ds has {n_responses} responses, and a figure holds {MAX_RESPONSES}. "
-            "Choose some with ds.sel(response=[...])."
+            f"There are {len(listed)} results and {len(labels)} labels. Give one for each."
         )
-    scales = scales_of(ds, dimensions)
-    most = {1: MOST_CURVES, 2: MOST_MAPS}.get(len(scales), _MOST_FRAMES)
-    members = Members.of(ds, name, _MOST_FRAMES if is_scatter else most)
-    picture = _Picture(name, dimensions, scales, _method(ds, name), members)
-    if members is not None:
-        ds = members.selected(ds).assign_coords({ROWS_OF_GRID: (MEMBER, members.sizes)})
-    elif (n_rows := n_rows_of(ds)) is not None:
-        ds = ds.assign_coords({ROWS_OF_GRID: n_rows})
-    if is_scatter:
-        return picture.of_points(ds)
-    if own_points:
-        return picture.of_own_points(own_points)
-    return picture.of_grid(_shown_of_grid(ds, dimensions, name))
+    heading, found = "", []
+    for name, result in zip(labels, listed, strict=True):
+        parts: Sequence[tuple[str | None, Result]] = []
+        if not is_tree(result):
+            result = as_result(result)
+            own, parts = along_extra_dimensions(result, shown_name(result), MOST_CURVES)
+            heading = heading or own
+        found += [(in_words(name, part), one) for part, one in parts or [(None, result)]]
+    return heading, [name for name, _ in found], [result for _, result in found]
 
 
-@dataclass(frozen=True)
-class _Picture:
-    name: str
-    dimensions: Dimensions
-    scales: list[PlotAxis]
-    title: str
-    members: Members | None
+def _is_scattered(result: Result) -> bool:
+    if is_tree(result):
+        return False
+    return is_at_points(ds := as_result(result)) and len(point_dimensions(ds).dims) > 1
 
-    @property
-    def _is_density(self) -> bool:
-        return self.name == "density"
 
-    def of_points(self, ds: xr.Dataset) -> Figure:
-        n_points, ds = ds.sizes[POINT], thinned(ds[[self.name]])
-        some = f"{ds.sizes[POINT]:,} of " * (ds.sizes[POINT] != n_points)
-        where = f", at {some}{n_points:,} point{'s' * (n_points != 1)}"
-        panels = [
-            pair for own in self._responses(ds) for pair in self._titled(own, self.title + where)
-        ]
-        figure, frames = _figure(len(self.scales), len(panels))
-        for frame, (one, title) in zip(frames, panels, strict=True):
-            label = _label(one, self.name)
-            draw_scatter(frame, one[self.name], self.dimensions, self.scales, label, title)
-        return figure
+def _plot_points(
+    results: Sequence[Result], label: str | None, ax: Axes | None, look: Look
+) -> Figure:
+    if len(results) > 1 or label is not None or look.levels or look.style.keys() - {"alpha"}:
+        raise InputError(
+            "Values at scattered points are drawn as coloured dots, one result at a time. Leave "
+            "out other results, label, levels and the style of lines."
+        )
+    scatters = scatters_of(as_result(results[0]))
+    size = len(scatters[0].scales) - 1
+    if ax is not None:
+        _check_one_panel(size > 1 or len(scatters) > 1)
+        title = replace(scatters[0], title="").draw(np.array([[ax]]), look)
+        if look.title is not None or not ax.get_title():
+            ax.set_title(title, fontsize="medium", **PLAIN_TEXT)
+        return _figure_of(ax)
+    figure, parts = _figure(size + 1, len(scatters))
+    for part, scatter in zip(parts, scatters, strict=True):
+        grid = part.subplots(size, size, sharex="col", sharey="row", squeeze=False)
+        part.suptitle(scatter.draw(grid, look), fontsize="medium", **PLAIN_TEXT)
+    return figure
 
-    def of_own_points(self, groups: Mapping[str, xr.Dataset]) -> Figure:
-        """On one axis, each group's points are a grid of their own."""
-        sizes = np.array([own.sizes[POINT] for own in groups.values()])
-        shown = [
-            _shown_of_grid(on_a_grid(own), self.dimensions, self.name) for own in groups.values()
-        ]
-        by_response = list(zip(*map(self._responses, shown), strict=True))
-        figure, frames = _figure(1, len(by_response))
-        for frame, each in zip(frames, by_response, strict=True):
-            sections = [self._sections(one).panels[0,] for one in each]
-            words = self.scales[0], _label(each[0], self.name), self.title, self._is_density
-            draw_named_curves(frame, sections, list(groups), sizes, shown[0].attrs["by"], *words)
-        return figure
 
-    def of_grid(self, ds: xr.Dataset) -> Figure:
-        responses, members, n_axes = self._responses(ds), self.members, len(self.scales)
-        n_members = 1 if members is None else len(members.places)
-        if n_axes > 2:
-            figure, frames = _figure(n_axes, len(responses) * n_members)
+def _plot_into(ax: Axes, pictures: Sequence[Picture], look: Look) -> Figure:
+    first, n_axes = pictures[0], len(pictures[0].scales)
+    if len(pictures) > 1 and n_axes == 1:
+        first = joined(pictures, [picture.label for picture in pictures], "")
+    else:
+        _check_one_panel(
+            len(pictures) > 1 or first.is_corner or _lies_side_by_side(first, look, True)
+        )
+    draw_in_axes(ax, Drawing.of(first, look), is_given=True)
+    return _figure_of(ax)
+
+
+def _plot_anew(pictures: Sequence[Picture], look: Look) -> Figure:
+    first, n_axes = pictures[0], len(pictures[0].scales)
+    is_corner = first.is_corner
+    if is_corner and not first.is_density:
+        pictures = [own for picture in pictures for own in _each_layer(picture)]
+    elif is_corner and len(first.layers) > _MOST_OVERLAID:
+        raise InputError(f"A corner plot holds up to {_MOST_OVERLAID} results. Choose some.")
+    n_maps = len(first.layers) if not is_corner and _lies_side_by_side(first, look, False) else 1
+    figure, parts = _figure(n_axes, len(pictures), n_maps, is_corner)
+    for part, picture in zip(parts, pictures, strict=True):
+        if is_corner or n_maps > 1:
+            (draw_corner if is_corner else draw_side_by_side)(part, Drawing.of(picture, look))
         else:
-            figure, frames = _figure(n_axes, len(responses), n_members if n_axes == 2 else 1)
-        for one in responses:
-            label, each = _label(one, self.name), self._titled(one, self.title)
-            found = [self._sections(own) for own, _ in each]
-            if n_axes > 2:
-                maps = [s for own in found for key, s in own.panels.items() if len(key) == 2]
-                colours = None if self._is_density else colours_of(maps, False)
-                for own, (_, title) in zip(found, each, strict=True):
-                    draw_pairs(frames.pop(0), own, self.scales, label, title, colours)
-                continue
-            frame, sections = frames.pop(0), [s for own in found for s in own.panels.values()]
-            words = label, self.title + (members.note if members else ""), self._is_density
-            if members is None:
-                draw_single(frame, sections[0], self.scales, *words)
-            elif n_axes == 1:
-                names = members.labels, members.sizes, members.heading
-                draw_named_curves(frame, sections, *names, self.scales[0], *words)
-            else:
-                titles = [f"{members.heading} = {own}" for own in members.labels]
-                draw_maps(frame, sections, titles, self.scales, *words)
-        return figure
-
-    def _responses(self, ds: xr.Dataset) -> list[xr.Dataset]:
-        count = ds[self.name].sizes.get("response", 1)
-        return [ds.isel(response=response, missing_dims="ignore") for response in range(count)]
-
-    def _titled(self, ds: xr.Dataset, title: str) -> list[tuple[xr.Dataset, str]]:
-        """Each group or series, with the title that it would have in a frame of its own."""
-        if (members := self.members) is None:
-            return [(ds, title)]
-        return [
-            (ds.isel({MEMBER: place}), f"{title}{members.note}\n{members.heading} = {label}")
-            for place, label in enumerate(members.labels)
-        ]
-
-    def _sections(self, ds: xr.Dataset) -> Sections:
-        sections_of = grid_sections if self.dimensions.transform is None else rotated_sections
-        return sections_of(ds, self.dimensions, self.name)
+            draw_in_axes(part.subplots(), Drawing.of(picture, look), is_given=False)
+    return figure
 
 
-def _shown_of_grid(ds: xr.Dataset, dimensions: Dimensions, name: str) -> xr.Dataset:
-    shown, n_axes = {name, "density", ROWS}, len(dimensions.columns)
-    if name == "estimate" and n_axes > 1:
-        ds = with_rows(ds, dimensions)
-    # The standard error of a regression belongs to its estimate.
-    if n_axes != 2 and (name == "estimate" or ds.attrs.get("method") != "regress"):
-        shown.add("standard_error")
-    return tidy(ds.drop_vars(set(ds.data_vars) - shown), dimensions)
+def _lies_side_by_side(picture: Picture, look: Look, has_axes: bool) -> bool:
+    """Only densities can lie over each other. Groups do so only if they must."""
+    if len(picture.scales) == 1 or len(picture.layers) == 1:
+        return False
+    may_overlay = picture.is_density and look.norm is None and len(picture.layers) <= _MOST_OVERLAID
+    return not (may_overlay and (has_axes or not (picture.has_members or look.cmap)))
 
 
-def _figure(n_axes: int, n_frames: int, n_maps: int = 1) -> tuple[Figure, list[FigureBase]]:
-    side = 1.9 * n_axes + 1.5
-    width, height = {1: (7.5, 3.8), 2: (7.5, 4.8)}.get(n_axes, (side + 0.8, side))
-    if n_maps > 1:
+def _each_layer(picture: Picture) -> list[Picture]:
+    names = (" = ".join(filter(None, [picture.heading, own.label])) for own in picture.layers)
+    return [
+        replace(picture, layers=[layer], source=picture.source + f"\n{name}" * bool(name))
+        for layer, name in zip(picture.layers, names, strict=True)
+    ]
+
+
+def _check_one_panel(needs_more: bool) -> None:
+    if needs_more:
+        raise InputError(
+            "This picture has several panels, and ax is one. Leave out ax, or choose one pair of "
+            "axes, response or group, as with ds.sel(...)."
+        )
+
+
+def _figure_of(ax: Axes) -> Figure:
+    """The whole one, also if the axes lie in a subfigure."""
+    return ax.figure.figure
+
+
+def _figure(
+    n_axes: int, n_parts: int, n_maps: int = 1, is_corner: bool = False
+) -> tuple[Figure, list[FigureBase]]:
+    width, height = (7.5, 3.8) if n_axes == 1 else (7.5, 5.0)
+    if is_corner or n_axes > 2:
+        width, height = corner_side(n_axes), corner_side(n_axes)
+    elif n_maps > 1:
         down, across = panel_shape(n_maps)
-        width, height = 2.9 * across + 1.7, 2.3 * down + 1.1
-    across = 1 if n_frames <= 2 and n_axes <= 2 else int(np.ceil(np.sqrt(n_frames)))
-    down = -(-n_frames // across)
-    figure = ResultFigure(figsize=(width * across, height * down), layout="constrained")
-    if n_frames == 1:
+        width, height = 2.9 * across + 1.7, 2.3 * down + 1.2
+    across = 1 if n_parts <= 2 and n_axes <= 2 else int(np.ceil(np.sqrt(n_parts)))
+    down = -(-n_parts // across)
+    size = width * across, height * down
+    figure = ResultFigure(figsize=size, layout="constrained" if needs_layout(n_axes) else None)
+    if n_parts == 1:
         return figure, [figure]
-    return figure, list(figure.subfigures(down, across, squeeze=False).flat)[:n_frames]
-
-
-def _method(ds: xr.Dataset, name: str) -> str:
-    """What is shown, such as "Local linear estimate from 1,000 rows"."""
-    fit = fit_name(ds.attrs.get("degree"))
-    what = "Kernel density" if name == "density" else f"{fit} estimate"
-    n_rows, by = n_rows_of(ds), ds.attrs.get("by")
-    what += (
-        f" for {by} = {spelled_label(ds[by].values[()])}"
-        if by in ds.coords and not ds[by].ndim
-        else ""
-    )
-    return what if n_rows is None else f"{what} from {n_rows:,} row{'s' * int(n_rows != 1)}"
-
-
-def _label(ds: xr.Dataset, name: str) -> str:
-    attrs = ds[name].attrs
-    if name == "density":
-        return with_units("density", attrs.get("units"))
-    responses = ds.attrs.get("responses", [name])
-    response = str(ds["response"].item()) if "response" in ds.coords else responses[0]
-    return with_units(attrs.get("long_name") or response, attrs.get("units"))
+    return figure, list(figure.subfigures(down, across, squeeze=False).flat)[:n_parts]

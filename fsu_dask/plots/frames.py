@@ -1,114 +1,161 @@
-"""One result in one frame: a curve, a map, or a panel of pairs."""
+"""A picture on one axis or two: in one pair of axes, or as a map for each layer."""
 
-from dataclasses import replace
-from functools import partial
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import FigureBase
-from matplotlib.transforms import Bbox
+from matplotlib.lines import Line2D
 
-from fsu_dask.plots.panels import (
-    BLANK_NOTE,
-    DENSITY_COLOURS,
-    Colours,
-    Curve,
-    blanked,
-    colours_of,
-    draw_curves,
-    draw_map,
-)
-from fsu_dask.plots.scales import PLAIN_TEXT, PlotAxis, wrapped
-from fsu_dask.plots.sections import Section, Sections
+from fsu_dask.plots.bulk import Span, frames_of
+from fsu_dask.plots.colours import Colours, colours_of, layer_colours
+from fsu_dask.plots.curves import Curve, draw_curves
+from fsu_dask.plots.legends import draw_legend, notes_of, titled
+from fsu_dask.plots.look import Look
+from fsu_dask.plots.maps import MapPanel
+from fsu_dask.plots.pictures import Picture
+from fsu_dask.plots.scales import PLAIN_TEXT, name_axis, wrapped
+from fsu_dask.plots.sections import Section
+
+_MOST_COLOURS, _FEW_COLOURS = 20, 10
+_OTHERS = "0.75"  # a grey
+_PIXELS = 500
+_OURS = "fsu-dask"  # the id of a title that we set in the user's axes, and may set again
 
 
-def draw_single(
-    frame: FigureBase,
-    section: Section,
-    scales: list[PlotAxis],
-    label: str,
-    title: str,
-    is_density: bool,
-) -> None:
-    axes = frame.subplots()
-    if len(scales) == 1:
-        draw_curves(axes, [Curve(section)], scales[0], is_density)
-        axes.set_ylabel(wrapped(label, 44), **PLAIN_TEXT)
-        if section.error is not None:
-            axes.legend(frameon=False)
+@dataclass(frozen=True)
+class Drawing:
+    picture: Picture
+    look: Look
+    frames: Sequence[Span]
+
+    @classmethod
+    def of(cls, picture: Picture, look: Look) -> "Drawing":
+        layers = [layer.sections for layer in picture.layers]
+        return cls(picture, look, frames_of(layers, len(picture.scales), look.follows_bulk))
+
+    def sections(self, key: tuple[int, ...]) -> list[Section]:
+        return [layer.sections.panels[key] for layer in self.picture.layers]
+
+    def title(self, width: int, with_method: bool = True) -> str:
+        notes = notes_of(self.picture, self.frames, self.look)
+        return titled(self.picture.title * with_method, notes, self.look, width)
+
+    def panel(self, axes: Axes, key: tuple[int, ...], n_pixels: int) -> MapPanel:
+        scales, frames = [self.picture.scales[k] for k in key], [self.frames[k] for k in key]
+        return MapPanel(axes, scales, frames, self.look, n_pixels)
+
+    def paint(self, panel: MapPanel, section: Section, colours: Colours) -> QuadMesh:
+        draw = panel.draw_density if self.picture.is_density else panel.draw_estimate
+        return draw(section, colours)
+
+
+def draw_in_axes(axes: Axes, drawing: Drawing, is_given: bool) -> None:
+    """Axes that are given keep their own labels, limits, title and cycle of colours."""
+    picture, look = drawing.picture, drawing.look
+    if len(picture.scales) == 1:
+        _draw_named_curves(axes, drawing, is_given)
+        name_axis(axes.yaxis, picture.label, 44)
+        if not is_given:
+            axes.grid(alpha=0.25, linewidth=0.5)
+    elif _is_overlaid(drawing, axes):
+        _draw_overlaid(axes, drawing, is_given)
     else:
-        colours, section = (
-            colours_of([section], is_density),
-            blanked(section) if is_density else section,
+        (section,) = drawing.sections((0, 1))
+        colours = colours_of([section], picture.is_density, look)
+        mesh = drawing.paint(drawing.panel(axes, (0, 1), _PIXELS), section, colours)
+        bar = axes.figure.colorbar(mesh, ax=axes, extend=colours.extend)
+        bar.set_label(wrapped(picture.label, 56), **PLAIN_TEXT)
+        if (label := picture.layers[0].label) is not None:
+            bar.ax.set_title(wrapped(label, 16), fontsize="small", **PLAIN_TEXT)
+    for scale, axis in zip(picture.scales, (axes.xaxis, axes.yaxis), strict=False):
+        scale.dress(axis, small=False)
+    if look.title is not None or not axes.get_title() or axes.title.get_gid() == _OURS:
+        title, is_note = (
+            drawing.title(44 if is_given else 84, not is_given),
+            is_given and look.title is None,
         )
-        mesh = draw_map(axes, section, scales[0], scales[1], colours)
-        bar = frame.colorbar(mesh, ax=axes, extend=colours.extend)
-        bar.set_label(wrapped(label, 56), **PLAIN_TEXT)
-        scales[1].dress(axes.yaxis, small=False)
-        title += BLANK_NOTE * bool(np.isnan(section.values).any())
-    axes.set_title(title, fontsize="medium", **PLAIN_TEXT)
-    scales[0].dress(axes.xaxis, small=False)
+        size = "small" if is_note else "medium"
+        axes.set_title(title, fontsize=size, gid=_OURS if is_note else None, **PLAIN_TEXT)
 
 
-def draw_pairs(
-    frame: FigureBase,
-    sections: Sections,
-    scales: list[PlotAxis],
-    label: str,
-    title: str,
-    colours: Colours | None,
-) -> None:
-    """A density has no `colours` of its own."""
-    maps = {key: section for key, section in sections.panels.items() if len(key) == 2}
-    is_density = colours is None
-    if colours is None:
-        # Each pair's marginal has units of its own, so only shares can have one colour bar.
-        colours = Colours(DENSITY_COLOURS, 0.0, 1.0)
-        for key, section in maps.items():
-            peak = np.nan_to_num(section.values).max() or 1
-            maps[key] = blanked(replace(section, values=section.values / peak))
-        view, bar_label = "Marginals", "density, as a share of the panel's peak"
-    else:
-        point = ", ".join(map(PlotAxis.spell, scales, sections.through))
-        view, bar_label = f"Slices through {point}", label
-    title += BLANK_NOTE * any(bool(np.isnan(section.values).any()) for section in maps.values())
-    size = len(scales)
-    grid = frame.subplots(size, size, sharex="col")
-    places = grid[0, 0].get_gridspec()
-    for (row, column), axes in np.ndenumerate(grid):
-        if column > row:
-            axes.remove()
-            continue
-        if column == row:
-            draw_curves(axes, [Curve(sections.panels[row,])], scales[row], is_density)
-            axes.yaxis.tick_right()
-            axes.yaxis.set_label_position("right")
-            shown = scales[row].density_label if is_density else label
-            PlotAxis("", shown).dress(axes.yaxis, small=True)
-        else:
-            mesh = draw_map(axes, maps[column, row], scales[column], scales[row], colours)
-            scales[row].dress(axes.yaxis, small=True)
-            axes.yaxis.label.set_visible(column == 0)
-            axes.tick_params(labelleft=column == 0)
-        if column == row < size - 1:
-            _let_labels_overhang(axes, frame.add_subplot(places[row, column]))
-        if row == size - 1:
-            scales[column].dress(axes.xaxis, small=True)
+def _is_overlaid(drawing: Drawing, axes: Axes) -> bool:
+    """A map in colours would hide whatever else is to be seen in its axes."""
+    picture, look = drawing.picture, drawing.look
+    if len(picture.layers) > 1:
+        return True
+    is_one_of_several = picture.layers[0].label is not None or "color" in look.style
+    return (
+        picture.is_density and not look.asks_for_colours and (is_one_of_several or axes.has_data())
+    )
+
+
+def _draw_overlaid(axes: Axes, drawing: Drawing, is_given: bool) -> None:
+    look, sections = drawing.look, drawing.sections((0, 1))
+    colours, panel = (
+        layer_colours(len(sections), look, is_given),
+        drawing.panel(axes, (0, 1), _PIXELS),
+    )
+    handles = [axes.plot([], [], **{**look.style, "color": own})[0] for own in colours]
+    for place, (section, handle) in enumerate(zip(sections, handles, strict=True)):
+        panel.draw_regions(section, handle.get_color(), max(len(sections), 2), not place)
+        panel.keep_legend_off(section)
+    _name(axes, handles, [layer.label for layer in drawing.picture.layers], drawing.picture.heading)
+
+
+def _draw_named_curves(axes: Axes, drawing: Drawing, is_given: bool) -> None:
+    """Of too many to tell apart, the largest get colours, and the others are grey."""
+    picture, sections = drawing.picture, drawing.sections((0,))
+    sizes, n = np.array([layer.size for layer in picture.layers]), len(sections)
+    named = list(range(n))
+    if n > _MOST_COLOURS:
+        evenly = np.linspace(0, n - 1, _FEW_COLOURS).round().astype(int)
+        is_even = sizes.max() < 1.1 * np.median(sizes)
+        named = sorted(
+            (evenly if is_even else np.argsort(-sizes, kind="stable")[:_FEW_COLOURS]).tolist()
+        )
+    colours = layer_colours(len(named), drawing.look, is_given)
+    curves = [Curve(sections[k], _OTHERS, is_faint=True) for k in range(n) if k not in named]
+    curves += [Curve(sections[k], own) for k, own in zip(named, colours, strict=True)]
+    place = picture.scales[0], drawing.frames[0]
+    lines = draw_curves(axes, curves, *place, picture.is_density, drawing.look)
+    handles, names = lines[n - len(named) :], [picture.layers[k].label for k in named]
+    if len(named) < n:
+        handles, names = [*handles, lines[0]], [*names, f"{n - len(named):,} others"]
+    _name(axes, handles, names, picture.heading)
+
+
+def _name(axes: Axes, handles: Sequence[Line2D], names: Sequence[str | None], heading: str) -> None:
+    if names[0] is not None:
+        draw_legend(axes, handles, list(map(str, names)), heading)
+
+
+def panel_shape(n: int) -> tuple[int, int]:
+    across = n if n <= 3 else math.ceil(math.sqrt(n))
+    return -(-n // across), across
+
+
+def draw_side_by_side(figure: FigureBase, drawing: Drawing) -> None:
+    """A map of each layer, on one colour scale."""
+    picture, sections = drawing.picture, drawing.sections((0, 1))
+    colours = colours_of(sections, picture.is_density, drawing.look)
+    down, across = panel_shape(len(sections))
+    grid = figure.subplots(down, across, sharex=True, sharey=True, squeeze=False)
+    for axes, section, layer in zip(grid.flat, sections, picture.layers, strict=False):
+        mesh = drawing.paint(drawing.panel(axes, (0, 1), _PIXELS // 2), section, colours)
+        title = " = ".join(filter(None, [picture.heading, layer.label]))
+        axes.set_title(wrapped(title, 32), fontsize="small", **PLAIN_TEXT)
         axes.tick_params(labelsize="small")
-    corner = frame.add_subplot(places[: size // 2, -1])
-    corner.set_axis_off()
-    bar = frame.colorbar(mesh, cax=corner.inset_axes((0.6, 0, 0.1, 1)), extend=colours.extend)
-    bar.set_label(wrapped(bar_label, 24), **PLAIN_TEXT)
-    frame.suptitle(f"{title}\n{wrapped(view, 26 * size)}", fontsize="medium", **PLAIN_TEXT)
-
-
-def _let_labels_overhang(axes: Axes, stand_in: Axes) -> None:
-    """Labels that reach into an empty place needn't push the columns apart."""
-    # The layout doesn't move what it ignores, so the panel follows an invisible stand-in.
-    stand_in.set_axis_off()
-    axes.set_in_layout(False)
-    axes.set_axes_locator(partial(_position_of, stand_in))
-
-
-def _position_of(axes: Axes, *_: object) -> Bbox:
-    return axes.get_position()
+    for axes in grid[:, 0]:
+        picture.scales[1].dress(axes.yaxis, small=True)
+    for axes in grid.flat[max(len(sections) - across, 0) : len(sections)]:
+        picture.scales[0].dress(axes.xaxis, small=True)
+        axes.tick_params(labelbottom=True)
+    for axes in grid.flat[len(sections) :]:
+        axes.set_axis_off()
+    bar = figure.colorbar(mesh, ax=grid, extend=colours.extend, aspect=15 + 8 * down)
+    bar.set_label(wrapped(picture.label, 36), **PLAIN_TEXT)
+    figure.suptitle(drawing.title(40 * across), fontsize="medium", **PLAIN_TEXT)

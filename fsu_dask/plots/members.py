@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from fsu_dask.errors import InputError
 from fsu_dask.results.labelling import GROUP_SIZES, POINT, SERIES_SIZES, spelled_label
 from fsu_dask.runtime.schedulers import scheduler
 
@@ -71,6 +72,29 @@ def n_rows_of(ds: xr.Dataset) -> int | None:
         if sizes is None
         else int(sizes.sum().compute(scheduler=scheduler()))
     )
+
+
+def along_extra_dimensions(
+    ds: xr.Dataset, name: str, most: int
+) -> tuple[str, list[tuple[str, xr.Dataset]]]:
+    """The results that `xr.concat` has joined, with their labels, and what those are of."""
+    known = {POINT, "response", ds.attrs.get("by"), *ds.attrs.get("other_dims", ())}
+    grid = [dim for dim in ds[name].dims if f"bandwidth_{dim}" in ds.coords]
+    extra = {dim: n for dim, n in ds[name].sizes.items() if dim not in known and dim not in grid}
+    if not extra or not (grid or POINT in ds.dims):
+        return "", []
+    heading, results = ", ".join(map(str, extra)), []
+    if (count := math.prod(extra.values())) > most:
+        raise InputError(
+            f"ds has {count:,} results along {heading}. Choose up to {most} with isel."
+        )
+    for index in np.ndindex(*extra.values()):
+        one = ds.isel(dict(zip(extra, index, strict=True)))
+        for dim in grid:  # on a union of grids, each has its bandwidth at its own points alone
+            one = one.isel({dim: np.flatnonzero(one[f"bandwidth_{dim}"].notnull().to_numpy())})
+        words = (spelled_label(ds[dim].to_numpy()[k]) for dim, k in zip(extra, index, strict=True))
+        results.append((", ".join(words), one))
+    return heading, results
 
 
 def by_label(ds: xr.Dataset, most: int) -> dict[str, xr.Dataset]:

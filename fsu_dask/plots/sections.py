@@ -1,18 +1,22 @@
 """A result reduced to the curves and maps that a picture shows, in the original coordinates."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from itertools import combinations
 
 import dask
 import numpy as np
 import xarray as xr
 
+from fsu_dask.distribution.regions import enclosing
 from fsu_dask.plots.support import ROWS
-from fsu_dask.results.dimensions import Dimensions, as_numbers, period_of
+from fsu_dask.results.dimensions import Dimensions, as_smoothed, period_of
 from fsu_dask.runtime.schedulers import scheduler
 
 MAP_PIXELS = 600  # per axis; a finer grid is averaged down
 NEGLIGIBLE = 1e-6  # of the peak density
+_AMPLE_MASS = 1.01
 _LOAD_BYTES = 1 << 29  # a larger lazy result is reduced chunk by chunk
 
 
@@ -20,11 +24,28 @@ _LOAD_BYTES = 1 << 29  # a larger lazy result is reduced chunk by chunk
 class Section:
     """A curve or a map. Its arrays have one dimension per entry of `coordinates`."""
 
-    coordinates: tuple[np.ndarray, ...]  # ascending; times in seconds
+    coordinates: tuple[np.ndarray, ...]  # ascending; times in seconds, and log axes in decades
     values: np.ndarray
     density: np.ndarray | None = None  # tells well-founded estimates from stray ones
     error: np.ndarray | None = None
     rows: np.ndarray | None = None  # behind each estimate
+
+    @cached_property
+    def masses(self) -> np.ndarray:
+        """Of each node's cell. They are zero if the density isn't known."""
+        if self.density is None:
+            return np.zeros_like(self.values)
+        widths = (np.diff(cell_edges(along)) for along in self.coordinates)
+        return np.fmax(self.density, 0) * reduce(np.multiply.outer, widths)
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(np.isnan(self.values).any())
+
+    def levels(self, shares: Sequence[float]) -> np.ndarray:
+        """The densities above which lie these shares of the mass."""
+        density = self.values if self.density is None else self.density
+        return enclosing(density, self.masses, np.array(shares))
 
 
 @dataclass(frozen=True)
@@ -33,6 +54,16 @@ class Sections:
 
     panels: dict[tuple[int, ...], Section]
     through: list[float] = field(default_factory=list)  # the point that slices have in common
+    marginals: list[Section] = field(default_factory=list)  # the density of each column of a fit
+
+    def margin(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes along a column, and the mass at each."""
+        if self.marginals:
+            return self.marginals[column].coordinates[0], self.marginals[column].masses
+        key = (column,) if (column,) in self.panels else (0, 1)
+        section, place = self.panels[key], key.index(column)
+        masses = section.masses * (not self.through)
+        return section.coordinates[place], masses.sum(axis=1 - place) if key[1:] else masses
 
 
 def panel_keys(n_columns: int) -> list[tuple[int, ...]]:
@@ -45,11 +76,12 @@ def panel_keys(n_columns: int) -> list[tuple[int, ...]]:
 def tidy(ds: xr.Dataset, dimensions: Dimensions) -> xr.Dataset:
     """The result with ascending, distinct, numeric coordinates, and in memory if it is small."""
     for dim in dimensions.dims:
-        along = as_numbers(ds[dim].to_numpy())
+        along = as_smoothed(ds[dim])
         if np.any(np.diff(along) <= 0):
             along, places = np.unique(along, return_index=True)
             ds = ds.isel({dim: places})
-        ds = ds.assign_coords({dim: (dim, along, ds[dim].attrs)})
+        ds = ds.assign_coords({dim: (dim, along, ds[dim].attrs | {"scale": "linear"})})
+    ds.attrs = {name: value for name, value in ds.attrs.items() if name != "scale"}
     ds = ds.transpose(*dimensions.dims, ...)
     is_loaded = ds.nbytes <= _LOAD_BYTES or dimensions.transform is not None
     return ds.compute(scheduler=scheduler()) if is_loaded else ds
@@ -74,32 +106,46 @@ def cell_widths(coordinate: xr.DataArray) -> xr.Variable:
 
 def grid_sections(ds: xr.Dataset, dimensions: Dimensions, name: str) -> Sections:
     """Marginals of a density, or slices of an estimate through the densest grid point."""
-    dims = dimensions.dims
+    dims, keys = dimensions.dims, panel_keys(len(dimensions.dims))
     centre = densest_point(ds, dimensions) if len(dims) > 2 and name != "density" else {}
-    parts = {}
-    for key in panel_keys(len(dims)):
+
+    def part(key: tuple[int, ...], through: dict[str, int]) -> xr.Dataset:
         others = [dim for place, dim in enumerate(dims) if place not in key]
-        if centre or not others:
-            part = ds.isel({dim: centre[dim] for dim in others})
-        else:
-            marginal = ds[name]
-            for dim in others:
-                marginal = xr.dot(marginal, cell_widths(ds[dim]), dim=dim)
-            part = marginal.to_dataset(name=name)
-        parts[key] = _coarsened(part) if len(key) == 2 else part
+        if through or not others:
+            return ds.isel({dim: through[dim] for dim in others})
+        marginal = ds["density"]
+        for dim in others:
+            marginal = xr.dot(marginal, cell_widths(ds[dim]), dim=dim)
+        return marginal.to_dataset(name="density")
+
+    parts = {key: _coarsened(part(key, centre)) if key[1:] else part(key, centre) for key in keys}
+    is_fit = name != "density" and "density" in ds
+    margins = [part((k,), {})[["density"]] for k in range(len(dims) * is_fit)]
     if ds.chunks:
-        (parts,) = dask.compute(parts, scheduler=scheduler())
-    panels = {
-        key: Section(
-            tuple(part[dims[place]].to_numpy() for place in key),
-            part[name].to_numpy(),
-            part["density"].to_numpy() if name != "density" and "density" in part else None,
-            part["standard_error"].to_numpy() if "standard_error" in part else None,
-            part[ROWS].to_numpy() if ROWS in part else None,
-        )
-        for key, part in parts.items()
-    }
-    return Sections(panels, [float(ds[dim][place]) for dim, place in centre.items()])
+        parts, margins = dask.compute(parts, margins, scheduler=scheduler())
+    return Sections(
+        {key: _section(own, [dims[k] for k in key], name) for key, own in parts.items()},
+        [float(ds[dim][place]) for dim, place in centre.items()],
+        [_rows_along(ds, dim, own) for own, dim in zip(margins, dims, strict=False)],
+    )
+
+
+def _rows_along(ds: xr.Dataset, dim: str, marginal: xr.Dataset) -> Section:
+    """Where a fit's rows lie. Its windows may reach across a gap, and count the far side again."""
+    section = _section(marginal, [dim], "density")
+    if "adapted" not in ds.attrs.get("bandwidth_method", ()):
+        return section
+    _, ranks = np.unique(ds[f"bandwidth_{dim}"].to_numpy(), return_inverse=True)
+    by_width = np.bincount(ranks, section.masses)
+    is_counted = (np.cumsum(by_width) - by_width < _AMPLE_MASS)[ranks]
+    return replace(section, density=section.values * is_counted)
+
+
+def _section(part: xr.Dataset, dims: Sequence[str], name: str) -> Section:
+    more = (
+        part[own].to_numpy() if own in part else None for own in ("density", "standard_error", ROWS)
+    )
+    return Section(tuple(part[dim].to_numpy() for dim in dims), part[name].to_numpy(), *more)
 
 
 def densest_point(ds: xr.Dataset, dimensions: Dimensions) -> dict[str, int]:

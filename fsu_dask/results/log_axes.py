@@ -15,8 +15,7 @@ def per_own_unit(ds: xr.Dataset) -> xr.Dataset:
 
 
 def per_decade(ds: xr.Dataset) -> xr.Dataset:
-    """The inverse, for a result on a grid."""
-    return _rescaled(ds, 1) if any(dimensions_of(ds).logs) else ds
+    return _rescaled(ds, 1)
 
 
 def _rescaled(ds: xr.Dataset, power: int) -> xr.Dataset:
@@ -38,7 +37,9 @@ def _lengths_of_a_decade(ds: xr.Dataset) -> list[tuple[str, xr.Variable]]:
     """`x ln 10` for each log column, in factors that run along one dimension at most."""
     if is_at_points(ds):
         pairs = point_coordinates(ds).items()
-        return [(c, _length(ds[name])) for name, c in pairs if is_log(ds[name])]
+        return [
+            (c, _length(ds[name])) for name, c in pairs if name in ds.coords and is_log(ds[name])
+        ]
     own, factors = dimensions_of(ds), []
     for k in np.flatnonzero(own.logs):
         if own.origin is None or own.transform is None:

@@ -14,11 +14,16 @@ Places = tuple[int, ...]  # of a panel's columns
 def as_tree(panels: Mapping[Places, xr.Dataset]) -> xr.DataTree:
     singles = [ds for places, ds in panels.items() if len(places) == 1]
     columns = [ds.attrs["columns"][0] for ds in singles]
-    names = dimension_names(columns, names_of_parts(singles[0]))
+    # The groups' dimension gives way to a column of its name, and so in all the panels.
+    longest = max(singles, key=lambda ds: len(ds.attrs.get("by", "")))
+    names = dimension_names(columns, names_of_parts(longest))
+    groups = {name: own for name, own in longest.attrs.items() if name in ("by", "by_column")}
     attrs = {"method": "pairs", "columns": columns, "nodes": names, "fsu_dask_version": __version__}
     nodes = {"/": xr.Dataset(attrs=with_lists(attrs | {FORMAT_ATTRIBUTE: SCALES_FORMAT}))}
     for places, ds in panels.items():
         own = [names[k] for k in places]
+        if groups and ds.attrs["by"] != groups["by"]:
+            ds = ds.rename({ds.attrs["by"]: groups["by"]}).assign_attrs(groups)
         nodes["/".join(own)] = _with_dimensions(ds, own)
     return xr.DataTree.from_dict(nodes)
 

@@ -49,19 +49,20 @@ def test_a_map_is_labelled_and_blank_without_data():
         }
     )
     ds = fsu.regress(data[["a", "b"]], data.c, bandwidth=0.1, bounds={"b": (0, 2)}, grid=[20, 30])
-    axes, bar = fsu.plot(ds).axes
+    axes, bar = fsu.plot(ds, frame="all").axes
     assert (axes.get_xlabel(), axes.get_ylabel(), bar.get_ylabel()) == ("height [m]", "b", "c [K]")
-    values = cells(axes)[2]
+    across, up, values = cells(axes)
     assert values.mask.any() and len(axes.collections) == 2
-    assert_array_equal(values.filled(np.nan), ds.estimate.T)
-    assert axes.get_title() == "Local linear estimate from 3,000 rows (white: no data nearby)"
+    assert_allclose(values[up < 1], 2 * across[up < 1], atol=2e-3)
+    assert not values.mask[up < 1].any() and values.mask[up > 1.2].all()
+    assert axes.get_title() == "Local linear estimate from 3,000 rows\nwhite: no data nearby"
 
 
 def test_the_cut_off_of_a_gaussian_does_not_show():
     ds = fsu.density([[0, 0]], kernel="gaussian", bandwidth=1, bounds=[(-8, 8)] * 2, grid=81)
     across, up, values = cells(fsu.plot(ds).axes[0])
     radius = np.hypot(across, up)
-    assert radius[~values.mask].max() < radius[values.mask].min() + 1e-9
+    assert radius[~values.mask].max() < radius[values.mask].min() + 0.1  # half a step of the grid
 
 
 def test_a_wild_estimate_flattens_neither_a_curve_nor_a_map():
@@ -131,7 +132,7 @@ def test_huge_grids_are_thinned_without_losing_a_spike():
     ((along, values),) = curves(fsu.plot(ds))
     assert len(along) < 5000 and values.max() == ds.density.max()
     ds = fsu.density([[0.3, 0.5]], bandwidth=[5e-4, 1], bounds=[(0, 1), (0, 1)], grid=[2001, 3])
-    across, _, values = cells(fsu.plot(ds).axes[0])
+    across, _, values = cells(fsu.plot(ds, frame="all").axes[0])
     assert values.shape[1] <= 600 and np.abs(across[~values.mask] - 0.3).max() < 0.003
 
 

@@ -109,7 +109,7 @@ class Frames(NamedTuple):
         t = (columns[:d] - origins[:, None]) / units[:, None]
         factors = [*t, *columns[d : d + channels.model.n_responses + channels.model.weighted]]
         if recipe.envelopes is not None:
-            for (axis, _, _), (_, real, imaginary) in zip(*recipe.envelopes, strict=True):
+            for (axis, _, _), (_, real, imaginary, _) in zip(*recipe.envelopes, strict=True):
                 # A larger one belongs to the other side of the windows, and goes unused.
                 size = np.exp(np.minimum(real * t[axis], LARGEST_EXPONENT / d))
                 turned = size * np.exp(1j * imaginary * t[axis]) if imaginary else size
