@@ -1,6 +1,6 @@
 """The package version, and those of the stored formats."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 FORMAT_ATTRIBUTE = "fsu_dask_format"
 # A result has the lowest format that can hold it, so that older releases open it too.

@@ -1,4 +1,4 @@
-"""What a program written against release 0.1.0 relies on."""
+"""What a program written against a release relies on."""
 
 import json
 import pickle
@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
-ARCHIVE = Path(__file__).parent / "stored_results/estimators_0.1.0.zip"
+ARCHIVES = Path(__file__).parent / "stored_results"
 FUNCTIONS = ["density", "regress", "explain", "interpolate", "plot", "save"]
+FUNCTIONS += ["read", "open_result", "merge", "quantiles", "levels", "sample", "pairs"]
 
 
 @pytest.mark.parametrize(
@@ -35,8 +36,9 @@ def test_it_still_imports(name):
 @pytest.mark.parametrize(
     ("name", "method"), [("density", "score_samples"), ("regressor", "predict")]
 )
-def test_a_pickled_estimator_predicts_and_refits_the_same(name, method):
-    with zipfile.ZipFile(ARCHIVE) as archive:
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_a_pickled_estimator_predicts_and_refits_the_same(release, name, method):
+    with zipfile.ZipFile(ARCHIVES / f"estimators_{release}.zip") as archive:
         saved = json.loads(archive.read("expected.json"))
         estimator = pickle.loads(archive.read(f"{name}.pickle"))
     np.testing.assert_allclose(getattr(estimator, method)(saved["points"]), saved[name], 1e-12)

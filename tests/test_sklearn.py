@@ -76,6 +76,7 @@ def test_parameters_are_the_keywords(estimator, function):
         "weights",
         "missing",
         "standard_error",
+        "cumulative",
         "at",
         "leave_one_out",
         *("by", "dim", "keep_sums", "like"),

@@ -13,7 +13,7 @@ from matplotlib.contour import ContourSet
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.interpolate import PchipInterpolator
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import distance_transform_edt, gaussian_filter, maximum_filter
 
 from fsu_dask.plots.bulk import Span, framed
 from fsu_dask.plots.colours import Colours
@@ -24,6 +24,7 @@ from fsu_dask.plots.support import opacity
 
 _OPAQUE_SHARE = 0.95  # of a density's mass. The rest fades.
 _FADING_COLOURS = 0.2  # the share of a log scale over which a density fades
+_SOFTNESS = 0.016  # of the frame, over which the rim of a fit fades at the least
 _LANDMARKS = 500
 _INK = "0.15"
 
@@ -47,7 +48,7 @@ class MapPanel:
             else:
                 floor = NEGLIGIBLE * np.abs(values).max() or 1
                 shown = np.abs(values) / np.fmax(section.levels([_OPAQUE_SHARE])[0], floor)
-            mesh = self._mesh(nodes, values, shown.clip(0, 1) * (shown > 1e-3), colours)
+            mesh = self._mesh(nodes, values, shown, colours)
             self._outlines(section, nodes, values, _INK)
         return mesh
 
@@ -56,10 +57,11 @@ class MapPanel:
         with self._drawing(section) as (nodes, refined):
             known = np.isfinite(section.values)
             shown = refined(known * (1.0 if section.rows is None else opacity(section.rows)))
+            shown = _softened(shown, _SOFTNESS * self.n_pixels)
             values = refined(_filled(section.values, known))
-            mesh = self._mesh(nodes, values, shown.clip(0, 1), colours)
+            mesh = self._mesh(nodes, values, shown, colours)
             if self.look.levels is None:
-                self._heights(nodes, np.ma.masked_where(shown < 0.999, values), colours)
+                self._heights(nodes, np.ma.masked_where(shown < 0.95, values), colours)
             elif section.density is not None:
                 self._outlines(section, nodes, refined(np.nan_to_num(section.density)), _INK)
         return mesh
@@ -112,6 +114,7 @@ class MapPanel:
     def _mesh(
         self, nodes: Sequence[np.ndarray], values: np.ndarray, shown: np.ndarray, colours: Colours
     ) -> QuadMesh:
+        shown = shown.clip(0, 1).round(3)
         edges, cells = list(map(cell_edges, nodes)), np.ma.masked_where(shown <= 0, values).T
         mesh = self.axes.pcolormesh(
             *self._positions(edges), cells, cmap=colours.cmap, norm=colours.norm, rasterized=True
@@ -180,6 +183,16 @@ def _finer(nodes: np.ndarray, frame: Span, n_pixels: int) -> np.ndarray:
     wanted = np.rint(steps * n_pixels / (frame[1] - frame[0])).clip(1, n_pixels)
     places = np.append(0, np.cumsum(np.where(seen, wanted, 1)))
     return np.unique(np.interp(np.arange(places[-1] + 1), places, nodes))
+
+
+def _softened(shown: np.ndarray, n_pixels: float) -> np.ndarray:
+    """In a large sample a window fills within one cell, and that edge would be a staircase.
+
+    It fades inwards, but not so far that a narrow stripe would vanish.
+    """
+    blurred = gaussian_filter(shown, n_pixels, mode="nearest")
+    nearby = maximum_filter(blurred, round(6 * n_pixels)).clip(min=1e-9)
+    return shown * (2 * blurred / nearby - 1).clip(min=0)
 
 
 def _filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:

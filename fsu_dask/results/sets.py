@@ -14,7 +14,8 @@ from fsu_dask.spec.keywords import DECLARED
 from fsu_dask.version import FORMAT_ATTRIBUTE, PARTS_FORMAT
 
 _OF_THE_VALUES = ("units", "long_name")  # attributes that describe a column, and not the result
-_SETTINGS = (*DECLARED, "responses")  # a result is read by these, so it takes none from its input
+# A result is read by these, so it takes none from its input.
+_SETTINGS = (*DECLARED, "responses", "skewed_columns")
 
 
 def labels_at(names: pd.Index, codes: Any) -> Any:
@@ -58,4 +59,4 @@ def with_labels_of(cube: Cube, ds: xr.Dataset) -> xr.Dataset:
     ds.attrs = with_lists(
         attrs | ds.attrs | {"dim": list(map(str, cube.along)), "other_dims": others}
     )
-    return ds.assign_attrs({FORMAT_ATTRIBUTE: PARTS_FORMAT})
+    return ds.assign_attrs({FORMAT_ATTRIBUTE: max(ds.attrs[FORMAT_ATTRIBUTE], PARTS_FORMAT)})

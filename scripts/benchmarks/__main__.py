@@ -13,6 +13,7 @@ from benchmarks import (
     large_csv,
     latency,
     many_cores,
+    pairs,
     paper_job,
     parts,
     selectors,
@@ -37,6 +38,7 @@ MODULES = [
     defaults,
     at_points,
     parts,
+    pairs,
 ]
 
 sys.exit(main("scripts/benchmark", __doc__, [module.TOPIC for module in MODULES]))

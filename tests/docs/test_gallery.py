@@ -1,10 +1,14 @@
-"""The code in the gallery and in the page for people from other libraries runs as printed."""
+"""The code in the README and in the pages of examples runs as printed."""
 
 import re
 import shutil
 from pathlib import Path
 
+import matplotlib
+import pytest
 from matplotlib.image import imread
+
+from fsu_dask.command import main
 
 ROOT = Path(__file__).parents[2]
 
@@ -17,10 +21,22 @@ def run_page(name):
     return text
 
 
-def test_the_gallery_draws_each_of_its_pictures(tmp_path, monkeypatch):
-    (tmp_path / "configs").mkdir()
-    shutil.copy(ROOT / "configs" / "flights.parquet", tmp_path / "configs")
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(matplotlib.rcParams, "backend", "agg")
+
+
+@pytest.mark.parametrize("name", ["../README.md", "distributions.md"])
+@pytest.mark.filterwarnings("error::fsu_dask.SmoothingWarning")
+def test_the_first_examples_run(clone, name):
+    for line in re.findall(r"^fsu-dask (pairs [^#\n]*)", run_page(name), re.MULTILINE):
+        assert main(line.split()) == 0
+    assert imread("corner.png").std() > 0.05
+
+
+def test_the_gallery_draws_each_of_its_pictures(clone, tmp_path):
     shown = re.findall(r"\]\(gallery/(.*?)\)", run_page("gallery.md"))
     assert sorted(shown) == sorted(path.name for path in tmp_path.glob("*.png"))
     for name in shown:

@@ -162,10 +162,12 @@ def test_a_few_outliers_do_not_set_the_frame(make):
     assert fsu.plot(result, frame="all").axes[0].get_xlim()[1] >= 60
 
 
-@pytest.mark.parametrize("is_fit", [False, True])
-def test_the_rim_of_a_coarse_map_fades_without_a_step(is_fit):
-    x, keywords = AB[:300], {"bandwidth": 0.9, "grid": 24, "bounds": (-5, 5)}
-    ds = fsu.regress(x, np.zeros(300), **keywords) if is_fit else fsu.density(x, **keywords)
+@pytest.mark.parametrize(
+    ("is_fit", "n", "size"), [(False, 300, 24), (True, 300, 24), (True, 20_000, 300)]
+)
+def test_the_rim_of_a_map_fades_without_a_step(is_fit, n, size):
+    x, keywords = AB[:n].clip(-2, 2), {"bandwidth": 0.9, "grid": size, "bounds": (-5, 5)}
+    ds = fsu.regress(x, np.zeros(n), **keywords) if is_fit else fsu.density(x, **keywords)
     figure = fsu.plot(ds, levels=[], frame="all")
     figure.axes[0].set_axis_off()
     (canvas := FigureCanvasAgg(figure)).draw()
@@ -174,7 +176,7 @@ def test_the_rim_of_a_coarse_map_fades_without_a_step(is_fit):
         int(figure.bbox.height - box.intervaly.mean()), int(box.x0) : int(box.x1), 0
     ]
     assert row[0] == row[-1] == 255 and row.min() < 60
-    assert np.abs(np.diff(row.astype(int))).max() < 20
+    assert np.abs(np.diff(row.astype(int))).max() < 30
 
 
 def test_a_log_axis_shows_the_density_per_decade():

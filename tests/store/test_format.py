@@ -117,3 +117,22 @@ def test_format_4_keeps_its_groups_and_series_and_still_merges(tmp_path, suffix)
     np.testing.assert_allclose(ds.estimate, [ds.a + 2 * ds.b + 100, ds.a + 2 * ds.b], atol=1e-10)
     ds = fsu.merge([stores["series"]] * 2)
     np.testing.assert_allclose(ds.estimate, np.outer(ds.a, [1, 2]), atol=1e-10)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", ["zarr", "nc"])
+def test_format_5_keeps_its_log_axis(tmp_path, suffix):
+    shutil.unpack_archive(ARCHIVES / "format_5.zip", tmp_path)
+    ds = opened_as_saved(tmp_path / f"log.{suffix}", version=5)
+    np.testing.assert_allclose(fsu.interpolate(ds, {"price": [10], "sea level": [0.5]}).estimate, 2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_format_5_keeps_its_tree(tmp_path, capsys):
+    shutil.unpack_archive(ARCHIVES / "format_5.zip", tmp_path)
+    tree = open_result(tmp_path / "pairs.zarr").compute()
+    nodes = {node.path: node.to_dataset().to_dict() for node in tree.subtree}
+    saved = json.loads((tmp_path / "pairs.json").read_text())
+    assert json.loads(json.dumps(nodes, default=repr)) == saved
+    assert main(["info", str(tmp_path / "pairs.zarr")]) == 0
+    assert "price, sea level, and of 1 pair" in capsys.readouterr().out
