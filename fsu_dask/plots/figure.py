@@ -176,8 +176,11 @@ def _plot_anew(pictures: Sequence[Picture], look: Look) -> Figure:
     is_corner = first.is_corner
     if is_corner and not first.is_density:
         pictures = [own for picture in pictures for own in _each_layer(picture)]
-    elif is_corner and len(first.layers) > _MOST_OVERLAID:
-        raise InputError(f"A corner plot holds up to {_MOST_OVERLAID} results. Choose some.")
+    elif is_corner and len(first.layers) > (_MOST_OVERLAID if look.norm is None else 1):
+        raise InputError(
+            f"A corner plot holds up to {_MOST_OVERLAID} results or groups, and with vmin, vmax or "
+            "norm just one. Choose some."
+        )
     n_maps = len(first.layers) if not is_corner and _lies_side_by_side(first, look, False) else 1
     figure, parts = _figure(n_axes, len(pictures), n_maps, is_corner)
     for part, picture in zip(parts, pictures, strict=True):

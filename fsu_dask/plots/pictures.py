@@ -17,6 +17,7 @@ from fsu_dask.results.dimensions import Dimensions, Result, as_result, dimension
 from fsu_dask.results.labelling import POINT, spelled_label
 from fsu_dask.results.log_axes import per_decade
 from fsu_dask.results.trees import is_tree, panels_of
+from fsu_dask.stages.solve.cumulative import CDF
 
 MAX_RESPONSES = 16
 MOST_CURVES, _MOST_MAPS = 200, 16
@@ -93,9 +94,10 @@ def in_words(*labels: object) -> str | None:
 
 
 def shown_name(ds: xr.Dataset) -> str:
-    if (name := next((name for name in ("estimate", "density") if name in ds), None)) is None:
-        raise InputError("ds has nothing to plot. Keep its 'estimate' or 'density'.")
-    return name
+    for name in ("estimate", "density", CDF.name):
+        if name in ds.data_vars:
+            return name
+    raise InputError("ds has nothing to plot. Keep its 'estimate', 'density' or 'cdf'.")
 
 
 def each_response(ds: xr.Dataset, name: str) -> list[xr.Dataset]:
@@ -108,7 +110,8 @@ def each_response(ds: xr.Dataset, name: str) -> list[xr.Dataset]:
 
 
 def method_of(ds: xr.Dataset, name: str) -> str:
-    return "Kernel density" if name == "density" else f"{fit_name(ds.attrs.get('degree'))} estimate"
+    fit = f"{fit_name(ds.attrs.get('degree'))} estimate"
+    return {"density": "Kernel density", CDF.name: "Cumulative distribution"}.get(name, fit)
 
 
 def source_of(ds: xr.Dataset) -> str:
@@ -163,7 +166,8 @@ def _shown_of_grid(ds: xr.Dataset, dimensions: Dimensions, name: str) -> xr.Data
     if name == "estimate" and n_axes > 1:
         ds = with_rows(ds, dimensions)
     # The standard error of a regression belongs to its estimate.
-    if n_axes != 2 and (name == "estimate" or ds.attrs.get("method") != "regress"):
+    is_fit = name == "estimate" or ds.attrs.get("method") == "regress"
+    if n_axes != 2 and name == ("estimate" if is_fit else "density"):
         shown.add("standard_error")
     return tidy(ds.drop_vars(set(ds.data_vars) - shown), dimensions)
 
@@ -183,10 +187,10 @@ def _of_tree(tree: xr.DataTree) -> Picture:
     panels = {places: as_result(ds) for places, ds in panels_of(tree).items()}
     if not panels:
         raise InputError("The tree has no panels left to plot.")
-    fullest = max(panels.values(), key=lambda ds: ds.attrs.get("n_samples", 0))
-    members = Members.of(fullest, "density", _MOST_OVERLAID)
+    fullest = max(panels, key=lambda places: panels[places].attrs.get("n_samples", 0))
+    members = Members.of(panels[fullest], "density", _MOST_OVERLAID)
     parts = {places: _of_grid(ds, members)[0] for places, ds in panels.items()}
-    first, layers = _of_grid(fullest, members)[0], []
+    first, layers = parts[fullest], []
     for k, layer in enumerate(first.layers):
         own = {
             key: part.layers[k].sections.panels[tuple(range(len(key)))]

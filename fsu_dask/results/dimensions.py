@@ -94,7 +94,7 @@ def as_result(ds: Result) -> xr.Dataset:
     if isinstance(ds, xr.DataTree):
         if not ds.data_vars and ds.children:
             raise InputError(
-                f"This is a whole tree of pairs. Name one of its panels, such as "
+                f"This is a whole tree, and not one result. Name one of its panels, such as "
                 f"{next(iter(ds.leaves)).path!r}."
             )
         ds = ds.to_dataset()

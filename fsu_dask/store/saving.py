@@ -10,7 +10,8 @@ import xarray as xr
 import zarr
 
 from fsu_dask.errors import InputError
-from fsu_dask.results.dimensions import Result
+from fsu_dask.results.dimensions import Result, as_result
+from fsu_dask.results.trees import is_tree
 from fsu_dask.runtime import progress
 from fsu_dask.runtime.schedulers import active_client
 from fsu_dask.store import netcdf
@@ -37,10 +38,10 @@ def save(ds: Result, store: Address, overwrite: bool = False) -> None:
     >>> xr.open_zarr("memory://example.zarr").density.shape
     (8,)
     """
-    if isinstance(ds, xr.DataTree) and not ds.data_vars:
+    if isinstance(ds, xr.DataTree) and is_tree(ds):
         _save_tree(ds, store, overwrite)
         return
-    ds = ds.to_dataset() if isinstance(ds, xr.DataTree) else ds
+    ds = as_result(ds) if isinstance(ds, xr.DataTree) else ds
     if not isinstance(ds, xr.Dataset):
         raise InputError(
             f"ds must be an xarray Dataset, not {type(ds).__name__}. Call save(ds, store), "

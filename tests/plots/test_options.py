@@ -186,6 +186,14 @@ def test_a_log_axis_shows_the_density_per_decade():
     assert_allclose(np.trapezoid(heights, np.log10(along)), 1, atol=1e-3)
 
 
+def test_a_cdf_is_drawn_if_it_is_chosen():
+    ds = fsu.density(10**A, scale="log", cumulative=True, standard_error=True)
+    (axes,) = fsu.plot(ds.drop_vars("density")).axes
+    assert_array_equal(axes.lines[0].get_ydata(), ds.cdf)
+    assert axes.get_ylabel() == "cdf" and not axes.collections
+    assert fsu.plot(fsu.density(AB, cumulative=True)[["cdf"]]).axes[1].get_ylabel() == "cdf"
+
+
 def test_a_tree_is_a_corner_plot():
     table = TABLE * [1, 10, 100]
     figure = fsu.plot(fsu.pairs(table, grid=64))
@@ -227,6 +235,7 @@ def test_a_tree_of_any_size_is_drawn(n_columns):
     [
         (lambda ds: fsu.plot(ds, "axes"), "one matplotlib Axes"),
         (lambda ds: fsu.plot(fsu.pairs(AB), Figure().subplots()), "several panels"),
+        (lambda ds: fsu.plot(fsu.pairs(AB, by=A > 0), norm="log"), "just one"),
         (lambda ds: fsu.plot(ds, levels=[68]), "shares from 0 to 1"),
         (lambda ds: fsu.plot(fsu.regress(A, A), levels=0.5), "curve of an estimate"),
         (lambda ds: fsu.plot(ds, cmap="virdis"), "Did you mean 'viridis'"),

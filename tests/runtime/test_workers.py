@@ -207,3 +207,15 @@ def test_a_killed_worker_leaves_the_result_unchanged(client, tmp_path, stage):
     (killed,) = (tmp_path / "killed").iterdir()
     assert before - set(client.run(os.getpid).values()) == {int(killed.name)}
     xr.testing.assert_identical(load(tmp_path / "result.zarr"), expected)
+
+
+def test_pairs_and_their_cdf_are_the_same_on_workers(client):
+    keywords = {"grid": 12, "bandwidth": 2.0, "cumulative": True, "scale": "log"}
+    x, by = np.exp(lazy_points()), np.arange(len(POINTS)) % 2
+    tree, pair = fsu.pairs(x, by=by, **keywords), fsu.density(x, by=by, **keywords).compute()
+    with dask.config.set(scheduler="threads"):
+        expected = fsu.density(np.exp(POINTS), by=by, **keywords)
+    xr.testing.assert_allclose(
+        tree["x0/x1"].to_dataset().drop_vars("n_points"), expected.drop_vars("n_points")
+    )
+    xr.testing.assert_allclose(pair.cdf, expected.cdf)
