@@ -197,8 +197,8 @@ class KernelDensity(DensityMixin, _Estimator):
         check_is_fitted(self)
         n = checked_count("n_samples", n_samples)
         random = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
-        if self._is_exact and self._predictor().is_mixture:
-            return self._predictor().draws(n, random)
+        if self._is_exact and (draws := self._predictor().draws(n, random)) is not None:
+            return draws
         return sample(self.result_, n, random).to_dataarray().to_numpy().T
 
 

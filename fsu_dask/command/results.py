@@ -27,8 +27,9 @@ def plot(given: Mapping[str, Any]) -> None:
         raise fsu.InputError("No picture to draw. Add --out result.png.")
     picture, overwrite, paths = given["out"], given.get("overwrite", False), given["result"]
     targets.check_file(picture, targets.PICTURE_SUFFIXES, overwrite, paths)
-    stems = [PurePath(path).stem for path in paths]
-    named = {"label": stems if len(set(stems)) == len(paths) else paths} if paths[1:] else {}
+    names = list(map(console.printable, paths))
+    stems = [PurePath(name).stem for name in names]
+    named = {"label": stems if len(set(stems)) == len(paths) else names} if paths[1:] else {}
     draw(list(map(open_result, paths)), picture, {**named, **given})
     if not given.get("quiet"):
         console.say(f"Wrote {picture}.")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from fsu_dask.inputs.values import as_float
 from fsu_dask.jobs.at_points import Smoother
+from fsu_dask.jobs.mixtures import is_mixture, mixture_draws
 from fsu_dask.jobs.point_bandwidths import row_width_smoother
 from fsu_dask.jobs.refitting import refitted
 from fsu_dask.jobs.robust import reweighted_samples
@@ -22,14 +22,12 @@ from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.checks import LEAST_TOLERANCE
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.logarithms import decades
-from fsu_dask.spec.model import Model
 from fsu_dask.spec.scales import Scale
 from fsu_dask.stages.sample.job import open_job
 from fsu_dask.stages.solve.wild import watch_for_wild
 
 _FAINT = 1e6  # times the tolerance: a smaller share of the peak is summed again, in logarithms
 _PEAK_ROWS = 1024
-_NOISE_STEPS, _FARTHEST_NOISE = 2**16, 30  # of the table that inverts a kernel's integral
 
 
 class Predictor:
@@ -87,29 +85,9 @@ class Predictor:
         rows = self._weighty_rows
         return float(self.log_densities(rows[:: len(rows) // _PEAK_ROWS + 1]).max())
 
-    @property
-    def is_mixture(self) -> bool:
-        """Whether each row adds a distribution of one and the same shape."""
-        job = self._job
-        return not (
-            self._smoother.windows.vary or job.options.point_bandwidth or job.model.kernel.negative
-        )
-
-    def draws(self, n: int, random: np.random.Generator) -> np.ndarray:
-        """From a density that `is_mixture`."""
-        model, survey = self._job.model, self._smoother.survey
-        weights = as_float(self._arrays[-1]) if model.weighted else None
-        rows = random.choice(
-            len(self._arrays[0]), n, p=None if weights is None else weights / weights.sum()
-        )
-        centres = self._smoother.rows.preparation([own[rows] for own in self._arrays]).columns
-        noise = _noise(model, n, random) * self._smoother.windows.fixed[:, None]
-        points = np.array(
-            list(map(Boundary.folded, survey.boundaries, centres[: model.n_axes] + noise))
-        )
-        if survey.rotation is not None:
-            points = np.linalg.solve(survey.transform, points) + survey.rotation.origin[:, None]
-        return np.column_stack(list(map(Scale.coordinates, self._job.scales, points)))
+    def draws(self, n: int, random: np.random.Generator) -> np.ndarray | None:
+        """None unless the density is a mixture of its rows."""
+        return mixture_draws(self._smoother, n, random) if is_mixture(self._smoother) else None
 
     def _log_shares(self, plan: PointPlan, points: np.ndarray, h: np.ndarray) -> np.ndarray:
         summer, z = plan.tree_summer, plan.points.sample.preparation(list(points.T)).columns
@@ -144,17 +122,3 @@ def _nearest(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
     spread = (rows / np.where(half, half, 1)).std(axis=0) * half
     unit = np.where(spread, spread, 1)
     return KDTree(rows / unit).query(points.clip(low, high) / unit)[1]
-
-
-def _noise(model: Model, n: int, random: np.random.Generator) -> np.ndarray:
-    """`[axis, point]`, in bandwidths. An additive kernel's terms are boxes on all axes but one."""
-    u = np.linspace(-1, 1, _NOISE_STEPS) * min(
-        model.kernel.cut_off(LEAST_TOLERANCE), _FARTHEST_NOISE
-    )
-    shares = random.random((model.n_axes, n)) - 0.5
-    noise = np.interp(shares, model.kernel.area_to(u), u)
-    if not model.additive:
-        return noise
-    return np.where(
-        np.arange(model.n_axes)[:, None] == random.integers(model.n_axes, size=n), noise, 2 * shares
-    )
