@@ -145,7 +145,9 @@ def _slant_if_crowded(axes: Axes, inches: float) -> None:
     ticks = [tick for tick in axes.xaxis.get_majorticklocs() if low <= tick <= high]
     labels = axes.xaxis.get_major_formatter().format_ticks(ticks)
     widths = [3 if "$" in label else len(label) for label in labels]  # a power of ten is a formula
-    if len(widths) * (max(widths, default=0) + 1) > _LETTERS_PER_INCH * inches:
+    places = axes.xaxis.get_transform().transform(np.array([low, high, *ticks]))
+    step = np.diff(places[2:]).min(initial=np.inf) / (places[1] - places[0])
+    if max(widths, default=0) + 0.5 > _LETTERS_PER_INCH * inches * step:
         axes.tick_params("x", labelrotation=45)
 
 
