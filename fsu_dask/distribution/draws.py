@@ -32,8 +32,7 @@ def sample(ds: Result, n: int, seed: int | np.random.Generator | None = None) ->
         raise InputError(
             f"seed must be a whole number from 0 on, a NumPy Generator or None, not {seed!r}."
         ) from None
-    totals = grid.masses.reshape(len(grid.masses), -1).sum(axis=1)
-    grid.warn_if_mass_is_missed(totals, "the points come from that part alone")
+    grid.warn_if_mass_is_missed(grid.totals, "the points come from that part alone")
     points = np.stack([drawn(grid.nodes, own, random.random(n), random) for own in grid.masses], 1)
     for k in np.flatnonzero(grid.lookup.periods):
         points[k] = boundary_of(grid.ds[grid.dimensions.dims[k]], grid.lookup.epochs[k]).wrap(

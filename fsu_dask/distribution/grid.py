@@ -32,10 +32,13 @@ class GridDensity:
     places: Sequence[np.ndarray]  # of the nodes among the result's coordinates
 
     @classmethod
-    def of(cls, result: Result) -> "GridDensity":
+    def of(cls, result: Result, *further: str) -> "GridDensity":
+        """It keeps the density, and those of the `further` variables that the result has."""
         ds = on_a_grid(as_result(result))
         if "density" not in ds.data_vars:
             raise InputError("ds has no density. Keep that variable.")
+        # Once, since each computation of a lazy result reads its sample again.
+        ds = ds.drop_vars(set(ds.data_vars) - {"density", *further}).compute(scheduler=scheduler())
         dimensions = dimensions_of(ds)
         lookup = lookup_of(ds, dimensions)
         axes = [_axis(ds, dimensions, lookup, k) for k in range(len(dimensions.dims))]
@@ -48,8 +51,7 @@ class GridDensity:
 
     def at_nodes(self, values: xr.DataArray) -> np.ndarray:
         own = values.variable.transpose(*self.others, *self.dimensions.dims)
-        plain = own.compute(scheduler=scheduler()).to_numpy()
-        plain = plain.reshape(-1, *own.shape[len(self.others) :])
+        plain = own.to_numpy().reshape(-1, *own.shape[len(self.others) :])
         return plain[np.ix_(np.arange(len(plain)), *self.places)]
 
     @cached_property
@@ -61,7 +63,11 @@ class GridDensity:
 
     @cached_property
     def masses(self) -> np.ndarray:
-        return self.heights * reduce(np.multiply.outer, map(node_widths, self.nodes))
+        return self.heights * cell_volumes(self.nodes)
+
+    @property
+    def totals(self) -> np.ndarray:
+        return self.masses.reshape(len(self.masses), -1).sum(axis=1)
 
     def warn_if_mass_is_missed(self, totals: np.ndarray, consequence: str) -> None:
         """`totals` are the members' masses on the grid. One without rows has none to miss."""
@@ -116,10 +122,16 @@ class GridDensity:
         return name
 
 
-def node_widths(nodes: np.ndarray) -> np.ndarray:
-    """The weights of the trapezoidal rule."""
-    halves = np.diff(nodes) / 2
-    return np.append(halves, 0) + np.append(0, halves)
+def cell_edges(nodes: np.ndarray) -> np.ndarray:
+    """The ends of the stretch that is nearest to each node, within the grid."""
+    if len(nodes) == 1:
+        return nodes[0] + np.array([-0.5, 0.5])
+    return np.concatenate([nodes[:1], nodes[:-1] + np.diff(nodes) / 2, nodes[-1:]])
+
+
+def cell_volumes(nodes: Sequence[np.ndarray]) -> np.ndarray:
+    """The weights of the trapezoidal rule, for the nodes along each axis."""
+    return reduce(np.multiply.outer, (np.diff(cell_edges(along)) for along in nodes))
 
 
 def checked_probabilities(name: str, given: Any) -> np.ndarray:

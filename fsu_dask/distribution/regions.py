@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -23,18 +25,27 @@ def levels(ds: Result, probabilities: ArrayLike) -> xr.DataArray:
     np.float64(0.5)
     """
     asked, grid = checked_probabilities("probabilities", probabilities), GridDensity.of(ds)
-    masses, values = grid.masses, grid.at_nodes(grid.ds["density"])
-    totals = masses.reshape(len(masses), -1).sum(axis=1)
-    grid.warn_if_mass_is_missed(totals, "the levels enclose shares of that part alone")
-    found = np.array([enclosing(*own, asked.ravel()) for own in zip(values, masses, strict=True)])
+    grid.warn_if_mass_is_missed(grid.totals, "the levels enclose shares of that part alone")
+    members = zip(grid.at_nodes(grid.ds["density"]), grid.masses, strict=True)
+    found = np.array([Ranking.of(*own).levels(asked.ravel()) for own in members])
     return grid.by_probability(found, asked, grid.ds["density"].attrs).rename("level")
 
 
-def enclosing(values: np.ndarray, masses: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The values above which lie these shares of the masses, or NaN if there are none."""
-    values, masses = values[masses > 0], masses[masses > 0]
-    if not len(values):
-        return np.full(len(shares), np.nan)
-    falling = np.argsort(-values)
-    above = np.cumsum(masses[falling])
-    return np.interp(shares * above[-1], above - masses[falling] / 2, values[falling])
+class Ranking(NamedTuple):
+    """The nodes that have mass, from the densest down."""
+
+    values: np.ndarray
+    above: np.ndarray  # the mass before each, with half of its own
+    total: float
+
+    @classmethod
+    def of(cls, values: np.ndarray, masses: np.ndarray) -> Ranking:
+        values, masses = values[masses > 0], masses[masses > 0]
+        falling = np.argsort(-values)
+        return cls(values[falling], np.cumsum(masses[falling]) - masses[falling] / 2, masses.sum())
+
+    def levels(self, shares: np.ndarray) -> np.ndarray:
+        """The values above which lie these shares of the mass, or NaN if there is none."""
+        if not len(self.values):
+            return np.full(len(shares), np.nan)
+        return np.interp(shares * self.total, self.above, self.values)

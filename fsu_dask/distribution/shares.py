@@ -26,7 +26,10 @@ def quantiles(ds: Result, probabilities: ArrayLike) -> xr.DataArray:
     >>> fsu.quantiles(ds, [0.25, 0.5]).values.round(6) + 0
     array([-1.,  0.])
     """
-    asked, grid = checked_probabilities("probabilities", probabilities), GridDensity.of(ds)
+    asked, grid = (
+        checked_probabilities("probabilities", probabilities),
+        GridDensity.of(ds, CDF.name),
+    )
     if len(columns := grid.dimensions.columns) > 1:
         raise InputError(
             f"quantiles needs a density on one axis, and this has {len(columns)}. Make that of one "

@@ -50,9 +50,8 @@ def plan_series_on(
 ) -> SeriesPlan:
     partition = partition_axes(job, survey, sorter, grids)
     outputs, axes = outputs_of(partition.model, job.options), partition.in_sweep_order
-    n_cells, n_rows = axes[0].n_cells, len(axes[0].grid)
     footprint = Footprint.of(outputs, [a.n_cells for a in axes], [len(a.grid) for a in axes])
-    working = n_cells * (footprint.cell + footprint.swept) + n_rows * footprint.sums
+    working, n_rows = footprint.whole_task(axes[0]), len(axes[0].grid)
     result = n_rows * footprint.result
     layout = lay_out(cube, result, n_rows * footprint.sums, job.sample.resources)
     sample, task = replace(job.sample, lazy=cube.is_lazy), working + layout.block_bytes

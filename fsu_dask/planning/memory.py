@@ -12,6 +12,7 @@ from fsu_dask.runtime.resources import Resources
 from fsu_dask.simd.lanes import WIDTH
 from fsu_dask.simd.tiles import n_tiles
 from fsu_dask.stages.partition.axes import Partition
+from fsu_dask.stages.partition.cells import Axis
 from fsu_dask.stages.partition.sizing import default_size, sizes_for_total, sweep_order
 from fsu_dask.stages.sample.chunks import Sample
 from fsu_dask.stages.sample.job import Job
@@ -70,6 +71,10 @@ class Footprint:
         tables = 8 * len(channels.basis.weight_rows) * n_columns
         row = 8 * inner * working + result + tables
         return cls(cell, summing, sweeping, swept, 8 * inner * len(channels.outputs), row, result)
+
+    def whole_task(self, outer: Axis) -> int:
+        """The memory of a task that sums and sweeps the whole tensor."""
+        return outer.n_cells * (self.cell + self.swept) + len(outer.grid) * self.sums
 
     def least_task(self, n_cells: int) -> int:
         """The memory of a task of one grid row whose window takes `n_cells` totals."""

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 from matplotlib.axes import Axes
 
-from fsu_dask.plots.sections import Section, Sections, cell_edges
+from fsu_dask.distribution.grid import cell_edges
+from fsu_dask.plots.sections import Section, Sections
 
 Span = tuple[float, float]
 

@@ -15,11 +15,12 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import distance_transform_edt, gaussian_filter, maximum_filter
 
+from fsu_dask.distribution.grid import cell_edges
 from fsu_dask.plots.bulk import Span, framed
 from fsu_dask.plots.colours import Colours
 from fsu_dask.plots.look import Look
 from fsu_dask.plots.scales import PlotAxis
-from fsu_dask.plots.sections import NEGLIGIBLE, Section, cell_edges
+from fsu_dask.plots.sections import NEGLIGIBLE, Section
 from fsu_dask.plots.support import opacity
 
 _OPAQUE_SHARE = 0.95  # of a density's mass. The rest fades.

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 from fsu_dask.distribution.draws import drawn
-from fsu_dask.distribution.grid import GridDensity
+from fsu_dask.distribution.grid import GridDensity, cell_edges, cell_volumes
 from fsu_dask.interpolation.lookup import lookup_of, stack_fields
 from fsu_dask.plots.bulk import bulk_of
 from fsu_dask.plots.sections import (
@@ -15,7 +15,6 @@ from fsu_dask.plots.sections import (
     NEGLIGIBLE,
     Section,
     Sections,
-    cell_edges,
     densest_point,
     panel_keys,
 )
@@ -93,8 +92,6 @@ def _marginals(points: np.ndarray, mass: float) -> dict[tuple[int, ...], Section
         shape = [len(nodes[k]) for k in key]
         flat = np.ravel_multi_index([bins[k] for k in key], shape)
         values = np.bincount(flat, minlength=np.prod(shape)).reshape(shape) * mass / len(flat)
-        for widths in np.ix_(*(np.diff(edges[k]) for k in key)):
-            values = values / widths
-        values = gaussian_filter(values, sigma=1)
+        values = gaussian_filter(values / cell_volumes([nodes[k] for k in key]), sigma=1)
         panels[key] = Section(tuple(nodes[k] for k in key), values, values)
     return panels

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import combinations
 
 import dask
 import numpy as np
 import xarray as xr
 
-from fsu_dask.distribution.regions import enclosing
+from fsu_dask.distribution.grid import cell_volumes
+from fsu_dask.distribution.regions import Ranking
 from fsu_dask.plots.support import ROWS
 from fsu_dask.results.dimensions import Dimensions, as_smoothed, period_of
 from fsu_dask.runtime.schedulers import scheduler
@@ -35,8 +36,7 @@ class Section:
         """Of each node's cell. They are zero if the density isn't known."""
         if self.density is None:
             return np.zeros_like(self.values)
-        widths = (np.diff(cell_edges(along)) for along in self.coordinates)
-        return np.fmax(self.density, 0) * reduce(np.multiply.outer, widths)
+        return np.fmax(self.density, 0) * cell_volumes(self.coordinates)
 
     @property
     def has_gaps(self) -> bool:
@@ -44,8 +44,11 @@ class Section:
 
     def levels(self, shares: Sequence[float]) -> np.ndarray:
         """The densities above which lie these shares of the mass."""
-        density = self.values if self.density is None else self.density
-        return enclosing(density, self.masses, np.array(shares))
+        return self._ranking.levels(np.array(shares)) if shares else np.empty(0)
+
+    @cached_property
+    def _ranking(self) -> Ranking:
+        return Ranking.of(self.values if self.density is None else self.density, self.masses)
 
 
 @dataclass(frozen=True)
@@ -87,17 +90,10 @@ def tidy(ds: xr.Dataset, dimensions: Dimensions) -> xr.Dataset:
     return ds.compute(scheduler=scheduler()) if is_loaded else ds
 
 
-def cell_edges(nodes: np.ndarray, lone_width: float = 1.0) -> np.ndarray:
-    """The ends of the stretch that is nearest to each node, within the grid."""
-    if len(nodes) == 1:
-        return nodes[0] + np.array([-0.5, 0.5]) * lone_width
-    return np.concatenate([nodes[:1], nodes[:-1] + np.diff(nodes) / 2, nodes[-1:]])
-
-
 def cell_widths(coordinate: xr.DataArray) -> xr.Variable:
     """The weights of the trapezoidal rule, closed across the seam of a periodic axis."""
     nodes = coordinate.to_numpy()
-    widths = np.diff(cell_edges(nodes))
+    widths = cell_volumes([nodes])
     seam = period_of(coordinate) - widths.sum()
     if len(nodes) > 1 and 0 < seam <= 2 * widths.max():
         widths[[0, -1]] += seam / 2

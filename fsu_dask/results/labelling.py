@@ -20,7 +20,7 @@ SHIELDED_UNITS = "original_units"
 LIST_ATTRIBUTES = (
     *("columns", "column_kinds", "column_units", "column_long_names", "column_calendars"),
     *("bandwidth_method", "bandwidth_factor", "bandwidth_choice", "boundary", "scale"),
-    *("responses", "inputs", "dim", "other_dims", "skewed_columns", "nodes"),
+    *("responses", "inputs", "dim", "other_dims", "skewed_columns"),
 )
 
 # In every result. Any other variable's name is reserved only in those that hold it.

@@ -106,6 +106,18 @@ def test_joint_draws_are_in_the_original_columns(rotate):
     assert_allclose(np.cov(found), np.cov(X.T), atol=0.03)
 
 
+@pytest.mark.parametrize(
+    ("ask", "argument"), [(fsu.quantiles, 0.5), (fsu.levels, 0.5), (fsu.sample, 9)]
+)
+def test_a_lazy_result_is_computed_once(ask, argument):
+    reads = []
+    x = in_chunks(X[:, 0], 1000).map_blocks(lambda own: reads.append(1) or own, meta=np.empty(0))
+    ds = fsu.density(x, cumulative=True)
+    reads.clear()
+    ask(ds, argument)
+    assert len(reads) == 4
+
+
 def test_a_seed_repeats_the_draws():
     ds = fsu.density(X)
     xr.testing.assert_identical(fsu.sample(ds, 9, 3), fsu.sample(ds, 9, seed=3))

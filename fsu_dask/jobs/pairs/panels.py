@@ -90,12 +90,10 @@ class Panel:
         """The bytes while it is summed, and those of one group's sums."""
         working = kept = 0
         for _, _, partition, outputs in self.plans:
-            cells, sizes = zip(
-                *((a.n_cells, len(a.grid)) for a in partition.in_sweep_order), strict=True
-            )
-            own = Footprint.of(outputs, cells, sizes)
-            working = max(working, cells[0] * (own.cell + own.swept) + sizes[0] * own.sums)
-            kept += sizes[0] * own.sums
+            axes = partition.in_sweep_order
+            own = Footprint.of(outputs, [a.n_cells for a in axes], [len(a.grid) for a in axes])
+            working = max(working, own.whole_task(axes[0]))
+            kept += len(axes[0].grid) * own.sums
         return working, kept
 
     def dataset(self, found: PanelSums, summary: Summary) -> xr.Dataset:

@@ -27,10 +27,8 @@ def pair_densities(x: Any, keywords: Mapping[str, Any]) -> xr.DataTree:
     columns, each = column_windows(wide), range(wide.model.n_axes)
     panels = [Panel.of(wide, columns, own) for n in (1, 2) for own in combinations(each, n)]
     sample, groups = wide.sample, None
-    if (
-        known := next((own.survey.summary for own in columns if own.survey.summary), None)
-    ) is not None:
-        sample, groups = replace(sample, block_rows=known.block_rows), known.groups
+    if known := [own.survey.summary for own in columns if own.survey.summary]:
+        sample, groups = replace(sample, block_rows=known[0].block_rows), known[0].groups
     found, n_unlabelled = sum_panels(sample, panels, groups)
     summaries = [summary_of(own, groups, n_unlabelled) for own in found]
     for panel, column, summary in zip(panels, columns, summaries, strict=False):
