@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from fsu_dask.errors import InputError
+from fsu_dask.store.claims import CLAIM, claim, release
 from fsu_dask.store.location import Location
 from fsu_dask.store.scratch_folder import PREFIX, Scratch, scratches_of
 
@@ -18,7 +18,6 @@ ROOT_METADATA = "zarr.json"
 
 # Entries of a scratch folder.
 _SET_ASIDE = "old"
-_CLAIM = "claim"
 _TO_REPLACE = "replacing.json"
 
 _AT_FDCWD = -100
@@ -36,7 +35,9 @@ def staging(target: Location) -> Iterator[Scratch]:
         scratch.remove()
     except BaseException:
         try:
-            _settle(scratch, target)
+            _repair(scratch, target)
+            release(scratch)
+            scratch.remove()
         except BaseException:
             # The folder may hold the only whole copy, and the first error is the one to report.
             with suppress(Exception):
@@ -44,21 +45,31 @@ def staging(target: Location) -> Iterator[Scratch]:
         raise
 
 
+@contextmanager
+def sole_access(scratch: Scratch, target: Location) -> Iterator[None]:
+    """In the block, `target` is whole and no other run changes it.
+
+    After an error the claim lasts until `staging` has repaired the target.
+    """
+    claim(scratch, target)
+    for other in _dead_runs(target):
+        with suppress(PermissionError):
+            _repair(other, target)
+    yield
+    release(scratch)
+
+
 def recover(target: Location) -> None:
-    """Make `target` whole if a dead run was moving it, and remove dead runs' scratch."""
-    for scratch in scratches_of(target):
+    """Wait for or repair a move to `target` that is under way, and remove dead runs' scratch."""
+    dead = _dead_runs(target)
+    # Only then is anything written: the disk may be full of what is about to be removed.
+    if any(map(_is_moving, scratches_of(target))):
+        with staging(target) as scratch, sole_access(scratch, target):
+            pass
+    for scratch in dead:
         # Another user's scratch in a shared folder is theirs to remove.
         with suppress(PermissionError):
-            if not scratch.is_live():
-                _settle(scratch, target)
-
-
-def is_being_replaced(target: Location, besides: Scratch | None = None) -> bool:
-    """Whether a live run is in the middle of moving its result to an object store's `target`."""
-    return any(
-        other != besides and (other.folder / _CLAIM).read() is not None and other.is_live()
-        for other in scratches_of(target)
-    )
+            scratch.remove()
 
 
 def result_files(target: Location) -> list[str]:
@@ -67,18 +78,15 @@ def result_files(target: Location) -> list[str]:
 
 def install(scratch: Scratch, target: Location, check: Callable[[], bool]) -> None:
     """Put the new result in place. `check` looks at the target again: is a result to replace?"""
-    if target.is_local:
-        _rename_into_place(scratch, target, replace=check())
-        return
-    # Of two runs that get here together, at least one sees the other's claim.
-    (scratch.folder / _CLAIM).write(b"")
-    if is_being_replaced(target, besides=scratch):
-        raise InputError(f"Another run is writing {target} right now. Choose another output.")
-    check()
-    old_files = result_files(target)
-    (scratch.folder / _TO_REPLACE).write(json.dumps(old_files).encode())
-    target.remove_files([ROOT_METADATA])
-    _copy_into_place(scratch, target, old_files)
+    with sole_access(scratch, target):
+        replace = check()
+        if target.is_local:
+            _rename_into_place(scratch, target, replace)
+            return
+        old_files = result_files(target)
+        (scratch.folder / _TO_REPLACE).write(json.dumps(old_files).encode())
+        target.remove_files([ROOT_METADATA])
+        _copy_into_place(scratch, target, old_files)
 
 
 def exchange(first: str, second: str) -> bool:
@@ -137,7 +145,22 @@ def _copy_into_place(scratch: Scratch, target: Location, old_files: list[str]) -
     scratch.folder.remove_files([_TO_REPLACE])
 
 
-def _settle(scratch: Scratch, target: Location) -> None:
+def _dead_runs(target: Location) -> list[Scratch]:
+    dead = []
+    for scratch in scratches_of(target):
+        with suppress(PermissionError):
+            dead += [] if scratch.is_live() else [scratch]
+    return dead
+
+
+def _is_moving(scratch: Scratch) -> bool:
+    with suppress(PermissionError):
+        return bool({CLAIM, _SET_ASIDE, _TO_REPLACE} & set(scratch.folder.children()))
+    return False
+
+
+def _repair(scratch: Scratch, target: Location) -> None:
+    """Undo or finish the move that `scratch` was in the middle of, if any."""
     if target.is_local:
         set_aside = (scratch.folder / _SET_ASIDE).path
         between_renames = os.path.isdir(set_aside) and os.path.exists(scratch.new.path)
@@ -148,4 +171,3 @@ def _settle(scratch: Scratch, target: Location) -> None:
             _copy_into_place(scratch, target, json.loads(old_files))
         # Before any staged file goes, so that a partial copy is never taken for a whole one.
         scratch.folder.remove_files([_TO_REPLACE])
-    scratch.remove()

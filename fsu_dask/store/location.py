@@ -141,6 +141,10 @@ def locate(address: Address) -> Location:
     return Location(path, LocalFileSystem(), path)
 
 
+def names_netcdf(address: object) -> bool:
+    return str(address).lower().endswith(".nc")
+
+
 def _open_file_system(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     try:
         return fsspec.url_to_fs(url)

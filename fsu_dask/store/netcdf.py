@@ -14,6 +14,7 @@ from fsu_dask.readers.paths import require
 from fsu_dask.results.labelling import LIST_ATTRIBUTES
 from fsu_dask.store.chunks import choose_chunks
 from fsu_dask.store.encoding import bulk_variables, time_encoding, with_stored_attributes
+from fsu_dask.store.hollow import hollow_dataset
 from fsu_dask.store.location import Location
 from fsu_dask.version import FORMAT_ATTRIBUTE
 
@@ -21,10 +22,6 @@ from fsu_dask.version import FORMAT_ATTRIBUTE
 JSON_ATTRIBUTES = "fsu_dask_json"
 
 _HDF5, _CLASSIC = b"\x89HDF", b"CDF"
-
-
-def names_netcdf(address: object) -> bool:
-    return str(address).lower().endswith(".nc")
 
 
 def require_libraries() -> None:
@@ -69,22 +66,28 @@ def open_file(location: Location, **decoding: Any) -> xr.Dataset:
     return ds
 
 
-def holds_result(location: Location, and_no_more: bool = False) -> bool:
-    """Whether the file is a result. With `and_no_more`, it must have no groups besides."""
+def outline(location: Location) -> dict[str, xr.Dataset]:
+    """The root and its groups by path, without values. Empty for a file that isn't NetCDF."""
     start = location.fs.cat_file(location.path, 0, 4)
     if start == _HDF5:
         require_libraries()
     with suppress(OSError, ValueError, TypeError), location.fs.open(location.path) as stream:
         if start == _HDF5:
-            import h5py
+            import h5netcdf
 
-            with h5py.File(stream) as file:
-                has_groups = any(isinstance(member, h5py.Group) for member in file.values())
-                return FORMAT_ATTRIBUTE in file.attrs and not (and_no_more and has_groups)
+            with h5netcdf.File(stream, "r", phony_dims="access", decode_vlen_strings=True) as file:
+                variables = {name: (v.dimensions, v.attrs) for name, v in file.variables.items()}
+                root = hollow_dataset(variables, _decoded(file.attrs))
+                return {"": root} | {name: xr.Dataset() for name in file.groups}
         if start.startswith(_CLASSIC):
             with xr.open_dataset(stream, engine="scipy", decode_cf=False) as ds:
-                return FORMAT_ATTRIBUTE in ds.attrs
-    return False
+                variables = {name: (v.dims, v.attrs) for name, v in ds.variables.items()}
+                return {"": hollow_dataset(variables, _decoded(ds.attrs))}
+    return {}
+
+
+def holds_result(location: Location) -> bool:
+    return any(FORMAT_ATTRIBUTE in ds.attrs for ds in outline(location).values())
 
 
 def _encoded(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:

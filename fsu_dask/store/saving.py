@@ -2,7 +2,6 @@
 
 import os
 from contextlib import ExitStack
-from functools import partial
 from tempfile import TemporaryDirectory
 
 import dask.array as da
@@ -17,10 +16,10 @@ from fsu_dask.runtime.schedulers import active_client
 from fsu_dask.store import netcdf
 from fsu_dask.store.chunks import choose_chunks
 from fsu_dask.store.encoding import bulk_variables, check_names, skeleton_files, tree_files
-from fsu_dask.store.install import install, staging
-from fsu_dask.store.location import Address, Location, locate
+from fsu_dask.store.install import install, sole_access, staging
+from fsu_dask.store.location import Address, Location, names_netcdf
 from fsu_dask.store.scratch_folder import Scratch
-from fsu_dask.store.target import access_errors, check_replaceable, check_target, scratch_home
+from fsu_dask.store.target import Target, access_errors
 from fsu_dask.store.visibility import check_scratch_visible
 from fsu_dask.store.writing import write_variables
 
@@ -48,19 +47,18 @@ def save(ds: Result, store: Address, overwrite: bool = False) -> None:
             "and pick single variables with ds[['density']]."
         )
     check_names(ds)
-    check_target(store, overwrite)
-    target = locate(store)
-    ds = _load_labels(ds)
-    if netcdf.names_netcdf(store):
-        _save_netcdf(ds, target, overwrite)
-        return
-    with staging(target) as scratch:
-        _stage_zarr(ds, scratch, target)
-        install(scratch, target, partial(check_replaceable, target, overwrite))
+    target = Target.of(store, overwrite, {"": ds})
+    target.prepare()
+    with target.staging() as scratch:
+        if target.is_netcdf:
+            _save_netcdf(_load_labels(ds), scratch, target)
+        else:
+            _stage_zarr(_load_labels(ds), scratch, target.location)
+            install(scratch, target.location, target.check_replaceable)
 
 
 def check_suits_a_tree(store: Address) -> None:
-    if netcdf.names_netcdf(store):
+    if names_netcdf(store):
         raise InputError(
             f"A tree of pairs is saved as Zarr, so it can't be {store}. Name it like pairs.zarr, "
             "or save one of its panels."
@@ -72,12 +70,13 @@ def _save_tree(tree: xr.DataTree, store: Address, overwrite: bool) -> None:
     nodes = {node.relative_to(tree).lstrip("."): node.to_dataset() for node in tree.subtree}
     for ds in nodes.values():
         check_names(ds)
-    check_target(store, overwrite)
-    (loaded,), target = progress.compute(nodes, stage="panels"), locate(store)
-    with staging(target) as scratch:
+    target = Target.of(store, overwrite, nodes)
+    target.prepare()
+    with target.staging() as scratch:
+        (loaded,) = progress.compute(nodes, stage="panels")
         for name, content in tree_files(loaded).items():
             (scratch.new / name).write(content)
-        install(scratch, target, partial(check_replaceable, target, overwrite))
+        install(scratch, target.location, target.check_replaceable)
 
 
 def _stage_zarr(ds: xr.Dataset, scratch: Scratch, target: Location) -> None:
@@ -91,28 +90,25 @@ def _stage_zarr(ds: xr.Dataset, scratch: Scratch, target: Location) -> None:
     write_variables(scratch, variables, lengths)
 
 
-def _save_netcdf(ds: xr.Dataset, target: Location, overwrite: bool) -> None:
-    home = scratch_home(target, is_netcdf=True)
-    check = partial(check_replaceable, target, overwrite, is_netcdf=True)
+def _save_netcdf(ds: xr.Dataset, scratch: Scratch, target: Target) -> None:
+    place = target.location
     with ExitStack() as stack:
         if lazy := [name for name, v in bulk_variables(ds).items() if v.chunks is not None]:
             # One process alone can write the file, so tasks leave their blocks in Zarr first.
-            blocks = stack.enter_context(staging(home))
-            _stage_zarr(xr.Dataset({name: ds.variables[name] for name in lazy}), blocks, target)
+            blocks = stack.enter_context(staging(place))
+            _stage_zarr(xr.Dataset({name: ds.variables[name] for name in lazy}), blocks, place)
             ds, staged = ds.copy(), blocks.new.zarr_store(read_only=True)
             for name in lazy:
                 ds.variables[name].data = da.from_zarr(zarr.open_array(staged, path=name, mode="r"))
-        if target.is_local:
-            scratch = stack.enter_context(staging(home))
+        if place.is_local:
             netcdf.write_file(ds, scratch.new.path)
-            install(scratch, target, check)
+            install(scratch, place, target.check_replaceable)
         else:
             draft = os.path.join(stack.enter_context(TemporaryDirectory()), "result.nc")
             netcdf.write_file(ds, draft)
-            with access_errors(target, "write to"):
-                check()
-                target.make_parent()
-                target.fs.put_file(draft, target.path)
+            with access_errors(place, "write to"), sole_access(scratch, place):
+                target.check_replaceable()
+                place.fs.put_file(draft, place.path)
 
 
 def _load_labels(ds: xr.Dataset) -> xr.Dataset:

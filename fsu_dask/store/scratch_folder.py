@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import psutil
 
-from fsu_dask.store.location import Location, locate
+from fsu_dask.store.location import Location, locate, names_netcdf
 
 PREFIX = ".fsu-dask-"
 HEARTBEAT = "alive"
@@ -103,11 +103,10 @@ def scratches_of(target: Location) -> list[Scratch]:
 
 
 def _home_and_prefix(target: Location) -> tuple[Location, str]:
-    # A rename needs a sibling. On an object store, access is often limited to the target's prefix.
-    if not target.is_local:
-        return target, PREFIX
     parent, name = os.path.split(target.path)
-    return locate(parent), f"{PREFIX}{_digest(name)}-"
+    if target.is_local or names_netcdf(name):  # a rename needs a sibling, and a file has no inside
+        return locate(parent) if target.is_local else target.parent, f"{PREFIX}{_digest(name)}-"
+    return target, PREFIX  # on an object store, access is often limited to the target's prefix
 
 
 def _machine() -> str:

@@ -1,28 +1,115 @@
 """Decide whether a result may be written to a place."""
 
+import errno
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from fsu_dask.errors import InputError
+from fsu_dask.results.labelling import with_lists
+from fsu_dask.results.lineage import check_succession
 from fsu_dask.store import netcdf
-from fsu_dask.store.install import (
-    ROOT_METADATA,
-    is_being_replaced,
-    recover,
-    result_files,
-    staging,
-)
-from fsu_dask.store.location import Address, Location, locate
-from fsu_dask.store.scratch_folder import PREFIX, SILENCE_SECONDS
+from fsu_dask.store.install import ROOT_METADATA, recover, result_files, sole_access, staging
+from fsu_dask.store.location import Address, Location, locate, names_netcdf
+from fsu_dask.store.scratch_folder import PREFIX, Scratch
 from fsu_dask.version import FORMAT_ATTRIBUTE
 
 _ARRAY_FILE = re.compile(r"(?P<array>.+?)/(zarr\.json|c(/\d+)*)")
 _FILE_MANAGER_LITTER = {".DS_Store", "Thumbs.db"}
+_NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where a result is to go. `nodes` is that result by its groups' paths, once it is known."""
+
+    location: Location
+    is_netcdf: bool
+    overwrite: bool
+    nodes: Mapping[str, xr.Dataset] | None = None
+
+    @classmethod
+    def of(
+        cls, store: Address, overwrite: bool, nodes: Mapping[str, xr.Dataset] | None = None
+    ) -> "Target":
+        return cls(locate(store), names_netcdf(store), overwrite, nodes)
+
+    def prepare(self) -> None:
+        """Check that scratch can be made for this place, and clear up after killed runs."""
+        if self.is_netcdf:
+            netcdf.require_libraries()
+        with access_errors(self.location, "write to"):
+            if self.location.is_local:
+                _check_local_folder(Path(self.location.path))
+            elif not self.is_netcdf and self.location.is_file():
+                self._stored_file()  # refuses it, before scratch is sought inside a file
+            recover(self.location)
+
+    @contextmanager
+    def staging(self) -> Iterator[Scratch]:
+        """A scratch folder for the result, unless it would be refused as things stand."""
+        with ExitStack() as stack:
+            with access_errors(self.location, "write to"):
+                scratch = stack.enter_context(staging(self.location))
+                with sole_access(scratch, self.location):
+                    self.check_replaceable()
+            yield scratch
+
+    def check_replaceable(self) -> bool:
+        """False for nothing or an empty folder, True for a result that may go, or else an error."""
+        stored = self._stored_file() if self.location.is_file() else self._stored_folder()
+        if stored is None:
+            return False
+        if self.nodes is not None:
+            before, after = with_lists(stored), with_lists(self.nodes[""].attrs)
+            check_succession(before, after, str(self.location))
+        return True
+
+    def _stored_file(self) -> Mapping[Any, Any]:
+        stored = netcdf.outline(self.location) if self.is_netcdf else {}
+        if list(stored) != [""] or FORMAT_ATTRIBUTE not in stored[""].attrs:
+            what = "a file that holds more or other than a result" if self.is_netcdf else "a file"
+            raise InputError(
+                f"The output {self.location} is {what}, and is never replaced. "
+                "Choose another output."
+            )
+        _check_overwrite(self.location, self.overwrite)
+        return stored[""].attrs
+
+    def _stored_folder(self) -> Mapping[Any, Any] | None:
+        target = self.location
+        root = root_metadata(target)
+        if root is None:
+            names = target.children()
+            if not target.is_local:
+                names = [name for name in names if not name.startswith(PREFIX)]
+            if not names:
+                return None
+            raise InputError(
+                f"The output {target} exists and isn't an fsu-dask result, so it is never "
+                "replaced. Choose another output."
+            )
+        _check_overwrite(target, self.overwrite)
+        if self.is_netcdf and not target.is_local:
+            raise InputError(
+                f"The output {target} is a Zarr store, which a NetCDF file can't replace in one "
+                "step. Remove it, or choose another output."
+            )
+        arrays = set((root.get("consolidated_metadata") or {}).get("metadata", ()))
+        for name in target.files() if target.is_local else result_files(target):
+            if not _belongs_to_result(name, arrays):
+                raise InputError(
+                    f"The output {target} holds {name}, which isn't part of the result and would "
+                    "be lost. Move it away, or choose another output."
+                )
+        return root["attributes"]
 
 
 def check_target(store: Address, overwrite: bool, inputs: Iterable[Address] = ()) -> None:
@@ -30,71 +117,18 @@ def check_target(store: Address, overwrite: bool, inputs: Iterable[Address] = ()
 
     >>> check_target("memory://check-example.zarr", overwrite=False, inputs=["flights.parquet"])
     """
-    target = locate(store)
+    target = Target.of(store, overwrite)
     for source in inputs:
-        if target.holds(locate(source)):
+        if target.location.holds(locate(source)):
             raise InputError(
-                f"The output {target} is or holds the input {source}. Choose another output."
+                f"The output {target.location} is or holds the input {source}. "
+                "Choose another output."
             )
-    is_netcdf = netcdf.names_netcdf(store)
-    if is_netcdf:
-        netcdf.require_libraries()
-    home = scratch_home(target, is_netcdf)
-    with access_errors(target, "write to"):
-        if target.is_local:
-            _check_local_folder(Path(target.path))
-        recover(home)
-        if not target.is_local and is_being_replaced(target):
-            raise InputError(
-                f"Another run is writing {target}. Choose another output, or if that run was "
-                f"killed, try again in {SILENCE_SECONDS // 60} minutes."
-            )
-        check_replaceable(target, overwrite, is_netcdf)
-        if not target.is_local:
-            with staging(home):  # only a write shows whether writing is allowed
-                pass
-
-
-def scratch_home(target: Location, is_netcdf: bool) -> Location:
-    """What to stage for. At a URL the scratch lies inside that, which a file doesn't allow."""
-    return target.parent if is_netcdf and not target.is_local else target
-
-
-def check_replaceable(target: Location, overwrite: bool, is_netcdf: bool = False) -> bool:
-    """False for nothing or an empty folder, True for a result that may go, and else an error."""
-    if target.is_file():
-        if not (is_netcdf and netcdf.holds_result(target, and_no_more=True)):
-            what = "a file that holds more or other than a result" if is_netcdf else "a file"
-            raise InputError(
-                f"The output {target} is {what}, and is never replaced. Choose another output."
-            )
-        _check_overwrite(target, overwrite)
-        return True
-    root = root_metadata(target)
-    if root is None:
-        names = target.children()
-        if not target.is_local:
-            names = [name for name in names if not name.startswith(PREFIX)]
-        if not names:
-            return False
-        raise InputError(
-            f"The output {target} exists and isn't an fsu-dask result, so it is never replaced. "
-            "Choose another output."
-        )
-    _check_overwrite(target, overwrite)
-    if is_netcdf and not target.is_local:
-        raise InputError(
-            f"The output {target} is a Zarr store, which a NetCDF file can't replace in one step. "
-            "Remove it, or choose another output."
-        )
-    arrays = set((root.get("consolidated_metadata") or {}).get("metadata", ()))
-    for name in target.files() if target.is_local else result_files(target):
-        if not _belongs_to_result(name, arrays):
-            raise InputError(
-                f"The output {target} holds {name}, which isn't part of the result and would be "
-                "lost. Move it away, or choose another output."
-            )
-    return True
+    target.prepare()
+    # At a URL, only a write shows whether writing is allowed.
+    if not target.location.is_local or os.path.exists(target.location.path):
+        with target.staging():
+            pass
 
 
 def _check_overwrite(target: Location, overwrite: bool) -> None:
@@ -123,7 +157,7 @@ def access_errors(location: Location, action: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        if location.is_local and not isinstance(error, OSError):
+        if location.is_local and (not isinstance(error, OSError) or error.errno in _NO_ROOM):
             raise
         what = "path and its permissions" if location.is_local else "URL and your credentials"
         reason = str(error) or type(error).__name__

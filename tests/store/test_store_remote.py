@@ -19,7 +19,7 @@ from xarray.testing import assert_identical
 import fsu_dask as fsu
 from fsu_dask.command import main
 from fsu_dask.readers import source
-from fsu_dask.store import check_target, install, open_result, scratch_folder
+from fsu_dask.store import check_target, claims, install, open_result, scratch_folder
 from fsu_dask.store.location import locate
 
 
@@ -108,12 +108,13 @@ def test_other_objects_are_never_replaced(url):
         check_target(url, True, [f"{url}/notes.txt"])
 
 
-def test_two_runs_never_mix_their_chunks(url):
+def test_two_runs_never_mix_their_chunks(url, monkeypatch):
+    monkeypatch.setattr(claims, "PATIENCE_SECONDS", 0)
     fsu.save(version(1), url)
     with install.staging(locate(url)) as rival:
 
         def claim(block):
-            (rival.folder / install._CLAIM).write(b"")
+            (rival.folder / claims.CLAIM).write(b"")
             return block
 
         lazy = version(2).chunk()
