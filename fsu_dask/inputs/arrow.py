@@ -7,8 +7,8 @@ from typing import IO, Any
 import numpy as np
 
 from fsu_dask.inputs.libraries import is_frame, is_instance
-from fsu_dask.inputs.queries import QueryRun, is_lazy_frame, is_query
-from fsu_dask.inputs.values import plain_column, refusal
+from fsu_dask.inputs.queries import is_lazy_frame, is_query
+from fsu_dask.inputs.values import Plain, plain_column, refusal
 
 _MEMORY_SHARE = 1 / 8  # a longer stream goes to scratch files
 
@@ -28,7 +28,7 @@ class ArrowColumns:
     def __init__(self, data: Any) -> None:
         import pyarrow as pa
 
-        self.run = QueryRun(data) if is_query(data) else None
+        self.run = object() if is_query(data) else None
         self.is_table = True
         name = getattr(data, "name", None) if is_instance(data, "polars", "Series") else None
         if is_lazy_frame(data):
@@ -52,34 +52,38 @@ class ArrowColumns:
     def names(self) -> list[str]:
         return self._reader.schema.names
 
-    def read(self, names: Sequence[str]) -> list[tuple[np.ndarray, dict[str, str]]]:
-        """Each column as `plain_column` gives it."""
+    def read(self, names: Sequence[str], by: str | None = None) -> tuple[list[Plain], Any]:
+        """Each column as `plain_column` gives it, and the column `by` as a pandas array."""
         import pyarrow as pa
 
         from fsu_dask.runtime.resources import own_memory
 
         schema = self._reader.schema
         empty = [_plain(pa.nulls(0, schema.field(name).type), name) for name in names]
-        allowance = int(own_memory() * _MEMORY_SHARE / len(names))
-        columns = [_GrowingColumn(values, allowance) for values, _ in empty]
+        allowance = int(own_memory() * _MEMORY_SHARE / max(len(names), 1))
+        columns, labels = [_GrowingColumn(values, allowance) for values, _ in empty], []
         for batch in self._reader:
             for name, column in zip(names, columns, strict=True):
                 column.append(_plain(batch.column(name), name)[0])
-        return [(column.whole(), facts) for column, (_, facts) in zip(columns, empty, strict=True)]
+            if by is not None:
+                labels.append(batch.column(by))
+        plain = [(own.whole(), facts) for own, (_, facts) in zip(columns, empty, strict=True)]
+        if by is None:
+            return plain, None
+        return plain, _as_labels(labels or [pa.nulls(0, schema.field(by).type)])
 
-    def read_labels(self) -> Any:
-        """The only column as a pandas array. A dictionary gives categories only if it's ordered."""
-        import pandas as pd
-        import pyarrow as pa
 
-        (column,) = self._reader.read_all().columns
-        chunks = column.chunks or [pa.nulls(0, column.type)]
-        column = pa.chunked_array([_without_views(chunk) for chunk in chunks])
-        if pa.types.is_dictionary(column.type):
-            if column.type.ordered:
-                return column.to_pandas().array
-            column = column.cast(column.type.value_type)
-        return pd.arrays.ArrowExtensionArray(column)
+def _as_labels(chunks: Sequence[Any]) -> Any:
+    """A dictionary gives categories only if it's ordered."""
+    import pandas as pd
+    import pyarrow as pa
+
+    column = pa.chunked_array([_without_views(chunk) for chunk in chunks])
+    if pa.types.is_dictionary(column.type):
+        if column.type.ordered:
+            return column.to_pandas().array
+        column = column.cast(column.type.value_type)
+    return pd.arrays.ArrowExtensionArray(column)
 
 
 def _without_views(array: Any) -> Any:

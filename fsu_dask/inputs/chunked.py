@@ -1,12 +1,11 @@
 """Lazy columns as sequences of chunks in a Dask graph."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.core import istask
 from dask.highlevelgraph import HighLevelGraph
 
 from fsu_dask.inputs.containers import RawColumn
@@ -21,7 +20,6 @@ class Chunked:
     keys: list[Any]
     sizes: Sequence[int] | None
     picks: dict[int, Callable[[Any], Any]]  # by place in the table: chunk -> column
-    is_data: bool  # the rows are there as they are, and no step of the graph derives them
     pick_labels: Callable[[Any], Any] | None = None  # chunk -> pandas index
 
 
@@ -48,12 +46,6 @@ def chunked_arrays(columns: Sequence[RawColumn]) -> list[Chunked]:
         if (array.name, band) not in sources:
             keys = [key if array.ndim == 1 else key[band] for key in array.__dask_keys__()]
             sizes = None if np.isnan(array.shape[0]) else array.chunks[0]
-            is_data = _is_data(array.dask.layers, keys[0])
-            sources[array.name, band] = Chunked(array.dask, keys, sizes, {}, is_data)
+            sources[array.name, band] = Chunked(array.dask, keys, sizes, {})
         sources[array.name, band].picks[place] = pick
     return list(sources.values())
-
-
-def _is_data(layers: Mapping[str, Any], key: Any) -> bool:
-    layer, *others = layers.values()
-    return not others and layer.is_materialized() and not istask(layer[key])

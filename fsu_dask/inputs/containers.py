@@ -1,6 +1,6 @@
 """Splitting an array, frame, mapping or Dataset into its columns, with what is known of them."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.arrow import ArrowColumns, speaks_arrow
-from fsu_dask.inputs.labels import INDEX
 from fsu_dask.inputs.libraries import (
     is_dask_array,
     is_dask_series,
@@ -17,7 +16,6 @@ from fsu_dask.inputs.libraries import (
     is_variable,
 )
 from fsu_dask.inputs.quantities import unwrapped
-from fsu_dask.inputs.queries import QueryRun
 from fsu_dask.inputs.sequences import from_sequence
 
 # From the names that a table offers to those to take, by what to call them. None takes all.
@@ -34,11 +32,16 @@ class RawColumn:
     values: Any  # NumPy, pandas, xarray Variable, Dask array or Dask Series
     index: int | None = None  # its place in `values`, if that is a Dask array of shape (N, d)
     attrs: Mapping[Any, Any] = field(default_factory=dict)
-    labels: Mapping[Hashable, Any] = field(default_factory=dict)  # a pandas index per dimension
+    row_index: Any = None  # of a pandas Series
+    coords: Any = None  # of an xarray DataArray
     unit: Any = None  # Pint's or astropy's
     facts: Mapping[str, str] = field(default_factory=dict)  # of values that are plain already
-    run: QueryRun | None = None  # if it comes from a query
+    run: object | None = None  # of the query that it comes from
     holds_labels: bool = False  # of groups, so it needn't be numbers
+
+
+class OneColumn(dict[str, Any]):
+    """A column under its name, which unlike a table of one column adds no dimension."""
 
 
 def split_columns(
@@ -48,12 +51,14 @@ def split_columns(
     if speaks_arrow(data):
         arrow = ArrowColumns(data)
         if not arrow.is_table:
-            return _arrow_columns(arrow, {arrow.names[0]: arrow.names[0]}), False
-        return _arrow_columns(arrow, _chosen(arrow.names, argument, limit, select)), True
+            return [_only_column(arrow)], False
+        chosen = chosen_keys(arrow.names, argument, limit, select)
+        found, _ = arrow_columns(arrow, list(chosen.values()))
+        return [replace(found[key], name=name or None) for name, key in chosen.items()], True
     if (keys := keys_of(data)) is not None:
-        offered = list(data.variables) if is_instance(data, "xarray", "Dataset") else keys
-        chosen = _chosen(keys, argument, limit, select, offered)
-        return [_member(data[key], name, argument) for name, key in chosen.items()], True
+        chosen = chosen_keys(keys, argument, limit, select, offered_by(data))
+        columns = [_member(data[key], name, argument) for name, key in chosen.items()]
+        return columns, not isinstance(data, OneColumn)
     column = _as_column(data, argument)
     values = column.values
     if is_variable(values) or values.ndim == 1:
@@ -83,7 +88,12 @@ def keys_of(data: Any) -> list[Any] | None:
     return list(fields) if fields and not is_instance(data, "xarray", "DataArray") else None
 
 
-def _chosen(
+def offered_by(data: Any) -> list[Any]:
+    """The keys of a table, and of a Dataset also those of its coordinates."""
+    return list(data.variables) if is_instance(data, "xarray", "Dataset") else keys_of(data) or []
+
+
+def chosen_keys(
     keys: list[Any],
     argument: str,
     limit: int | None,
@@ -112,10 +122,12 @@ def _check_width(width: int, argument: str, limit: int | None, hint: str) -> Non
 
 def _member(data: Any, name: str, argument: str) -> RawColumn:
     label = f"Column {name!r} of {argument}"
+    if isinstance(data, RawColumn):
+        return replace(data, name=name)
     if speaks_arrow(data):
         arrow = ArrowColumns(data)
         _check_width(len(arrow.names), label, 1, _SELECT)
-        return _arrow_columns(arrow, {name: arrow.names[0]})[0]
+        return replace(_only_column(arrow), name=name or None)
     column = _as_column(data, label)
     if column.values.ndim != 1 and not is_variable(column.values):
         raise InputError(
@@ -125,19 +137,27 @@ def _member(data: Any, name: str, argument: str) -> RawColumn:
     return replace(column, name=name)
 
 
-def _arrow_columns(arrow: ArrowColumns, chosen: Mapping[str, str]) -> list[RawColumn]:
-    return [
-        RawColumn(name or None, values, facts=facts, run=arrow.run)
-        for name, (values, facts) in zip(chosen, arrow.read(list(chosen.values())), strict=True)
-    ]
+def arrow_columns(
+    arrow: ArrowColumns, names: Sequence[str], by: str | None = None
+) -> tuple[dict[str, RawColumn], RawColumn | None]:
+    """Some columns by name, and the labels of groups in the column `by`, from one reading."""
+    plain, labels = arrow.read(names, by)
+    columns = {
+        name: RawColumn(name or None, values, facts=facts, run=arrow.run)
+        for name, (values, facts) in zip(names, plain, strict=True)
+    }
+    return columns, None if by is None else RawColumn(by or None, labels, run=arrow.run)
+
+
+def _only_column(arrow: ArrowColumns) -> RawColumn:
+    return arrow_columns(arrow, arrow.names)[0][arrow.names[0]]
 
 
 def _as_column(data: Any, label: str) -> RawColumn:
     """Anything array-like, of any shape, with the name, attributes and labels that it carries."""
     if is_instance(data, "xarray", "DataArray"):
         column = _as_column(data.variable, label)
-        labels = {dim: data.indexes[dim] for dim in data.dims if dim in data.indexes}
-        return replace(column, name=_name_of(data), labels=labels)
+        return replace(column, name=_name_of(data), coords=data.coords)
     if is_variable(data):
         values, unit = unwrapped(data.data)
         variable = data if unit is None else data.copy(deep=False, data=values)
@@ -156,8 +176,8 @@ def _as_column(data: Any, label: str) -> RawColumn:
         return RawColumn(None, data[...])
     values, unit = unwrapped(data)
     if is_instance(data, "pandas", "Series", "Index"):
-        labels = {INDEX: data.index} if is_instance(data, "pandas", "Series") else {}
-        return RawColumn(_name_of(data), values, labels=labels, unit=unit)
+        index = data.index if is_instance(data, "pandas", "Series") else None
+        return RawColumn(_name_of(data), values, row_index=index, unit=unit)
     if is_dask_array(values):
         attrs = getattr(values, "attrs", {})  # as `read` sets them, where xarray can't be used
         return RawColumn(attrs.get("name"), values, attrs=attrs, unit=unit)

@@ -12,10 +12,12 @@ import xarray as xr
 from dask.task_spec import DataNode, Task, TaskRef
 
 from fsu_dask.errors import InputError, unknown_name
+from fsu_dask.inputs.alignment import align
 from fsu_dask.inputs.broadcast import dimension_sizes, leading_chunks, plain_along
 from fsu_dask.inputs.containers import RawColumn
 from fsu_dask.inputs.libraries import is_dask_array, is_dask_series, is_variable
 from fsu_dask.inputs.plain import made_plain
+from fsu_dask.inputs.queries import check_one_run
 from fsu_dask.inputs.table import Arguments
 from fsu_dask.runtime.graph import Graph, listed
 
@@ -97,6 +99,9 @@ def cuts_of(lengths: Sequence[int]) -> list[slice]:
 def cube_of(given: Arguments, dim: Any, sources: Sequence[Any]) -> Cube:
     """`sources` are the arguments as the user gave them, that which leads the result first."""
     columns = [column for role in given.roles for column in role]
+    led_by_y = [*given.responses, *given.axes, *given.widths, *given.weights]
+    check_one_run([(str(column.name), column.run) for column in columns])
+    align(led_by_y)
     offered = dimension_sizes([column for column in columns if is_variable(column.values)])
     along = _dimensions(dim, offered)
     for column in columns:
@@ -121,7 +126,7 @@ def cube_of(given: Arguments, dim: Any, sources: Sequence[Any]) -> Cube:
         tuple(sizes),
         [plain_along(column, [*along, *across]) for column in columns],
         tuple(lengths[name] for name in (*along, *across)),
-        _kept(list(_labelled(sources)), along),
+        _kept(next(_labelled(sources), xr.Dataset()), led_by_y, along),
     )
 
 
@@ -133,7 +138,7 @@ def shared_rows(given: Arguments, cube: Cube) -> Arguments:
             flat[place] = np.broadcast_to(np.ones((), flat[place].dtype), cube.n_rows)
     values = iter(flat)
     axes, responses, weights = (
-        [replace(column, values=next(values), labels={}) for column in role]
+        [replace(column, values=next(values), row_index=None, coords=None) for column in role]
         for role in (given.axes, given.responses, given.weights)
     )
     return given._replace(axes=axes, responses=responses, weights=weights)
@@ -177,8 +182,13 @@ def _labelled(sources: Iterable[Any]) -> Iterator[xr.DataArray | xr.Dataset]:
             yield from _labelled(source.values())
 
 
-def _kept(sources: Sequence[xr.DataArray | xr.Dataset], along: Sequence[Hashable]) -> xr.Dataset:
-    parts = [own.coords.to_dataset().drop_dims(along, errors="ignore") for own in sources]
+def _kept(
+    source: xr.DataArray | xr.Dataset, columns: Sequence[RawColumn], along: Sequence[Hashable]
+) -> xr.Dataset:
+    """The columns are aligned by now. A Dataset may have further coordinates, such as bounds."""
+    each = [own.coords for own in columns if own.coords]
+    each += [source.coords] if isinstance(source, xr.Dataset) else []
+    parts = [own.to_dataset().drop_dims(along, errors="ignore") for own in each]
     kept = xr.merge(parts, compat="override", join="override", combine_attrs="override")
-    kept.attrs = dict(sources[0].attrs) if sources else {}
+    kept.attrs = dict(source.attrs)
     return kept

@@ -8,7 +8,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from fsu_dask.inputs.chunked import Chunked, item
 from fsu_dask.inputs.containers import RawColumn
-from fsu_dask.inputs.labels import INDEX, warn_if_reordered
+from fsu_dask.inputs.labels import check_same_index
 from fsu_dask.inputs.libraries import is_dask_series
 from fsu_dask.inputs.plain import plain_chunks_of
 from fsu_dask.inputs.shuffles import is_shuffle
@@ -29,7 +29,7 @@ def chunked_series(columns: Sequence[RawColumn]) -> list[Chunked]:
 
 
 def _as_one_query(group: dict[int, RawColumn]) -> Chunked:
-    first, *others = series = [column.values for column in group.values()]
+    first, *others = [column.values for column in group.values()]
     names = tuple(str(column.name) for column in group.values())
     together = first.map_partitions(
         partial(_plain_partitions, names, tuple(map(plain_chunks_of, group.values()))),
@@ -46,7 +46,6 @@ def _as_one_query(group: dict[int, RawColumn]) -> Chunked:
         keys,
         None,
         {place: partial(item, index) for index, place in enumerate(group)},
-        is_data=not any(one.expr.dependencies() for one in series),
         pick_labels=partial(item, -1),
     )
 
@@ -66,7 +65,7 @@ def _plain_partitions(
 ) -> tuple[Any, ...]:
     """The columns, and then their index."""
     pairs = zip(names, partitions, strict=True)
-    warn_if_reordered([(name, {INDEX: part.index}) for name, part in pairs])
+    check_same_index([(name, part.index) for name, part in pairs])
     return *(own(part) for own, part in zip(plain, partitions, strict=True)), partitions[0].index
 
 

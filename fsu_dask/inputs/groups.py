@@ -10,7 +10,7 @@ import pandas as pd
 from fsu_dask.errors import InputError, warn
 from fsu_dask.inputs.arrow import ArrowColumns, speaks_arrow
 from fsu_dask.inputs.calendars import is_calendar_date
-from fsu_dask.inputs.containers import RawColumn, split_columns
+from fsu_dask.inputs.containers import RawColumn, arrow_columns, split_columns
 from fsu_dask.inputs.libraries import is_dask_array, is_dask_series, is_variable
 from fsu_dask.runtime.parts import in_parts
 from fsu_dask.runtime.resources import find_resources
@@ -101,8 +101,8 @@ def _bare(values: Any) -> Any:
 
 
 def _as_one_column(by: Any) -> RawColumn:
-    if isinstance(by, str):
-        raise InputError(f"by takes the labels themselves, as in by=table[{by!r}], not a name.")
+    if isinstance(by, RawColumn):
+        return by
     if isinstance(by, Mapping) and len(by) == 1:
         ((name, values),) = by.items()
         column = _as_one_column(values)
@@ -113,7 +113,7 @@ def _as_one_column(by: Any) -> RawColumn:
     if isinstance(by, list | tuple) and all(map(np.isscalar, by[:1])):
         return RawColumn(None, np.array(by, object))  # or NumPy would spell out a NaN among text
     if speaks_arrow(by) and len((arrow := ArrowColumns(by)).names) == 1:
-        return RawColumn(arrow.names[0] or None, arrow.read_labels(), run=arrow.run)
+        return _as_one_column(arrow_columns(arrow, [], arrow.names[0])[1])
     (column,), _ = split_columns(by, "by", 1)
     if is_variable(column.values):  # the values of an index couldn't be replaced by codes
         column.values = column.values.to_base_variable()

@@ -22,6 +22,7 @@ from fsu_dask.inputs.plain import plain_chunks_of
 from fsu_dask.inputs.shuffles import Tasks, has_shuffles, steadied
 from fsu_dask.inputs.values import common_length
 from fsu_dask.runtime import progress
+from fsu_dask.runtime.annotations import annotated_graph, annotations_entry
 from fsu_dask.runtime.fusing import Key
 from fsu_dask.runtime.graph import listed
 from fsu_dask.runtime.schedulers import check_reachable
@@ -65,7 +66,7 @@ def lazy_blocks(columns: list[RawColumn]) -> tuple[tuple[Delayed, ...], tuple[in
         held = DataNode(None, {place: values[run] for place, values in in_memory.items()})
         assemble = partial(_assemble, names, plain, picks, rows)
         layer[name, number] = Task((name, number), assemble, held, *map(TaskRef, keys))
-    tasks = HighLevelGraph.from_collections(name, graph.optimised(name, layer, list(layer)))
+    tasks = annotated_graph(name, graph.optimised(name, layer, list(layer)))
     return tuple(Delayed(key, tasks, layer=name) for key in layer), block_rows
 
 
@@ -83,14 +84,19 @@ class SourceGraph:
         graph = HighLevelGraph(
             {**self._graph.layers, name: layer}, {**self._graph.dependencies, name: self._ends}
         )
-        tasks = dict(da.optimize({**self.shuffles, **layer} if self.shuffles else graph, wanted))
+        if any(own.annotations for own in self._graph.layers.values()):
+            graph = graph.cull(wanted)  # fusing would lose the keys that are annotated
+            tasks = {**graph, **self.shuffles, **annotations_entry(graph)}
+        else:
+            whole = {**self.shuffles, **layer} if self.shuffles else graph
+            tasks = dict(da.optimize(whole, wanted))
         # Optimising leaves only the keys of futures, and workers forget what no future refers to.
         return tasks | self._futures
 
     def compute(self, tasks: Tasks) -> list[Any]:
         name = f"gather-{uuid.uuid4().hex}"
         layer = {**tasks, name: Task(name, listed, *map(TaskRef, tasks))}
-        gathered = Delayed(name, self.optimised(name, layer, [name]))
+        gathered = Delayed(name, annotated_graph(name, self.optimised(name, layer, [name])))
         return progress.compute(gathered, stage="counting rows")[0]
 
 

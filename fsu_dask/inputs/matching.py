@@ -5,12 +5,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from fsu_dask.errors import InputError, unknown_name
-from fsu_dask.inputs.arrow import speaks_arrow
 from fsu_dask.inputs.calendars import count_alike
-from fsu_dask.inputs.containers import keys_of
-from fsu_dask.inputs.libraries import is_instance
 from fsu_dask.inputs.quantities import Conversion, conversion, unit_text
-from fsu_dask.inputs.queries import is_lazy_frame, is_query
 from fsu_dask.inputs.table import Column, Table, as_table
 from fsu_dask.inputs.values import kind_of
 
@@ -30,22 +26,6 @@ def matched_points(
     select = partial(select_axes, axes, called)
     table = as_table(points, by=by, keep_order=True, called=called, select=select)
     return table, conversions_for(table, axes, called, owner)
-
-
-def labels_in(points: Any, name: str) -> Any:
-    """The column of that name, if the points are a table that has it."""
-    if speaks_arrow(points):
-        names = getattr(points, "column_names", None)
-        if names is None and is_lazy_frame(points):
-            names = points.collect_schema().names()
-        names = getattr(points, "columns", ()) if names is None else names
-        return points.select(name if is_query(points) else [name]) if name in names else None
-    is_labelled = is_instance(points, "xarray", "Dataset")
-    return (
-        points[name]
-        if name in (points.variables if is_labelled else keys_of(points) or ())
-        else None
-    )
 
 
 def conversions_for(

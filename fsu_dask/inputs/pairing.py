@@ -2,19 +2,19 @@
 
 import uuid
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
-from fsu_dask.errors import InputError, warn
+from fsu_dask.errors import InputError
 from fsu_dask.inputs.chunked import Chunked
 from fsu_dask.inputs.containers import RawColumn
-from fsu_dask.inputs.labels import INDEX, Digest, reordering_message
+from fsu_dask.inputs.labels import Digest, other_index
 from fsu_dask.inputs.plain import plain_chunks_of
-from fsu_dask.inputs.shuffles import Tasks, add_reversed_run, is_racy, name_of, shuffled_partitions
+from fsu_dask.inputs.shuffles import Tasks, add_reversed_run, name_of, shuffled_partitions
 from fsu_dask.runtime.fusing import Key
 
 # The values of further tasks, which build on the columns.
@@ -34,12 +34,10 @@ class _Seen(NamedTuple):
 class _Run:
     """Of one sequence of chunks."""
 
-    source: Chunked
     name: str
     sizes: Sequence[int]
     labels: Digest | None = None
     is_settled: bool = True
-    is_racy: bool = False
     shuffled_rows: tuple[int, ...] = ()  # how many came out of each shuffle
 
 
@@ -54,14 +52,12 @@ def count_and_check(
 ) -> list[Sequence[int]]:
     """The chunk sizes of each source. `shuffles` are its tasks, if their order is in doubt."""
     held = [column for column in columns if isinstance(column.values, np.ndarray)]
-    labels = {str(c.name): c.labels[INDEX] for c in held if INDEX in c.labels}
+    labels = [(str(c.name), c.row_index) for c in held if c.row_index is not None]
     is_labelled = len(labels) + sum(source.pick_labels is not None for source in sources) > 1
     runs = _look(columns, sources, shuffles, is_labelled, compute)
     _check_shuffles(runs, [c for c in held if len(c.values) and (c.values != c.values[0]).any()])
-    digests = {run.name: run.labels for run in runs if run.labels is not None}
-    if digests:
-        digests |= {name: Digest.of(index) for name, index in labels.items()}
-        _check_labels(digests)
+    if digests := [(run.name, run.labels) for run in runs if run.labels is not None]:
+        _check_labels(digests + [(name, Digest.of(index)) for name, index in labels[:1]])
     return [run.sizes for run in runs]
 
 
@@ -105,12 +101,10 @@ def _look(
         digests = [chunk.labels for chunk in seen if chunk.labels is not None]
         runs.append(
             _Run(
-                source,
                 first_column,
                 [chunk.n_rows for chunk in seen] or source.sizes or (),
                 Digest.joined(digests) if digests else None,
                 all(chunk.is_settled for chunk in seen),
-                any(map(is_racy, lengths)),
                 tuple(sorted(totals.values())),
             )
         )
@@ -140,23 +134,15 @@ def _check_shuffles(runs: Sequence[_Run], held: Sequence[RawColumn]) -> None:
     route = (loose.sizes, loose.shuffled_rows)
     apart = [run for run in runs if (run.sizes, run.shuffled_rows) != route]
     others = [run.name for run in apart] + [str(column.name) for column in held]
-    if not others:
-        return
-    if loose.is_racy or not all(run.source.is_data for run in apart):
+    if others:
         raise _unpaired(loose.name, others[0])
-    warn(
-        f"A shuffle decides the order of the rows of {loose.name!r}. They pair up by position "
-        f"with those of {others[0]!r}, which is right only if that came from the same shuffle. "
-        "To be sure, take both from one Dask frame."
-    )
 
 
-def _check_labels(digests: Mapping[str, Digest]) -> None:
-    (first, expected), *others = digests.items()
+def _check_labels(digests: Sequence[tuple[str, Digest]]) -> None:
+    (first, expected), *others = digests
     for name, digest in others:
-        if digest.is_reordering_of(expected):
-            warn(reordering_message(first, name, INDEX))
-            return
+        if digest.n == expected.n and not digest.agrees_with(expected):
+            raise other_index(first, name)
 
 
 def _unpaired(shuffled: str, other: str) -> InputError:

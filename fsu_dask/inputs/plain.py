@@ -44,7 +44,8 @@ def lazy_kind(values: Any, name: str) -> tuple[np.dtype, dict[str, str]]:
     if is_dask_series(values) and values.dtype == object:
         raise refusal(name, "text or other Python objects")
     sample, facts = plain_column(values._meta, name)
-    return sample.dtype, facts
+    # Dask's meta only guesses: after a join, a partition of "int64" may hold floats and NaN.
+    return np.dtype(np.float64) if sample.dtype.kind in "biu" else sample.dtype, facts
 
 
 def _plain_block(block: Any, name: str) -> tuple[np.ndarray, dict[str, str]]:

@@ -7,22 +7,24 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
 from dask._task_spec import convert_legacy_graph
 from dask.core import reverse_dict
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, Task, TaskRef
 
+from fsu_dask.errors import InputError
 from fsu_dask.runtime.fusing import Key
 
 Tasks = dict[Key, Any]
 
-_ON_DISK = "diskshuffle-"
 _SHUFFLES = (
-    *(_ON_DISK, "taskshuffle-", "simpleshuffle-", "p2pshuffle-"),
+    *("diskshuffle-", "taskshuffle-", "simpleshuffle-", "p2pshuffle-"),
     *("hashjoinp2p-", "broadcastjoin-"),
 )
 _DISK_STORE, _DISK_WRITE = "zpartd-", "shuffle-partition-"
 _WRITER = "__fsu_dask_writer__"
+_MARK = -1  # in place of a partition's number
 
 
 def name_of(key: Key) -> str:
@@ -32,11 +34,6 @@ def name_of(key: Key) -> str:
 def is_shuffle(key: Key) -> bool:
     """Whether this key, or this name of a step, is for the partitions that a shuffle puts out."""
     return name_of(key).startswith(_SHUFFLES)
-
-
-def is_racy(key: Key) -> bool:
-    """Whether that shuffle's order of rows changes from run to run, when Dask runs it itself."""
-    return name_of(key).startswith(_ON_DISK)
 
 
 def has_shuffles(graph: HighLevelGraph) -> bool:
@@ -52,7 +49,7 @@ def steadied(graph: Mapping[Key, Any]) -> Tasks:
         if name.startswith(_DISK_STORE):
             plain = (f"plain-{name}",)
             tasks[plain] = task.substitute({}, key=plain)
-            tasks[key] = Task(key, _OrderedStore, TaskRef(plain))
+            tasks[key] = Task(key, _OrderedStore.marked, TaskRef(plain))
         elif name.startswith(_DISK_WRITE):
             (store,) = (k for k in task.dependencies if name_of(k).startswith(_DISK_STORE))
             own = (f"store-of-{name}", key[1])
@@ -68,14 +65,22 @@ class _OrderedStore:
     store: Any
     writer: int = 0
 
+    @classmethod
+    def marked(cls, store: Any) -> "_OrderedStore":
+        """The mark tells the store from an empty folder of its name on another worker's disk."""
+        store.append({_MARK: pd.DataFrame({_WRITER: [0]})})
+        return cls(store)
+
     def for_writer(self, writer: int) -> "_OrderedStore":
         return _OrderedStore(self.store, writer)
 
     def append(self, pieces: Mapping[int, Any], **options: Any) -> None:
+        self._check_seen()
         marked = {to: piece.assign(**{_WRITER: self.writer}) for to, piece in pieces.items()}
         self.store.append(marked, **options)
 
     def get(self, partition: int) -> Any:
+        self._check_seen()
         rows = self.store.get(partition)
         if not len(rows):
             return rows
@@ -84,6 +89,14 @@ class _OrderedStore:
 
     def drop(self) -> None:
         self.store.drop()
+
+    def _check_seen(self) -> None:
+        if not len(self.store.get(_MARK)):
+            raise InputError(
+                "The input has a shuffle that Dask planned for one machine's disk, which the "
+                "workers don't share. Start the client before you make the frame and the result, "
+                'or set Dask\'s dataframe.shuffle.method to "tasks".'
+            )
 
 
 def shuffled_partitions(tasks: Tasks, keys: Iterable[Key], last_only: bool) -> set[Key]:

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from fsu_dask.errors import InputError
+from fsu_dask.inputs.alignment import align
 from fsu_dask.inputs.broadcast import flatten_variables
 from fsu_dask.inputs.containers import RawColumn, Selection, split_columns
-from fsu_dask.inputs.labels import warn_if_reordered
 from fsu_dask.inputs.libraries import is_dask_array, is_dask_series
+from fsu_dask.inputs.named import with_named_columns
 from fsu_dask.inputs.plain import lazy_kind, made_plain
 from fsu_dask.inputs.quantities import unit_text
-from fsu_dask.inputs.queries import check_paired
+from fsu_dask.inputs.queries import check_one_run
 from fsu_dask.inputs.values import common_length
 
 if TYPE_CHECKING:
@@ -63,12 +64,16 @@ class Arguments(NamedTuple):
     weights: list[RawColumn]
     several_responses: bool
     named: bool
+    by: Any
 
     @classmethod
     def of(
-        cls, x: Any, y: Any, weights: Any, widths: Any, called: str, select: Selection | None,
-        most: int = MAX_AXES,
+        cls, x: Any, y: Any, weights: Any, widths: Any, by: Any, called: str,
+        select: Selection | None, most: int = MAX_AXES,
     ) -> Arguments:  # fmt: skip
+        others = {"y": y, "weights": weights, "by": by}
+        x, others = with_named_columns(x, others, called, most, select)
+        y, weights, by = others.values()
         axes, _ = split_columns(x, called, most, select)
         responses, several = ([], False) if y is None else split_columns(y, "y", None)
         weight = [] if weights is None else split_columns(weights, "weights", 1)[0]
@@ -80,7 +85,7 @@ class Arguments(NamedTuple):
         for columns, default in ((weight, "weights"), (width, "point_bandwidth")):
             for column in columns:
                 column.name = column.name or default
-        return cls(axes, responses, width, weight, several, named)
+        return cls(axes, responses, width, weight, several, named, by)
 
     @property
     def roles(self) -> list[list[RawColumn]]:
@@ -98,7 +103,7 @@ def as_table(
     called: str = "x",
     select: Selection | None = None,
 ) -> Table:
-    """Check the user's data and pair its rows by position, without copying or computing it.
+    """Check the user's data and pair its rows, without copying or computing it.
 
     Lazy xarray variables of several dimensions come in C order only with `keep_order`.
     Errors refer to `x` by the name `called`. If it has named columns, `select` picks among them.
@@ -107,21 +112,21 @@ def as_table(
     >>> table.axes[0].name, table.arrays[0]
     ('hour', array([ 6.,  7., nan]))
     """
-    return paired(Arguments.of(x, y, weights, widths, called, select), by, keep_order)
+    return paired(Arguments.of(x, y, weights, widths, by, called, select), keep_order)
 
 
-def paired(given: Arguments, by: Any = None, keep_order: bool = False) -> Table:
+def paired(given: Arguments, keep_order: bool = False) -> Table:
     roles, grouping = given.roles, None
     numbers = [column for role in roles for column in role]
-    if by is not None:
+    if given.by is not None:
         from fsu_dask.inputs.groups import label_column  # it needs pandas
 
-        labels, grouping = label_column(by)
+        labels, grouping = label_column(given.by)
         labels.name = labels.name or "by"
         roles.append([labels])
     raw = [column for role in roles for column in role]
-    check_paired([(str(column.name), column.run) for column in raw])
-    warn_if_reordered([(str(column.name), column.labels) for column in raw])
+    check_one_run([(str(column.name), column.run) for column in raw])
+    align(raw)
     flatten_variables(roles, keep_order)
 
     described = [_convert(column) for column in numbers]

@@ -7,8 +7,6 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
-from operator import getitem
 from typing import Any, Literal, get_args
 
 import dask
@@ -22,7 +20,8 @@ from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.inputs import Table
 from fsu_dask.inputs.calendars import with_calendar
 from fsu_dask.inputs.groups import storable
-from fsu_dask.inputs.matching import labels_in, matched_points
+from fsu_dask.inputs.matching import matched_points
+from fsu_dask.inputs.named import has_column
 from fsu_dask.inputs.quantities import Conversion
 from fsu_dask.interpolation.groups import OwnGroups
 from fsu_dask.interpolation.lookup import Lookup, lookup_of, stack_fields
@@ -33,6 +32,7 @@ from fsu_dask.results.labelling import label_columns
 from fsu_dask.results.sets import labels_at
 from fsu_dask.runtime.progress import compute
 from fsu_dask.runtime.schedulers import scheduler
+from fsu_dask.scattered.tasks import column_of_block
 from fsu_dask.spec.annotations import Data
 
 Method = Literal["linear", "idw"]
@@ -96,8 +96,8 @@ def interpolate(
 def _labels_of(ds: xr.Dataset, points: Any, by: Any) -> tuple[str, Any]:
     """The dimension of the result's groups, and the points' labels if they have any."""
     if (dim := ds.attrs.get("by", "")) in ds.indexes:
-        found = (labels_in(points, name) for name in label_columns(ds))
-        return dim, next((own for own in chain([by], found) if own is not None), None)
+        names = (name for name in label_columns(ds) if has_column(points, name))
+        return dim, next(names, None) if by is None else by
     if by is not None:
         raise InputError("by gives each point's group, but ds has no groups. Leave it out.")
     return "", None
@@ -166,7 +166,9 @@ def _evaluate_lazily(table: Table, evaluator: _Evaluator, values: Any) -> tuple[
     for place, column in enumerate(table.axes):
         name = f"point-{place}-{token}"
         picks: dict[Any, Task] = {
-            (name, number): Task((name, number), getitem, TaskRef(block.key), place)
+            (name, number): Task(
+                (name, number), column_of_block, TaskRef(block.key), place, column.dtype
+            )
             for number, block in enumerate(blocks)
         }
         graph = HighLevelGraph.from_collections(name, picks, [blocks[0]])

@@ -23,7 +23,7 @@ class Smoother:
 
     @classmethod
     def of(cls, job: Job) -> "Smoother":
-        survey, sorter = surveyed(job)
+        job, survey, sorter = surveyed(job)
         windows, n_passes = choose_windows(job, survey, sorter)
         survey = replace(survey, n_passes=survey.n_passes + n_passes)
         return cls(job, survey, sorter, numbered_rows(job, survey), windows)
@@ -46,8 +46,8 @@ class Smoother:
         return replace(self, job=replace(self.job, options=options)).plan(None)
 
 
-def surveyed(job: Job) -> tuple[Survey, Sorter]:
-    survey = survey_sample(job)
+def surveyed(job: Job) -> tuple[Job, Survey, Sorter]:
+    job, survey = survey_sample(job)
     assert survey.summary is not None
     sorter = Sorter(job, survey.sample, survey.summary)
-    return with_examples(job, survey, sorter), sorter
+    return job, with_examples(job, survey, sorter), sorter

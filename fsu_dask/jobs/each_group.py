@@ -80,7 +80,7 @@ def _plan_of_one(plan: AnyPlan, job: Job, points: Points | None) -> AnyPlan:
         return plan_point_bandwidths(job, points)
     if isinstance(plan, Plan):
         return plan_grid(job)
-    (survey, sorter), windows = surveyed(job), replace(plan.windows, among=plan.sorter)
+    (job, survey, sorter), windows = surveyed(job), replace(plan.windows, among=plan.sorter)
     return Smoother(job, survey, sorter, numbered_rows(job, survey), windows).plan(points)
 
 

@@ -15,17 +15,21 @@ from fsu_dask.errors import InputError
 from fsu_dask.inputs.groups import storable, united
 from fsu_dask.jobs.like import opened
 from fsu_dask.results.dimensions import Result, as_smoothed
+from fsu_dask.results.growth import KeptAxis, on_one_grid
 from fsu_dask.results.labelling import GROUP_SIZES, SERIES_SIZES, with_lists
+from fsu_dask.results.lineage import LIKE_PARTS, check_each_once, merged_lineage
 from fsu_dask.results.log_axes import per_own_unit
+from fsu_dask.results.matching import in_one_order
 from fsu_dask.results.parts import check_alike, mergeable
 from fsu_dask.results.settings import Settings
 from fsu_dask.runtime.progress import compute
 from fsu_dask.runtime.resources import MIB
 from fsu_dask.spec.kernels import KERNELS
 from fsu_dask.spec.options import check_options
+from fsu_dask.stages.sample.centres import shared_centres
 from fsu_dask.stages.sample.job import model_of
 from fsu_dask.stages.solve.cumulative import CDF
-from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS, term_names, weight_power
+from fsu_dask.stages.solve.kept_sums import FREE_ENDS, SUMS, TOTALS, term_names, weight_power
 from fsu_dask.stages.solve.outputs import outputs_at_points
 from fsu_dask.stages.solve.statistic import Places, Solver
 from fsu_dask.stages.sums.centring import recentred
@@ -41,6 +45,7 @@ def merge(results: Iterable[Result | Address]) -> xr.Dataset:
 
     Each part is a result that was made with `keep_sums=True`, or the path of a saved one. They
     need the same grid, windows and settings, as `like` gives them, but their groups may differ.
+    Columns, responses and series are matched by name, and a part is refused if it is in twice.
     The merged result keeps its sums too. It is lazy if it is large and a part is lazy, and
     `save` can write it over one of the parts.
 
@@ -56,11 +61,17 @@ def merge(results: Iterable[Result | Address]) -> xr.Dataset:
         raise InputError("There is nothing to merge. Give at least one result.")
     names = [f"Part {k}" if isinstance(own, Result) else str(own) for k, own in enumerate(given, 1)]
     parts = [mergeable(opened(own), name) for own, name in zip(given, names, strict=True)]
+    matched = in_one_order(parts, names)
+    parts = on_one_grid(matched)
     check_alike(parts, names)
+    axes = range(len(parts[0].dimensions.dims))
+    free_ends = np.any([[KeptAxis(part, k).is_free for k in axes] for part in matched], axis=0)
+    check_each_once([part.ds for part in parts], names)
     # A part that chose its own windows also tells how.
     lead = next((p for p in parts if set(p.ds.attrs["bandwidth_method"]) != {"given"}), parts[0])
     datasets = _on_the_same_groups([part.ds for part in parts])
     merged = _merged(lead, datasets[parts.index(lead)], datasets)
+    merged[SUMS].attrs[FREE_ENDS] = free_ends.ravel().astype(int).tolist()
     if merged.chunks and merged[SUMS].nbytes <= _SMALL_SUMS:
         (merged,) = compute(merged, stage="merge")
     return merged
@@ -152,12 +163,10 @@ def _blockwise(function: Any, width: int, *arrays: Any) -> Any:
 
 
 def _added_totals(shifts: Sequence[int], *totals: np.ndarray) -> np.ndarray:
-    """The centres are those of the heaviest part."""
     weights = np.stack(
         [np.ldexp(own[..., :2], [s, 2 * s]) for own, s in zip(totals, shifts, strict=True)]
     )
-    heaviest = weights[..., :1].argmax(axis=0)[None]
-    centres = np.take_along_axis(np.stack(totals)[..., 2:], heaviest, 0)[0]
+    centres = shared_centres(np.stack(totals)[..., 2:], weights[..., :1])
     return np.concatenate([weights.sum(axis=0), centres], axis=-1)
 
 
@@ -228,7 +237,9 @@ class _Finisher:
 
 
 def _attrs(lead: xr.Dataset, parts: Sequence[xr.Dataset]) -> dict[str, Any]:
-    attrs = {name: value for name, value in lead.attrs.items() if name not in ("command", "inputs")}
+    its_own = ("command", "inputs", LIKE_PARTS)
+    attrs = {name: value for name, value in lead.attrs.items() if name not in its_own}
+    attrs |= merged_lineage([part.attrs for part in parts])
     attrs |= {name: sum(int(p.attrs[name]) for p in parts) for name in ("n_samples", "n_dropped")}
     if inputs := [path for part in parts for path in part.attrs.get("inputs", ())]:
         attrs["inputs"] = list(pd.unique(np.array(inputs, object)))

@@ -39,14 +39,14 @@ def plan_point_bandwidths(job: Job, points: Points | None) -> PointPlan:
     smoother, widths = row_width_smoother(job)
     if job.options.at:
         return smoother.plan(points)
-    grid = _grid(job, smoother.survey, smoother.sorter, widths, smoother.windows.fixed)
+    grid = _grid(smoother.job, smoother.survey, smoother.sorter, widths, smoother.windows.fixed)
     plan = smoother.plan(given_points(job, job.scales[0].as_shown(grid.coordinates)))
     return replace(plan, grids=[grid])
 
 
 def row_width_smoother(job: Job) -> tuple[Smoother, _Widths]:
     """Its fixed bandwidth is the geometric mean of the rows' own."""
-    survey, sorter = surveyed(job)
+    job, survey, sorter = surveyed(job)
     rows = numbered_rows(job, survey)
     if job.options.point_bandwidth == "abramson":
         rows, survey = _by_square_root_law(job, survey, sorter, rows)

@@ -58,7 +58,9 @@ class Predictor:
             )
             distinct, back = np.unique(nearest, return_inverse=True)
             found[gaps] = self._fitted(rows[distinct])[back]
-        return np.where(np.isfinite(found), found, self._job.response_centres)
+        for r in np.flatnonzero(~np.isfinite(found).all(axis=0)):
+            found[~np.isfinite(found[:, r]), r] = np.median(self._arrays[len(self._logs) + r])
+        return found
 
     @np.errstate(divide="ignore")
     def log_densities(self, points: np.ndarray) -> np.ndarray:

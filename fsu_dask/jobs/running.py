@@ -1,13 +1,12 @@
 """From a call's arguments to the plan that they ask for, and from that to the result."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.cubes import Cube, cube_of, shared_rows
-from fsu_dask.inputs.labels import warn_if_reordered
 from fsu_dask.jobs.at_points import Smoother
 from fsu_dask.jobs.cumulative import with_cdf
 from fsu_dask.jobs.each_group import each_group_variables
@@ -31,55 +30,78 @@ from fsu_dask.stages.solve.wild import watch_for_wild
 
 
 def plan_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> JobPlan:
-    return _planned(*_opened(x, y, keywords), keywords)
+    return _Call.of(x, y, keywords).plan()
 
 
 def smooth(x: Any, y: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
-    job, cube = _opened(x, y, keywords)
-    plan = _planned(job, cube, keywords)
+    call = _Call.of(x, y, keywords)
+    plan = call.plan()
     variables, summary = _run(plan)
+    if summary and not plan.survey.summary and (job := call.suited(plan, summary)) is not plan.job:
+        plan = call.plan_of(job)  # the single pass had to guess at the rows, and guessed wrong
+        variables, summary = _run(plan)
+    job, cube, like = plan.job, call.cube, call.like
     for k, grid in enumerate(plan.grids if summary and not job.options.at else ()):
         assert summary is not None
         values = None if isinstance(plan, PointPlan) else plan.partition.values[k]
         warn_if_coarse(job, k, grid, summary, values)
-    if summary and keywords.get("like") is not None:
+    if summary and like:
         warn_if_beside_the_grid(job, summary)
     ds = as_dataset(plan, variables, summary)
+    ds = like.noted_in(ds) if like else ds
     return as_series(ds, cube) if cube and job.table.by else ds
 
 
-def _opened(x: Any, y: Any, keywords: Mapping[str, Any]) -> tuple[Job, Cube | None]:
-    """With the cube, if `dim` leaves several series."""
-    like = None if keywords.get("like") is None else Like.of(keywords["like"])
-    given, cube = arguments_of(x, y, keywords, like.select if like else None), None
-    if like:
-        like.name(given)
-        keywords = like.keywords(keywords, regression=y is not None)
-    if keywords.get("dim") is not None:
-        cube = cube_of(given, keywords["dim"], [y, x, keywords.get("weights")])
-        cube = cube if cube.across else None
-    if cube and keywords.get("by") is not None:
-        raise InputError(
-            "by and dim exclude each other, since each splits the rows. Smooth each group of the "
-            "cube's groupby with dim, and give them the same windows with like."
-        )
-    is_scattered = any(keywords.get(name) is not None for name in ("at", "point_bandwidth"))
-    if cube and (is_scattered or keywords.get("robust")):
-        keywords = {**keywords, "by": series_numbers(cube)}
-    elif cube and cube.shares_first(len(given.axes)):
-        warn_if_reordered([(str(c.name), c.labels) for role in given.roles for c in role])
-        given = shared_rows(given, cube)
-    table = table_of(given, keywords)
-    return like.job(table, keywords) if like else job_on(table, keywords), cube
+class _Call(NamedTuple):
+    job: Job
+    cube: Cube | None  # if `dim` leaves several series
+    like: Like | None
+    at: Any
 
+    @classmethod
+    def of(cls, x: Any, y: Any, keywords: Mapping[str, Any]) -> "_Call":
+        like = None if keywords.get("like") is None else Like.of(keywords["like"])
+        given, cube = arguments_of(x, y, keywords, like.select if like else None), None
+        if like:
+            like.name(given)
+            keywords = like.keywords(keywords, regression=y is not None)
+        if keywords.get("dim") is not None:
+            cube = cube_of(given, keywords["dim"], [y, x])
+            cube = cube if cube.across else None
+        if cube and keywords.get("by") is not None:
+            raise InputError(
+                "by and dim exclude each other, since each splits the rows. Smooth each group of "
+                "the cube's groupby with dim, and give them the same windows with like."
+            )
+        is_scattered = any(keywords.get(name) is not None for name in ("at", "point_bandwidth"))
+        if cube and (is_scattered or keywords.get("robust")):
+            given = given._replace(by=series_numbers(cube))
+            keywords = {**keywords, "by": given.by}
+        elif cube and cube.shares_first(len(given.axes)):
+            given = shared_rows(given, cube)
+        table = table_of(given, keywords)
+        job = like.job(table, keywords) if like else job_on(table, keywords)
+        return cls(job, cube, like, keywords.get("at"))
 
-def _planned(job: Job, cube: Cube | None, keywords: Mapping[str, Any]) -> JobPlan:
-    if cube and not job.table.by:
-        return plan_series(job, cube)
-    points = given_points(job, keywords["at"]) if job.options.at == "points" else None
-    if job.options.point_bandwidth:
-        return plan_point_bandwidths(job, points)
-    return Smoother.of(job).plan(points) if job.options.at else plan_grid(job)
+    def plan(self) -> JobPlan:
+        plan = self.plan_of(self.job)
+        if self.like and (summary := plan.survey.summary):
+            job = self.like.covering(self.job, summary)
+            return plan if job is self.job else self.plan_of(job)
+        return plan
+
+    def suited(self, plan: JobPlan, summary: Summary) -> Job:
+        """The plan's job, or the one that it would have been if the rows had been known."""
+        job = plan.job.suited_to(summary)
+        return self.like.covering(job, summary) if self.like else job
+
+    def plan_of(self, job: Job) -> JobPlan:
+        if self.cube and not job.table.by:
+            return plan_series(job, self.cube)
+        points = given_points(job, self.at) if job.options.at == "points" else None
+        if job.options.point_bandwidth:
+            return plan_point_bandwidths(job, points)
+        return Smoother.of(job).plan(points) if job.options.at else plan_grid(job)
 
 
 def _run(plan: JobPlan) -> tuple[dict[str, Any], Summary | None]:

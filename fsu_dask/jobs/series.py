@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -31,13 +32,26 @@ _EXAMPLE_BYTES = 128 * MIB
 
 
 def plan_series(job: Job, cube: Cube) -> SeriesPlan:
-    survey, is_shared = survey_sample(job), cube.shares_first(job.model.n_axes)
+    may_grow = any(any(axis.inherited_ends) for axis in job.requests)
+    (job, survey), is_shared = (
+        survey_sample(job, must_look=may_grow),
+        cube.shares_first(job.model.n_axes),
+    )
+    # The survey of shared rows has ones in place of weights that differ between the series.
+    has_seen_weights = survey.summary is not None and (cube.is_shared[-1] or not is_shared)
+    if must_weigh := job.model.weighted and not has_seen_weights:
+        job = job.for_weights_up_to(_heaviest(cube.columns[-1]))
     survey, has_looked = _for_a_typical_series(job, survey, cube)
     sizes = grid_sizes(job, survey, 1 if cube.is_lazy else cube.n_series)
     sorter = start_sort(job, survey, sizes)
     grids, n_passes = place_windows(job, survey, sorter, sizes)
     n_passes = 1 + has_looked + (0 if is_shared else survey.n_passes + n_passes)
+    n_passes += must_weigh and not cube.is_shared[-1]
     return plan_series_on(job, cube, survey, sorter, grids, n_passes)
+
+
+def _heaviest(weights: Any) -> float:
+    return float(compute(np.where(np.isfinite(weights), weights, 0).max(), stage="weights")[0])
 
 
 def plan_series_on(

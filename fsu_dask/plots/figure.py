@@ -15,10 +15,24 @@ from numpy.typing import ArrayLike
 
 from fsu_dask.errors import InputError
 from fsu_dask.plots.corner import corner_side, draw_corner, needs_layout
-from fsu_dask.plots.frames import Drawing, draw_in_axes, draw_side_by_side, panel_shape
+from fsu_dask.plots.frames import (
+    Drawing,
+    as_labelled_in,
+    draw_in_axes,
+    draw_side_by_side,
+    panel_shape,
+)
 from fsu_dask.plots.look import Look
 from fsu_dask.plots.members import along_extra_dimensions
-from fsu_dask.plots.pictures import MOST_CURVES, Picture, in_words, joined, pictures_of, shown_name
+from fsu_dask.plots.pictures import (
+    MOST_CURVES,
+    Picture,
+    by_response,
+    in_words,
+    joined,
+    pictures_of,
+    shown_name,
+)
 from fsu_dask.plots.scales import PLAIN_TEXT
 from fsu_dask.plots.scatter import scatters_of
 from fsu_dask.results.at_points import is_at_points, point_dimensions
@@ -97,10 +111,7 @@ def plot(
     heading, labels, results = _labelled(ds, label)
     if any(map(_is_scattered, results)):
         return _plot_points(results, labels[0], ax, look)
-    each = list(map(pictures_of, results))
-    if len(set(map(len, each))) > 1:
-        raise InputError("The results have different numbers of responses. Choose one of each.")
-    pictures = [joined(own, labels, heading) for own in zip(*each, strict=True)]
+    pictures = [joined(own, labels, heading) for own in by_response([*map(pictures_of, results)])]
     if look.levels and not pictures[0].is_density and len(pictures[0].scales) == 1:
         raise InputError("levels are shares of a density, and this is the curve of an estimate.")
     return _plot_anew(pictures, look) if ax is None else _plot_into(ax, pictures, look)
@@ -167,7 +178,7 @@ def _plot_into(ax: Axes, pictures: Sequence[Picture], look: Look) -> Figure:
         _check_one_panel(
             len(pictures) > 1 or first.is_corner or _lies_side_by_side(first, look, True)
         )
-    draw_in_axes(ax, Drawing.of(first, look), is_given=True)
+    draw_in_axes(ax, Drawing.of(as_labelled_in(ax, first), look), is_given=True)
     return _figure_of(ax)
 
 

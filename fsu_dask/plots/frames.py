@@ -53,6 +53,13 @@ class Drawing:
         return draw(section, colours)
 
 
+def as_labelled_in(axes: Axes, picture: Picture) -> Picture:
+    """A map is turned if the axes have the labels of its columns the other way round."""
+    shown = [axes.get_xlabel().split(), axes.get_ylabel().split()]
+    labels = [scale.label.split() for scale in picture.scales]
+    return picture.reordered([1, 0]) if shown == labels[::-1] != labels else picture
+
+
 def draw_in_axes(axes: Axes, drawing: Drawing, is_given: bool) -> None:
     """Axes that are given keep their own labels, limits, title and cycle of colours."""
     picture, look = drawing.picture, drawing.look

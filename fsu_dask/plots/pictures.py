@@ -41,6 +41,7 @@ class Picture:
     heading: str  # of the layers' labels
     layers: Sequence[Layer]
     has_members: bool = False  # its layers are the groups or series of one result
+    response: str | None = None
 
     @property
     def title(self) -> str:
@@ -49,6 +50,13 @@ class Picture:
     @property
     def is_corner(self) -> bool:
         return len(self.layers[0].sections.panels) > 1
+
+    def reordered(self, order: list[int]) -> "Picture":
+        """With the column that had the place `order[k]` in the place `k`."""
+        if order == sorted(order):
+            return self
+        layers = [own._replace(sections=own.sections.reordered(order)) for own in self.layers]
+        return replace(self, scales=[self.scales[k] for k in order], layers=layers)
 
 
 def pictures_of(result: Result) -> list[Picture]:
@@ -69,6 +77,7 @@ def pictures_of(result: Result) -> list[Picture]:
 def joined(pictures: Sequence[Picture], labels: Sequence[str | None], heading: str) -> Picture:
     """Of several results, as layers of one."""
     first, layers = pictures[0], []
+    pictures = [_with_columns_as_in(first, picture) for picture in pictures]
     for picture, label in zip(pictures, labels, strict=True):
         if _kind(picture) != _kind(first):
             raise InputError(
@@ -85,7 +94,34 @@ def joined(pictures: Sequence[Picture], labels: Sequence[str | None], heading: s
         for own in zip(*(picture.scales for picture in pictures), strict=True)
     ]
     label = ", ".join(dict.fromkeys(picture.label for picture in pictures))
-    return Picture(first.is_density, scales, label, methods, "", heading, layers)
+    return Picture(
+        first.is_density, scales, label, methods, "", heading, layers, False, first.response
+    )
+
+
+def by_response(each: Sequence[Sequence[Picture]]) -> list[tuple[Picture, ...]]:
+    """From the pictures of each result to those of each response."""
+    if len(set(map(len, each))) > 1:
+        raise InputError("The results have different numbers of responses. Choose one of each.")
+    names = [picture.response for picture in each[0]]
+    matched = [
+        [own[k] for k in _order_by_name(names, [picture.response for picture in own])]
+        for own in each
+    ]
+    return list(zip(*matched, strict=True))
+
+
+def _with_columns_as_in(first: Picture, picture: Picture) -> Picture:
+    names = ([scale.name for scale in own.scales] for own in (first, picture))
+    return picture.reordered(_order_by_name(*names))
+
+
+def _order_by_name(wanted: Sequence[object], names: Sequence[object]) -> list[int]:
+    """The places of `names` in the order of those `wanted`. Any others fill the gaps in turn."""
+    if len(wanted) != len(names) or len(set(wanted)) < len(wanted) or len(set(names)) < len(names):
+        return list(range(len(names)))
+    others = (place for place, name in enumerate(names) if name not in wanted)
+    return [names.index(name) if name in names else next(others) for name in wanted]
 
 
 def in_words(*labels: object) -> str | None:
@@ -125,9 +161,13 @@ def label_of(ds: xr.Dataset, name: str, scales: Sequence[PlotAxis]) -> str:
     attrs = ds[name].attrs
     if name == "density":
         return density_label(scales, attrs.get("units"))
-    responses = ds.attrs.get("responses", [name])
-    response = str(ds["response"].item()) if "response" in ds.coords else responses[0]
-    return with_units(attrs.get("long_name") or response, attrs.get("units"))
+    return with_units(attrs.get("long_name") or _response_of(ds, name), attrs.get("units"))
+
+
+def _response_of(ds: xr.Dataset, name: str) -> str:
+    if "response" in ds.coords and not ds["response"].ndim:
+        return str(ds["response"].item())
+    return ds.attrs.get("responses", [name])[0]
 
 
 def _kind(picture: Picture) -> tuple[object, ...]:
@@ -146,6 +186,7 @@ def _of_grid(ds: xr.Dataset, members: Members | None) -> list[Picture]:
     pictures = []
     for one in each_response(_shown_of_grid(ds, dimensions, name), name):
         picture = Picture(name == "density", scales, label_of(one, name, scales), *words, "", [])
+        picture = replace(picture, response=_response_of(one, name))
         if members is None:
             layers = [Layer(None, 1, sections_of(one, dimensions, name))]
         else:

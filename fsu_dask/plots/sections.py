@@ -42,6 +42,11 @@ class Section:
     def has_gaps(self) -> bool:
         return bool(np.isnan(self.values).any())
 
+    def turned(self) -> "Section":
+        """A map with its two axes swapped."""
+        more = (own if own is None else own.T for own in (self.density, self.error, self.rows))
+        return Section(self.coordinates[::-1], self.values.T, *more)
+
     def levels(self, shares: Sequence[float]) -> np.ndarray:
         """The densities above which lie these shares of the mass."""
         return self._ranking.levels(np.array(shares)) if shares else np.empty(0)
@@ -58,6 +63,15 @@ class Sections:
     panels: dict[tuple[int, ...], Section]
     through: list[float] = field(default_factory=list)  # the point that slices have in common
     marginals: list[Section] = field(default_factory=list)  # the density of each column of a fit
+
+    def reordered(self, order: Sequence[int]) -> "Sections":
+        """With the column that had the place `order[k]` in the place `k`."""
+        panels = {}
+        for key, section in self.panels.items():
+            moved = [order.index(place) for place in key]
+            panels[tuple(sorted(moved))] = section if moved == sorted(moved) else section.turned()
+        through = [self.through[k] for k in order if self.through]
+        return Sections(panels, through, [self.marginals[k] for k in order if self.marginals])
 
     def margin(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """The nodes along a column, and the mass at each."""

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from dask.base import tokenize
+
 from fsu_dask.planning.plan import ResultPlan
 from fsu_dask.planning.report import bandwidth_methods, describe_bandwidths
+from fsu_dask.results.lineage import PARTS, identity
 from fsu_dask.series.plan import SeriesPlan
 from fsu_dask.spec.keywords import DECLARED
 from fsu_dask.stages.sample.scan import Summary
@@ -51,8 +54,18 @@ def attributes_of(plan: ResultPlan, summary: Summary | None, by: str | None) -> 
     }
     if parts := {name: value for name, value in parts.items() if value}:
         attrs, version = attrs | parts, PARTS_FORMAT
+    if plan.job.options.keep_sums:
+        attrs[PARTS] = [identity(_fingerprint(plan, summary))]
     version = SCALES_FORMAT if "scale" in attrs else version
     return attrs | {"fsu_dask_version": __version__, "fsu_dask_format": version}
+
+
+def _fingerprint(plan: ResultPlan, summary: Summary | None) -> object | None:
+    """Of the rows. A lazy cube has none, since it isn't read until its result is computed."""
+    if isinstance(plan, SeriesPlan):
+        return None if plan.cube.is_lazy else tokenize(list(plan.cube.columns))
+    assert summary is not None
+    return summary.n, summary.checksum, [scale.epoch for scale in plan.job.scales]
 
 
 def _skewed_columns(plan: ResultPlan, summary: Summary) -> list[str]:

@@ -31,7 +31,7 @@ from fsu_dask.spec.boundary import LARGEST
 from fsu_dask.spec.scales import Scale
 from fsu_dask.stages.sample.scan import Summary
 from fsu_dask.stages.solve.cumulative import CDF
-from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS, term_names, total_names
+from fsu_dask.stages.solve.kept_sums import FREE_ENDS, SUMS, TOTALS, term_names, total_names
 from fsu_dask.stages.solve.outputs import result_variables
 from fsu_dask.stages.solve.statistic import Units
 
@@ -72,7 +72,7 @@ def as_dataset(
         totals = variables[TOTALS] if TOTALS in variables else _totals(plan, summary)
         data[TOTALS] = xr.Variable((*sets, "total"), totals)
         coordinates["term"] = _labels("term", term_names(plan.outputs.channels))
-        coordinates["total"] = _labels("total", total_names(plan.job.model))
+        coordinates["total"] = _labels("total", total_names(plan.job.model.n_responses))
     ds = xr.Dataset(
         data, coordinates, with_lists(attributes_of(plan, summary, taken[0] if table.by else None))
     )
@@ -117,7 +117,11 @@ def _sums_attrs(plan: ResultPlan, summary: Summary | None) -> dict[str, Any]:
     if summary is not None:
         epochs = [axis.scale.epoch for axis in plan.job.requests]
         extents = np.stack([summary.low + epochs, summary.high + epochs], axis=1)
-    return {"weight_exponent": plan.job.weight_exponent, "extents": extents.ravel().tolist()}
+    return {
+        "weight_exponent": plan.job.weight_exponent,
+        "extents": extents.ravel().tolist(),
+        FREE_ENDS: [int(own) for axis in plan.job.requests for own in axis.free_ends],
+    }
 
 
 def _labels(dim: str, names: Sequence[str]) -> xr.Variable:

@@ -17,10 +17,13 @@ OF_KEPT_SUMS = ("sums", "term", "totals", "total")  # two variables, each with i
 # Holds a `units` attribute that would make xarray turn plain numbers into dates.
 SHIELDED_UNITS = "original_units"
 # These have an entry per column or response. NetCDF gives a list of one back as its item.
-LIST_ATTRIBUTES = (
+PER_COLUMN_ATTRIBUTES = (
     *("columns", "column_kinds", "column_units", "column_long_names", "column_calendars"),
     *("bandwidth_method", "bandwidth_factor", "bandwidth_choice", "boundary", "scale"),
-    *("responses", "inputs", "dim", "other_dims", "skewed_columns"),
+)
+LIST_ATTRIBUTES = (
+    *PER_COLUMN_ATTRIBUTES,
+    *("responses", "inputs", "dim", "other_dims", "skewed_columns", "parts", "like_parts"),
 )
 
 # In every result. Any other variable's name is reserved only in those that hold it.

@@ -69,7 +69,7 @@ def _facts(part: Settings) -> Iterator[tuple[str, Any]]:
     yield "their other dimensions", others
     for dim in others:
         if dim != attrs.get("by"):
-            yield f"the coordinate {dim!r}", ds[dim].to_numpy()
+            yield f"the length of {dim!r}", ds.sizes[dim]
     if (by := attrs.get("by")) in ds.coords and by not in others:
         yield "their group", ds[by].item()
 

@@ -10,18 +10,37 @@ import xarray as xr
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.cubes import Cube
 from fsu_dask.results.labelling import with_lists
+from fsu_dask.results.lineage import LIKE_PARTS, PARTS
+from fsu_dask.runtime.progress import compute
 from fsu_dask.spec.keywords import DECLARED
 from fsu_dask.version import FORMAT_ATTRIBUTE, PARTS_FORMAT
 
-_OF_THE_VALUES = ("units", "long_name")  # attributes that describe a column, and not the result
+# Attributes that describe a column's values, or how a file packs them, and not the result.
+_OF_THE_VALUES = (
+    *("units", "long_name", "valid_range", "valid_min", "valid_max", "actual_range"),
+    *("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"),
+    *("unpacked_valid_range", "flag_values", "flag_masks", "flag_meanings"),
+    *("least_significant_digit", "precision", "ancillary_variables"),
+    *("STATISTICS_MINIMUM", "STATISTICS_MAXIMUM", "STATISTICS_MEAN", "STATISTICS_STDDEV"),
+    *("nodata", "nodatavals", "scales", "offsets"),
+)
 # A result is read by these, so it takes none from its input.
-_SETTINGS = (*DECLARED, "responses", "skewed_columns")
+_SETTINGS = (*DECLARED, "responses", "skewed_columns", PARTS, LIKE_PARTS)
 
 
 def labels_at(names: pd.Index, codes: Any) -> Any:
-    """The labels of points, of which those without a group get NaN, NaT or empty text."""
+    """The labels of points, of which those without a group get NaN, NaT or empty text.
+
+    Beside such a gap, whole numbers that a float can't hold become text.
+    """
     values = names.to_numpy()
-    if not isinstance(codes, np.ndarray) or codes.min(initial=0) < 0:
+    is_long = values.dtype.kind in "iu" and max(map(abs, values.tolist()), default=0) > 2**53
+    if isinstance(codes, np.ndarray):
+        has_gaps = codes.min(initial=0) < 0
+    else:  # only labels that a float can't hold are worth a pass
+        has_gaps = not is_long or (codes.size and compute(codes.min(), stage="labels")[0] < 0)
+    if has_gaps:
+        values = values.astype(str).astype(object) if is_long else values
         lacking = {"O": "", "M": "NaT", "m": "NaT"}.get(values.dtype.kind)
         values = np.append(values, np.nan if lacking is None else np.array(lacking, values.dtype))
     return (

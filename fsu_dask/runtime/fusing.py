@@ -11,6 +11,8 @@ from typing import Any
 from dask.core import istask, keys_in_tasks
 from dask.task_spec import Alias, DataNode, Task
 
+from fsu_dask.runtime.annotations import annotations_in, entries_in
+
 Key = Any
 _FUSIBLE = (Task, Alias)
 _PLAIN = (*_FUSIBLE, DataNode)
@@ -21,13 +23,15 @@ def fuse_into(
 ) -> dict[Key, Any]:
     """The tasks that `wanted` need. Each end takes in the chains of tasks that serve only it."""
     needs, users = _links(graph, list(wanted))
-    fused = {key: graph[key] for key in needs}
+    entries = entries_in(graph)
+    fused = {key: graph[key] for key in needs} | entries
+    annotated = {key for values in annotations_in(entries).values() for key in values}
     for end in filter(needs.__contains__, ends):
         group, candidates, is_placed = {end}, list(needs[end]), False
         while candidates:
             key = candidates.pop()
             # Dask's own kinds of task, such as a shuffle's barrier, must stay in its sight.
-            if key in group or type(graph[key]) not in _FUSIBLE:
+            if key in group or key in annotated or type(graph[key]) not in _FUSIBLE:
                 continue
             # A shuffle's output runs only on its own worker, so a task with two would never end.
             has_place = any(type(graph[other]) not in _PLAIN for other in needs[key])

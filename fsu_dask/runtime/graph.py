@@ -13,8 +13,9 @@ from dask.local import get_sync
 from dask.task_spec import DataNode, Task, TaskRef
 
 from fsu_dask.runtime import progress
+from fsu_dask.runtime.annotations import annotated_graph
 from fsu_dask.runtime.fusing import Key, fuse_into
-from fsu_dask.runtime.outliving import OutlivingLayer
+from fsu_dask.runtime.layers import OutlivingLayer
 from fsu_dask.runtime.schedulers import active_client
 
 Compute = Callable[["Graph", Sequence[TaskRef], str], list[Any]]  # like `Graph.compute`
@@ -106,8 +107,10 @@ class Graph:
         own, label = dict(tasks or self.tasks), f"fsu-{name}-{self.token}"
         for index, block in zip(np.ndindex(*map(len, chunks)), blocks, strict=True):
             own[label, *index] = Task((label, *index), block.func, *block.args)
-        layer = OutlivingLayer(own, self.recipe) if self.recipe else own
-        graph = HighLevelGraph({label: layer}, {label: set()})
+        if self.recipe:
+            graph = HighLevelGraph({label: OutlivingLayer(own, self.recipe)}, {label: set()})
+        else:
+            graph = annotated_graph(label, own)
         return da.Array(graph, label, chunks, dtype=empty.dtype)
 
 
@@ -134,7 +137,7 @@ class _Keys:
         self.tasks, self.keys = tasks, keys
 
     def __dask_graph__(self) -> Mapping[Key, Any]:
-        return self.tasks
+        return annotated_graph(f"fsu-keys-{id(self)}", self.tasks)
 
     def __dask_keys__(self) -> list[Key]:
         return self.keys

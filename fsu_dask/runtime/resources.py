@@ -1,13 +1,14 @@
 """The threads and the memory that a job may use."""
 
-import os
+import importlib.machinery
+import importlib.util
+import sys
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
+from typing import Any
 
 import dask
-import psutil
 from dask.utils import parse_bytes
 
 from fsu_dask.errors import InputError
@@ -15,6 +16,7 @@ from fsu_dask.runtime.schedulers import active_client, shares_memory, thread_cou
 
 MIB = 2**20
 IN_CACHE = 2 * MIB
+_SYSTEM = "distributed.system"  # it knows the limits of containers and of batch systems
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,11 @@ class Resources:
         return Resources(1, self.task_memory, 1, True, False, self.task_memory)
 
     @property
+    def as_workers(self) -> "Resources":
+        """The same, if the threads turn out to share no memory."""
+        return replace(self, shared_memory=False, cluster=True)
+
+    @property
     def total_memory(self) -> int:
         return self.memory * self.n_threads // self.threads_per_process
 
@@ -65,13 +72,16 @@ def own_memory() -> int:
             if parse_bytes(chosen) > 0:
                 return int(parse_bytes(chosen))
         raise InputError(f'The memory limit must be a size such as "4GiB", not {chosen!r}.')
-    return _machine_memory()
+    return int((sys.modules.get(_SYSTEM) or _system_alone()).MEMORY_LIMIT)
 
 
 @cache
-def _machine_memory() -> int:
-    memory = psutil.virtual_memory().total
-    for name in ("memory.max", os.path.join("memory", "memory.limit_in_bytes")):
-        with suppress(OSError, ValueError):  # a container's limit, if there is one
-            memory = min(memory, int(Path("/sys/fs/cgroup", name).read_text()))
-    return int(memory)
+def _system_alone() -> Any:
+    """That module without its package, which takes half a second to import."""
+    package: Any = importlib.util.find_spec("distributed")
+    spec: Any = importlib.machinery.PathFinder.find_spec(
+        _SYSTEM, package.submodule_search_locations
+    )
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

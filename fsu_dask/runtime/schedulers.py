@@ -4,7 +4,8 @@ import multiprocessing.pool
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import uuid
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ import dask.threaded
 from dask.base import get_scheduler, named_schedulers
 from dask.local import get_sync
 from dask.system import CPU_COUNT
+from dask.task_spec import Task
 
 from fsu_dask.errors import InputError
 
@@ -46,6 +48,12 @@ def active_client() -> "Client | None":
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
+def has_client() -> bool:
+    """Whether a lazy result is likely to be computed on a cluster, also by an asynchronous one."""
+    client = _chosen_client()
+    return client is not None and client not in _inherited_clients
+
+
 def check_reachable(futures: Iterable["Future"]) -> None:
     """Refuse input that lies on a cluster which won't run our tasks."""
     for client in {future.client for future in futures}:
@@ -71,8 +79,10 @@ def thread_count() -> int:
     return dask.config.get("num_workers", None) or CPU_COUNT
 
 
-def run_here(tasks: Mapping[Any, Any]) -> None:
-    """Run tasks for their effect on this process's memory, whatever scheduler is active."""
+def run_here(calls: Iterable[Callable[[], None]]) -> None:
+    """Make calls for their effect on this process's memory, whatever scheduler is active."""
+    name = f"fsu-here-{uuid.uuid4().hex}"  # a cache would skip a task whose key it has seen
+    tasks = {(name, k): Task((name, k), call) for k, call in enumerate(calls)}
     if shares_memory():
         scheduler()(tasks, list(tasks))
         return

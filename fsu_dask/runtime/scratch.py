@@ -37,8 +37,9 @@ class ScratchFile:
     """Bytes appended and read back by any thread. The first few stay in memory."""
 
     def __init__(self) -> None:
+        # Buffered, since a raw file may read or write only a part of what it is asked to.
         self._file = tempfile.SpooledTemporaryFile(  # noqa: SIM115
-            _MEMORY_BYTES, buffering=0, dir=temporary_folder()
+            _MEMORY_BYTES, dir=temporary_folder()
         )
         self._lock = threading.Lock()
         self.size = 0
@@ -49,8 +50,10 @@ class ScratchFile:
         view = memoryview(data)
         with self._lock:
             start = self._file.seek(self.size + -self.size % alignment)
-            while view:
-                view = view[self._file.write(view) :]
+            if start + view.nbytes > _MEMORY_BYTES:  # or it would be copied in memory first
+                self._file.rollover()
+            self._file.write(view)
+            self._file.flush()
             self.size = self._file.tell()
         return start
 
@@ -61,6 +64,7 @@ class ScratchFile:
         skip = start % mmap.ALLOCATIONGRANULARITY
         with self._lock:
             descriptor = self._file.fileno()
+            self._file.flush()
         length = skip + size * dtype.itemsize
         pages = mmap.mmap(descriptor, length, access=mmap.ACCESS_COPY, offset=start - skip)
         return np.frombuffer(pages, dtype, size, skip)
@@ -75,8 +79,6 @@ class ScratchFile:
         view = array.reshape(-1).view(np.uint8).data
         with self._lock:
             self._file.seek(start)
-            while view:
-                if not (count := self._file.readinto(view)):
-                    raise OSError("The scratch file is shorter than what was written to it.")
-                view = view[count:]
+            if self._file.readinto(view) < len(view):
+                raise OSError("The scratch file is shorter than what was written to it.")
         return array

@@ -8,7 +8,8 @@ import numpy as np
 from dask.task_spec import Task
 
 from fsu_dask.inputs import Table
-from fsu_dask.inputs.matching import WantedColumn, labels_in, matched_points
+from fsu_dask.inputs.matching import WantedColumn, matched_points
+from fsu_dask.inputs.named import has_column
 from fsu_dask.inputs.quantities import Conversion
 from fsu_dask.inputs.values import chained
 from fsu_dask.runtime.fusing import Key
@@ -87,7 +88,7 @@ def given_points(job: Job, at: Any) -> Points:
         tuple(axis.name for axis in axes),
         job.table.by and (job.table.by.name or "group"),
     )
-    by = labels_in(at, label) if label and label not in names else None
+    by = label if label and label not in names and has_column(at, label) else None
     table, conversions = matched_points(at, axes, "at", "x", by)
     converters = tuple(map(chained, conversions, (scale.as_float for scale in job.scales)))
     preparation = Preparation(names, len(axes), converters, "keep", by=table.by)

@@ -11,6 +11,7 @@ from dask.task_spec import Task, TaskRef
 
 from fsu_dask.errors import InputError
 from fsu_dask.runtime.graph import Graph, listed
+from fsu_dask.runtime.layers import portable
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
 from fsu_dask.runtime.spool import Spool, Stored, kept
 from fsu_dask.scattered.outline import Heaviest
@@ -148,11 +149,18 @@ def add_point_tasks(plan: PointPlan) -> tuple[Graph, list[TaskRef], TaskRef | No
 
 def point_variables(plan: PointPlan) -> dict[str, Any]:
     """Whole arrays, or Dask arrays if the sample or the points are lazy."""
-    graph, blocks, spool = add_point_tasks(plan)
     if not plan.is_lazy:
+        graph, blocks, _ = add_point_tasks(plan)
         is_small = plan.rows.small and plan.layout.points.halves is None
         parts = graph.compute(blocks, "sums", is_small)
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    if not plan.rows.resources.shared_memory:
+        return _lazy(plan)
+    return portable(_lazy(plan), lambda: _lazy(replace(plan, rows=plan.rows.for_workers())))
+
+
+def _lazy(plan: PointPlan) -> dict[str, Any]:
+    graph, blocks, spool = add_point_tasks(plan)
     empties = _worker(plan).allocate(0)
     tasks = {name: [Task(None, operator.getitem, own, name) for own in blocks] for name in empties}
     if plan.points.sample.lazy:

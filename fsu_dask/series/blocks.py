@@ -7,11 +7,11 @@ import numpy as np
 
 from fsu_dask.errors import InputError
 from fsu_dask.spec.model import Model
+from fsu_dask.stages.sample.centres import nearest_zero
 from fsu_dask.stages.sample.chunks import missing_values
 from fsu_dask.stages.sample.scan import NEGATIVE_WEIGHTS
 
 Columns = Sequence[np.ndarray]  # one that all series share has the width one
-_CENTRE_ROWS = 9
 
 
 @dataclass(frozen=True)
@@ -39,21 +39,15 @@ class Block:
                 raise InputError(NEGATIVE_WEIGHTS)
             weights = np.stack([own.sum(axis=0), np.square(own).sum(axis=0)], 1)
         responses = columns[model.n_axes : model.n_axes + model.n_responses]
-        centres = np.array([_centres(y, usable, sizes) for y in responses]).reshape(-1, n_series).T
+        centres = np.zeros((n_series, len(responses)))
+        for r, y in enumerate(responses):
+            y = np.where(own > 0, y, np.nan) if model.weighted else y
+            centres[:, r] = nearest_zero(np.fmin.reduce(y), np.fmax.reduce(y))
+        centres[sizes == 0] = 0
         return cls(columns, usable, sizes, weights, centres)
 
     def column(self, place: int, series: np.ndarray | slice) -> np.ndarray:
         return np.broadcast_to(self.columns[place], self.usable.shape)[:, series]
-
-
-def _centres(y: np.ndarray, usable: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The median of a few rows of each series."""
-    y, step = np.broadcast_to(y, usable.shape), len(y) // _CENTRE_ROWS + 1
-    ordered, counts = np.sort(np.where(usable[::step], y[::step], np.inf), 0), usable[::step].sum(0)
-    centres = np.take_along_axis(ordered, counts[None] // 2, 0)[0]
-    if len(unseen := np.flatnonzero(counts == 0)):
-        centres[unseen] = y[usable[:, unseen].argmax(axis=0), unseen]
-    return np.where(sizes > 0, centres, 0.0)
 
 
 def columns_of(

@@ -11,6 +11,7 @@ from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.cells import Axis
 from fsu_dask.stages.partition.groups import axis_of_groups
+from fsu_dask.stages.sample.centres import shared_centres
 from fsu_dask.stages.solve.outputs import outputs_of
 from fsu_dask.stages.sums.centring import recentred
 from fsu_dask.stages.sums.channels import KernelChannels
@@ -51,7 +52,8 @@ class SeriesSums(NamedTuple):
 
 
 def added(channels: KernelChannels, first: SeriesSums, second: SeriesSums) -> SeriesSums:
-    centres = np.where(first.weights[:, :1] >= second.weights[:, :1], first.centres, second.centres)
+    weighed = np.stack([first.weights[:, :1], second.weights[:, :1]])
+    centres = shared_centres(np.stack([first.centres, second.centres]), weighed)
     one, other = (
         recentred(
             own.sums, list(channels.outputs), channels.model, (own.centres - centres)[:, None]

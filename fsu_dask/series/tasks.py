@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -12,6 +13,7 @@ from dask.task_spec import Task, TaskRef
 
 from fsu_dask.inputs.cubes import cuts_of
 from fsu_dask.runtime.graph import Graph
+from fsu_dask.runtime.layers import portable
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
 from fsu_dask.series.blocks import Columns, columns_of
 from fsu_dask.series.layout import Region
@@ -25,6 +27,9 @@ from fsu_dask.stages.sweep.split import Variables, shape_of
 def series_variables(plan: SeriesPlan) -> dict[str, Any]:
     """Whole arrays, or Dask arrays if the cube is lazy."""
     variables = _lazy(plan) if plan.cube.is_lazy else _computed(plan)
+    if plan.cube.is_lazy and plan.layout.way == "send" and plan.job.sample.resources.shared_memory:
+        job = replace(plan.job, sample=plan.job.sample.for_workers())
+        variables = portable(variables, partial(_lazy, replace(plan, job=job)))
     order, places = plan.partition.order, plan.partition.places
     on_grid = {
         v.name: in_users_order(variables[v.name], order, places) for v in plan.outputs.variables

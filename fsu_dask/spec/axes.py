@@ -11,6 +11,7 @@ import pandas as pd
 from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.inputs import Column
 from fsu_dask.spec.checks import is_integer, one_of
+from fsu_dask.spec.durations import is_duration
 from fsu_dask.spec.keywords import PER_AXIS, AxisKeywords, BoundaryKind, Options, Rule, ScaleKind
 from fsu_dask.spec.rules import DEFAULT_RULE, SELECTORS
 from fsu_dask.spec.scales import Scale, shown
@@ -29,6 +30,15 @@ class AxisOptions:
     high: float | None
     boundary: str
     adapts: bool  # the bandwidth was left to us, so the rule is only a start
+    inherited_ends: tuple[bool, bool] = (False, False)  # `free_ends` of the result it is like
+
+    @property
+    def free_ends(self) -> tuple[bool, bool]:
+        """Whether the low and the high end of the grid are left to the rows."""
+        if self.coordinates is not None:
+            return self.inherited_ends
+        has_own_walls = self.boundary == "reflect" and self.low is None and self.high is None
+        return self.low is None and not has_own_walls, self.high is None and not has_own_walls
 
     @property
     def name(self) -> str:
@@ -144,7 +154,8 @@ def _bandwidth(options: Options, scale: Scale, value: Any) -> tuple[np.ndarray |
         ruled = options.neighbors is None and options.bandwidth_matrix is None
         ruled &= options.point_bandwidth != "given"
         return None, DEFAULT_RULE if ruled else None
-    if isinstance(value, str) and not any(map(str.isdigit, value)):
+    is_word = isinstance(value, str) and not any(map(str.isdigit, value))
+    if is_word and not (scale.has_durations and is_duration(value)):  # such as "MS"
         return None, one_of("bandwidth", value, get_args(Rule))
     return scale.lengths("bandwidth", value), None
 

@@ -12,8 +12,9 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 _DATA = {
     "x": "Up to 8 columns: an array of shape (N,) or (N, d), a table (pandas, Dask, polars, "
     "DuckDB, Arrow, astropy), a mapping of names to columns or an xarray Dataset.",
-    "y": "One column or several, in any such form. Rows pair up with those of x by position.",
-    "weights": "One non-negative weight per row.",
+    "y": "One column or several, in any such form, or their names in the table x. Rows pair up "
+    "with those of x by xarray's labels, and else by position.",
+    "weights": "One non-negative weight per row, or the name of such a column in the table x.",
 }
 _PER_AXIS = " Give one value for all axes, a list with one for each, or a mapping by name."
 _ERRORS = """Raises

@@ -1,7 +1,6 @@
 """Between an axis's own values and the floats that the engine sees: seconds, or decades."""
 
 import datetime
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +12,10 @@ from fsu_dask.inputs import Column
 from fsu_dask.inputs.calendars import as_dates, count_alike, date_in, is_calendar_date
 from fsu_dask.inputs.values import TICKS_PER_SECOND, as_float, kind_of, plain_column
 from fsu_dask.spec.checks import is_real
+from fsu_dask.spec.durations import seconds_in
 from fsu_dask.spec.logarithms import powers_of_ten
 from fsu_dask.spec.units import in_units
 
-_OLD_SPELLING = re.compile(r"(?<=[\d ])[dwHS](?![a-zA-Z])")  # pandas warns of "2d" and "6H"
 _UNREADABLE = (TypeError, ValueError, OverflowError)
 
 
@@ -199,9 +198,7 @@ def _seconds(value: Any) -> float:
         try:
             return float(value)  # pandas would count nanoseconds
         except ValueError:
-            value = str(value)
-            if not value.startswith("P"):  # ISO 8601
-                value = _OLD_SPELLING.sub(lambda unit: unit[0].swapcase(), value)
+            return seconds_in(str(value))
     elif not isinstance(value, datetime.timedelta | np.timedelta64):
         raise TypeError(value)
     return float(pd.Timedelta(value).to_timedelta64() / np.timedelta64(1, "s"))

@@ -3,6 +3,7 @@
 import uuid
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -18,6 +19,7 @@ from dask.utils import ensure_dict
 
 from fsu_dask.errors import InputError
 from fsu_dask.runtime import progress
+from fsu_dask.runtime.annotations import annotated_graph
 from fsu_dask.runtime.fusing import fuse_into
 from fsu_dask.runtime.schedulers import run_here
 from fsu_dask.store.chunks import align
@@ -67,17 +69,16 @@ def _writing_graph(scratch: Scratch, lazy: list[tuple[zarr.Array, xr.Variable]])
     sources = HighLevelGraph.merge(*(variable.data.dask for _, variable in lazy))
     graph = fuse_into({**ensure_dict(sources), **layer}, layer, layer)
     graph[name] = Task(name, _join, *map(TaskRef, layer))
-    return Delayed(name, graph)
+    return Delayed(name, annotated_graph(name, graph))
 
 
 def _write_from_memory(scratch: Scratch, filled: list[tuple[zarr.Array, np.ndarray]]) -> None:
     """On threads even beside a cluster: the data is here already."""
-    graph: dict[Any, Task] = {}
-    for array, values in filled:
-        for region in _chunk_regions(array, _whole(array)):
-            key = ("fsu-write", len(graph))
-            graph[key] = Task(key, _write_blocks, scratch, [(array, region)], values[region])
-    run_here(graph)
+    run_here(
+        partial(_write_blocks, scratch, [(array, region)], values[region])
+        for array, values in filled
+        for region in _chunk_regions(array, _whole(array))
+    )
 
 
 def _write_blocks(

@@ -1,7 +1,5 @@
 """Columns of Dask frames stay paired through shuffles, or are refused with a remedy."""
 
-import warnings
-
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -165,15 +163,10 @@ def test_the_remedies_of_a_refusal_work(place):
     assert_like_pandas(fsu.regress(joined.x, joined.y, **WINDOWS))
 
 
-def test_a_computed_column_pairs_only_with_a_shuffle_that_repeats_itself(place):
+def test_a_computed_column_is_not_paired_with_a_shuffled_one(place):
     lazy = merged(frame())
-    y = lazy.y.compute().to_numpy()
-    if place == "threads":
-        with pytest.raises(fsu.InputError, match="can't be paired"):
-            fsu.regress(lazy.x, y, **WINDOWS)
-    else:
-        with pytest.warns(fsu.SmoothingWarning, match="A shuffle decides"):
-            assert_like_pandas(fsu.regress(lazy.x, y, **WINDOWS))
+    with pytest.raises(fsu.InputError, match="can't be paired"):
+        fsu.regress(lazy.x, lazy.y.compute().to_numpy(), **WINDOWS)
 
 
 def test_every_pass_sees_the_same_rows(place):
@@ -211,14 +204,31 @@ def test_points_keep_their_values_through_a_shuffle(place):
     assert_allclose(at.estimate.values, 2 * at.x.values, atol=1e-9)
 
 
-def test_labels_in_another_order_get_a_warning(place):
+def test_indexes_that_differ_are_refused(place):
     backwards = dd.from_pandas(TABLE.y[::-1], npartitions=3, sort=False)
     within = frame().y.map_partitions(lambda part: part[::-1])
-    for y in (backwards, within, TABLE.y[::-1]):
-        with pytest.warns(fsu.SmoothingWarning, match="index of 'y' .* another order"):
-            fsu.regress(frame().x, y, extrapolate=True, **WINDOWS)
-    with warnings.catch_warnings(action="error"):
-        assert_like_pandas(fsu.regress(frame().x, frame(3).y, **WINDOWS))
+    for y in (backwards, within, TABLE.y[::-1], TABLE.y.set_axis(TABLE.index + 1)):
+        with pytest.raises(fsu.InputError, match="index of 'y' differs"):
+            fsu.regress(frame().x, y, **WINDOWS)
+    lazy = frame()
+    with pytest.raises(fsu.InputError, match="index of 'y' differs"):
+        fsu.regress(lazy.x[lazy.id != 5], lazy.y[lazy.id != 500], **WINDOWS)
+
+
+def test_indexes_agree_wherever_partitions_end_or_start_counting_again(place):
+    for y in (frame(3).y, frame(3).y.reset_index(drop=True), TABLE.y):
+        for x in (frame().x, frame().x.reset_index(drop=True)):
+            assert_like_pandas(fsu.regress(x, y, **WINDOWS))
+
+
+def test_whole_numbers_that_a_join_left_with_gaps(place):
+    some = TABLE[["id"]][::2].assign(age=lambda t: t.id % 50)
+    age = frame().merge(some, on="id", how="left").age
+    expected = np.sort(TABLE.merge(some, on="id", how="left").age)
+    for column in (age, age.to_dask_array(lengths=True)):
+        ds = fsu.density({"age": column}, at="sample", bandwidth=5)
+        for found in (ds, fsu.interpolate(fsu.density(some.age), {"age": column})):
+            np.testing.assert_array_equal(np.sort(found.age.values), expected)
 
 
 def test_shuffled_partitions_are_routed_several_to_a_task(place):

@@ -59,13 +59,13 @@ X_FORMS = {
 }
 Y_FORMS = {
     "numpy": lambda: DATA[:, 2],
-    "series": lambda: FRAME.c.reset_index(drop=True),
+    "series": lambda: FRAME.c,
     "index": lambda: pd.Index(DATA[:, 2]),
     "data array": lambda: xr.DataArray(DATA[:, 2]),
     "dask": lambda: da.from_array(DATA[:, 2], 6),
     "unknown": lambda: without_sizes(da.from_array(DATA[:, 2], ((5, 4, 1),))),
     "dask series": lambda: LAZY_FRAME.c,
-    "other frame": lambda: dd.from_pandas(FRAME.reset_index(), chunksize=4).c,
+    "other frame": lambda: dd.from_pandas(FRAME, chunksize=4, sort=False).c,
 }
 
 
@@ -234,7 +234,8 @@ def test_seconds_lose_no_precision():
         ((np.ones((2, 2, 2)),), r"shape \(2, 2, 2\)"),
         (({"a": DATA},), "'a' of x has shape"),
         (([[1, 2], [3]],), "unequal lengths"),
-        ((FRAME, "c"), "y must hold one value per point, but is 'c'"),
+        ((DATA, "c"), "x is no table, so y takes the values themselves"),
+        ((FRAME, "e"), "Unknown column 'e'"),
         (([1, 2], NOON), "y must be numbers"),
         (([1, 2], None, NOON - NOON), "weights must be numbers"),
         ((DATA, None, DATA), "weights has 4 columns"),

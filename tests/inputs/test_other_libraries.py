@@ -1,7 +1,5 @@
 """Tables, masks and quantities of other libraries mean what they mean at home."""
 
-import warnings
-
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -88,7 +86,11 @@ CONTAINERS = {
 def test_one_table_gives_the_same_dataset_in_every_container(container):
     make = CONTAINERS[container]
     expected = fsu.regress(PLAIN[["day", "n seen"]], PLAIN[["size"]], grid=12)
-    ds = fsu.regress(make(["day", "n seen"]), make(["size"]), grid=12).compute()
+    given = [(make(["day", "size", "n seen"]), ["size"])]
+    if container not in ("polars, lazy", "DuckDB"):  # a query pairs with no other
+        given.append((make(["day", "n seen"]), make(["size"])))
+    ds, *others = (fsu.regress(x, y, grid=12).compute() for x, y in given)
+    assert all(other.identical(ds) for other in others)
     assert ds.n_dropped == GAPS.any(axis=0).sum()
     assert ds.attrs == expected.attrs
     assert all(ds[name].attrs == expected[name].attrs for name in expected.variables)
@@ -172,6 +174,8 @@ def sql(query):
 @pytest.mark.parametrize(
     "query",
     [
+        lambda: ROWS.lazy().filter(pl.col.key > 3),
+        lambda: sql("from rows where key > 3"),
         lambda: ROWS.lazy().join(KEYS.lazy(), on="key"),
         lambda: ROWS.lazy().group_by("key").mean(),
         lambda: ROWS.lazy().unique("key"),
@@ -184,19 +188,39 @@ def sql(query):
         lambda: sql("select a, b, rank() over (order by key) as r from rows qualify r > 0"),
     ],
 )
-def test_two_runs_of_a_query_without_an_order_are_not_paired(query):
+def test_a_query_is_run_once_for_all_its_columns(query):
     query = query()
     with pytest.raises(fsu.InputError, match=r"another order in each run.*collect\(\)"):
         fsu.regress(query.select("a"), query.select("b"))
     assert fsu.density(query.select("a", "b"), bandwidth=1, grid=4).n_samples >= 50
+    with pytest.raises(fsu.InputError, match="another order in each run"):
+        fsu.regress(query.select("a"), np.zeros(N))
+    named = fsu.regress(query.select("a", "b"), "b", bandwidth=1, grid=[0.5])
+    assert_allclose(named.gradient, 2)
     table = query.collect() if isinstance(query, pl.LazyFrame) else query.to_arrow_table()
     assert_allclose(fsu.regress(table["a"], table["b"], bandwidth=1, grid=[0.5]).gradient, 2)
 
 
-def test_a_query_that_only_filters_is_paired():
-    for query in (ROWS.lazy().filter(pl.col.key > 3), sql("from rows where key > 3")):
-        ds = fsu.regress(query.select("a"), query.select("b"), bandwidth=1, grid=[0.5])
-        assert_allclose(ds.gradient, 2)
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda table: table.lazy(),
+        lambda table: duck(table.to_arrow()),
+        lambda table: table.to_arrow().to_reader(64),
+        lambda table: table.to_pandas(),
+        lambda table: dd.from_pandas(table.to_pandas(), 3),
+        lambda table: table.to_pandas().to_xarray(),
+    ],
+)
+def test_y_weights_and_by_may_name_columns_of_the_table(make):
+    labels, windows = np.where(B > 0.5, "high", "low"), {"bandwidth": 0.5, "grid": [0.2, 0.8]}
+    table = pl.DataFrame({"kind": labels, "y": A * B, "a": A, "w": B})
+    expected = fsu.regress({"a": A}, A * B, weights=B, by={"kind": labels}, **windows)
+    ds = fsu.regress(make(table), "y", weights="w", by="kind", **windows).compute()
+    xr.testing.assert_allclose(ds, expected)
+    at_rows = fsu.interpolate(ds, make(table)).estimate
+    assert_allclose(at_rows, fsu.interpolate(ds, A, by=labels).estimate)
+    assert list(fsu.pairs(make(table), by="kind", weights="w", grid=8).children) == ["y", "a"]
 
 
 HOLES = np.ma.array([[1, 7], [7, 4]], mask=[[0, 1], [1, 0]])
@@ -329,22 +353,3 @@ def test_logarithmic_units_convert_only_to_themselves():
         assert fsu.density(x, bandwidth=same).bandwidth_x0[0] == 1
         with pytest.raises(fsu.InputError, match="can't be converted"):
             fsu.density(x, bandwidth=other)
-
-
-def test_labels_in_another_order_get_a_warning_with_a_remedy():
-    x, y = pd.Series(A).sort_values(), pd.Series(2 * A)
-    field = xr.DataArray(np.outer(A[:20], B[:9]), {"lat": np.arange(20), "lon": np.arange(9)})
-    flipped = field.sortby("lon", ascending=False)
-    cases = [
-        ((x, y), r"index .*sort_index", (x.sort_index(), y.sort_index())),
-        (({"a": x}, y.to_frame()), "index", ({"a": x.sort_index()}, y)),
-        ((field, 2 * flipped), r"'lon' .*xarray.align", xr.align(field, 2 * flipped)),
-    ]
-    for columns, message, mended in cases:
-        with pytest.warns(fsu.SmoothingWarning, match=message) as caught:
-            fsu.regress(*columns, bandwidth=1, grid=[0.3])
-        assert caught[0].filename == __file__
-        with warnings.catch_warnings(action="error"):
-            assert_allclose(fsu.regress(*mended, bandwidth=1, grid=[0.3]).gradient, 2)
-    with warnings.catch_warnings(action="error"):  # a lag isn't another order
-        fsu.regress(y[:-1], y[1:], bandwidth=1, grid=[0.3])

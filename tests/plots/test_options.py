@@ -252,3 +252,20 @@ def test_a_tree_of_any_size_is_drawn(n_columns):
 def test_mistakes_are_named(draw, message):
     with pytest.raises(fsu.InputError, match=message):
         draw(fsu.density(AB, grid=30))
+
+
+def test_overlaid_results_are_matched_by_name():
+    rng = np.random.default_rng(0)
+    a, b, c = (rng.normal(centre, 1, 300) for centre in (0, 50, 200))
+
+    def spans(figure):
+        return [np.ptp(own) for axes in figure.axes for own in (axes.get_xlim(), axes.get_ylim())]
+
+    for make, names in ((fsu.density, "ba"), (fsu.density, "cab"), (fsu.pairs, "cab")):
+        columns = {"a": a, "b": b, "c": c}
+        one, other = (make({n: columns[n] for n in own}, grid=24) for own in (sorted(names), names))
+        assert spans(fsu.plot([one, other])) == pytest.approx(spans(fsu.plot([one, one])))
+    axes = fsu.plot(fsu.density({"a": a, "b": b}), label="one").axes[0]
+    assert max(spans(fsu.plot(fsu.density({"b": b, "a": a}), axes, label="other"))) < 20
+    fits = [fsu.regress(a, y) for y in ({"b": b, "c": c}, {"c": c, "b": b})]
+    assert max(spans(fsu.plot(fits))) < 20

@@ -6,6 +6,7 @@ Numba's cache is tried in test_compile_cache.py, and Dask's thread pools in test
 import dask
 import dask.dataframe as dd
 import dask.threaded
+import distributed.system
 import numba
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from fsu_dask.inputs import shuffles
 from fsu_dask.inputs.frames import _partitioned_alike
+from fsu_dask.runtime import resources
 from fsu_dask.simd.compile import inlined
 
 TABLE = pd.DataFrame({"key": np.arange(60) % 7, "row": np.arange(60)})
@@ -45,7 +47,6 @@ def test_every_shuffle_is_known_by_its_keys(step, method):
         assert shuffles.has_shuffles(shuffled.values.dask)
         assert any(shuffles.is_shuffle(one._name) for one in shuffled.optimize().expr.walk())
     is_on_disk = any("partd" in str(key) for key in tasks)
-    assert any(map(shuffles.is_racy, tasks)) == is_on_disk
     assert method == "disk" or not is_on_disk
     assert not any(map(shuffles.is_shuffle, graph_of(FRAME[FRAME.key > 1])[0]))
 
@@ -71,6 +72,10 @@ def test_a_shuffle_on_disk_is_put_in_order():
 def test_dask_tells_columns_of_one_frame_from_others():
     assert _partitioned_alike(FRAME.key, FRAME.row + 1)
     assert not _partitioned_alike(FRAME.key, FRAME.shuffle("key").row)
+
+
+def test_distributeds_memory_limit_can_be_had_without_its_package():
+    assert distributed.system.memory_limit() == resources._system_alone().MEMORY_LIMIT
 
 
 def test_the_pools_that_a_fork_must_forget():

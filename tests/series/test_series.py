@@ -265,3 +265,12 @@ def test_refusals(x, keywords, message):
 def test_dim_needs_dimensions():
     with pytest.raises(fsu.InputError, match="use by"):
         fsu.density(TIME, dim="time")
+
+
+def test_limits_and_packing_of_the_input_do_not_pass_to_the_result():
+    attrs = {"valid_range": [0, 9], "valid_min": 0, "actual_range": [1, 2], "scale_factor": 0.01}
+    values = np.random.default_rng(0).normal(290, 1, (20, 2))
+    cube = xr.DataArray(values, {"t": np.arange(20.0)}, ("t", "k"), attrs=attrs | {"source": "a"})
+    for ds in (fsu.regress(cube.t, cube, dim="t"), fsu.density(cube, dim="t")):
+        assert ds.attrs["source"] == "a"
+        assert not any(attrs.keys() & own.attrs.keys() for own in (ds, *ds.variables.values()))

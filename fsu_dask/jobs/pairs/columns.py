@@ -48,7 +48,7 @@ def column_windows(wide: Job) -> list[ColumnWindows]:
 
 
 def _windows(job: Job) -> ColumnWindows:
-    survey, (axis,) = survey_sample(job, must_look=bool(job.table.by)), job.requests
+    (job, survey), (axis,) = survey_sample(job, must_look=bool(job.table.by)), job.requests
     sizes = [axis.size or default_size(2)]
     sorter = start_sort(job, survey, sizes)
     survey = with_examples(job, survey, sorter)

@@ -45,10 +45,10 @@ class PanelSummer:
     preparation: Preparation  # from all the table's columns, as floats
     order: tuple[int, ...]  # of the axes in the sweep
     summers: Sequence[TaskSummer]
+    settings: ScanSettings
 
     def sums(self, by_group: Sequence[Sequence[Columns]]) -> PanelSums:
-        d, summaries = len(self.order), []
-        settings, sums = ScanSettings(len(self.preparation.labels) > d), []
+        d, settings, summaries, sums = len(self.order), self.settings, [], []
         for blocks in by_group:
             chunks = list(map(self.preparation, blocks))
             summaries.append(merge_summaries(*(summarise(own, d, settings) for own in chunks)))
@@ -84,7 +84,8 @@ class Panel:
             TaskSummer(own.outputs.channels, own.partition.in_sweep_order, workspace)
             for own in self.plans
         ]
-        return PanelSummer(preparation, partition.order, summers)
+        settings = ScanSettings(job.table.weighted, checksum=job.options.keep_sums)
+        return PanelSummer(preparation, partition.order, summers, settings)
 
     def footprint(self) -> tuple[int, int]:
         """The bytes while it is summed, and those of one group's sums."""

@@ -1,7 +1,7 @@
 """The outermost axis cut into slabs of cells, and the grid into the shares of tasks."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -52,6 +52,9 @@ class Schedule:
     result_bytes: int
     task_memory: int  # what a task aims to stay within
     sorts_slabs: bool = False  # each cell is one point, and the sweep takes those in order
+
+    def in_one_wave(self) -> "Schedule":
+        return replace(self, shares=self.shares._replace(n_waves=1))
 
 
 def needs_of(windows: Sequence[Windows], edges: np.ndarray, joins_cells: bool) -> Needs:

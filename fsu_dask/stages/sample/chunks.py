@@ -43,6 +43,28 @@ class Chunk(NamedTuple):
         return np.flatnonzero(weights) if weighted and not weights.all() else None
 
 
+class _Surveyed(list[Any]):
+    """A block's columns, with the numbers of rows that the survey found in them."""
+
+    n_usable: int
+
+    @classmethod
+    def of(cls, block: Sequence[Any], n_rows: int, n_usable: int) -> "_Surveyed":
+        check_rows(np.shape(block[0])[0], n_rows)
+        surveyed = cls(block)
+        surveyed.n_usable = n_usable
+        return surveyed
+
+
+def check_rows(n_found: int, n_surveyed: int) -> None:
+    if n_found != n_surveyed:
+        raise InputError(
+            f"The input gave {n_surveyed:,} rows in one pass and {n_found:,} in another. It "
+            "changed meanwhile, or some workers can't read all of it. Save it where every worker "
+            "sees it, or persist it, and call again."
+        )
+
+
 @dataclass(frozen=True)
 class Preparation:
     """From a block as the user gave it to a `Chunk`."""
@@ -61,12 +83,15 @@ class Preparation:
     picked: tuple[int, ...] | None = None  # the places of its columns in a block that has more
 
     def __call__(self, block: Sequence[np.ndarray]) -> Chunk:
+        n_usable = block.n_usable if isinstance(block, _Surveyed) else None
         block, labels = block if self.picked is None else [block[k] for k in self.picked], None
         if self.by is not None:
             block, labels = block[:-1], self.by.of_block(block[-1])
         columns = [convert(raw) for convert, raw in zip(self.converters, block, strict=True)]
         chunk = Chunk(columns, labels=labels)
-        chunk = chunk if self.missing == "none" else self._cleaned(chunk)
+        chunk = chunk if self.missing == "none" and n_usable is None else self._cleaned(chunk)
+        if n_usable is not None:
+            check_rows(self._count_usable(chunk), n_usable)
         if self.only is not None and chunk.labels is not None:
             is_kept = places_among(self.only, chunk.labels.names) >= 0
             chunk = _rows_of(chunk, is_kept[chunk.labels.codes])
@@ -86,6 +111,13 @@ class Preparation:
             columns[:d] = [columns[axis] for axis in self.order]
             found = None if found is None else found[[*self.order, *range(d, len(found))]]
         return chunk._replace(columns=columns, extents=found)
+
+    def _count_usable(self, chunk: Chunk) -> int:
+        if self.missing != "keep" or chunk.extents is not None:
+            return len(chunk.columns[0])
+        tests = [np.isfinite(column) for column in chunk.columns]
+        tests += [] if chunk.labels is None else [chunk.labels.codes >= 0]
+        return int(np.count_nonzero(np.logical_and.reduce(tests)))
 
     def _cleaned(self, chunk: Chunk) -> Chunk:
         columns, labels, found = chunk.columns, chunk.labels, extents(chunk.columns)
@@ -191,6 +223,16 @@ class Sample:
 
     def prepared(self, **changes: Any) -> "Sample":
         return replace(self, preparation=replace(self.preparation, **changes))
+
+    def for_workers(self) -> "Sample":
+        return replace(self, resources=self.resources.as_workers)
+
+    def as_surveyed(self, block_rows: Sequence[int], usable_rows: Sequence[int]) -> "Sample":
+        """Each later pass over lazy input must find these numbers of rows in the blocks."""
+        if not self.lazy:
+            return self
+        counts = zip(self.blocks, block_rows, usable_rows, strict=True)
+        return replace(self, blocks=tuple(Task(None, _Surveyed.of, *own) for own in counts))
 
     def map(
         self, graph: Graph, kind: str, function: Callable[..., Any], *arguments: Any

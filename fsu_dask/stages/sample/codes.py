@@ -8,11 +8,19 @@ from fsu_dask.simd.lanes import entry, item, set_item
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no period
 
 
-def count_codes(codes: np.ndarray, n_codes: int, n_firsts: int) -> tuple[np.ndarray, np.ndarray]:
-    """How often each occurs, and `[code, n_firsts]`, the rows where it first does."""
-    sizes, firsts = np.zeros(n_codes, np.int64), np.zeros((n_codes, n_firsts), np.int64)
-    _count(_as_compiled(codes), sizes, firsts)
-    return sizes, firsts
+def count_codes(codes: np.ndarray, n_codes: int) -> np.ndarray:
+    """How often each occurs."""
+    sizes = np.zeros(n_codes, np.int64)
+    _count(_as_compiled(codes), sizes)
+    return sizes
+
+
+def ranges_by_code(codes: np.ndarray, n_codes: int, values: np.ndarray) -> np.ndarray:
+    """`[code, (low, high)]` of the values."""
+    ranges, fixed = np.tile([np.inf, -np.inf], (n_codes, 1)), np.ascontiguousarray(values).view()
+    fixed.flags.writeable = False
+    _widen(_as_compiled(codes), fixed, ranges)
+    return ranges
 
 
 def looked_up(codes: np.ndarray, table: np.ndarray, lacking: float) -> np.ndarray:
@@ -37,15 +45,22 @@ def _as_compiled(codes: np.ndarray) -> np.ndarray:
 
 # Each loop checks its codes, so that input which changes meanwhile reaches no other memory.
 @in_place
-def _count(codes: np.ndarray, sizes: np.ndarray, firsts: np.ndarray) -> None:
-    n_firsts = firsts.shape[1]
+def _count(codes: np.ndarray, sizes: np.ndarray) -> None:
     for row in range(len(codes)):
         code = entry(codes, row)
         if np.uint64(code) < np.uint64(len(sizes)):
-            size = entry(sizes, code)
-            if size < n_firsts:
-                set_item(firsts, code * n_firsts + size, row)
-            set_item(sizes, code, size + 1)
+            set_item(sizes, code, entry(sizes, code) + 1)
+
+
+@in_place
+def _widen(codes: np.ndarray, values: np.ndarray, ranges: np.ndarray) -> None:
+    for row in range(len(codes)):
+        code, value = entry(codes, row), item(values, row)
+        if np.uint64(code) < np.uint64(len(ranges)):
+            if value < item(ranges, 2 * code):
+                set_item(ranges, 2 * code, value)
+            if value > item(ranges, 2 * code + 1):
+                set_item(ranges, 2 * code + 1, value)
 
 
 @in_place

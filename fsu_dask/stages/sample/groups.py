@@ -14,9 +14,8 @@ from fsu_dask.inputs.groups import (
     storable,
     united,
 )
-from fsu_dask.stages.sample.codes import count_codes, looked_up
-
-_CENTRE_ROWS = 5  # a group's y is centred on their median, which one outlier doesn't move
+from fsu_dask.stages.sample.centres import nearest_zero
+from fsu_dask.stages.sample.codes import count_codes, looked_up, ranges_by_code
 
 
 @dataclass(frozen=True)
@@ -61,24 +60,24 @@ class Groups:
         return _added(names, [self], [places_among(names, self.names)])
 
 
+@np.errstate(over="ignore")  # huge weights are rescaled, and the pass repeated
 def find_groups(
     labels: Labels, lost: np.ndarray, responses: Sequence[np.ndarray], weights: np.ndarray | None
 ) -> Groups:
     """Of a chunk. `lost` are the codes of dropped rows, whose labels are groups all the same."""
-    sizes, firsts = count_codes(labels.codes, len(labels.names), _CENTRE_ROWS)
+    sizes, counted = count_codes(labels.codes, len(labels.names)), labels.codes
     totals = [sizes, sizes]
     if weights is not None:
         codes = labels.codes.astype(np.intp, copy=False)
         totals = [np.bincount(codes, own, len(sizes)) for own in (weights, np.square(weights))]
+        counted = codes if weights.all() else np.where(weights > 0, codes, -1)
     is_seen = sizes > 0
     is_seen[lost[lost >= 0]] = True
-    sizes, firsts = sizes[is_seen], firsts[is_seen]
-    centres, filled = np.zeros((len(sizes), len(responses))), np.flatnonzero(sizes)
-    rows = np.take_along_axis(firsts[filled], np.arange(_CENTRE_ROWS) % sizes[filled, None], 1)
+    centres = np.zeros((len(sizes), len(responses)))
     for r, y in enumerate(responses):
-        centres[filled, r] = np.sort(y[rows])[:, _CENTRE_ROWS // 2]
-    names = storable(labels.names[is_seen])
-    return merge_groups([Groups(names, sizes, np.stack(totals, 1)[is_seen] * 1.0, centres)])
+        centres[:, r] = nearest_zero(*ranges_by_code(counted, len(sizes), y).T)
+    found = sizes, np.stack(totals, 1) * 1.0, centres
+    return merge_groups([Groups(storable(labels.names[is_seen]), *(own[is_seen] for own in found))])
 
 
 def merge_groups(parts: Sequence[Groups]) -> Groups:
@@ -90,7 +89,8 @@ def _added(names: pd.Index, parts: Sequence[Groups], places: Sequence[np.ndarray
     at, sizes = np.concatenate(places), np.concatenate([part.sizes for part in parts])
     weights = np.concatenate([part.weights for part in parts])
     centres = np.zeros((len(names), parts[0].centres.shape[1]))
-    by_weight = np.argsort(weights[:, 0], kind="stable")  # the heaviest part's is written last
-    centres[at[by_weight]] = np.concatenate([part.centres for part in parts])[by_weight]
+    counted = np.where(weights[:, 0] > 0, at, -1)
+    for r, own in enumerate(np.concatenate([part.centres for part in parts]).T):
+        centres[:, r] = nearest_zero(*ranges_by_code(counted, len(names), own).T)
     sizes, *totals = (np.bincount(at, own, len(names)) for own in (sizes, *weights.T))
     return Groups(names, sizes.astype(np.int64), np.stack(totals, 1), centres)

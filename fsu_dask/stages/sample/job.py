@@ -1,7 +1,7 @@
 """From a call's arguments to a job, with the origins and units that keep its sums accurate."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,8 +21,10 @@ from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.spec.options import check_options
 from fsu_dask.spec.scales import Scale
+from fsu_dask.stages.sample.centres import corrected_centres, guessed_centres
 from fsu_dask.stages.sample.chunks import Preparation, Sample
 from fsu_dask.stages.sample.rotation import Rotation
+from fsu_dask.stages.sample.scan import Summary
 
 _GLANCE_ROWS = 1024
 
@@ -40,6 +42,25 @@ class Job:
     weight_exponent: int = 0  # the weights are taken times two to this power
     rotation: Rotation | None = None  # if it is taken over, and not found from the sample
 
+    def suited_to(self, summary: Summary) -> "Job":
+        """This job, unless its rows turn out to need other centres or another unit of weight."""
+        job = self.for_weights_up_to(summary.heaviest)
+        ranges = summary.support[self.model.n_axes :][: self.model.n_responses]
+        centres = corrected_centres(self.response_centres, ranges)
+        if self.table.by or np.array_equal(centres, self.response_centres):  # groups have their own
+            return job
+        return replace(job, response_centres=centres)
+
+    def for_weights_up_to(self, heaviest: float) -> "Job":
+        """Only the weights' ratios matter, and their squares must stay in range."""
+        if not heaviest > 0 or 1e-20 < heaviest < 1e20:
+            return self
+        exponent, (*others, last) = -int(np.frexp(heaviest)[1]), self.sample.preparation.converters
+        sample = self.sample.prepared(
+            converters=(*others, chained(last, partial(_scaled, exponent)))
+        )
+        return replace(self, sample=sample, weight_exponent=self.weight_exponent + exponent)
+
 
 def open_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Job:
     return job_on(table_of(arguments_of(x, y, keywords), keywords), keywords)
@@ -49,12 +70,12 @@ def arguments_of(
     x: Any, y: Any, keywords: Mapping[str, Any], select: Selection | None = None
 ) -> Arguments:
     widths = None if np.isscalar(given := keywords.get("point_bandwidth")) else given
-    return Arguments.of(x, y, keywords.get("weights"), widths, "x", select)
+    return Arguments.of(x, y, keywords.get("weights"), widths, keywords.get("by"), "x", select)
 
 
 def table_of(given: Arguments, keywords: Mapping[str, Any]) -> Table:
     in_order = isinstance(keywords.get("at"), str)  # the result follows the rows
-    return paired(given, keywords.get("by"), in_order)
+    return paired(given, in_order)
 
 
 def job_on(table: Table, keywords: Mapping[str, Any]) -> Job:
@@ -63,7 +84,7 @@ def job_on(table: Table, keywords: Mapping[str, Any]) -> Job:
     logs = check_scales(keywords, table.axes)
     units = [None if is_log else own for own, is_log in zip(units, logs, strict=True)]
     options = check_options(keywords, units, regression=bool(table.responses))
-    sample, scales, centres, exponent = _open_sample(table, options.missing, logs)
+    sample, scales, centres = _open_sample(table, options.missing, logs)
     components = [Scale(f"pc{k}") for k in range(d)]
     requests = check_axes(keywords, components if options.rotated else scales, options)
     kernel = KERNELS[options.kernel]
@@ -78,7 +99,7 @@ def job_on(table: Table, keywords: Mapping[str, Any]) -> Job:
     is_ruled = any(request.rule for request in requests)
     extrapolates = not is_ruled if options.extrapolate == "auto" else options.extrapolate
     model = model_of(options, kernel, d, len(table.responses), table.weighted, bool(extrapolates))
-    return Job(table, sample, scales, centres, options, requests, extrapolates, model, exponent)
+    return Job(table, sample, scales, centres, options, requests, extrapolates, model)
 
 
 def model_of(
@@ -94,7 +115,7 @@ def model_of(
 
 def _open_sample(
     table: Table, missing: str, logs: Sequence[bool]
-) -> tuple[Sample, tuple[Scale, ...], np.ndarray, int]:
+) -> tuple[Sample, tuple[Scale, ...], np.ndarray]:
     d, n_responses = len(table.axes), len(table.responses)
     labels = tuple(column.name for column in (*table.axes, *table.responses, *table.widths))
     labels += ("weights",) * table.weighted
@@ -102,26 +123,21 @@ def _open_sample(
     preparation = Preparation(labels, d, tuple(converters), missing, by=table.by)
     sample = Sample.of_table(table, preparation, find_resources())
 
-    typical = None
-    if len(labels) > d or any(column.dtype.kind == "M" for column in table.axes):
-        describe = partial(_typical_row, len(labels), table.weighted)
+    glance = None
+    if n_responses or any(column.dtype.kind == "M" for column in table.axes):
+        describe = partial(_glance, len(labels), table.weighted)
         if table.arrays is None:
-            sample, typical = sample.peek(describe)
+            sample, glance = sample.peek(describe)
         else:
-            typical = describe(table.arrays)
-    if typical is None:
-        typical = np.zeros(len(labels))
-    scales = tuple(map(Scale.of, table.axes, typical[:d], logs))
+            glance = describe(table.arrays)
+    if glance is None:
+        glance = np.zeros((len(labels), 1))
+    scales = tuple(map(Scale.of, table.axes, glance[:d, glance.shape[1] // 2], logs))
     converters[:d] = [scale.as_float for scale in scales]
     for column in table.widths:
         converters[d] = _as_lengths(column, scales[0])
-    exponent = 0
-    if table.weighted and typical[-1] and not 1e-20 < typical[-1] < 1e20:
-        # Only their ratios matter, and their squares must stay in range.
-        exponent = -int(np.frexp(typical[-1])[1])
-        converters[-1] = partial(_rescaled, exponent)
     sample = sample.prepared(converters=tuple(converters))
-    return sample, scales, typical[d : d + n_responses], exponent
+    return sample, scales, guessed_centres(glance[d : d + n_responses])
 
 
 def _as_lengths(widths: Column, scale: Scale) -> Callable[[np.ndarray], np.ndarray]:
@@ -134,21 +150,17 @@ def _as_lengths(widths: Column, scale: Scale) -> Callable[[np.ndarray], np.ndarr
     return chained(conversion(widths.unit, scale.units, "point_bandwidth", True), as_float)
 
 
-def _typical_row(n_columns: int, weighted: bool, block: Sequence[np.ndarray]) -> np.ndarray | None:
-    """Each column's median, but the largest weight, over some of the usable rows."""
+def _glance(n_columns: int, weighted: bool, block: Sequence[np.ndarray]) -> np.ndarray | None:
+    """Each column's values in some of the usable rows, sorted."""
     for stride in (len(block[0]) // _GLANCE_ROWS + 1, 1):
         rows = np.array([as_float(raw[::stride]) for raw in block[:n_columns]])
         usable = np.isfinite(rows).all(axis=0)
         if weighted:
             usable &= rows[-1] != 0
         if usable.any():
-            ordered = np.sort(rows[:, usable])
-            typical = ordered[:, ordered.shape[1] // 2].copy()
-            if weighted:
-                typical[-1] = abs(ordered[-1, -1])
-            return typical
+            return np.sort(rows[:, usable])
     return None
 
 
-def _rescaled(exponent: int, weights: np.ndarray) -> np.ndarray:
-    return np.ldexp(as_float(weights), exponent)
+def _scaled(exponent: int, weights: np.ndarray) -> np.ndarray:
+    return np.ldexp(weights, exponent)

@@ -10,8 +10,10 @@ from dask.task_spec import TaskRef
 
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.groups import LabelColumn, check_label_count
+from fsu_dask.inputs.labels import WORD
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.simd.columns import extents, scaled_products
+from fsu_dask.stages.sample.checksum import checksum_of
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sample.groups import Groups, find_groups, merge_groups
 from fsu_dask.stages.sample.moments import Moments
@@ -28,6 +30,7 @@ class ScanSettings:
     moments: bool = False
     n_splitters: int = 0  # at most, from each chunk
     crossed: bool = False  # the moments include those between axes
+    checksum: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,8 @@ class Summary:
     usable_rows: tuple[int, ...]  # of each chunk
     groups: Groups | None
     powers: np.ndarray  # (Σ x, Σ x²) of each column before any rotation; NaN unless it is positive
+    heaviest: float  # of the weights
+    checksum: int  # of the usable rows, or 0 if it wasn't asked for
 
     @property
     def skewed(self) -> np.ndarray:
@@ -69,22 +74,19 @@ class Summary:
             raise InputError(f"There are no usable rows{why}. Check the input and its columns.")
         if not self.weight > 0:
             raise InputError("All weights are zero. At least one must be positive.")
-        if not self.squared_weight < np.inf:
-            raise InputError(
-                "The weights span over 130 orders of magnitude, so their squares overflow. "
-                "Set the negligible ones to zero."
-            )
         if by is None or self.groups is None:
             return self
         return replace(self, groups=self.groups.settled(by, self.n))
 
 
+@np.errstate(over="ignore", invalid="ignore")  # huge weights are rescaled, and scanned again
 def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
     columns, axes, n = chunk.columns, chunk.columns[:n_axes], len(chunk.columns[0])
     found = extents(columns) if chunk.extents is None else chunk.extents
     low, high = found[:n_axes, :2].T
     weights = columns[-1] if settings.weighted else None
     weight = squared_weight = float(n)
+    heaviest = float(found[-1, 1]) if settings.weighted else 1.0
     groups, powers = groups_in(chunk, n_axes, settings.weighted), _powers(axes, found[:n_axes])
     if weights is not None:
         if found[-1, 0] < 0:
@@ -105,7 +107,8 @@ def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
         splitters = np.sort([column[::stride] for column in axes])
     return Summary(
         n, chunk.n_dropped, (n + chunk.n_dropped,), low, high, support, (len(columns[0]),),
-        weight, squared_weight, moments, splitters, stride, (n,), groups, powers,
+        weight, squared_weight, moments, splitters, stride, (n,), groups, powers, heaviest,
+        checksum_of(chunk) if settings.checksum else 0,
     )  # fmt: skip
 
 
@@ -126,6 +129,7 @@ def groups_in(chunk: Chunk, n_axes: int, weighted: bool) -> Groups | None:
     return find_groups(chunk.labels, chunk.lost, responses, chunk.columns[-1] if weighted else None)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def merge_summaries(*parts: Summary) -> Summary:
     n, stride = sum(part.n for part in parts), max(part.stride for part in parts)
     while n > stride * MOST_SPLITTERS:
@@ -155,6 +159,8 @@ def merge_summaries(*parts: Summary) -> Summary:
         tuple(rows for part in parts for rows in part.usable_rows),
         groups,
         np.sum([part.powers for part in parts], axis=0),
+        max(part.heaviest for part in parts),
+        sum(part.checksum for part in parts) % WORD,
     )
 
 

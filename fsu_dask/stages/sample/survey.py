@@ -53,7 +53,8 @@ class Survey:
         return max(low, boundary.low), min(high, boundary.high)
 
 
-def survey_sample(job: Job, must_look: bool = False) -> Survey:
+def survey_sample(job: Job, must_look: bool = False) -> tuple[Job, Survey]:
+    """The survey, and the job as it suits the rows that were found."""
     sample, options, axes, table = job.sample, job.options, job.requests, job.table
     weighted = table.weighted
     boundaries = tuple(_given_boundary(axis) for axis in axes)
@@ -63,10 +64,12 @@ def survey_sample(job: Job, must_look: bool = False) -> Survey:
     needs_summary = must_look or finds_rotation or options.robust or options.at
     needs_summary = needs_summary or options.point_bandwidth
     if sample.lazy and not needs_summary and all(_is_settled(a, options) for a in axes):
-        return Survey(sample, None, boundaries, rotation, 0)
+        return job, Survey(sample, None, boundaries, rotation, 0)
 
     if finds_rotation:
         sample, unrotated = scan(sample, ScanSettings(weighted, moments=True, crossed=True))
+        if (rescaled := job.for_weights_up_to(unrotated.heaviest)) is not job:
+            return survey_sample(rescaled, must_look)
         assert unrotated.moments is not None
         if options.bandwidth_matrix is None:
             names = [column.name for column in table.axes]
@@ -80,7 +83,11 @@ def survey_sample(job: Job, must_look: bool = False) -> Survey:
     n_splitters = FEW_SPLITTERS * any(axis.rule == DEFAULT_RULE for axis in axes)
     if ranked and not sample.resident:
         n_splitters = 2 * MOST_SPLITTERS // len(sample.blocks) + 64
-    sample, summary = scan(sample, ScanSettings(weighted, ruled, n_splitters))
+    sample, summary = scan(
+        sample, ScanSettings(weighted, ruled, n_splitters, checksum=options.keep_sums)
+    )
+    if (rescaled := job.for_weights_up_to(summary.heaviest)) is not job:
+        return survey_sample(rescaled, must_look)
     if first is not None:  # the sample may have been kept without its dropped rows
         summary = replace(
             summary, n_dropped=first.n_dropped, groups=first.groups, powers=first.powers
@@ -90,7 +97,10 @@ def survey_sample(job: Job, must_look: bool = False) -> Survey:
         _at_extent(axis, *summary.span(k)) if _reflects_at_extent(axis) else boundaries[k]
         for k, axis in enumerate(axes)
     )
-    return Survey(sample, None, boundaries, rotation, 1 + finds_rotation).knowing(summary)
+    counts = summary.block_rows, summary.usable_rows
+    sample, job = sample.as_surveyed(*counts), replace(job, sample=job.sample.as_surveyed(*counts))
+    survey = Survey(sample, None, boundaries, rotation, 1 + finds_rotation).knowing(summary)
+    return job.suited_to(summary), survey
 
 
 def check_within_bounds(

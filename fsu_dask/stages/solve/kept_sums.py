@@ -1,6 +1,7 @@
 """The kernel sums themselves, which a result keeps so that it can be merged."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
@@ -10,6 +11,7 @@ from fsu_dask.stages.sweep.split import Variables
 
 SUMS = "sums"
 TOTALS = "totals"  # over all the rows: Σ w, Σ w², and the centre of each response
+FREE_ENDS = "free_ends"  # of the sums: for each end of each axis, 1 if the rows set it
 
 
 class KeptSums(Statistic):
@@ -29,8 +31,19 @@ def term_names(channels: KernelChannels) -> list[str]:
     return [_term_name(channel, channels.model) for channel in channels.outputs]
 
 
-def total_names(model: Model) -> list[str]:
-    return ["w", "w^2", *(f"centre of y{r}" for r in range(model.n_responses))]
+def total_names(n_responses: int) -> list[str]:
+    return ["w", "w^2", *(f"centre of y{r}" for r in range(n_responses))]
+
+
+def renumbered_term(label: str, factor: str, order: Sequence[int]) -> str:
+    """The label of a term or a total, once the `factor` "u" or "y" number `order[k]` is `k`."""
+    words = label.split()
+    places = [at for at, word in enumerate(words) if re.match(rf"{factor}\d", word)]
+    powers = (words[at][1:].partition("^") for at in places)
+    moved = sorted((order.index(int(number)), sign + power) for number, sign, power in powers)
+    for at, (number, power) in zip(places, moved, strict=True):
+        words[at] = f"{factor}{number}{power}"
+    return " ".join(words)
 
 
 def weight_power(channel: Channel, model: Model) -> int:

@@ -7,9 +7,11 @@ from fsu_dask.simd.compile import compiled
 
 @compiled
 def sandwich_variance(
-    sums: np.ndarray, solutions: np.ndarray, product: np.ndarray, channels: np.ndarray
+    sums: np.ndarray, solutions: np.ndarray, product: np.ndarray, channels: np.ndarray, noise: float
 ) -> np.ndarray:
     """`Σ (w K a·φ)² (y - β·φ)²` for each point and response.
+
+    It is NaN where it is below the share `noise` of the terms that cancel in it.
 
     `solutions[point]` holds each response's `β`, then `a`. `product[i, j]` is the monomial that
     is monomial `i` times monomial `j`, and `channels[response, p, m]` is the channel of
@@ -28,13 +30,14 @@ def sandwich_variance(
                 for j in range(n):
                     influence[product[i, j]] += a[i] * a[j]
                     fit[product[i, j]] += beta[i] * beta[j]
-            total = 0.0
+            total = cancelled = 0.0
             for m in range(n_squares):
                 squares = row[channels[response, 2, m]]
+                cancelled += abs(influence[m] * squares)
                 for i in range(n):
                     squares -= 2 * beta[i] * row[channels[response, 1, product[m, i]]]
                 for i in range(n_squares):
                     squares += fit[i] * row[channels[response, 0, product[m, i]]]
                 total += influence[m] * squares
-            variance[point, response] = max(total, 0.0)
+            variance[point, response] = total if total >= noise * cancelled else np.nan
     return variance

@@ -39,7 +39,8 @@ class DensityStandardError(Statistic):
         squares = sums[kernel_sum(model, (), 2)] * _square_factor(model) * _image_factor(sums)
         cross = sums[squared_weights(model)]
         variance = squares - 2 * mean * cross + mean**2 * solver.squared_weight
-        variance = np.where(sums.mass != 0, np.maximum(variance, 0), 0.0)
+        variance = np.where(variance >= _noise(model, 0) * abs(squares), variance, np.nan)
+        variance = np.where(sums.mass != 0, variance, 0.0)
         np.multiply(np.sqrt(variance) / solver.weight, sums.peaks, out=out["standard_error"])
 
 
@@ -57,7 +58,9 @@ class FitStandardError(Statistic):
 
     def finish(self, sums: KernelSums, out: Variables) -> None:
         model, factor = sums.model, _square_factor(sums.model)
-        variance = sandwich_variance(sums.values, sums.solutions, *_sandwich(sums.channels))
+        variance = sandwich_variance(
+            sums.values, sums.solutions, *_sandwich(sums.channels), _noise(model, model.degree)
+        )
         variance, n_used = variance.reshape(*sums.shape, -1) * factor, n_terms(model, out["degree"])
         with np.errstate(all="ignore"):
             # Residuals are too small by the share of the effective points that the fit used up.
@@ -65,6 +68,20 @@ class FitStandardError(Statistic):
             left = 1 - n_used * factor * squares / mass**2
             variance /= np.where((n_used > 0) & (left > 1e-6), left, np.nan)[..., None]
         np.sqrt(variance * _image_factor(sums)[..., None], out=out["standard_error"])
+
+
+def _noise(model: Model, degree: int) -> float:
+    """The share of the sums that cancel in a variance, below which rounding may be a tenth of it.
+
+    A polynomial is expanded about a point up to two bandwidths away, or less if it is cut at `z`.
+    The factors for further axes and degrees are measured.
+    """
+    if not model.kernel.has_edges:
+        return 1e-13
+    sizes = np.abs(max(model.kernel.terms.values(), key=len))
+    growth = np.polyval(sizes[::-1], 1.4 if sizes[1::2].any() else 2.0) / sizes[0]
+    n_further = 0 if model.additive else model.n_axes - 1
+    return max(2e-14 * growth ** (2 + 0.7 * n_further), 1e-13) * 15.0**degree
 
 
 def _as_response(units: Units) -> dict[str, str]:

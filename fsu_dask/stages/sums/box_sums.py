@@ -45,7 +45,9 @@ class BoxSums:
 def held_with_summary(
     graph: Graph, wanted: Sequence[TaskRef], sample: Sample, job: Job
 ) -> tuple[Graph, Summary]:
-    scanned = add_scan(graph, sample, ScanSettings(job.table.weighted))
+    scanned = add_scan(
+        graph, sample, ScanSettings(job.table.weighted, checksum=job.options.keep_sums)
+    )
     graph = graph.persist([scanned, *wanted], "box sums")
     (summary,) = graph.compute([scanned], "row count", sample.resources.shared_memory)
     summary = summary.checked(job.table.by)
