@@ -4,20 +4,9 @@ import re
 import sys
 from typing import TextIO
 
-_USER_INFO = re.compile(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:@]+:(?!\d+/|:)[^\s@]*@")
-_QUERY = re.compile(
-    r"(\b(?:https?|az|abfss?)://[^\s?]*)\?[^\s'\"]*|(://[^\s?]*)\?\w[\w-]*=[^\s'\"]*"
-)
+from fsu_dask.errors import without_credentials
+
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
-
-
-def without_credentials(text: str) -> str:
-    """`text` with the user, password and query of each URL removed.
-
-    >>> without_credentials("https://me:secret@host/a.csv?token=1")
-    'https://host/a.csv'
-    """
-    return _QUERY.sub(r"\1\2", _USER_INFO.sub("", text))
 
 
 def printable(text: str) -> str:

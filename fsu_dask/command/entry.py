@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from fsu_dask.command import console, parser, settings
-from fsu_dask.errors import InputError
+from fsu_dask.errors import InputError, keeping_secrets
 from fsu_dask.simd.notice import keep_quiet
 
 FAILED = 1
@@ -35,9 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     if argv is None:
         _collect_garbage_rarely()
+    words = list(sys.argv[1:] if argv is None else argv)
     try:
-        with _terminate_by_exception(), _plain_warnings():
-            _run(list(sys.argv[1:] if argv is None else argv))
+        with _terminate_by_exception(), _plain_warnings(), keeping_secrets(*words):
+            _run(words)
     except BrokenPipeError:
         _discard_output()
         return PIPE_CLOSED
