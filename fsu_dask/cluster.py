@@ -93,15 +93,15 @@ def check_visible(
     if client is None:
         return
     # Imported late, so that a job without a cluster can start before xarray is loaded.
+    from fsu_dask.runtime.visibility import check_inputs_visible
     from fsu_dask.store.install import staging
     from fsu_dask.store.location import locate
-    from fsu_dask.store.visibility import check_inputs_visible, check_scratch_visible
 
-    check_inputs_visible(client, inputs)
+    check_inputs_visible(client, [locate(source).address for source in inputs])
     if output is not None:
-        target = locate(output)
+        target = locate(output).followed()
         with staging(target) as scratch:
-            check_scratch_visible(client, scratch, target)
+            scratch.check_visible(client, target)
 
 
 def _parse_size(size: int | str) -> int:
@@ -193,8 +193,10 @@ def _join(address: str | None) -> "Client":
         get_address_host_port(address or "", strict=False)
         return Client(address, timeout=_patience())
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        # With its scheme, a password in it is known for one.
+        url = address if not address or "://" in address else f"tcp://{address}"
         raise InputError(
-            f"Can't reach a Dask scheduler at {address!r}: {error}. Check that `dask scheduler` "
+            f"Can't reach a Dask scheduler at {url!r}: {error}. Check that `dask scheduler` "
             "runs there, that the address looks like tcp://HOST:8786, and any TLS settings."
         ) from error
 

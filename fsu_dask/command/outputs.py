@@ -3,6 +3,7 @@
 import shlex
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import xarray as xr
@@ -15,6 +16,7 @@ from fsu_dask.errors import InputError
 from fsu_dask.results.dimensions import Result
 from fsu_dask.runtime.progress import compute, persist
 from fsu_dask.store import check_target, open_result
+from fsu_dask.store.editions import ReplacedError
 
 # A store under one of these names would be a folder that poses as a file.
 _FILE_SUFFIXES = {
@@ -38,7 +40,7 @@ def check_outputs(
                 "result.zarr or result.nc. --plot draws a picture, and --at or "
                 "`fsu-dask interpolate` writes a table."
             )
-        check_target(out, overwrite, inputs)
+        check_target(out, overwrite, inputs, from_rows=bool(inputs))
     if picture is not None:
         protected = [*inputs, *others, *filter(None, [out])]
         targets.check_file(picture, targets.PICTURE_SUFFIXES, overwrite, protected)
@@ -70,8 +72,16 @@ def kept(result: xr.Dataset, store: str | None, given: Mapping[str, Any]) -> xr.
 
 def report(result: Result, given: Mapping[str, Any], started: float) -> None:
     if "plot" in given:
-        draw([result], given["plot"], given)
+        try:
+            draw([result], given["plot"], given)
+        except ReplacedError as error:
+            raise InputError(
+                f"{given['out']} was written, but another run replaced it before it was drawn. "
+                "Draw it with `fsu-dask plot`."
+            ) from error
     if not given.get("quiet"):
         written = " and ".join(given[name] for name in ("out", "plot") if name in given)
-        console.say(describe.summary(result))
+        # The run has succeeded, also if the next has already replaced its result.
+        with suppress(ReplacedError):
+            console.say(describe.summary(result))
         console.say(f"Wrote {written} in {time.perf_counter() - started:.1f} s.")

@@ -7,6 +7,7 @@ from typing import Any
 
 import fsu_dask as fsu
 from fsu_dask.command import console, describe, settings, targets
+from fsu_dask.command.overlaps import check_outside_inputs
 from fsu_dask.readers import expand_inputs
 from fsu_dask.results.dimensions import Result, as_result
 from fsu_dask.store import open_result
@@ -44,6 +45,7 @@ def interpolate(given: Mapping[str, Any]) -> None:
     inputs = expand_inputs(given["input"])
     if out != "-":
         targets.check_file(out, targets.TABLE_SUFFIXES, overwrite, [*inputs, given["result"]])
+        check_outside_inputs(out, given["input"], inputs)
     table = InterpolatedTable(
         result, inputs, given.get("x"), given.get("method", "linear"), settings.read_options(given)
     )

@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import xarray as xr
@@ -14,11 +13,12 @@ from fsu_dask.cluster import check_visible, connect
 from fsu_dask.command import console, settings, targets
 from fsu_dask.command.arguments import read_job, with_numbers_as_labels
 from fsu_dask.command.outputs import check_outputs, command_line, is_lazy, kept, report
+from fsu_dask.command.overlaps import check_outside_inputs
 from fsu_dask.errors import InputError
 from fsu_dask.readers import expand_inputs
 from fsu_dask.results.trees import as_tree, panels_of
 from fsu_dask.runtime.progress import show_progress
-from fsu_dask.runtime.scratch import temporary_folder
+from fsu_dask.store.install import clear_temporary_folder, temporary_place
 from fsu_dask.store.saving import check_suits_a_tree
 
 
@@ -27,7 +27,8 @@ def smooth(given: Mapping[str, Any], words: Sequence[str], method: str) -> None:
     _check_complete(given, method == "regress")
     out, overwrite, quiet = given.get("out"), given.get("overwrite", False), given.get("quiet")
     inputs = expand_inputs(given["input"])
-    points = inputs if given.get("at", "sample") == "sample" else expand_inputs([given["at"]])
+    at = [] if given.get("at", "sample") == "sample" else [given["at"]]
+    points = expand_inputs(at) if at else inputs
     is_table = "at" in given and targets.suffix_of(out or "") in targets.TABLE_SUFFIXES
     if is_table and "dim" in given:
         raise InputError("Series make no table of rows. Give an --out that ends in .zarr or .nc.")
@@ -37,6 +38,9 @@ def smooth(given: Mapping[str, Any], words: Sequence[str], method: str) -> None:
         check_outputs(
             given, is_table, [*inputs, *points], [given["like"]] if "like" in given else []
         )
+        if out is not None:
+            check_outside_inputs(out, [*given["input"], *at], [*inputs, *points])
+        clear_temporary_folder()
 
     with (
         connect(**settings.chosen(given, settings.CLUSTER)) as client,
@@ -66,8 +70,7 @@ def smooth(given: Mapping[str, Any], words: Sequence[str], method: str) -> None:
 
         may_not_fit = is_lazy(result) and bool(given.keys() & {"at", "dim"})
         if store is None and may_not_fit and client is None:
-            folder = scratch.enter_context(TemporaryDirectory(dir=temporary_folder()))
-            store = os.path.join(folder, "values.zarr")
+            store = scratch.enter_context(temporary_place()).path
         result = kept(result, store, given)
         if out is not None and is_table:
             from fsu_dask.command.points import rows_with_values  # Arrow loads slowly

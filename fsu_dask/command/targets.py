@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import secrets
 import shutil
 import tempfile
 from collections.abc import Collection, Iterator, Sequence
@@ -78,33 +77,33 @@ def check_file(
 @contextlib.contextmanager
 def whole_file(target: str, overwrite: bool) -> Iterator[IO[bytes]]:
     """A stream whose content becomes `target` only if the block ends without an error."""
-    path = _local_path(target)
-    if path is None:
-        from fsu_dask.store.location import locate
+    from fsu_dask.store.install import install, recover, staging, temporary_place
+    from fsu_dask.store.location import locate
+    from fsu_dask.store.scratch_folder import PREFIX
 
-        remote = locate(target)
-        with tempfile.TemporaryDirectory() as folder:
-            with open(os.path.join(folder, "upload"), "wb") as stream:
+    place = locate(target).followed()
+    if not place.is_local:
+        with temporary_place() as draft:
+            with open(draft.path, "xb") as stream:
                 yield stream
-            remote.fs.put_file(stream.name, remote.path)
+            place.fs.put_file(draft.path, place.path)
         return
 
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".fsu-dask-{secrets.token_hex(6)}.partial")
-    try:
-        with open(draft, "xb") as stream:
-            if path.exists():
-                shutil.copymode(path, draft)
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        # The file may have appeared while we were computing.
-        if path.exists() and not overwrite:
+    def is_there() -> bool:
+        """The file may have appeared while we were computing."""
+        if (exists := os.path.exists(place.path)) and not overwrite:
             raise _exists_error(target)
-        os.replace(draft, path)
+        return exists
+
+    try:
+        recover(place)
+        with staging(place) as scratch:
+            with open(scratch.new.path, "xb") as stream:
+                if os.path.exists(place.path):  # it may be private
+                    shutil.copymode(place.path, scratch.new.path)
+                yield stream
+            install(scratch, place, is_there)
     except OSError as error:
-        if error.filename in (None, str(draft)):
+        if error.filename is None or PREFIX in str(error.filename):
             error.filename = target
         raise
-    finally:
-        draft.unlink(missing_ok=True)

@@ -1,5 +1,6 @@
 """How a Dataset is laid out in a store, so that plain xarray reads back the same values."""
 
+import threading
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
@@ -12,14 +13,18 @@ import zarr
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
-from fsu_dask.errors import InputError
+from fsu_dask.errors import InputError, holds_secret, without_credentials
 from fsu_dask.inputs.calendars import TICKS, is_calendar_date
+from fsu_dask.readers.whole_chunks import COMPRESSION
 from fsu_dask.results.labelling import SHIELDED_UNITS
 from fsu_dask.store.chunks import choose_chunks
+from fsu_dask.store.editions import marked
+from fsu_dask.store.install import is_metadata
 from fsu_dask.version import CALENDAR_FORMAT, FORMAT_ATTRIBUTE, PLAIN_FORMAT
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _INDEX_CHUNK_LENGTH = 2**20
+_filters_lock = threading.RLock()
 
 
 def bulk_variables(ds: xr.Dataset) -> dict[str, xr.Variable]:
@@ -69,16 +74,25 @@ def _files() -> Iterator[tuple[MemoryStore, dict[str, bytes]]]:
     """A store, and after the block the files that were written to it."""
     buffers: dict[str, Any] = {}
     files: dict[str, bytes] = {}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        warnings.filterwarnings("ignore", "coordinate .* has a space in its name")
+    with without_known_warnings():
         try:
             yield MemoryStore(buffers), files
         except (TypeError, ValueError, NotImplementedError) as error:
             raise InputError(
                 f"The Dataset can't be stored in Zarr: {error} Drop or convert that part."
             ) from error
-    files |= {name: content.to_bytes() for name, content in buffers.items()}
+    for name, buffer in buffers.items():
+        content = buffer.to_bytes()
+        files[name] = marked(content) if is_metadata(name) else content
+
+
+@contextmanager
+def without_known_warnings() -> Iterator[None]:
+    """One thread at a time, since all share the filters and each puts back those it found."""
+    with _filters_lock, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        warnings.filterwarnings("ignore", "coordinate .* has a space in its name")
+        yield
 
 
 def _write(ds: xr.Dataset, store: Any, lengths: dict[Hashable, int], **how: Any) -> None:
@@ -95,13 +109,13 @@ def _write(ds: xr.Dataset, store: Any, lengths: dict[Hashable, int], **how: Any)
 
 
 def with_stored_attributes(ds: xr.Dataset) -> xr.Dataset:
-    """A shallow copy that states its format, and whose units no reader takes for dates."""
+    """A shallow copy that states its format, has no password, and no units that pass for dates."""
     stored = ds.drop_encoding()
     has_calendar = any(map(_calendar_of, ds.variables.values()))
-    stored.attrs = dict(ds.attrs)
+    stored.attrs = _without_secrets(ds.attrs)
     stored.attrs.setdefault(FORMAT_ATTRIBUTE, CALENDAR_FORMAT if has_calendar else PLAIN_FORMAT)
     for variable in stored.variables.values():
-        variable.attrs = _shield_units(variable)
+        variable.attrs = _without_secrets(_shield_units(variable))
     return stored
 
 
@@ -120,6 +134,15 @@ def _calendar_of(variable: xr.Variable) -> str | None:
     return first.calendar if is_calendar_date(first) else None  # type: ignore[union-attr]
 
 
+def _without_secrets(value: Any) -> Any:
+    """The input's attributes pass to a result, and may tell from which URL it was fetched."""
+    if isinstance(value, dict):
+        return {name: _without_secrets(own) for name, own in value.items()}
+    if isinstance(value, list):
+        return list(map(_without_secrets, value))
+    return without_credentials(value) if isinstance(value, str) and holds_secret(value) else value
+
+
 def _shield_units(variable: xr.Variable) -> dict[Hashable, Any]:
     attrs = dict(variable.attrs)
     if "units" in attrs and (variable.dtype.kind in "mM" or "since" in str(attrs["units"])):
@@ -131,7 +154,7 @@ def _encoding(variable: xr.Variable, chunks: tuple[int, ...]) -> dict[str, Any]:
     encoding: dict[str, Any] = {"chunks": chunks}
     kind = variable.dtype.kind
     if kind in "iuf":
-        encoding["compressors"] = [BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")]
+        encoding["compressors"] = [BloscCodec(**COMPRESSION)]
     if kind == "f":
         encoding["fill_value"] = np.nan
     elif kind == "U":

@@ -7,11 +7,14 @@ import os
 import shutil
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
+from fsu_dask.runtime.scratch import temporary_folder
 from fsu_dask.store.claims import CLAIM, claim, release
-from fsu_dask.store.location import Location
-from fsu_dask.store.scratch_folder import PREFIX, Scratch, scratches_of
+from fsu_dask.store.editions import make_newer
+from fsu_dask.store.location import PARALLEL_REQUESTS, Location, locate
+from fsu_dask.store.scratch_folder import PREFIX, Scratch, ended_beside, scratches_of
 
 # Without this file, no Zarr reader opens a store.
 ROOT_METADATA = "zarr.json"
@@ -62,6 +65,8 @@ def sole_access(scratch: Scratch, target: Location) -> Iterator[None]:
 def recover(target: Location) -> None:
     """Wait for or repair a move to `target` that is under way, and remove dead runs' scratch."""
     dead = _dead_runs(target)
+    # Those of other targets only if they are surely dead, and hold nobody's only copy.
+    dead += [other for other in ended_beside(target) if not _is_moving(other)]
     # Only then is anything written: the disk may be full of what is about to be removed.
     if any(map(_is_moving, scratches_of(target))):
         with staging(target) as scratch, sole_access(scratch, target):
@@ -72,16 +77,40 @@ def recover(target: Location) -> None:
             scratch.remove()
 
 
+@contextmanager
+def temporary_place() -> Iterator[Location]:
+    """A private, unused path in the temporary folder. After a kill, a later run removes it."""
+    clear_temporary_folder()
+    with staging(_temporary_target()) as scratch:
+        os.chmod(scratch.folder.path, 0o700)
+        yield scratch.new
+
+
+def clear_temporary_folder() -> None:
+    """Remove what killed runs have left there."""
+    with suppress(OSError):  # a run that needs no temporary folder may have none
+        for scratch in ended_beside(_temporary_target()):
+            with suppress(PermissionError):
+                scratch.remove()
+
+
+def is_metadata(name: str) -> bool:
+    return name.rpartition("/")[2] == ROOT_METADATA
+
+
 def result_files(target: Location) -> list[str]:
     return [name for name in target.files() if not name.startswith(PREFIX)]
 
 
 def install(scratch: Scratch, target: Location, check: Callable[[], bool]) -> None:
     """Put the new result in place. `check` looks at the target again: is a result to replace?"""
+    if target.is_local:
+        _flush_tree(scratch.new.path)
     with sole_access(scratch, target):
         replace = check()
         if target.is_local:
             _rename_into_place(scratch, target, replace)
+            _flush(os.path.dirname(target.path))  # before the old result is removed
             return
         old_files = result_files(target)
         (scratch.folder / _TO_REPLACE).write(json.dumps(old_files).encode())
@@ -108,6 +137,31 @@ def exchange(first: str, second: str) -> bool:
     return not failed
 
 
+def _flush_tree(top: str) -> None:
+    """Or a power cut could keep the rename and lose the content."""
+    inside = [
+        os.path.join(folder, name)
+        for folder, folders, files in os.walk(top)
+        for name in (*files, *folders)
+    ]
+    with ThreadPoolExecutor(PARALLEL_REQUESTS) as pool:  # a journal commits those together
+        list(pool.map(_flush, [*inside, top]))
+
+
+def _flush(path: str) -> None:
+    try:
+        descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
+    except PermissionError:  # a folder on Windows, or what a worker of another user wrote
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+    finally:
+        os.close(descriptor)
+
+
 def _rename_into_place(scratch: Scratch, target: Location, replace: bool) -> None:
     if os.path.exists(target.path) and os.path.isdir(target.path) == os.path.isdir(
         scratch.new.path
@@ -126,7 +180,9 @@ def _rename_into_place(scratch: Scratch, target: Location, replace: bool) -> Non
 
 
 def _move_file(source: str, target: str, replace: bool) -> None:
-    if not replace:
+    if replace:
+        make_newer(source, target)
+    else:
         try:
             os.link(source, target)  # fails, unlike a rename, if another run got there first
             return
@@ -138,11 +194,17 @@ def _move_file(source: str, target: str, replace: bool) -> None:
 
 def _copy_into_place(scratch: Scratch, target: Location, old_files: list[str]) -> None:
     """Safe to repeat: the staged copy stays whole until the target is."""
-    new_files = set(scratch.new.files())
-    target.remove_files(set(old_files) - new_files)
-    scratch.new.copy_files(new_files - {ROOT_METADATA}, target)
+    new_files = set(scratch.new.files()) - {ROOT_METADATA}
+    # An array's metadata goes before any chunk changes, so that those who read it notice.
+    target.remove_files(filter(is_metadata, old_files))
+    target.remove_files(name for name in set(old_files) - new_files if not is_metadata(name))
+    scratch.new.copy_files(new_files, target)
     scratch.new.copy_files([ROOT_METADATA], target)
     scratch.folder.remove_files([_TO_REPLACE])
+
+
+def _temporary_target() -> Location:
+    return locate(temporary_folder()) / "fsu-dask-temporary"
 
 
 def _dead_runs(target: Location) -> list[Scratch]:

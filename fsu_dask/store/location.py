@@ -13,7 +13,7 @@ from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import FsspecStore, LocalStore
 
-from fsu_dask.errors import InputError
+from fsu_dask.errors import InputError, without_credentials
 
 Address = str | os.PathLike[str]
 
@@ -22,8 +22,9 @@ PARALLEL_REQUESTS = 16
 
 @dataclass(frozen=True)
 class Location:
-    """`address` is an absolute path without links, or a URL. `path` is its name within `fs`.
+    """`address` is an absolute path or a URL. `path` is its name within `fs`.
 
+    Links stay as they were given, since a worker may resolve them in its own way.
     Names are always taken literally: fsspec's bulk methods would read `[m]` as a pattern.
     """
 
@@ -43,6 +44,9 @@ class Location:
     def __str__(self) -> str:
         return self.address
 
+    def __repr__(self) -> str:
+        return f"Location({without_credentials(self.address)!r})"  # workers log it
+
     def __truediv__(self, name: str) -> "Location":
         return Location(
             f"{self.address.rstrip('/')}/{name}", self.fs, f"{self.path.rstrip('/')}/{name}"
@@ -52,9 +56,26 @@ class Location:
     def parent(self) -> "Location":
         return Location(self.address.rpartition("/")[0], self.fs, self.path.rpartition("/")[0])
 
+    @property
+    def real_path(self) -> str:
+        """The same for all names of a place, on this machine."""
+        return Path(os.path.realpath(self.path)).as_posix() if self.is_local else self.path
+
+    def followed(self) -> "Location":
+        """Under a name whose last part is the entry itself, as a rename needs it."""
+        if not self.is_local:
+            return self
+        path = Path(self.path)
+        if path.is_symlink():
+            path = path.parent / path.readlink()
+        if path.is_symlink() or path.name == "..":
+            path = Path(self.real_path)
+        return locate(path)
+
     def holds(self, other: "Location") -> bool:
         """Whether `other` is this folder or lies inside it."""
-        return type(self.fs) is type(other.fs) and f"{other.path}/".startswith(f"{self.path}/")
+        is_inside = f"{other.real_path}/".startswith(f"{self.real_path.rstrip('/')}/")
+        return type(self.fs) is type(other.fs) and is_inside
 
     def zarr_store(self, *, read_only: bool) -> LocalStore | FsspecStore:
         if self.is_local:
@@ -82,6 +103,8 @@ class Location:
         """The names of the files and folders directly inside."""
         self.fs.invalidate_cache()
         try:
+            if self.is_local:
+                return os.listdir(self.path)
             return self._relative(self.fs.ls(self.path, detail=False))
         except (FileNotFoundError, NotADirectoryError):
             return []
@@ -128,7 +151,7 @@ class Location:
 
 
 def locate(address: Address) -> Location:
-    """Resolve a path or URL, so that it means the same on a worker with another directory."""
+    """A path or URL, so that it means the same on a worker with another directory."""
     text = os.fspath(address) if isinstance(address, str | os.PathLike) else None
     if not isinstance(text, str) or not text:
         raise InputError(f"The store must be a path or a URL such as 'a.zarr', not {address!r}.")
@@ -137,7 +160,7 @@ def locate(address: Address) -> Location:
         if not isinstance(fs, LocalFileSystem):
             return Location(text.rstrip("/"), fs, path.rstrip("/"))
         text = path
-    path = Path(os.path.realpath(os.path.expanduser(text))).as_posix()
+    path = Path(os.path.expanduser(text)).absolute().as_posix()
     return Location(path, LocalFileSystem(), path)
 
 

@@ -1,8 +1,6 @@
 """Save a result: build it in scratch, then put it in place."""
 
-import os
 from contextlib import ExitStack
-from tempfile import TemporaryDirectory
 
 import dask.array as da
 import xarray as xr
@@ -16,11 +14,10 @@ from fsu_dask.runtime.schedulers import active_client
 from fsu_dask.store import netcdf
 from fsu_dask.store.chunks import choose_chunks
 from fsu_dask.store.encoding import bulk_variables, check_names, skeleton_files, tree_files
-from fsu_dask.store.install import install, sole_access, staging
+from fsu_dask.store.install import install, sole_access, staging, temporary_place
 from fsu_dask.store.location import Address, Location, names_netcdf
 from fsu_dask.store.scratch_folder import Scratch
 from fsu_dask.store.target import Target, access_errors
-from fsu_dask.store.visibility import check_scratch_visible
 from fsu_dask.store.writing import write_variables
 
 
@@ -84,7 +81,7 @@ def _stage_zarr(ds: xr.Dataset, scratch: Scratch, target: Location) -> None:
     lengths = choose_chunks(list(variables.values()))
     client = active_client()
     if client is not None and any(v.chunks is not None for v in variables.values()):
-        check_scratch_visible(client, scratch, target)
+        scratch.check_visible(client, target)
     for name, content in skeleton_files(ds, lengths).items():
         (scratch.new / name).write(content)
     write_variables(scratch, variables, lengths)
@@ -104,7 +101,7 @@ def _save_netcdf(ds: xr.Dataset, scratch: Scratch, target: Target) -> None:
             netcdf.write_file(ds, scratch.new.path)
             install(scratch, place, target.check_replaceable)
         else:
-            draft = os.path.join(stack.enter_context(TemporaryDirectory()), "result.nc")
+            draft = stack.enter_context(temporary_place()).path
             netcdf.write_file(ds, draft)
             with access_errors(place, "write to"), sole_access(scratch, place):
                 target.check_replaceable()

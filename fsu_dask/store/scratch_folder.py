@@ -10,10 +10,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import psutil
 
+from fsu_dask.runtime.visibility import check_output_visible
 from fsu_dask.store.location import Location, locate, names_netcdf
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 PREFIX = ".fsu-dask-"
 HEARTBEAT = "alive"
@@ -43,6 +48,9 @@ class Scratch:
 
     def is_present(self) -> bool:
         return (self.folder / HEARTBEAT).read() is not None
+
+    def check_visible(self, client: "Client", target: Location) -> None:
+        check_output_visible(client, (self.folder / HEARTBEAT).address, target.address)
 
     def is_live(self) -> bool:
         heartbeat = (self.folder / HEARTBEAT).read() or b""
@@ -100,6 +108,23 @@ def scratches_of(target: Location) -> list[Scratch]:
     home, prefix = _home_and_prefix(target)
     pattern = re.compile(re.escape(prefix) + _OWNER)
     return [Scratch(home / name) for name in home.children() if pattern.fullmatch(name)]
+
+
+def ended_beside(target: Location) -> list[Scratch]:
+    """The scratch folders next to a local `target` whose processes ran here, and have ended."""
+    if not target.is_local:
+        return []
+    home, pattern = (
+        _home_and_prefix(target)[0],
+        re.compile(rf"{re.escape(PREFIX)}[0-9a-f]{{8}}-{_OWNER}"),
+    )
+    owners = filter(None, map(pattern.fullmatch, home.children()))
+    return [
+        Scratch(home / owner[0])
+        for owner in owners
+        if owner["machine"] == _machine()
+        and not _is_running(int(owner["pid"]), int(owner["started"]))
+    ]
 
 
 def _home_and_prefix(target: Location) -> tuple[Location, str]:

@@ -16,6 +16,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 from dask.utils import ensure_dict
+from zarr.abc.store import Store
 
 from fsu_dask.errors import InputError
 from fsu_dask.runtime import progress
@@ -33,11 +34,7 @@ def write_variables(
 ) -> None:
     """Fill the arrays whose metadata is in `scratch`, and check that every chunk arrived."""
     store = scratch.new.zarr_store(read_only=False)
-    # With empty chunks written too, a missing file always means a lost write.
-    with zarr.config.set({"array.write_empty_chunks": True}):
-        arrays = {
-            name: zarr.open_array(store, path=name, mode="r+", zarr_format=3) for name in variables
-        }
+    arrays = {name: _opened(store, name) for name in variables}
     if not scratch.new.is_local:  # Zarr creates no folders there, and SFTP, for one, needs them
         for chunk in _chunk_names(arrays):
             (scratch.new / chunk).make_parent()
@@ -50,6 +47,14 @@ def write_variables(
         scratch, [(arrays[name], v.values) for name, v in variables.items() if v.chunks is None]
     )
     _verify(scratch, arrays)
+
+
+def _opened(store: Store, name: str) -> zarr.Array:
+    """With empty chunks written too, a missing file always means a lost chunk."""
+    array = zarr.open_array(store, path=name, mode="r+", zarr_format=3)
+    # Set for this array alone: Zarr's global config is shared by all threads.
+    config: Any = {"write_empty_chunks": True}
+    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
 
 
 def _writing_graph(scratch: Scratch, lazy: list[tuple[zarr.Array, xr.Variable]]) -> Delayed:

@@ -23,7 +23,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fsu_dask as fsu
-from fsu_dask.command import arguments, main, settings, tables
+from fsu_dask.command import arguments, main, outputs, settings, tables
 from fsu_dask.readers import source
 
 ROOT = Path(__file__).parents[2]
@@ -51,6 +51,18 @@ def run(data, capsys):
         return printed
 
     return run
+
+
+@pytest.fixture
+def parts(run, data):
+    """A folder of input, with a link to it and a link out of it."""
+    for folder in ("parts", "elsewhere"):
+        Path(folder).mkdir()
+        data.to_csv(f"{folder}/1.csv", index=False)
+    data.to_csv("memory://own/1.csv", index=False)
+    Path("link").symlink_to("parts")
+    Path("parts/more").symlink_to("../elsewhere")
+    run(FIT)
 
 
 @pytest.fixture
@@ -185,6 +197,63 @@ def test_dry_run_prints_the_plan_and_writes_nothing(run, data):
     printed = run(f"{FIT} --plot fit.png --dry-run")
     assert printed.out.strip() == fsu.explain(data["a"], data["y"], bandwidth=1, grid=20).strip()
     assert files() == before
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        "density parts --x a --at sample --out parts/new.csv",
+        "density parts --x a --out parts/deep/new.zarr",
+        "density link --x a --out parts/new.nc",
+        "density parts --x a --out link/new.nc",
+        "density parts --x a --at sample --out elsewhere/new.csv",
+        "density 'parts/*.csv' --x a --at sample --out link/new.csv",
+        "density 'part?' --x a --at sample --out party/new.csv",
+        "density '**/1.csv' --x a --at sample --out new/deep/1.csv",
+        "density data.csv --x a --at parts --out parts/new.csv",
+        "density 'memory://own/*' --x a --out memory://own/new.zarr",
+        "density memory://own --x a --at sample --out memory://own/new.csv",
+        "interpolate fit.zarr parts --out parts/new.csv",
+    ],
+)
+def test_an_output_that_a_later_run_would_read_is_refused(run, parts, job):
+    before = files()
+    assert "a later run would read it" in run(job, status=2).err
+    assert files() == before
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        "density 'parts/*.csv' --x a --out parts/new.zarr",
+        "density 'parts/*.csv' --x a --at sample --out parts/deep/new.csv",
+        "density parts/1.csv --x a --at sample --out parts/new.csv",
+        "density parts --x a --at sample --out parts/.hidden/new.csv",
+        "density parts --x a --at sample --out parts/../parts2/new.csv",
+    ],
+)
+def test_an_output_beside_the_input_leaves_its_rows_as_they_were(run, parts, job):
+    source = shlex.split(job)[1]
+    before = fsu.read(source, "a")["a"]
+    run(job)
+    np.testing.assert_array_equal(fsu.read(source, "a")["a"], before)
+
+
+def test_a_users_variable_stops_a_job_before_its_input_is_read(run):
+    run(FIT)
+    fsu.save(fsu.open_result("fit.zarr").assign(mine=1.5), "fit.zarr", overwrite=True)
+    assert "holds 'mine'" in run(f"{FIT} --overwrite --weights absent", status=2).err
+    assert fsu.open_result("fit.zarr").mine == 1.5
+
+
+def test_a_run_whose_result_is_replaced_at_once_has_succeeded(run, chunk_reads, monkeypatch):
+    def and_replace(store):
+        opened = fsu.open_result(store)
+        fsu.save(opened, store, overwrite=True)
+        return opened
+
+    monkeypatch.setattr(outputs, "open_result", and_replace)
+    assert "Wrote a.zarr" in run("density 'parts/*.csv' --x a --at sample --out a.zarr").out
 
 
 def test_info_shows_how_a_result_was_made_without_credentials(run):

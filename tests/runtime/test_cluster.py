@@ -6,6 +6,7 @@ import signal
 import socket
 import sys
 import time
+import traceback
 
 import dask
 import numpy as np
@@ -164,14 +165,63 @@ def test_paths_that_the_workers_cannot_see(client, tmp_path):
         fsu.save(example().chunk(), "memory://private/output.zarr")
 
 
+def test_python_calls_check_what_the_workers_see(client):
+    total = fsu.density([1.0, 2.0], bandwidth=1, grid=4, keep_sums=True)
+    for store in ("memory://private/total.zarr", "memory://private/total.nc"):
+        fsu.save(total, store, overwrite=True)
+        for call in (fsu.open_result, lambda s: fsu.merge([s]), lambda s: fsu.density([1], like=s)):
+            with pytest.raises(fsu.InputError, match=f"can't see the input {store}"):
+                call(store)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a link that each process resolves anew")
+@pytest.mark.parametrize("name", ["a.zarr", "a.nc"])
+def test_workers_use_a_path_with_its_links_as_given(client, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    path, home = f"/proc/self/cwd/{name}", next(iter(client.run(os.getcwd).values()))
+    fsu.save(example(), path)
+    with pytest.raises(fsu.InputError, match=f"can't see the input {path}"):
+        fsu.open_result(path)
+    with pytest.raises(fsu.InputError, match=f"can't see the output {path}"):
+        fsu.save(example().chunk(), path, overwrite=True)
+    client.run(os.chdir, tmp_path)
+    try:
+        fsu.save(example(1).chunk(), path, overwrite=True)
+        xr.testing.assert_identical(fsu.open_result(path).compute(), example(1))
+    finally:
+        client.run(os.chdir, home)
+
+
+@pytest.mark.parametrize("name", ["a.zarr", "a.nc"])
+def test_workers_never_serve_a_result_that_was_replaced(client, tmp_path, name):
+    path = tmp_path / name
+    fsu.save(xr.Dataset({"density": ("x", [1.0, 2.0])}), path)
+    held, unread = fsu.open_result(path).persist(), fsu.open_result(path)[["density"]]
+    assert held.density.values.tolist() == [1, 2]
+    for factor in (2, 4, 8):
+        fsu.save(fsu.open_result(path) * 2, path, overwrite=True)
+        assert fsu.open_result(path).density.values.tolist() == [factor, 2 * factor]
+    assert held.density.values.tolist() == [1, 2]
+    with pytest.raises(fsu.InputError, match="was replaced"):
+        unread.density[:1].compute()
+
+
+def test_a_password_in_a_scheduler_address_stays_out_of_the_traceback(impatient):
+    password = "".join(reversed("2retnuh"))
+    for address in (f"tcp://me:{password}@127.0.0.1", f"me:{password}@127.0.0.1"):
+        with pytest.raises(fsu.InputError, match="Can't reach") as refusal, connect(address):
+            pass
+        assert password not in "".join(traceback.format_exception(refusal.value))
+
+
 def test_a_worker_that_cannot_import_the_package(client, tmp_path):
-    hide = "import sys; sys.modules['fsu_dask.store.visibility'] = None"
+    hide = "import sys; sys.modules['fsu_dask.runtime.visibility'] = None"
     client.run(exec, hide, {})
     try:
         with pytest.raises(fsu.InputError, match="Install the same version"):
             fsu.save(example().chunk(), tmp_path / "result.zarr")
     finally:
-        client.run(exec, "import sys; del sys.modules['fsu_dask.store.visibility']", {})
+        client.run(exec, "import sys; del sys.modules['fsu_dask.runtime.visibility']", {})
     assert names_in(tmp_path) == []
 
 

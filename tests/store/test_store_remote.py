@@ -98,6 +98,17 @@ def test_save_reopen_and_overwrite(url):
     assert not any("speed" in name for name in locate(url).files())
 
 
+@pytest.mark.parametrize("suffix", [".zarr", ".nc"])
+def test_an_earlier_result_is_stale_also_if_only_the_values_differ(url, suffix):
+    url = url.replace(".zarr", suffix)
+    fsu.save(version(1), url)
+    earlier = open_result(url)
+    fsu.save(version(2).assign_attrs(value=1), url, overwrite=True)
+    with pytest.raises(fsu.InputError, match="was replaced"):
+        earlier.load()
+    assert open_result(url).density.values.tolist() == [2, 2]
+
+
 def test_other_objects_are_never_replaced(url):
     (locate(url) / "notes.txt").write(b"mine")
     for target in (url, f"{url}/notes.txt"):

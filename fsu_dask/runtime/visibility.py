@@ -1,11 +1,15 @@
-"""Check that a cluster's workers see the same files as this process."""
+"""Check that a cluster's workers see the same files as this process.
+
+An address is a URL, or an absolute path with its links as the user gave them: each machine may
+resolve those in its own way.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import fsspec
+
 from fsu_dask.errors import InputError
-from fsu_dask.store.location import Address, Location, locate
-from fsu_dask.store.scratch_folder import HEARTBEAT, Scratch
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -16,9 +20,10 @@ MAX_CHECKED_INPUTS = 32
 _REMEDY = "Use a file system that all machines share, or a URL that the workers have access to."
 
 
-def check_inputs_visible(client: "Client", inputs: Sequence[Address]) -> None:
-    stride = -(-len(inputs) // MAX_CHECKED_INPUTS) or 1
-    addresses = [locate(source).address for source in [*inputs[::stride], *inputs[-1:]]]
+def check_inputs_visible(client: "Client | None", inputs: Sequence[str]) -> None:
+    if client is None or not inputs:
+        return
+    addresses = [*inputs[:: -(-len(inputs) // MAX_CHECKED_INPUTS)], inputs[-1]]
     here = _sizes(addresses)
     for worker, there in _sizes_on_workers(client, addresses).items():
         for address, own, theirs in zip(addresses, here, there, strict=True):
@@ -27,12 +32,11 @@ def check_inputs_visible(client: "Client", inputs: Sequence[Address]) -> None:
                 raise InputError(f"The worker {worker} {problem} {address}. {_REMEDY}")
 
 
-def check_scratch_visible(client: "Client", scratch: Scratch, target: Location) -> None:
+def check_output_visible(client: "Client", new_file: str, output: str) -> None:
     """A file made just now tells a shared folder from a private one with the same path."""
-    heartbeat = scratch.folder / HEARTBEAT
-    for worker, (size,) in _sizes_on_workers(client, [heartbeat.address]).items():
+    for worker, (size,) in _sizes_on_workers(client, [new_file]).items():
         if size is None:
-            raise InputError(f"The worker {worker} can't see the output {target}. {_REMEDY}")
+            raise InputError(f"The worker {worker} can't see the output {output}. {_REMEDY}")
 
 
 def _sizes_on_workers(client: "Client", addresses: list[str]) -> dict[str, list[int | None]]:
@@ -55,9 +59,10 @@ def _sizes(addresses: list[str]) -> list[int | None]:
 def _size(address: str) -> int | None:
     """The bytes of a file, 0 for a folder, and None for what can't be reached for any reason."""
     try:
-        location = locate(address)
-        location.fs.invalidate_cache()
-        info = location.fs.info(location.path)
+        is_url = "://" in address
+        fs, path = fsspec.url_to_fs(address) if is_url else (fsspec.filesystem("file"), address)
+        fs.invalidate_cache()
+        info = fs.info(path)
     except Exception:
         return None
     return (info["size"] or 0) if info["type"] == "file" else 0
