@@ -32,6 +32,17 @@ async def dask_setup(worker):
 """
 
 
+SITE = """
+jobqueue:
+  slurm:
+    name: ours
+    memory: 1GiB
+    walltime: "03:00:00"
+    worker-extra-args: [--resources, disk=1]
+    scheduler-options: {scheduler_file: scheduler.json}
+"""
+
+
 def run_script(folder, *script):
     # Large enough for the workers to read it themselves.
     np.save("table.npy", np.random.default_rng(0).random((EAGER_BYTES // 20, 3)))
@@ -72,12 +83,20 @@ def test_slurm_with_stand_ins_for_its_commands(tmp_path, monkeypatch):
     pytest.importorskip("dask_jobqueue")
     monkeypatch.chdir(tmp_path)
     for name, body in {
-        "sbatch": 'cp "$1" job.sh; setsid bash job.sh &>job.log & echo "Submitted batch job $!"',
+        "sbatch": "cp scheduler.json seen.json; stat -c %a .fsu-dask-keys-*{,/key.pem} >key_mode;"
+        'cp "$1" job.sh; setsid bash job.sh &>job.log & echo "Submitted batch job $!"',
         "scancel": 'touch cancelled; kill -- "-$1" || true',
     }.items():
         (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
         (tmp_path / name).chmod(0o755)
-    resources = ["--jobs", "1", "--cores", "1", "--memory", "1GiB", "--interface", "lo"]
+    (tmp_path / "site.yaml").write_text(SITE)
+    monkeypatch.setenv("DASK_CONFIG", str(tmp_path / "site.yaml"))
+    resources = ["--jobs", "1", "--cores", "1", "--interface", "lo"]
     run_script(tmp_path, sys.executable, SCRIPTS / "slurm.py", *resources, "--wait", "5m", "--")
-    assert "#SBATCH --cpus-per-task=1" in (tmp_path / "job.sh").read_text()
-    assert (tmp_path / "cancelled").exists()
+    job = (tmp_path / "job.sh").read_text()
+    for part in ("--cpus-per-task=1", "-J ours", "-t 03:00:00", "--resources disk=1", "--mem=1G"):
+        assert part in job
+    assert "tls://127.0.0.1" in job and "--tls-key" in job
+    assert "tls://" in (tmp_path / "seen.json").read_text()
+    assert (tmp_path / "key_mode").read_text().split() == ["700", "600"]
+    assert (tmp_path / "cancelled").exists() and not list(tmp_path.glob(".fsu-dask*"))
