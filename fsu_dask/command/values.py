@@ -8,7 +8,9 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
+
+from fsu_dask.spec.keywords import Rule
 
 Converter = Callable[[Any], Any]
 
@@ -176,7 +178,7 @@ def bandwidth(value: Any) -> float | str | list[float | str]:
     if (items := as_items(value)) is not None:
         return [_coordinate(item, expected) for item in items]
     if isinstance(value, str) and _RULE.fullmatch(value.strip()) and _as_number(value) is None:
-        return word(value)
+        return word(value) if word(value) in get_args(Rule) else value.strip()  # MS isn't ms
     return _coordinate(value, expected)
 
 
