@@ -86,15 +86,15 @@ class Edition:
 
 
 class EditionStore(WholeChunks):
-    """A Zarr store that gives one edition or an error, under Dask keys of that edition."""
+    """A Zarr store that gives one edition or an error. Its Dask keys are those of `root`."""
 
-    def __init__(self, edition: Edition, complete: Collection[str]) -> None:
+    def __init__(self, edition: Edition, root: Edition, complete: Collection[str]) -> None:
         place = edition.location
         super().__init__(place.zarr_store(read_only=True), place.address, complete)
-        self.edition = edition
+        self.edition, self.root = edition, root
 
     def __dask_tokenize__(self) -> object:
-        return self.edition.__dask_tokenize__()
+        return self.root.__dask_tokenize__()
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         with keeping_secrets(self.address):

@@ -59,7 +59,7 @@ def _open_current(location: Location) -> xr.Dataset:
             root = Edition.of(location, root_file(location))
         with root.reading():
             try:
-                result = _open_file(root) if root.witness == location else _open_zarr(location)
+                result = _open_file(root) if root.witness == location else _open_zarr(root)
             except InputError:
                 raise
             except (ValueError, KeyError, TypeError, RuntimeError) as error:
@@ -85,20 +85,22 @@ def _open_file(edition: Edition) -> xr.Dataset:
     return _decoded(partial(netcdf.open_decoded, raw, edition), raw, edition.location)
 
 
-def _open_zarr(location: Location) -> xr.Dataset:
-    if (root := root_metadata(location)) is None:
+def _open_zarr(root: Edition) -> xr.Dataset:
+    location = root.location
+    if (metadata := root_metadata(location)) is None:
         raise _no_result(location)
-    _check_format(root["attributes"][FORMAT_ATTRIBUTE], location)
-    store = _edition_store(location)
-    if root["attributes"].get("method") == "pairs":
+    _check_format(metadata["attributes"][FORMAT_ATTRIBUTE], location)
+    store = _edition_store(root)
+    if metadata["attributes"].get("method") == "pairs":
         # Declared as a Dataset, so that callers with one result needn't narrow the type.
         return cast(xr.Dataset, _open_tree(store, location))
-    consolidated = bool(root.get("consolidated_metadata"))
+    consolidated = bool(metadata.get("consolidated_metadata"))
     opener = partial(xr.open_zarr, store, consolidated=consolidated, zarr_format=3)
     return _decoded(opener, opener(decode_times=False, decode_timedelta=False), location)
 
 
-def _edition_store(location: Location) -> EditionStore:
+def _edition_store(root: Edition) -> EditionStore:
+    location = root.location
     arrays = arrays_of(
         zarr.open_group(location.zarr_store(read_only=True), mode="r", zarr_format=3)
     )
@@ -106,8 +108,8 @@ def _edition_store(location: Location) -> EditionStore:
     main = max(arrays, key=lambda path: (path.endswith("density"), arrays[path].ndim), default="")
     edition = Edition.of(location, (location / main if main else location) / ROOT_METADATA)
     if edition.stamp is None:
-        raise KeyError(main)
-    return EditionStore(edition, written_whole(arrays))
+        raise ValueError(f"{main} is missing")
+    return EditionStore(edition, root, written_whole(arrays))
 
 
 def _check_format(version: object, location: Location) -> None:

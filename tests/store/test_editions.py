@@ -109,12 +109,14 @@ def test_a_result_that_is_replaced_while_it_is_opened_comes_whole(out, monkeypat
     assert_identical(fsu.open_result(out).compute(), example(1, rows=9))
 
 
-def test_a_variable_can_be_added_lazily_from_the_store_itself(tmp_path):
+@pytest.mark.parametrize("names", [["twice"], ["density", "twice"]])
+def test_a_variable_can_be_added_lazily_from_the_store_itself(tmp_path, names):
     result = fsu.density(ROWS.a, bandwidth=1, grid=5)
     fsu.save(result, out := tmp_path / "a.zarr")
     ds = fsu.open_result(out)
-    xr.Dataset({"twice": 2 * ds.density}, attrs=ds.attrs).to_zarr(out, mode="a")
+    ds.assign(twice=2 * ds.density)[names].to_zarr(out, mode="a")
     np.testing.assert_array_equal(fsu.open_result(out).twice, 2 * result.density)
+    assert fsu.open_result(out).density.data.name != ds.density.data.name
 
 
 @pytest.mark.parametrize(
@@ -138,10 +140,10 @@ def test_any_lost_chunk_is_an_error(tmp_path, archive, name):
 
 
 def test_empty_chunks_that_xarray_leaves_out_are_not_lost(tmp_path):
-    blank = level(np.nan)
+    blank = level(np.nan).assign(n_points=("x", np.zeros(4, int)))
     fsu.save(blank, tmp_path / "ours.zarr")
     fsu.open_result(tmp_path / "ours.zarr").to_zarr(tmp_path / "copy.zarr")
-    assert not (tmp_path / "copy.zarr/density/c/0").exists()
+    assert not (tmp_path / "copy.zarr/n_points/c/0").exists()
     assert_identical(fsu.open_result(tmp_path / "copy.zarr").compute(), blank)
     added = blank.assign(mine=("k", [0])).assign_coords(k=[0])
     added[["mine"]].to_zarr(tmp_path / "ours.zarr", mode="a")

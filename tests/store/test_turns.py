@@ -30,7 +30,8 @@ with install.staging(target) as scratch, install.sole_access(scratch, target):
 
 
 def holding(*parts):
-    return xr.Dataset({"density": ("x", [float(len(parts))])}, attrs={"parts": list(parts)})
+    attrs = {"keep_sums": 1, "parts": list(parts)}
+    return xr.Dataset({"density": ("x", [float(len(parts))])}, attrs=attrs)
 
 
 @pytest.fixture(params=["{}/a.zarr", "{}/a.nc", "memory://{}/a.zarr", "memory://{}/a.nc"])
