@@ -3,13 +3,15 @@
 Run it through scripts/environment, which finds a Python that is new enough.
 
 The environment is .venv-scripts, so a .venv of your own is never touched. With --lowest it is
-.venv-lowest, and has the lowest version of each package that pyproject.toml allows.
+.venv-lowest, and has the lowest version of each package that pyproject.toml allows. With
+--newest it is .venv-newest, on the newest Python of this machine for which everything installs.
 """
 
 import contextlib
 import fcntl
 import hashlib
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -19,7 +21,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 IS_LOWEST = "--lowest" in sys.argv
-ENVIRONMENT = ROOT / (".venv-lowest" if IS_LOWEST else ".venv-scripts")
+IS_NEWEST = "--newest" in sys.argv
+ENVIRONMENT = ROOT / f".venv-{'lowest' if IS_LOWEST else 'newest' if IS_NEWEST else 'scripts'}"
 PYTHON = ENVIRONMENT / "bin" / "python"
 # Written last and removed first, so it is missing after an interrupted install.
 RECEIPT = ENVIRONMENT / "installed.json"
@@ -42,10 +45,28 @@ def read_receipt() -> dict:
     return receipt if receipt.get("root") == str(ROOT) and PYTHON.exists() else {}
 
 
-def create() -> None:
+def create(python: object) -> None:
     shutil.rmtree(ENVIRONMENT, ignore_errors=True)
-    if not succeeds(sys.executable, "-m", "venv", ENVIRONMENT):
+    without_pip = ["--without-pip"] if IS_NEWEST and shutil.which("uv") else []
+    if not succeeds(python, "-m", "venv", *without_pip, ENVIRONMENT):
         sys.exit("Can't make a virtual environment. On Debian or Ubuntu, install python3-venv.")
+
+
+def newest_pythons() -> list[Path]:
+    """One of each release from this one on, newest first: from the path, pyenv and uv."""
+    homes = [
+        Path(os.environ.get("PYENV_ROOT", "~/.pyenv"), "versions"),
+        Path(os.environ.get("UV_PYTHON_INSTALL_DIR", "~/.local/share/uv/python")),
+    ]
+    folders = [*os.get_exec_path(), *(own for h in homes for own in h.expanduser().glob("*/bin"))]
+    found = {sys.version_info.minor: Path(sys.executable)}
+    for python in (own for folder in folders for own in Path(folder).glob("python3.*")):
+        minor = int(python.suffix[1:]) if python.suffix[1:].isdigit() else 0
+        is_newer = minor > sys.version_info.minor and minor not in found
+        # pyenv puts a stand-in for each of its versions on the path, and most of them fail.
+        if is_newer and subprocess.run([python, "-V"], capture_output=True).returncode == 0:
+            found[minor] = python
+    return [found[minor] for minor in sorted(found, reverse=True)]
 
 
 def lowest_versions(extras: list[str]) -> list[str]:
@@ -75,14 +96,20 @@ def update(extras: set[str]) -> None:
         return
 
     print(f"Installing into {ENVIRONMENT}. This takes a few minutes, once.", file=sys.stderr)
-    if not receipt:
-        create()
     RECEIPT.unlink(missing_ok=True)
     wanted = sorted(extras | installed)
     package = f"{ROOT}[{','.join(wanted)}]" if wanted else ROOT
     pins = lowest_versions(wanted) if IS_LOWEST else []
-    if not succeeds(*installer(), "--quiet", "--editable", package, *pins):
+    # Numba, for one, comes out some time after a new Python.
+    for python in newest_pythons() if IS_NEWEST else [sys.executable]:
+        if IS_NEWEST or not receipt:
+            create(python)
+        if succeeds(*installer(), "--quiet", "--editable", package, *pins):
+            break
+    else:
         sys.exit("The install failed, as explained above. The next run starts it afresh.")
+    if IS_NEWEST:
+        succeeds(PYTHON, "--version")
     RECEIPT.write_text(json.dumps({"root": str(ROOT), "project": project, "extras": wanted}))
 
 
@@ -91,7 +118,7 @@ def main() -> None:
     with open(__file__, "rb") as lock:
         with contextlib.suppress(OSError):  # some network file systems have no locks
             fcntl.flock(lock, fcntl.LOCK_EX)
-        update(set(sys.argv[1:]) - {"--lowest"})
+        update(set(sys.argv[1:]) - {"--lowest", "--newest"})
     print(PYTHON.parent)
 
 
