@@ -80,6 +80,12 @@ def read(
             table[name] = xarray.DataArray(column, {}, name=name, indexes={}, fastpath=True)
         else:
             column.attrs = column.attrs | {"name": name}
+    if any(column.chunks for column in table.values()):
+        from fsu_dask.runtime.schedulers import active_client
+        from fsu_dask.runtime.visibility import check_inputs_visible
+
+        if (client := active_client()) is not None:
+            check_inputs_visible(client, expand_inputs(paths))
     return table
 
 

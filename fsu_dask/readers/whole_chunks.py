@@ -13,6 +13,7 @@ from zarr.codecs import BloscCodec
 from zarr.storage import WrapperStore
 
 from fsu_dask.errors import InputError
+from fsu_dask.version import FORMAT_ATTRIBUTE
 
 # Every release has compressed its numbers so, and no library does by default.
 COMPRESSION: dict[str, Any] = {"cname": "lz4", "clevel": 1, "shuffle": "shuffle"}
@@ -43,6 +44,15 @@ class WholeChunks(WrapperStore[Store]):
                 "Restore it from a copy, or compute it again."
             )
         return content
+
+
+def checked_if_ours(address: str, group: str) -> Any:
+    """What xarray should open to read this group of an input."""
+    node = zarr.open_group(address, mode="r", path=group)
+    if FORMAT_ATTRIBUTE not in node.attrs:
+        return address
+    complete = written_whole({array.path: array for array in node.array_values()})
+    return WholeChunks(node.store, address, complete)
 
 
 def arrays_of(group: zarr.Group) -> dict[str, zarr.Array]:

@@ -25,6 +25,7 @@ from fsu_dask.command import main
 from fsu_dask.readers import source
 from fsu_dask.runtime import progress
 from fsu_dask.runtime.schedulers import active_client
+from fsu_dask.store.location import locate
 
 
 @pytest.fixture(scope="module")
@@ -172,6 +173,14 @@ def test_python_calls_check_what_the_workers_see(client):
         for call in (fsu.open_result, lambda s: fsu.merge([s]), lambda s: fsu.density([1], like=s)):
             with pytest.raises(fsu.InputError, match=f"can't see the input {store}"):
                 call(store)
+
+
+def test_read_checks_what_the_workers_see_only_if_they_will_read_it(client, monkeypatch):
+    locate(url := "memory://private/rows.csv").write(b"a\n1\n2\n")
+    assert fsu.read(url)["a"].values.tolist() == [1, 2]
+    monkeypatch.setattr(source, "EAGER_BYTES", 0)
+    with pytest.raises(fsu.InputError, match=r"can't see the input .*private/rows\.csv"):
+        fsu.read(url)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a link that each process resolves anew")

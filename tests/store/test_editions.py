@@ -139,6 +139,16 @@ def test_any_lost_chunk_is_an_error(tmp_path, archive, name):
         (tmp_path / "aside").rename(chunk)
 
 
+@pytest.mark.parametrize("lost", ["density", "a"])
+def test_a_lost_chunk_of_a_result_that_is_read_as_input(tmp_path, lost):
+    result = fsu.density(ROWS.a, bandwidth=1, at="sample")
+    fsu.save(result, store := tmp_path / "a.zarr")
+    np.testing.assert_array_equal(fsu.read(store, ["a", "density"])["density"], result.density)
+    (store / lost / "c/0").unlink()
+    with pytest.raises(fsu.InputError, match=f"its chunk {lost}/c/0"):
+        fsu.read(store, ["a", "density"])
+
+
 def test_empty_chunks_that_xarray_leaves_out_are_not_lost(tmp_path):
     blank = level(np.nan).assign(n_points=("x", np.zeros(4, int)))
     fsu.save(blank, tmp_path / "ours.zarr")

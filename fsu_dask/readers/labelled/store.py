@@ -14,6 +14,7 @@ from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.readers.labelled.coding import default_fill
 from fsu_dask.readers.names import folded
 from fsu_dask.readers.paths import is_url, open_binary, require
+from fsu_dask.readers.whole_chunks import checked_if_ours
 
 # The NetCDF and HDF5 libraries crash if two threads enter them, also just to open a file.
 _library_lock = threading.RLock()
@@ -167,8 +168,9 @@ def _zarr_variables(path: str, group: str) -> dict[str, xr.Variable]:
         or not array.ndim
         for array in arrays.values()
     ):
+        store = checked_if_ours(path, group)
         dataset = xr.open_dataset(
-            path, engine="zarr", group=group or None, consolidated=False, **_AS_STORED
+            store, engine="zarr", group=group or None, consolidated=False, **_AS_STORED
         )
         return {str(name): variable for name, variable in dataset.variables.items()}
     return {name: _zarr_variable(array) for name, array in sorted(arrays.items())}
