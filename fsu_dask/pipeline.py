@@ -42,7 +42,7 @@ def plan_on(
     if job.table.by and not survey.summary and not one_group_fits(outputs, partition, survey):
         return plan_grid(job, must_look=True)
     schedule = make_schedule(outputs, partition, survey)
-    return Plan(job, survey, partition, outputs, schedule, n_passes, sorter)
+    return Plan(job, survey.tallied(), partition, outputs, schedule, n_passes, sorter)
 
 
 def run_grid(plan: Plan) -> tuple[dict[str, Any], Summary]:
@@ -68,10 +68,8 @@ def run_grid(plan: Plan) -> tuple[dict[str, Any], Summary]:
 def _for_workers(
     plan: Plan, summary: Summary, partition: Partition, schedule: Schedule, solver: GridSolver
 ) -> dict[str, Any]:
-    survey, sample = plan.survey.knowing(summary), plan.survey.sample.for_workers()
-    if not plan.survey.summary:
-        sample = sample.as_surveyed(summary.block_rows, summary.usable_rows)
-    survey, schedule = replace(survey, sample=sample), schedule.in_one_wave()
+    survey = plan.survey if plan.survey.summary else plan.survey.knowing(summary).tallied()
+    survey, schedule = replace(survey, sample=survey.sample.for_workers()), schedule.in_one_wave()
     sums = sum_boxes(plan.job, survey, partition, plan.outputs.channels, schedule)
     return sweep_sums(sums, partition, solver)
 

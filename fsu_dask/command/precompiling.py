@@ -51,5 +51,5 @@ def _run_every_loop() -> None:
     fsu.density(few[:, 0], kernel="laplacian", at="sample")
     fsu.regress(many[:400].reshape(-1, 4), y[:200], at="sample")
     for kind in (np.int8, np.int16, np.int32, np.int64):
-        fsu.density(few[:, 0], by=(few[:, 1] > 0).astype(kind))
+        fsu.regress(few[:, 0], y[:1000], by=(few[:, 1] > 0).astype(kind))
     fsu.density(few[:, 0], point_bandwidth="abramson")

@@ -32,7 +32,7 @@ def with_named_columns(
     if keys is None:
         raise InputError(
             f"{called} is no table, so {next(iter(names))} takes the values themselves, as in "
-            f"table[{taken[0]!r}], and not a name."
+            f"{next(iter(names))}=table[{taken[0]!r}], and not a name."
         )
     offered = keys if arrow else offered_by(x)
     for name in taken:

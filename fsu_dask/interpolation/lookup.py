@@ -62,7 +62,7 @@ class Lookup:
             return self.evaluate(columns, values, idw)
         out = np.empty((len(columns[0]), values.shape[-1]))
         fill = partial(self._fill, columns, values, idw, out)
-        run_here([partial(fill, start) for start in range(0, len(out), _BATCH_ROWS)])
+        run_here("interpolate", [partial(fill, start) for start in range(0, len(out), _BATCH_ROWS)])
         return out
 
     def _fill(

@@ -79,9 +79,9 @@ def thread_count() -> int:
     return dask.config.get("num_workers", None) or CPU_COUNT
 
 
-def run_here(calls: Iterable[Callable[[], None]]) -> None:
+def run_here(kind: str, calls: Iterable[Callable[[], None]]) -> None:
     """Make calls for their effect on this process's memory, whatever scheduler is active."""
-    name = f"fsu-here-{uuid.uuid4().hex}"  # a cache would skip a task whose key it has seen
+    name = f"fsu-{kind}-{uuid.uuid4().hex}"  # a cache would skip a task whose key it has seen
     tasks = {(name, k): Task((name, k), call) for k, call in enumerate(calls)}
     if shares_memory():
         scheduler()(tasks, list(tasks))

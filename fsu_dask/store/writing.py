@@ -79,11 +79,12 @@ def _writing_graph(scratch: Scratch, lazy: list[tuple[zarr.Array, xr.Variable]])
 
 def _write_from_memory(scratch: Scratch, filled: list[tuple[zarr.Array, np.ndarray]]) -> None:
     """On threads even beside a cluster: the data is here already."""
-    run_here(
+    writes = [
         partial(_write_blocks, scratch, [(array, region)], values[region])
         for array, values in filled
         for region in _chunk_regions(array, _whole(array))
-    )
+    ]
+    run_here("write", writes)
 
 
 def _write_blocks(

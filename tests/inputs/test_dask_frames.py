@@ -212,7 +212,7 @@ def test_indexes_that_differ_are_refused(place):
             fsu.regress(frame().x, y, **WINDOWS)
     lazy = frame()
     with pytest.raises(fsu.InputError, match="index of 'y' differs"):
-        fsu.regress(lazy.x[lazy.id != 5], lazy.y[lazy.id != 500], **WINDOWS)
+        fsu.regress(lazy.x[lazy.id != 5], lazy.y[lazy.id != 50], **WINDOWS)
 
 
 def test_indexes_agree_wherever_partitions_end_or_start_counting_again(place):

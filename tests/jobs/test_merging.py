@@ -88,10 +88,10 @@ def test_means_far_apart_keep_the_bound(degree, apart):
 def test_with_other_keywords(d, keywords):
     keywords = keywords | ({"tolerance": 1e-13} if keywords.get("kernel") == "gaussian" else {})
     first = part(HALVES[0], d, keep_sums=True, standard_error=True, extrapolate=False, **keywords)
-    merged = fsu.merge([part(HALVES[1], d, like=first), first])
+    merged = fsu.merge([second := part(HALVES[1], d, like=first), first])
     assert_same_values(merged, part(slice(None), d, like=first), 1e-7)
     assert_same_values(fsu.merge([first]), first, 1e-12)
-    assert merged.attrs == first.attrs | {"n_samples": N}
+    assert merged.attrs == first.attrs | {"n_samples": N, "parts": second.parts + first.parts}
 
 
 def test_like_gives_the_same_result_again_and_no_new_format():
@@ -159,7 +159,8 @@ def test_sums_are_reserved_only_where_they_are_kept():
     assert fsu.density(table).density.dims == ("sums", "total")
     ds = fsu.density(table, keep_sums=True)
     assert ds.density.dims == ("sums_", "total_") and ds.term.values.tolist() == ["1", "K"]
-    assert_allclose(fsu.merge([ds, fsu.density(table, like=ds)]).density, ds.density)
+    again = fsu.density(table, like=ds).assign_attrs(parts=["again"])
+    assert_allclose(fsu.merge([ds, again]).density, ds.density)
     assert list(fsu.interpolate(ds, table).data_vars) == ["density"]
 
 

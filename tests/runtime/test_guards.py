@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from dask.callbacks import Callback
 from dask.task_spec import DataNode
+from machines import NO_OVERHEADS, cluster, planned_for, workstation
 from numpy.testing import assert_array_equal
 
 import fsu_dask as fsu
@@ -24,11 +25,13 @@ X = np.random.default_rng(0).random(400)
     [
         lambda x: fsu.density(x, bandwidth=0.1),
         lambda x: fsu.density(x, bandwidth=0.1, at=[0.5]),
-        lambda x: fsu.density(x, neighbors=0.1),
+        lambda x: fsu.density(x, bandwidth=0.1, grid=5000),
+        lambda x: fsu.regress(x, x, bandwidth=0.1, robust=1),
         lambda x: fsu.pairs({"a": x}, bandwidth=0.1),
     ],
 )
-def test_the_rows_that_are_summed_are_those_that_were_surveyed(job, has_gaps, fault):
+@pytest.mark.parametrize("machine", [workstation(4), cluster(8)])
+def test_the_rows_that_are_summed_are_those_that_were_surveyed(machine, job, has_gaps, fault):
     seen = set()
 
     def read(rows, block_id=None):
@@ -37,7 +40,10 @@ def test_the_rows_that_are_summed_are_those_that_were_surveyed(job, has_gaps, fa
         return fault(rows) if is_again and block_id == (2,) else rows
 
     x = da.from_array(np.where(has_gaps & (X < 0.1), np.nan, X), 100)
-    with pytest.raises(fsu.InputError, match="rows in one pass"):
+    with (
+        planned_for(machine, NO_OVERHEADS),
+        pytest.raises(fsu.InputError, match="fewer than in the first pass"),
+    ):
         job(x.map_blocks(read, meta=x._meta, chunks=((np.nan,) * 4,))).compute()
 
 

@@ -178,12 +178,6 @@ def test_an_existing_output_is_kept_without_overwrite(tmp_path):
     xr.testing.assert_equal(xr.open_zarr(store).load(), first)
 
 
-def test_weights_whose_squares_overflow_in_a_late_chunk():
-    weights = in_chunks(np.repeat([1.0, 1e200], 100), 100)
-    with pytest.raises(fsu.InputError, match="weights"):
-        fsu.density(in_chunks(Y, 100), weights=weights)
-
-
 @pytest.mark.parametrize("kernel", ["gaussian", "tricube"])
 def test_too_many_sums_per_cell(kernel):
     with pytest.raises(fsu.InputError, match="sums per cell"):

@@ -18,7 +18,7 @@ from fsu_dask.results.trees import as_tree
 from fsu_dask.spec.keywords import DECLARED, NOT_FOR_PAIRS
 from fsu_dask.spec.options import checked_value
 from fsu_dask.stages.partition.grids import warn_if_coarse
-from fsu_dask.stages.sample.chunks import check_rows
+from fsu_dask.stages.sample.chunks import check_no_surplus
 from fsu_dask.stages.sample.job import Job, job_on
 from fsu_dask.stages.sample.survey import check_within_bounds
 
@@ -41,7 +41,7 @@ def _panels(wide: Job) -> xr.DataTree:
         return _panels(rescaled)
     for panel, column, summary in zip(panels, columns, summaries, strict=False):
         job = panel.plans[0].job
-        check_rows(summary.n, (column.survey.summary or summary).n)
+        check_no_surplus(summary.n - (column.survey.summary or summary).n)
         check_within_bounds(summary.checked().low, summary.high, job.requests)
         warn_if_coarse(job, 0, column.paired, summary, None)
     finished = zip(panels, found, summaries, strict=True)

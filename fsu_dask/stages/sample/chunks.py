@@ -36,6 +36,7 @@ class Chunk(NamedTuple):
     extents: np.ndarray | None = None  # of each column, if the cleaning found them on its way
     labels: Labels | None = None
     lost: np.ndarray = np.empty(0, int)  # the codes of the dropped rows' labels
+    surplus: int = 0  # its usable rows, less those that the survey found in its block
 
     def rows_with_weight(self, weighted: bool) -> np.ndarray | None:
         """Where the weights are positive, or None if that is everywhere."""
@@ -44,24 +45,20 @@ class Chunk(NamedTuple):
 
 
 class _Surveyed(list[Any]):
-    """A block's columns, with the numbers of rows that the survey found in them."""
+    """A block's columns, with the number of usable rows that the survey found in them."""
 
-    n_usable: int
-
-    @classmethod
-    def of(cls, block: Sequence[Any], n_rows: int, n_usable: int) -> "_Surveyed":
-        check_rows(np.shape(block[0])[0], n_rows)
-        surveyed = cls(block)
-        surveyed.n_usable = n_usable
-        return surveyed
+    def __init__(self, block: Sequence[Any], n_usable: int, may_move: bool) -> None:
+        super().__init__(block)
+        self.n_usable, self.may_move = n_usable, may_move
 
 
-def check_rows(n_found: int, n_surveyed: int) -> None:
-    if n_found != n_surveyed:
+def check_no_surplus(surplus: int) -> None:
+    """`surplus` is the number of rows that a pass has found, less that of the survey."""
+    if surplus:
         raise InputError(
-            f"The input gave {n_surveyed:,} rows in one pass and {n_found:,} in another. It "
-            "changed meanwhile, or some workers can't read all of it. Save it where every worker "
-            "sees it, or persist it, and call again."
+            f"The input gave {abs(surplus):,} rows {'more' if surplus > 0 else 'fewer'} than in "
+            "the first pass. It changed meanwhile, or some workers can't read all of it. Save it "
+            "where every worker sees it, or persist it, and call again."
         )
 
 
@@ -83,15 +80,16 @@ class Preparation:
     picked: tuple[int, ...] | None = None  # the places of its columns in a block that has more
 
     def __call__(self, block: Sequence[np.ndarray]) -> Chunk:
-        n_usable = block.n_usable if isinstance(block, _Surveyed) else None
+        surveyed, surplus = block if isinstance(block, _Surveyed) else None, 0
         block, labels = block if self.picked is None else [block[k] for k in self.picked], None
         if self.by is not None:
             block, labels = block[:-1], self.by.of_block(block[-1])
         columns = [convert(raw) for convert, raw in zip(self.converters, block, strict=True)]
         chunk = Chunk(columns, labels=labels)
-        chunk = chunk if self.missing == "none" and n_usable is None else self._cleaned(chunk)
-        if n_usable is not None:
-            check_rows(self._count_usable(chunk), n_usable)
+        chunk = chunk if self.missing == "none" and not surveyed else self._cleaned(chunk)
+        if surveyed:
+            surplus = self._count_usable(chunk) - surveyed.n_usable
+            check_no_surplus(0 if surveyed.may_move else surplus)
         if self.only is not None and chunk.labels is not None:
             is_kept = places_among(self.only, chunk.labels.names) >= 0
             chunk = _rows_of(chunk, is_kept[chunk.labels.codes])
@@ -110,7 +108,7 @@ class Preparation:
         if self.order is not None:
             columns[:d] = [columns[axis] for axis in self.order]
             found = None if found is None else found[[*self.order, *range(d, len(found))]]
-        return chunk._replace(columns=columns, extents=found)
+        return chunk._replace(columns=columns, extents=found, surplus=surplus)
 
     def _count_usable(self, chunk: Chunk) -> int:
         if self.missing != "keep" or chunk.extents is not None:
@@ -227,12 +225,15 @@ class Sample:
     def for_workers(self) -> "Sample":
         return replace(self, resources=self.resources.as_workers)
 
-    def as_surveyed(self, block_rows: Sequence[int], usable_rows: Sequence[int]) -> "Sample":
-        """Each later pass over lazy input must find these numbers of rows in the blocks."""
+    def as_surveyed(self, usable_rows: Sequence[int], may_move: bool = False) -> "Sample":
+        """A later pass over lazy input must find these numbers of rows in the blocks.
+
+        If rows `may_move` between blocks, each chunk tells its `surplus`, to be added up.
+        """
         if not self.lazy:
             return self
-        counts = zip(self.blocks, block_rows, usable_rows, strict=True)
-        return replace(self, blocks=tuple(Task(None, _Surveyed.of, *own) for own in counts))
+        counts = zip(self.blocks, usable_rows, strict=True)
+        return replace(self, blocks=tuple(Task(None, _Surveyed, *own, may_move) for own in counts))
 
     def map(
         self, graph: Graph, kind: str, function: Callable[..., Any], *arguments: Any
@@ -320,6 +321,18 @@ class Sample:
         return active_client() is None and computed_for(self.tasks, [block.key]).isdisjoint(
             computed_for(self.tasks, others)
         )
+
+
+class Tally:
+    """The columns of some chunks in turn, and then their `surplus` together."""
+
+    def __init__(self, chunks: Iterable[Chunk]) -> None:
+        self._chunks, self.surplus = chunks, 0
+
+    def __iter__(self) -> Iterator[list[np.ndarray]]:
+        for chunk in self._chunks:
+            self.surplus += chunk.surplus
+            yield chunk.columns
 
 
 def end_to_end(chunks: Iterable[Chunk]) -> list[np.ndarray]:

@@ -45,6 +45,14 @@ class Survey:
             return replace(self, summary=summary)
         return replace(self, summary=summary, n_sets=len(groups), typical_size=groups.typical_size)
 
+    def tallied(self) -> "Survey":
+        """For the box sums, which must hold as many rows as the summary has counted."""
+        if self.summary is None:
+            return self
+        return replace(
+            self, sample=self.sample.as_surveyed(self.summary.usable_rows, may_move=True)
+        )
+
     def extent(self, axis: int) -> tuple[float, float] | None:
         if self.summary is None:
             return None
@@ -97,8 +105,7 @@ def survey_sample(job: Job, must_look: bool = False) -> tuple[Job, Survey]:
         _at_extent(axis, *summary.span(k)) if _reflects_at_extent(axis) else boundaries[k]
         for k, axis in enumerate(axes)
     )
-    counts = summary.block_rows, summary.usable_rows
-    sample, job = sample.as_surveyed(*counts), replace(job, sample=job.sample.as_surveyed(*counts))
+    job = replace(job, sample=job.sample.as_surveyed(summary.usable_rows))
     survey = Survey(sample, None, boundaries, rotation, 1 + finds_rotation).knowing(summary)
     return job.suited_to(summary), survey
 

@@ -39,7 +39,8 @@ class DensityStandardError(Statistic):
         squares = sums[kernel_sum(model, (), 2)] * _square_factor(model) * _image_factor(sums)
         cross = sums[squared_weights(model)]
         variance = squares - 2 * mean * cross + mean**2 * solver.squared_weight
-        variance = np.where(variance >= _noise(model, 0) * abs(squares), variance, np.nan)
+        noise = _noise(model, 0) + 100 * model.tolerance * model.kernel.is_approximate
+        variance = np.where(variance >= noise * abs(squares), variance, np.nan)
         variance = np.where(sums.mass != 0, variance, 0.0)
         np.multiply(np.sqrt(variance) / solver.weight, sums.peaks, out=out["standard_error"])
 

@@ -10,7 +10,7 @@ from dask.task_spec import TaskRef
 from fsu_dask.runtime.graph import Graph, distinct
 from fsu_dask.stages.partition.axes import Partition
 from fsu_dask.stages.partition.slabs import Schedule
-from fsu_dask.stages.sample.chunks import Sample
+from fsu_dask.stages.sample.chunks import Sample, check_no_surplus
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.scan import ScanSettings, Summary, add_scan
 from fsu_dask.stages.sample.survey import Survey, check_within_bounds
@@ -77,8 +77,11 @@ def parcels_in(sources: Sequence[Source], edges: np.ndarray, slabs: Sequence[int
     parcels, firsts = [], edges[list(slabs)].tolist()
     for source in sources:
         if isinstance(source, list):
-            return [parcel_of(source, edges, slab) for slab in slabs]
+            parcels = [parcel_of(source, edges, slab) for slab in slabs]
+            break
         for own in source if isinstance(source, tuple) else [source]:
             if bisect_left(firsts, own.first) < bisect_left(firsts, own.end):
                 parcels.append(own)
+    for parcel in parcels:
+        check_no_surplus(parcel.surplus)
     return parcels

@@ -130,7 +130,7 @@ def _collected(
 
 
 def _points_of(part: _Placed, is_wanted: np.ndarray, n_axes: int) -> Iterator[np.ndarray]:
-    points, starts, _ = part.routed
+    points, starts, *_ = part.routed
     for first, end in np.flatnonzero(np.diff(is_wanted, prepend=False, append=False)).reshape(
         -1, 2
     ):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -11,8 +12,9 @@ from fsu_dask.runtime.graph import Graph
 from fsu_dask.runtime.parts import even_slices
 from fsu_dask.runtime.resources import MIB
 from fsu_dask.runtime.spool import rows_of
+from fsu_dask.simd.columns import Columns
 from fsu_dask.stages.partition.slabs import Schedule
-from fsu_dask.stages.sample.chunks import Chunk, Sample
+from fsu_dask.stages.sample.chunks import Chunk, Sample, Tally
 from fsu_dask.stages.sums.parcels import Parcel, joined, merged, summed, worth_summing
 from fsu_dask.stages.sums.tensor import PartitionTensor
 
@@ -49,7 +51,13 @@ def add_folding(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
 
 
 def _fold(chunks: Iterable[Chunk], tensor: PartitionTensor, always: bool) -> Parcel:
-    n_cells, columns = tensor.outer.n_cells, (chunk.columns for chunk in chunks)
+    tally = Tally(chunks)
+    parcel = _as_parcel(tally, tensor, always)
+    return replace(parcel, surplus=tally.surplus)
+
+
+def _as_parcel(columns: Iterable[Columns], tensor: PartitionTensor, always: bool) -> Parcel:
+    n_cells = tensor.outer.n_cells
     if always:
         return summed(tensor, 0, n_cells, (), columns)
     held = list(columns)
@@ -59,4 +67,5 @@ def _fold(chunks: Iterable[Chunk], tensor: PartitionTensor, always: bool) -> Par
 
 
 def _add_band(tensor: PartitionTensor, whole: Parcel, first: int, end: int) -> Parcel:
-    return summed(tensor, first, end, [rows_of(part, first, end) for part in whole.sums], ())
+    band = summed(tensor, first, end, [rows_of(part, first, end) for part in whole.sums], ())
+    return replace(band, surplus=whole.surplus)

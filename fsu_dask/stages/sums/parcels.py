@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,7 @@ class Parcel:
     end: int
     sums: tuple[Stored, ...] = ()
     points: tuple[Stored, ...] = ()  # each is (point, column)
+    surplus: int = 0  # of all the chunks that it was cut from
 
     @cached_property
     def point_bytes(self) -> int:
@@ -64,7 +65,8 @@ def summed(
 def joined(*parcels: Parcel) -> Parcel:
     sums = tuple(part for parcel in parcels for part in parcel.sums)
     points = tuple(piece for parcel in parcels for piece in parcel.points)
-    return Parcel(parcels[0].first, parcels[0].end, sums, points)
+    surplus = sum(parcel.surplus for parcel in parcels)
+    return Parcel(parcels[0].first, parcels[0].end, sums, points, surplus)
 
 
 def merged(tensor: PartitionTensor, always: bool, *parcels: Parcel) -> Parcel:
@@ -74,7 +76,9 @@ def merged(tensor: PartitionTensor, always: bool, *parcels: Parcel) -> Parcel:
     if len(whole.sums) == 1 and not whole.points:
         return whole
     if always or whole.sums or worth_summing(tensor, end - first, whole.point_bytes):
-        return summed(tensor, first, end, whole.sums, whole.chunks())
+        return replace(
+            summed(tensor, first, end, whole.sums, whole.chunks()), surplus=whole.surplus
+        )
     if len(whole.points) <= _MOST_PIECES:
         return whole
-    return Parcel(first, end, points=(np.concatenate(whole.points),))
+    return replace(whole, points=(np.concatenate(whole.points),))

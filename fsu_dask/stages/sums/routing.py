@@ -1,6 +1,7 @@
 """The reduction for a large or sparse tensor: points are routed to its slabs."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from fsu_dask.runtime.shuffle import add_spool
 from fsu_dask.runtime.spool import Spool, Stored, kept, rows_of
 from fsu_dask.simd.columns import Columns, grouped_by_cell, route
 from fsu_dask.stages.partition.slabs import Schedule
-from fsu_dask.stages.sample.chunks import Chunk, Sample, end_to_end
+from fsu_dask.stages.sample.chunks import Chunk, Sample, Tally, end_to_end
 from fsu_dask.stages.sort.whole import sorted_rows
 from fsu_dask.stages.sums.parcels import Parcel, joined, merged, summed, worth_summing
 from fsu_dask.stages.sums.tensor import PartitionTensor
@@ -29,6 +30,7 @@ class Routed(NamedTuple):
     points: Stored
     starts: list[int]  # of each slab's points
     sums: dict[int, Stored]  # of the slabs whose points were larger than that
+    surplus: int  # of the chunks
 
 
 def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedule) -> list[TaskRef]:
@@ -56,11 +58,12 @@ def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
 def parcel_of(routed: Sequence[Routed], edges: np.ndarray, slab: int) -> Parcel:
     points = tuple(
         rows_of(points, starts[slab], starts[slab + 1])
-        for points, starts, _ in routed
+        for points, starts, *_ in routed
         if starts[slab] < starts[slab + 1]
     )
     sums = tuple(own.sums[slab] for own in routed if slab in own.sums)
-    return Parcel(int(edges[slab]), int(edges[slab + 1]), sums, points)
+    surplus = sum(own.surplus for own in routed)
+    return Parcel(int(edges[slab]), int(edges[slab + 1]), sums, points, surplus)
 
 
 def _sorted_parcels(
@@ -83,7 +86,8 @@ def routed_chunks(
     spool: Spool | None,
     may_sum: bool,
 ) -> Routed:
-    columns = end_to_end(chunks)
+    tally = Tally(chunks)
+    columns = end_to_end(map(Chunk, tally))
     points, starts = grouped_by_cell(columns, tensor.finder(edges[:-1], edges[1:]))
     counts, sums = np.diff(starts), {}
     is_full = may_sum & worth_summing(tensor, np.diff(edges), 8 * len(columns) * counts)
@@ -96,13 +100,14 @@ def routed_chunks(
     if runs:
         points = np.concatenate(np.split(points, starts[np.ravel(runs)])[::2])
         starts = np.append(0, np.cumsum(counts * ~is_full))
-    return Routed(kept(spool, points), starts.tolist(), sums)
+    return Routed(kept(spool, points), starts.tolist(), sums, tally.surplus)
 
 
 def _deal_chunks(
     chunks: Iterable[Chunk], tensor: PartitionTensor, edges: np.ndarray, cuts: Cuts
 ) -> list[Parcel]:
-    return _bands(tensor, edges[cuts], (), (chunk.columns for chunk in chunks))
+    tally = Tally(chunks)
+    return [replace(own, surplus=tally.surplus) for own in _bands(tensor, edges[cuts], (), tally)]
 
 
 def deal_parcels(
@@ -111,7 +116,8 @@ def deal_parcels(
     if len(cuts) == 2:
         return [merged(tensor, False, *parcels)]
     whole = joined(*parcels)
-    return _bands(tensor, edges[cuts], whole.sums, whole.chunks())
+    bands = _bands(tensor, edges[cuts], whole.sums, whole.chunks())
+    return [replace(band, surplus=whole.surplus) for band in bands]
 
 
 def _bands(

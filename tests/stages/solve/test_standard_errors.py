@@ -96,11 +96,11 @@ def test_regression_bands_at_a_mirror_match_the_scatter_of_repeated_samples():
     np.testing.assert_allclose(stated, ds.estimate.std("response"), rtol=0.15)
 
 
-def test_an_exact_fit_has_no_error_and_an_empty_window_has_none_to_state():
+def test_an_exact_fit_and_an_empty_window_have_no_error_to_state():
     x = np.random.default_rng(0).random(500)
     grid = np.array([0.0, 0.5, 9.0])
     ds = fsu.regress(x, 1e6 + 3 * x, bandwidth=0.2, grid=grid, standard_error=True)
-    np.testing.assert_allclose(ds.standard_error, [0, 0, np.nan], atol=1e-6)
+    assert ds.standard_error.isnull().all()
 
 
 def test_standard_errors_change_nothing_else_and_ignore_the_chunks():
