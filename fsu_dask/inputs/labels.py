@@ -61,28 +61,24 @@ def _places(expected: list[Any], found: list[Any]) -> np.ndarray | slice | None:
 
 
 def check_same_index(indexes: Sequence[tuple[str, Any]]) -> None:
-    """Refuse pandas indexes that differ. Each comes with the name of its column.
+    """Refuse pandas indexes, or their digests, that differ. Each comes with the name of its column.
 
     An index may be no more than a count of rows, so the same labels in another order aren't
     taken as the way to pair them.
     """
     for (first, expected), (name, index) in pairwise(indexes):
-        if len(index) == len(expected) and not index.equals(expected):
-            raise other_index(first, name)
-
-
-def other_index(first: str, second: str) -> InputError:
-    return InputError(
-        f"The index of {second!r} differs from that of {first!r}, so their rows can't be paired. "
-        "To pair them by label, put them in one frame, as with pandas.concat([x, y], axis=1). To "
-        "pair them by position, pass their .values."
-    )
+        if index.size == expected.size and not index.equals(expected):
+            raise InputError(
+                f"The index of {name!r} differs from that of {first!r}, so their rows can't be "
+                "paired. To pair them by label, put them in one frame, as with pandas.concat([x, "
+                "y], axis=1). To pair them by position, pass their .values."
+            )
 
 
 class Digest(NamedTuple):
     """A lazy column's index, in a form that doesn't depend on where its partitions end."""
 
-    n: int
+    size: int
     content: int  # the same in any order
     order: int
     # The first and the last label, if these only count the rows. Dask may start again at zero.
@@ -107,15 +103,15 @@ class Digest(NamedTuple):
     def joined(cls, runs: Iterable["Digest"]) -> "Digest":
         n = content = order = 0
         counted: tuple[int, int] | None = (0, -1)
-        for run in (run for run in runs if run.n):
+        for run in (run for run in runs if run.size):
             order += run.order + n * run.content
-            n, content = n + run.n, content + run.content
+            n, content = n + run.size, content + run.content
             if counted and run.counted and run.counted[0] in (0, counted[1] + 1):
                 counted = 0, run.counted[1]
             else:
                 counted = None
         return cls(n, content % WORD, order % WORD, counted)
 
-    def agrees_with(self, other: "Digest") -> bool:
+    def equals(self, other: "Digest") -> bool:
         only_count = all(own.counted and own.counted[0] == 0 for own in (self, other))
         return only_count or (self.content, self.order) == (other.content, other.order)

@@ -12,7 +12,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.chunked import Chunked
 from fsu_dask.inputs.containers import RawColumn
-from fsu_dask.inputs.labels import Digest, other_index
+from fsu_dask.inputs.labels import Digest, check_same_index
 from fsu_dask.inputs.plain import plain_chunks_of
 from fsu_dask.inputs.shuffles import Tasks, add_reversed_run, name_of, shuffled_partitions
 from fsu_dask.runtime.fusing import Key
@@ -57,7 +57,7 @@ def count_and_check(
     runs = _look(columns, sources, shuffles, is_labelled, compute)
     _check_shuffles(runs, [c for c in held if len(c.values) and (c.values != c.values[0]).any()])
     if digests := [(run.name, run.labels) for run in runs if run.labels is not None]:
-        _check_labels(digests + [(name, Digest.of(index)) for name, index in labels[:1]])
+        check_same_index(digests + [(name, Digest.of(index)) for name, index in labels[:1]])
     return [run.sizes for run in runs]
 
 
@@ -136,13 +136,6 @@ def _check_shuffles(runs: Sequence[_Run], held: Sequence[RawColumn]) -> None:
     others = [run.name for run in apart] + [str(column.name) for column in held]
     if others:
         raise _unpaired(loose.name, others[0])
-
-
-def _check_labels(digests: Sequence[tuple[str, Digest]]) -> None:
-    (first, expected), *others = digests
-    for name, digest in others:
-        if digest.n == expected.n and not digest.agrees_with(expected):
-            raise other_index(first, name)
 
 
 def _unpaired(shuffled: str, other: str) -> InputError:

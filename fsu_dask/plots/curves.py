@@ -17,6 +17,7 @@ from fsu_dask.plots.sections import Section
 _NORMAL_QUANTILE = 1.959964  # for a 95% band
 _BUCKETS = 2000
 _SLACK = 3.0  # a curve stays readable on a much wider scale than colours do
+_ROUNDING = 1e-13
 
 
 class Curve(NamedTuple):
@@ -72,6 +73,8 @@ def _heights(sections: Sequence[Section], is_density: bool, look: Look) -> np.nd
             own, reach = own.clip(low, high), np.minimum(reach, room)
             low = low if is_density else min(low, (own - reach).min())
             high = max(high, (own + reach).max())
+    if high - low < _ROUNDING * abs(high):  # a level curve, whose last digits aren't worth an axis
+        low, high = low - abs(low) / 20, high + abs(high) / 20
     return np.array([low, high])
 
 

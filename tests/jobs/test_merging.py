@@ -55,6 +55,8 @@ def test_any_split_in_any_order_through_stores(seed, d, is_fit, grouped, weighte
         merged = fsu.open_result(stores[0]).compute()
     assert_same_values(merged, whole, 1e-7)
     assert merged.n_samples == N
+    assert len(merged.attrs.pop("parts")) == len(splits)
+    assert merged.attrs.pop("like_parts") == whole.attrs.pop("parts")
     xr.testing.assert_identical(merged.coords.to_dataset(), whole.coords.to_dataset())
 
 

@@ -108,6 +108,7 @@ def test_a_panel_serves_as_a_result():
         again = fsu.density(GAPS[path.split("/")], by=LABELS, like=tree[path])
         assert_alike(tree[path].to_dataset(), again)
         assert again.attrs["n_dropped"] == tree[path].attrs["n_dropped"]
+        again.attrs["parts"] = ["again"]
         assert_allclose(fsu.merge([tree[path], again]).density, again.density, atol=1e-12)
         assert_array_equal(fsu.levels(tree[path], 0.5).kind, ["x", "y"])
     with pytest.raises(fsu.InputError, match="Name one of its panels"):

@@ -78,7 +78,7 @@ def _noise(model: Model, degree: int) -> float:
     The factors for further axes and degrees are measured.
     """
     if not model.kernel.has_edges:
-        return 1e-13
+        return 3e-12
     sizes = np.abs(max(model.kernel.terms.values(), key=len))
     growth = np.polyval(sizes[::-1], 1.4 if sizes[1::2].any() else 2.0) / sizes[0]
     n_further = 0 if model.additive else model.n_axes - 1
