@@ -14,8 +14,8 @@ from fsu_dask.command import settings
 from fsu_dask.command.per_axis import PerAxis
 from fsu_dask.errors import InputError
 from fsu_dask.readers import read_columns
+from fsu_dask.readers.formats import detect_format
 from fsu_dask.readers.names import find_column
-from fsu_dask.readers.paths import detect_format
 from fsu_dask.results.dimensions import as_result
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?")

@@ -1,7 +1,6 @@
 """Reading a job from a TOML file, also one that was saved on Windows."""
 
 import glob
-import json
 import os
 import re
 import tomllib
@@ -11,6 +10,7 @@ from typing import Any
 from fsu_dask.command import settings, values
 from fsu_dask.command.targets import is_url
 from fsu_dask.errors import InputError, unknown_name, warn
+from fsu_dask.readers.encoding import decode, detect_encoding, marked_encoding
 
 MAX_CONFIG_BYTES = 64 * 2**20
 
@@ -64,16 +64,13 @@ def _read_text(file: str) -> str:
         raw = stream.read(MAX_CONFIG_BYTES + 1)
     if len(raw) > MAX_CONFIG_BYTES:
         raise InputError(f"Over {MAX_CONFIG_BYTES >> 20} MiB, so no config file. `run` takes TOML.")
-    try:
-        # JSON's rule finds UTF-8, -16 and -32, with or without a byte-order mark.
-        text = raw.decode(json.detect_encoding(raw))
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            message = f"{file} is not UTF-8, so it was read as Windows-1252. Save it as UTF-8."
-            warn(message)
+    marked = marked_encoding(raw)
+    encoding = marked or detect_encoding(raw)
+    text = decode(raw, encoding).removeprefix("\ufeff")
     if "\0" in text:
         raise InputError("This is not a text file. `run` takes a TOML file.")
+    if not marked and encoding != "utf-8":
+        warn(f"{file} is not UTF-8, so it was read as {encoding}. Save it as UTF-8.")
     return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
 
 

@@ -10,14 +10,21 @@ import xarray as xr
 from dask.system import CPU_COUNT
 
 import fsu_dask as fsu
+from fsu_dask.command.stored_rows import StoredRows
 from fsu_dask.interpolation.points import Method
-from fsu_dask.readers import ReadOptions, read_columns
+from fsu_dask.readers import ReadOptions, integers, read_columns
+from fsu_dask.readers.markers import as_number, blanked
 from fsu_dask.readers.names import find_column, folded
 from fsu_dask.results.labelling import POINT, label_columns
 
+Columns = dict[str, np.ndarray]
+
 
 class InterpolatedTable:
-    """Iterating yields Arrow tables in the input's row order, and counts their rows."""
+    """Iterating yields Arrow tables in the input's row order, and counts their rows.
+
+    A table that `is_typed` has numbers and dates in place of the cells of delimited text.
+    """
 
     def __init__(
         self,
@@ -26,49 +33,94 @@ class InterpolatedTable:
         names: Sequence[str] | None,
         method: Method,
         options: ReadOptions,
+        is_typed: bool,
     ) -> None:
+        self._rows = StoredRows(inputs, options, names or result.attrs["columns"])
         self._inputs, self._options, self._method = inputs, options, method
-        self._columns = read_columns(inputs, None, options, keep_text=True)
-        self._source_of_axis = _match_axes(result, list(self._columns), names, inputs[0])
-        self._result, self._labels = result.compute(), _label_column(result, list(self._columns))
+        self._source_of_axis = _match_axes(result, self._rows.names, names, inputs[0])
+        self._result, self._labels = result.compute(), _label_column(result, self._rows.names)
+        self._is_typed = is_typed
         self.n_rows = self.n_blank = 0
 
     def __iter__(self) -> Iterator[pa.Table]:
-        attrs = {name: getattr(column, "attrs", {}) for name, column in self._columns.items()}
-        for block in _blocks(self._columns):
+        for table, block in self._tables_and_points():
             points = {axis: block[name] for axis, name in self._source_of_axis.items()}
-            self._refuse_text(block, attrs)
-            by = None if self._labels is None else block[self._labels]
+            by = None if self._labels is None else self._like_groups(block[self._labels])
             values = fsu.interpolate(self._result, points, method=self._method, by=by)
             main = values["estimate" if "estimate" in values else "density"]
             self.n_rows += main.sizes["point"]
             self.n_blank += int(main.isnull().all(set(main.dims) - {"point"}).sum())
+            yield _with_values(table, values, "_interpolated")
 
-            yield _with_values(block, attrs, values, "_interpolated")
+    def _tables_and_points(self) -> Iterator[tuple[pa.Table, Columns]]:
+        axes = list(self._source_of_axis.values())
+        names = [*axes, self._labels] if self._labels else axes
+        blocks = self._rows.typed_blocks() if self._is_typed else self._rows.blocks()
+        if self._rows.formats <= {"netcdf", "zarr"}:
+            # Read alone, the axes wouldn't be repeated along the other variables' dimensions.
+            for arrays, table in blocks:
+                yield table, {name: blanked(arrays[name], self._options.na_value) for name in names}
+            return
+        labels = None if self._labels in axes else self._labels
+        points = _Queue(read_columns(self._inputs, names, self._options, labels=labels))
+        for _, table in blocks:
+            yield table, points.take(len(table))
+        points.check_is_empty()
 
-    def _refuse_text(self, block: Mapping[str, np.ndarray], attrs: Mapping[str, Any]) -> None:
-        """Read an axis that holds text strictly, for an error that names the line and the word."""
-        worded = [
-            name
-            for name in self._source_of_axis.values()
-            if block[name].dtype == object and "calendar" not in attrs[name]
-        ]
-        if worded:
-            for _ in _blocks(read_columns(self._inputs, worded, self._options)):
-                pass
+    def _like_groups(self, labels: np.ndarray) -> np.ndarray:
+        """Labels in cells are read as written, while the result's may have become numbers."""
+        if labels.dtype != object or self._result[self._result.attrs["by"]].dtype.kind not in "iuf":
+            return labels
+        numbers = {own: as_number(own) for own in set(labels) if isinstance(own, str)}
+        return np.array([numbers.get(own, own) for own in labels], object)
+
+
+class _Queue:
+    """Hands out the rows of some columns in runs of any length."""
+
+    def __init__(self, columns: Mapping[str, Any]) -> None:
+        self._blocks = _blocks(columns)
+        self._rest = next(self._blocks)
+
+    def take(self, count: int) -> Columns:
+        runs = [self._rest]
+        while sum(map(_length, runs)) < count:
+            if (block := next(self._blocks, None)) is None:
+                raise _unequal_rows()
+            runs.append(block)
+        rows = {
+            name: integers.joined([run[name] for run in runs], column.dtype)
+            for name, column in self._rest.items()
+        }
+        self._rest = {name: column[count:] for name, column in rows.items()}
+        return {name: column[:count] for name, column in rows.items()}
+
+    def check_is_empty(self) -> None:
+        if _length(self._rest) or any(map(_length, self._blocks)):
+            raise _unequal_rows()
+
+
+def _length(block: Columns) -> int:
+    return len(next(iter(block.values())))
+
+
+def _unequal_rows() -> fsu.InputError:
+    return fsu.InputError(
+        "The axes alone have another number of rows than the whole table. Give files of one "
+        "format, and --header-line for text."
+    )
 
 
 def rows_with_values(
-    result: xr.Dataset, inputs: Sequence[str], options: ReadOptions
+    result: xr.Dataset, inputs: Sequence[str], options: ReadOptions, is_typed: bool
 ) -> Iterator[pa.Table]:
     """The files' rows, for a result that was made at them."""
-    columns, first = read_columns(inputs, None, options, keep_text=True), 0
-    attrs = {name: getattr(column, "attrs", {}) for name, column in columns.items()}
-    for block in _blocks(columns):
-        end = first + len(next(iter(block.values())))
+    rows, first = StoredRows(inputs, options, result.attrs["columns"]), 0
+    for _, table in rows.typed_blocks() if is_typed else rows.blocks():
+        end = first + len(table)
         if end <= result.sizes[POINT]:
             values = result.reset_coords(drop=True).isel({POINT: slice(first, end)})
-            yield _with_values(block, attrs, values.compute(), "_smoothed")
+            yield _with_values(table, values.compute(), "_smoothed")
         first = end
     if first != result.sizes[POINT]:
         raise fsu.InputError(
@@ -77,16 +129,13 @@ def rows_with_values(
         )
 
 
-def _with_values(
-    block: Mapping[str, np.ndarray], attrs: Mapping[str, Any], values: xr.Dataset, suffix: str
-) -> pa.Table:
+def _with_values(table: pa.Table, values: xr.Dataset, suffix: str) -> pa.Table:
     """A variable whose name is taken gets the `suffix`."""
-    table = {name: _to_arrow(column, attrs[name]) for name, column in block.items()}
     for name, column in _flat_columns(values):
-        while name in table:
+        while name in table.column_names:
             name += suffix
-        table[name] = _to_arrow(column, {})
-    return pa.table(table)
+        table = table.append_column(name, pa.array(column, from_pandas=True))
+    return table
 
 
 def _match_axes(
@@ -116,7 +165,7 @@ def _label_column(result: xr.Dataset, available: Sequence[str]) -> str | None:
     return None
 
 
-def _blocks(columns: Mapping[str, Any]) -> Iterator[dict[str, np.ndarray]]:
+def _blocks(columns: Mapping[str, Any]) -> Iterator[Columns]:
     arrays = [c.data if isinstance(c, xr.Variable) else c for c in columns.values()]
     if not dask.is_dask_collection(arrays[0]):
         yield dict(zip(columns, arrays, strict=True))
@@ -136,20 +185,3 @@ def _flat_columns(values: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
         for index in np.ndindex(variable.shape[:-1]):
             parts = [str(label[place]) for label, place in zip(labels, index, strict=True)]
             yield "_".join([str(name), *parts]), variable.values[index]
-
-
-def _to_arrow(column: np.ndarray, attrs: Mapping[str, str]) -> pa.Array:
-    column = column.astype(column.dtype.newbyteorder("="), copy=False)
-    if "calendar" in attrs:
-        # Arrow's dates have no 30 February.
-        return pa.array([date and date.isoformat() for date in column], pa.large_string())
-    if column.dtype.kind in "OSU":
-        try:
-            return pa.array(column, pa.large_string(), from_pandas=True)
-        except pa.ArrowException:
-            cells = [None if cell is None or cell != cell else str(cell) for cell in column]
-            return pa.array(cells, pa.large_string())
-    array = pa.array(column, from_pandas=True)
-    if "timezone" in attrs and pa.types.is_timestamp(array.type):
-        return array.cast(pa.timestamp(array.type.unit, "UTC"))
-    return array

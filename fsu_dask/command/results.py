@@ -38,7 +38,7 @@ def plot(given: Mapping[str, Any]) -> None:
 
 def interpolate(given: Mapping[str, Any]) -> None:
     from fsu_dask.command.points import InterpolatedTable
-    from fsu_dask.command.tables import write_csv, write_table
+    from fsu_dask.command.tables import is_typed, write_csv, write_table
 
     out, overwrite = given.get("out", "-"), given.get("overwrite", False)
     result = as_result(open_result(given["result"]))
@@ -46,9 +46,8 @@ def interpolate(given: Mapping[str, Any]) -> None:
     if out != "-":
         targets.check_file(out, targets.TABLE_SUFFIXES, overwrite, [*inputs, given["result"]])
         check_outside_inputs(out, given["input"], inputs)
-    table = InterpolatedTable(
-        result, inputs, given.get("x"), given.get("method", "linear"), settings.read_options(given)
-    )
+    method, options = given.get("method", "linear"), settings.read_options(given)
+    table = InterpolatedTable(result, inputs, given.get("x"), method, options, is_typed(out))
     if out == "-":
         write_csv(table, sys.stdout.buffer)
         sys.stdout.flush()

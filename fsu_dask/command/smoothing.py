@@ -74,11 +74,10 @@ def smooth(given: Mapping[str, Any], words: Sequence[str], method: str) -> None:
         result = kept(result, store, given)
         if out is not None and is_table:
             from fsu_dask.command.points import rows_with_values  # Arrow loads slowly
-            from fsu_dask.command.tables import write_table
+            from fsu_dask.command.tables import is_typed, write_table
 
-            write_table(
-                rows_with_values(result, points, settings.read_options(given)), out, overwrite
-            )
+            rows = rows_with_values(result, points, settings.read_options(given), is_typed(out))
+            write_table(rows, out, overwrite)
 
         _report_dropped(result)
         report(result, given, started)

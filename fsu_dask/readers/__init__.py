@@ -4,28 +4,33 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fsu_dask.errors import InputError
 from fsu_dask.readers.options import ReadOptions, is_whole_number, one_or_many
-from fsu_dask.readers.paths import detect_format, expand_inputs, reading
+from fsu_dask.readers.paths import expand_inputs, reading
 
 if TYPE_CHECKING:
     import dask.array
     import xarray
 
-    from fsu_dask.readers.source import TextRule
+    from fsu_dask.readers.source import Request, Source, TextRule
 
-__all__ = ["ReadOptions", "expand_inputs", "read", "read_columns"]
+__all__ = ["ReadOptions", "expand_inputs", "read", "read_columns", "scan"]
 
 _MODULES = {
     "csv": "text.reader",
+    "jsonl": "json_lines",
     "parquet": "parquet",
+    "arrow": "arrow",
     "npy": "npy",
     "zarr": "labelled.reader",
     "netcdf": "labelled.reader",
     "xlsx": "excel",
+    "fits": "astronomy",
+    "ecsv": "astronomy",
 }
 
 
@@ -44,8 +49,8 @@ def read(
         One or more names, or places counted from 0. The default is all columns.
     **options
         The readers' flags: `format`, `encoding`, `delimiter`, `decimal`, `header_line`,
-        `comment`, `na_value`, `date_order`, `date_format`, `sheet` and `group`.
-        `comment` and `na_value` take one value or several.
+        `comment`, `na_value`, `keep_value`, `date_order`, `date_format`, `latest_year`,
+        `serial_dates`, `sheet` and `group`. `comment` and the values take one or several.
 
     Returns
     -------
@@ -73,7 +78,7 @@ def read(
         if not names or not all(isinstance(name, str) or is_whole_number(name) for name in names):
             raise InputError(f"columns takes names or places, not {columns!r:.200}.")
         names = list(map(str, names))
-    table = _read(paths, names, ReadOptions.from_keywords(options), "label")
+    table = read_columns(paths, names, ReadOptions.from_keywords(options), text="label")
     for name, column in table.items():
         if isinstance(column, xarray.Variable):
             # The fast path keeps xarray from reinterpreting objects as dates or strings.
@@ -94,51 +99,40 @@ def read_columns(
     columns: Sequence[str] | None,
     options: ReadOptions,
     *,
-    keep_text: bool = False,
+    text: TextRule = "refuse",
     labels: str | None = None,
 ) -> dict[str, Any]:
     """The named columns (None for all) of files, folders, globs or URLs, one after another.
 
     Each value is an `xarray.Variable` along "row", backed by Dask if the input is large, or
-    a bare Dask array if the number of rows is unknown. `keep_text` lets text columns through,
-    and `labels` names one that is read as the labels of groups.
-
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     _ = pathlib.Path(folder, "a.csv").write_text("Depth;Site\\n1,5;north\\n2,25;south\\n")
-    ...     read_columns([folder], ["depth"], ReadOptions())["depth"].values
-    array([1.5 , 2.25])
+    a bare Dask array if the number of rows is unknown. `labels` names a column that is read as
+    the labels of groups.
     """
-    return _read(inputs, columns, options, "keep" if keep_text else "refuse", labels)
-
-
-def _read(
-    inputs: Sequence[str],
-    columns: Sequence[str] | None,
-    options: ReadOptions,
-    text: TextRule,
-    labels: str | None = None,
-) -> dict[str, Any]:
     from fsu_dask.readers.flags import warn_of_unused_flags
-    from fsu_dask.readers.markers import Markers, without_markers
-    from fsu_dask.readers.source import Request, to_columns
+    from fsu_dask.readers.joining import to_columns
+    from fsu_dask.readers.source import Request
+
+    names = None if columns is None else tuple(dict.fromkeys(columns))
+    request = Request(names, options, text, labels, clues=names or ())
+    sources, formats = scan(inputs, request)
+    warn_of_unused_flags(options, sources, formats)
+    return to_columns(sources, request)
+
+
+def scan(inputs: Sequence[str], request: Request) -> tuple[list[Source], set[str]]:
+    """The files in their order, with their blocks still unread, and their formats."""
+    from fsu_dask.readers.formats import detect_format
 
     paths = expand_inputs(inputs)
     by_format: dict[str, list[str]] = {}
     for path in paths:
         with reading(path):
-            by_format.setdefault(options.format or detect_format(path), []).append(path)
-    names = None if columns is None else tuple(dict.fromkeys(columns))
-    in_text = text == "label" or labels is not None
-    markers = Markers.of(options, in_text)
+            by_format.setdefault(request.options.format or detect_format(path), []).append(path)
     sources = []
     for format, files in by_format.items():
-        if format not in _MODULES:
-            raise InputError(f"Unknown format {format!r}. Choose from: {', '.join(_MODULES)}.")
         module = import_module(f"{__name__}.{_MODULES[format]}")
-        for source in module.scan(files, Request(names, options, text, format, labels)):
-            sources.append(without_markers(source, markers))
-    warn_of_unused_flags(options, sources, list(by_format), in_text=in_text)
-    # Rows follow the order of the inputs, also when their formats alternate.
+        sources += module.scan(files, replace(request, format=format))
+    if not sources:
+        raise InputError(f"{paths[0]} holds no rows. Check that it is the right one.")
     place = {path: index for index, path in enumerate(paths)}
-    return to_columns(sorted(sources, key=lambda source: place[source.path]), text == "keep")
+    return sorted(sources, key=lambda source: place[source.path]), set(by_format)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.text import INVISIBLE, as_seen
 
+Rows = Sequence[Sequence[str]]
+
 
 def folded(name: str) -> str:
     """The name without its letter case, Unicode form or surplus spaces."""
@@ -51,3 +53,24 @@ def select(names: Sequence[str] | None, available: Sequence[str], path: str) -> 
             name = f"{name}_{index}"
         places[name] = index
     return places
+
+
+def choose_table(
+    tables: Sequence[tuple[str, Rows]], wanted: Sequence[str], given: str | None, path: str
+) -> int:
+    """Among titles with their first rows, the one given, or the only one with the wanted names."""
+    titles = [title for title, _ in tables]
+    if given is not None:
+        if folded(given) in map(folded, titles):
+            return list(map(folded, titles)).index(folded(given))
+        if given.isdecimal() and 1 <= int(given) <= len(titles):
+            return int(given) - 1
+        raise InputError(f"{path}: {unknown_name('sheet', given, titles)}")
+    names = set(map(folded, wanted))
+    filled = [k for k, (_, rows) in enumerate(tables) if rows]
+    fitting = [k for k in filled if any(names <= set(map(folded, row)) for row in tables[k][1])]
+    if len(choices := fitting or filled or [0]) > 1:
+        listed = ", ".join(repr(titles[k] or k + 1) for k in choices)
+        have = "several" if fitting else "none of the"
+        raise InputError(f"{path}: {have} tables have these columns. Give --sheet: {listed}.")
+    return choices[0]

@@ -8,15 +8,14 @@ from typing import Any
 
 from fsu_dask.errors import InputError, unknown_name
 
-FORMATS = ("csv", "parquet", "npy", "zarr", "netcdf", "xlsx")
+FORMATS = ("csv", "jsonl", "parquet", "arrow", "npy", "zarr", "netcdf", "xlsx", "fits", "ecsv")
 
-_TEXT = "delimited text"
-_CELLS = "delimited text and .xlsx"
+_CELLS = ("csv", "xlsx")
 
 
-def _option(help: str, to: str, type: type = str, **more: object) -> Any:
-    """`to` is what the option applies to."""
-    return field(default=None, metadata={"help": help, "to": to, "type": type, **more})
+def _option(help: str, formats: tuple[str, ...] = FORMATS, type: type = str, **more: object) -> Any:
+    """`formats` are those that the option applies to."""
+    return field(default=None, metadata={"help": help, "formats": formats, "type": type, **more})
 
 
 @dataclass(frozen=True)
@@ -27,32 +26,34 @@ class ReadOptions:
     True
     """
 
-    format: str | None = _option("file format; csv is any delimited text", "all", choices=FORMATS)
-    encoding: str | None = _option(
-        "text encoding, such as utf-8, cp1252 or shift_jis",
-        f"{_TEXT} whose first bytes don't show another encoding",
-    )
-    delimiter: str | None = _option("one character between cells, or the word tab or space", _TEXT)
+    format: str | None = _option("file format; csv is any delimited text", choices=FORMATS)
+    encoding: str | None = _option("text encoding, such as utf-8, cp1252 or shift_jis", ("csv",))
+    delimiter: str | None = _option("a character between cells, or the word tab or space", ("csv",))
     decimal: str | None = _option("decimal mark", _CELLS, choices=(".", ","))
-    header_line: int | None = _option(
-        "line that holds the column names, or 0 for none", _CELLS, int
-    )
+    header_line: int | None = _option("line of the column names, or 0 for none", _CELLS, int)
     comment: tuple[str, ...] | None = _option(
         "skip lines that start with this text", _CELLS, repeat=True
     )
     na_value: tuple[str, ...] | None = _option(
-        "a further value that means missing, such as -999", "all", repeat=True
+        "a further value that means missing, such as -999", repeat=True
+    )
+    keep_value: tuple[str, ...] | None = _option(
+        "a number that is data, although it looks like a stand-in for missing", repeat=True
     )
     date_order: str | None = _option(
-        "order of day, month and year in dates such as 01/02/2024",
-        f"columns of dates in {_CELLS}",
-        choices=("dmy", "mdy", "ymd"),
+        "how to read dates such as 01/02/2024", _CELLS, choices=("dmy", "mdy", "ymd"), dates=True
     )
     date_format: str | None = _option(
-        "strptime pattern of dates in an unusual spelling", f"columns that match it, in {_CELLS}"
+        "strptime pattern of dates in an unusual spelling", _CELLS, dates=True
     )
-    sheet: str | None = _option("worksheet of an .xlsx file, by name or counted from 1", ".xlsx")
-    group: str | None = _option("group inside a NetCDF, HDF5 or Zarr file", "NetCDF, HDF5 and Zarr")
+    latest_year: int | None = _option(
+        "the latest year that two digits stand for; with 2000, 40 is 1940", _CELLS, int, dates=True
+    )
+    serial_dates: bool | None = _option("45322 in a column such as 'date' is a day", _CELLS, bool)
+    sheet: str | None = _option(
+        "worksheet, or table of a FITS file, by name or counted from 1", ("xlsx", "fits")
+    )
+    group: str | None = _option("group inside a NetCDF, HDF5 or Zarr file", ("netcdf", "zarr"))
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, object]) -> "ReadOptions":
@@ -81,11 +82,16 @@ def is_whole_number(given: object) -> bool:
 
 
 def _checked(option: Field[Any], given: Any) -> Any:
+    if option.metadata["type"] is bool:
+        if isinstance(given, bool):
+            return given
+        raise InputError(f"{option.name} takes True or False, not {given!r:.200}.")
     if option.metadata["type"] is int:
         if is_whole_number(given) and given >= 0:
             return int(given)
         raise InputError(f"{option.name} takes a whole number from 0, not {given!r:.200}.")
-    also: Any = {"na_value": numbers.Real | datetime.date, "sheet": numbers.Integral}
+    also: Any = {"na_value": numbers.Real | datetime.date, "keep_value": numbers.Real}
+    also["sheet"] = numbers.Integral
     if isinstance(given, also.get(option.name, ())) and not isinstance(given, bool):
         return str(given)
     if not isinstance(given, str) or (not given and option.name == "comment"):

@@ -1,5 +1,6 @@
-"""Which files the inputs name, what format each has, and what to say when one won't open."""
+"""Which files the inputs name, how to get at their bytes, and what to say when one won't open."""
 
+import glob
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -9,34 +10,21 @@ from typing import Any
 
 from fsu_dask.errors import InputError
 
-COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip", ".zst")
-_SUFFIXES = {
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip", ".zst")
+SUFFIXES = {
     **dict.fromkeys((".csv", ".tsv", ".tab", ".psv", ".txt", ".dat"), "csv"),
     **dict.fromkeys((".parquet", ".parq", ".pq"), "parquet"),
     **dict.fromkeys((".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5"), "netcdf"),
     **dict.fromkeys((".xlsx", ".xlsm"), "xlsx"),
-    ".npy": "npy",
-    ".zarr": "zarr",
+    **dict.fromkeys((".jsonl", ".ndjson"), "jsonl"),
+    **dict.fromkeys((".feather", ".arrow", ".arrows", ".ipc"), "arrow"),
+    **dict.fromkeys((".fits", ".fit"), "fits"),
+    **{f".{name}": name for name in ("ecsv", "npy", "zarr", "xls", "ods", "npz")},
 }
-_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
-_SIGNATURES = {
-    b"PAR1": "parquet",
-    b"\x93NUMPY": "npy",
-    b"\x89HDF": "netcdf",
-    b"CDF\x01": "netcdf",
-    b"CDF\x02": "netcdf",
-    b"CDF\x05": "netcdf",
-}
-_UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as plain .xlsx or CSV",
-    b"ARROW1": "an Arrow (Feather) file. Save it as Parquet",
-    b"SQLite format": "an SQLite database. Export the table as CSV or Parquet",
-    b"%PDF-": "a PDF document. Export the table as CSV",
-    **{
-        bytes([0x80, protocol]): "a pickle, which could run code if loaded. Save it as Parquet"
-        for protocol in range(2, 6)
-    },
-}
+_ZARR_MARKERS = {"zarr.json", ".zarray", ".zgroup"}
+# Hidden files, the lock of an open workbook, and what Spark, Dask and macOS write beside data.
+_BOOKKEEPING = re.compile(r"\..*|~\$.*|_(SUCCESS|temporary|(common_|spark_)?metadata)|__MACOSX")
+_NOTES = re.compile(r"(readme|licen[cs]e|credits?|notes?|changelog)\b[^.]*(\.txt)?", re.IGNORECASE)
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
@@ -67,12 +55,13 @@ def locate(path: str) -> tuple[Any, str]:
 
 def open_binary(path: str) -> Any:
     filesystem, name = locate(path)
-    return filesystem.open(name, "rb") if is_url(path) else open(name, "rb")
+    return filesystem.open(name, "rb")
 
 
-def file_size(path: str) -> int:
-    filesystem, name = locate(path)
-    return int(filesystem.size(name))
+def suffix_of(path: str) -> str:
+    """In lower case, and without that of a compression."""
+    stem, suffix = os.path.splitext(path.lower().rstrip("/"))
+    return os.path.splitext(stem)[1] or ".csv" if suffix in _COMPRESSED_SUFFIXES else suffix
 
 
 @contextmanager
@@ -98,121 +87,101 @@ def expand_inputs(inputs: Sequence[str]) -> list[str]:
     """
     if not inputs:
         raise InputError("No input was given. Name at least one file.")
-    found: list[str] = []
+    found: dict[str, str] = {}
     for given in map(os.fspath, inputs):
         with reading(given):
-            found += _expand(given)
-    # A file that two patterns match must not count twice.
-    return list(dict.fromkeys(found))
+            # A file that two patterns match, or that a link names again, must not count twice.
+            for path in _expand(given):
+                found.setdefault(path if is_url(path) else os.path.realpath(path), path)
+    return list(found.values())
 
 
 def _expand(given: str) -> list[str]:
     path = given.removeprefix("file://")
     if not is_url(path):
         path = os.path.abspath(os.path.expanduser(path))
-    filesystem, name = locate(path)
+    filesystem, name = locate(path) if is_url(path) else (_local_files(), path)
     if path.startswith(("http://", "https://")) or "::" in path:
         return [path]
-    if filesystem.exists(name):
-        matches = [name]
-    elif re.search(r"[*?\[]", given):
-        matches = sorted(filter(_is_visible, _glob(filesystem, name, path)), key=_natural_order)
-        if not matches:
-            raise InputError(f"No file matches {given}. Check the pattern.")
-    else:
+    if not filesystem.exists(name) and glob.escape(given) == given:
         raise InputError(f"The input {given} doesn't exist. Check the path.")
+    matches = [name] if filesystem.exists(name) else _glob(filesystem, name)
+    if not matches:
+        raise InputError(f"No file matches {given}. Check the pattern.")
     files = []
     for match in matches:
-        is_folder = filesystem.isdir(match)
-        files += _data_files(filesystem, match.rstrip("/")) if is_folder else [match]
+        files += _data_files(filesystem, match.rstrip("/")) if filesystem.isdir(match) else [match]
     if not files:
         raise InputError(f"The folder {given} holds no data files. Name the files themselves.")
     return [filesystem.unstrip_protocol(file) for file in files] if is_url(path) else files
 
 
-def _glob(filesystem: Any, name: str, path: str) -> list[str]:
-    if is_url(path):
-        return list(filesystem.glob(name))
-    import glob
+def _local_files() -> Any:
+    from fsspec.implementations.local import LocalFileSystem
 
+    class FollowingLinks(LocalFileSystem):
+        """fsspec's own listings leave out what is in a linked folder."""
+
+        def info(self, path: Any, **settings: Any) -> dict[str, Any]:
+            return super().info(path) | ({"type": "directory"} if os.path.isdir(path) else {})
+
+    return FollowingLinks()
+
+
+def _glob(filesystem: Any, pattern: str) -> list[str]:
     # A folder such as "data [2024]" that exists is meant literally.
-    folder = os.path.dirname(name)
-    while not os.path.isdir(folder):
+    folder = os.path.dirname(pattern)
+    while folder.strip("/") and not filesystem.isdir(folder):
         folder = os.path.dirname(folder)
-    return glob.glob(glob.escape(folder) + name[len(folder) :], recursive=True)
+    matches = filesystem.glob(glob.escape(folder) + pattern[len(folder) :])
+    below = {match: set(match[len(folder) :].split("/")) for match in matches}
+    visible = [match for match in matches if not any(map(_BOOKKEEPING.fullmatch, below[match]))]
+    return sorted(visible, key=_natural_order)
 
 
 def _natural_order(path: str) -> list[Any]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]
 
 
-def _is_visible(path: str) -> bool:
-    return not os.path.basename(path.rstrip("/")).startswith((".", "_", "~$"))
-
-
-def _suffix(path: str) -> str:
-    stem, suffix = os.path.splitext(path.lower().rstrip("/"))
-    return os.path.splitext(stem)[1] or ".csv" if suffix in COMPRESSED_SUFFIXES else suffix
-
-
 def _data_files(filesystem: Any, folder: str) -> list[str]:
+    """The files with a format's suffix, and any other that begins as they do."""
     files = sorted(_walk(filesystem, folder), key=_natural_order)
-    notes = re.compile(r"(readme|licen[cs]e|credits?|notes?|changelog)\b", re.IGNORECASE)
-    files = [file for file in files if not notes.match(os.path.basename(file))]
-    known = [file for file in files if _suffix(file) in _SUFFIXES]
-    formats = sorted({_SUFFIXES[_suffix(file)] for file in known})
-    if len(formats) > 1:
+    unlike_notes = [file for file in files if not _NOTES.fullmatch(os.path.basename(file))]
+    sure = [file for file in unlike_notes if suffix_of(file) in SUFFIXES or file == folder]
+    sure = sure or [file for file in unlike_notes if suffix_of(file) in ("", ".json")]
+    sure = sure or [file for file in files if suffix_of(file) == ".txt"]
+    chosen = set(sure)
+    if others := [file for file in files if file not in chosen]:
+        usual = [_first_words(filesystem, file) for file in sure[:10]]
+        for file in others:
+            words = _first_words(filesystem, file)
+            if any(2 * len(words & own) > len(words | own) for own in usual):
+                chosen.add(file)
+    kinds = {SUFFIXES.get(suffix, suffix) for suffix in map(suffix_of, chosen) if suffix}
+    if len(kinds) > 1:
         raise InputError(
-            f"The folder {folder} mixes {' and '.join(formats)} files. "
-            f"Choose with a pattern such as '{folder}/*{_suffix(known[0])}'."
+            f"The folder {folder} mixes {' and '.join(sorted(kinds))} files. "
+            f"Choose with a pattern such as '{folder}/*{os.path.splitext(sure[0])[1]}'."
         )
-    return known or [file for file in files if not _suffix(file) or file == folder]
+    return [file for file in files if file in chosen]
+
+
+def _first_words(filesystem: Any, file: str) -> set[bytes | int]:
+    """Those of the first line, with places for numbers, or else a binary format's signature."""
+    start = filesystem.cat_file(file, start=0, end=4096) if filesystem.isfile(file) else b""
+    if b"\0" in start:
+        return {start[:4]}
+    words = re.findall(rb"[\w.+-]+", next(iter(start.lower().strip().splitlines()), b""))
+    return {word if word[:1].isalpha() else place for place, word in enumerate(words)}
 
 
 def _walk(filesystem: Any, folder: str) -> Iterator[str]:
-    entries = {e["name"].rstrip("/"): e for e in filesystem.ls(folder, detail=True)}
-    if any(os.path.basename(name) in _ZARR_MARKERS for name in entries):
-        yield folder
-        return
-    for name, entry in entries.items():
-        if name != folder and _is_visible(name):
-            if entry["type"] == "directory" or (entry.get("islink") and filesystem.isdir(name)):
-                yield from _walk(filesystem, name)
-            else:
-                yield name
-
-
-def detect_format(path: str) -> str:
-    """The format by the first bytes, since names mislead; failing that, by the name."""
-    filesystem, name = locate(path)
-    if _suffix(path) == ".zarr" or (not path.startswith("http") and filesystem.isdir(name)):
-        return "zarr"
-    if not is_url(path) and not os.path.isfile(path):
-        raise InputError(f"{path} is a pipe or device, which can't be read twice. Save it first.")
-    with open_binary(path) as file:
-        start = file.read(16)
-        if start.startswith(b"PK\x03\x04"):
-            return _format_of_archive(file, path)
-    for signature, format in _SIGNATURES.items():
-        if start.startswith(signature):
-            return format
-    for signature, what in _UNSUPPORTED.items():
-        if start.startswith(signature):
-            raise InputError(f"{path} is {what}.")
-    format = _SUFFIXES.get(_suffix(path), "csv")
-    if format != "csv" and path.lower().endswith(COMPRESSED_SUFFIXES):
-        raise InputError(f"{path} is a compressed {format} file. Unpack it first.")
-    return format
-
-
-def _format_of_archive(file: Any, path: str) -> str:
-    import zipfile
-
-    members = zipfile.ZipFile(file).namelist()
-    if "xl/workbook.xml" in members:
-        return "xlsx"
-    if "content.xml" in members or "xl/workbook.bin" in members:
-        raise InputError(f"{path} is a spreadsheet of another kind. Save it as .xlsx or CSV.")
-    if any(member.endswith(".npy") for member in members):
-        raise InputError(f"{path} is an .npz archive. Save the array alone, with numpy.save.")
-    return "csv"
+    for parent, folders, files in filesystem.walk(folder, on_error="raise"):
+        if "_delta_log" in folders:
+            raise InputError(f"{parent} is a Delta table, which keeps deleted rows. Export it.")
+        if _ZARR_MARKERS & set(files):
+            folders.clear()
+            yield parent
+        else:
+            folders[:] = [name for name in folders if not _BOOKKEEPING.fullmatch(name)]
+            yield from (f"{parent}/{n}" for n in files if n and not _BOOKKEEPING.fullmatch(n))

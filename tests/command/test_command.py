@@ -24,7 +24,7 @@ from hypothesis import strategies as st
 
 import fsu_dask as fsu
 from fsu_dask.command import arguments, main, outputs, settings, tables
-from fsu_dask.readers import source
+from fsu_dask.readers import joining, source
 
 ROOT = Path(__file__).parents[2]
 FIT = "regress data.csv --x a --y y --bandwidth 1 --grid 20 --out fit.zarr"
@@ -74,9 +74,9 @@ def chunk_reads(data, monkeypatch):
         data[50 * part : 50 * (part + 1)].to_parquet(f"parts/{part}.parquet")
     monkeypatch.setattr(source, "EAGER_BYTES", 0)
     monkeypatch.setattr(source, "BLOCK_BYTES", 1024)
-    reads, read = [], source._Chunk.__call__
+    reads, read = [], joining._Chunk.__call__
     monkeypatch.setattr(
-        source._Chunk, "__call__", lambda chunk, index=0: reads.append(index) or read(chunk, index)
+        joining._Chunk, "__call__", lambda chunk, index=0: reads.append(index) or read(chunk, index)
     )
     return reads
 
@@ -405,6 +405,7 @@ def test_csv_text_is_kept_but_is_never_a_formula(text):
     tables.write_csv([pa.table({text: pa.array([text], pa.large_string()), "n": [-1.5]})], stream)
     header, row = csv.reader(io.StringIO(stream.getvalue().decode(), newline=""))
     is_formula = text[0] in "\t\r\n" or text.lstrip().startswith(tuple("=+-@＝"))
+    is_formula &= not re.fullmatch(r" *([-+][1,]+|-+) *", text)  # a number, or dashes for none
     assert header[0] == row[0] == "'" * is_formula + text
     assert row[1] == "-1.5"
 

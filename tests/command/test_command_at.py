@@ -1,11 +1,17 @@
 """`--at` adds exact values to a table's rows."""
 
+import datetime
+from decimal import Decimal
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pyarrow import feather
 
 import fsu_dask as fsu
 from fsu_dask.command import main
@@ -88,3 +94,94 @@ def test_a_mistake_is_named_and_changes_nothing(folder, flags, message, capsys):
     assert main([*FIT, *flags]) == 2
     assert message in capsys.readouterr().err
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+STORED = pa.table(
+    {
+        "a": pa.array([-1, 0, 1], pa.int8()),
+        "id": [2**60 + 1, None, 2**60 + 3],
+        "price": [Decimal("0.30"), None, Decimal("-999.00")],
+        "tags": [["=x"], [], None],
+        "place": [{"k": 1}, None, {"k": 2}],
+        "kind": pa.array(["u", "v", "u"]).dictionary_encode(),
+        "raw": [b"\xff", b"", None],
+        "day": [datetime.date(2024, 1, 31)] * 3,
+        "when": pa.array([0, 1, None], pa.timestamp("ms", "Asia/Tokyo")),
+        "ok": [True, None, False],
+        "ratio": [float("inf"), None, 0.5],
+    }
+)
+TYPED = (
+    "a,code,zip,id,note,n,fixed,day,stars\n"
+    "-1.50,250.10,01234,9007199254740993,NA,1,1.50,2024-01-31,***\n"
+    '0,250.1,99999,2,"a, b",NA,-2.25,2024-02-01,\n'
+    "1e0,250.00,7,3,,-999,0.10,2024-02-02,**\n"
+)
+
+
+@pytest.fixture(params=["at", "interpolate"])
+def passed_on(request):
+    def passed_on(points, out):
+        if request.param == "at":
+            assert main([*FIT, "--at", points, "--out", out]) == 0
+        else:
+            assert main([*FIT, "--out", "fit.zarr"]) == 0
+            assert main(["interpolate", "fit.zarr", points, "--out", out]) == 0
+        return pq.read_table(out) if out.endswith("parquet") else Path(out).read_text()
+
+    return passed_on
+
+
+@pytest.mark.parametrize("write", [pq.write_table, feather.write_feather])
+def test_stored_columns_keep_their_types(passed_on, write):
+    write(STORED, "stored")
+    written = passed_on("stored", "out.parquet")
+    assert written.select(STORED.column_names).equals(STORED)
+    assert written["estimate"].null_count == 0
+
+
+def test_stored_columns_of_any_type_go_into_text(passed_on):
+    pq.write_table(STORED, "stored")
+    first = passed_on("stored", "out.csv").splitlines()[1]
+    assert first.startswith(
+        '-1,1152921504606846977,0.30,"[""=x""]","{""k"": 1}",u,ff,2024-01-31,'
+        "1970-01-01 00:00:00.000Z,true,inf,"
+    )
+
+
+@pytest.mark.parametrize("filler", ["", ",,,,,,,,\n", TYPED.splitlines(keepends=True)[0]])
+def test_cells_stay_as_typed(passed_on, filler):
+    Path("typed.csv").write_text(TYPED.replace("\n0,", f"\n{filler}0,"))
+    written = passed_on("typed.csv", "out.csv").splitlines()
+    for line, typed in zip(written, TYPED.splitlines(), strict=True):
+        assert line.startswith(typed + ",")
+
+
+def test_cells_become_numbers_and_dates_only_if_that_loses_nothing(passed_on):
+    header, *rows = TYPED.splitlines()
+    for number, row in enumerate(rows):
+        Path(f"typed{number}.csv").write_text(f"{header}\n{row}\n")
+    written = passed_on("typed?.csv", "out.parquet").to_pydict()
+    assert written["code"] == ["250.10", "250.1", "250.00"]
+    assert written["zip"] == ["01234", "99999", "7"]
+    assert written["id"] == [9007199254740993, 2, 3]
+    assert written["note"] == ["NA", "a, b", ""]
+    assert written["stars"] == ["***", "", "**"]
+    assert (written["n"], written["fixed"]) == ([1, None, -999], [1.5, -2.25, 0.1])
+    assert written["day"][0] == datetime.datetime(2024, 1, 31)
+
+
+def test_a_column_that_only_a_later_file_has_is_passed_on(passed_on):
+    Path("p1.csv").write_text("a\n0.5\n")
+    Path("p2.csv").write_text("site,A\nnorth,1\n")
+    written = passed_on("p?.csv", "out.parquet").to_pydict()
+    assert (written["a"], written["site"]) == ([0.5, 1], [None, "north"])
+
+
+def test_labels_in_cells_find_groups_that_are_numbers():
+    TABLE.assign(site=["0.50", "2"] * 150).to_csv("rows.csv", index=False)
+    assert main([*FIT, "--by", "site", "--out", "fit.zarr"]) == 0
+    assert main(["interpolate", "fit.zarr", "rows.csv", "--out", "near.csv"]) == 0
+    expected = fsu.interpolate(fsu.open_result("fit.zarr"), TABLE[["a"]], by=[0.5, 2] * 150)
+    assert expected.estimate.notnull().sum() > 290
+    assert_allclose(pd.read_csv("near.csv").estimate, expected.estimate)

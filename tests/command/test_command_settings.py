@@ -156,7 +156,7 @@ def test_config_pasted_from_a_web_page(config):
 
 
 def test_config_in_a_code_page_says_so(config):
-    with pytest.warns(SmoothingWarning, match="Windows-1252"):
+    with pytest.warns(SmoothingWarning, match="read as cp1252"):
         assert config('x = "Größe"', "cp1252") == {"x": ["Größe"]}
 
 

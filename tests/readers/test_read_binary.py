@@ -223,7 +223,9 @@ def test_xlsx(tmp_path, read):
         found = read(tmp_path, ["day", "depth"], **options)
         assert_array_equal(found["depth"], [1.234, 2.5, np.nan])
         assert found["day"].values.tolist() == [day, day, datetime.datetime(2024, 1, 3)]
-    with pytest.raises(InputError, match="sheet 'Data', row 4, column 'Site': 'a' is not a number"):
+    with pytest.raises(
+        InputError, match="sheet 'Data', line 4, column 'Site': 'a' is not a number"
+    ):
         read(tmp_path, ["site"])
     book.copy_worksheet(sheet)
     book.save(tmp_path / "a.xlsx")
@@ -236,7 +238,7 @@ def test_xlsx_with_numbers_as_text_and_totals(tmp_path, read):
     for row in [["site", "n", "share"], ["a", "1.500", "0,5"], ["b", 12, "0,25"], ["Total", 1512]]:
         book.active.append(row)
     book.save(tmp_path / "a.xlsx")
-    with pytest.warns(SmoothingWarning, match="'total' .* skipped"):
+    with pytest.warns(SmoothingWarning, match="line 4: .* skipped as totals"):
         assert_array_equal(read(tmp_path, ["n"])["n"], [1500, 12])
 
 

@@ -54,6 +54,11 @@ def test_text_columns_are_labels(tmp_path, name):
         assert_array_equal(table["v"], [1, 2, 3, 4, 5, 6])
 
 
+def test_a_no_break_space_makes_no_other_label(tmp_path):
+    path = written(tmp_path, "a.csv", site=["New York", "New\u00a0York"], v=[1, 2])
+    assert read(path)["site"].values.tolist() == ["New York"] * 2
+
+
 def test_dressed_numbers_are_numbers_as_in_the_command(tmp_path):
     (tmp_path / "a.csv").write_text("price,share,ok,month\n$1.50,12%,true,01\n$2,5%,false,02\n")
     assert_array_equal(list(read(tmp_path).values()), [[1.5, 2], [12, 5], [1, 0], [1, 2]])

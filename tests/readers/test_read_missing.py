@@ -11,14 +11,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import xarray as xr
 import zarr
 from numpy.testing import assert_array_equal
 
+import fsu_dask as fsu
 from fsu_dask.command import main
 from fsu_dask.errors import InputError, SmoothingWarning
-from fsu_dask.readers import npy, read, source
-from fsu_dask.readers.far_values import far_values
+from fsu_dask.readers import read, source
+from fsu_dask.readers.stand_ins import stand_ins
 
 WRITERS = {
     "a.csv": lambda frame, path: frame.to_csv(path, index=False),
@@ -69,6 +69,7 @@ def test_na_value_in_bare_arrays_spares_other_integers(tmp_path):
         ("a.csv", {"sheet": 1}),
         ("a.csv", {"group": "obs"}),
         ("a.csv", {"date_order": "dmy"}),
+        ("a.csv", {"latest_year": 2000}),
         ("a.csv", {"date_format": "%d.%m.%Y"}),
         ("a.xlsx", {"delimiter": ";"}),
         ("a.xlsx", {"encoding": "cp1250"}),
@@ -105,7 +106,7 @@ def test_a_flag_need_only_apply_to_one_input(tmp_path):
     [
         (PPM, [-99.99]),
         (PPM, [9999]),
-        (PPM, [-1]),
+        (PPM, [-9]),
         (PPM, [-9999, -999, 9998, 9999]),
         (PPM, [1e20]),
         (np.arange(0.0, 360), [999]),
@@ -114,15 +115,16 @@ def test_a_flag_need_only_apply_to_one_input(tmp_path):
         (np.array([1.0, 2]), [99]),
     ],
 )
-def test_far_values_are_found(others, markers):
-    found = far_values(np.r_[others, markers, markers, np.nan, np.inf])
-    assert {float(value): count for value, count in found.items()} == dict.fromkeys(markers, 2)
+def test_one_stand_in_is_enough(others, markers):
+    assert stand_ins(np.r_[others, markers, np.nan, np.inf], ()) == markers
 
 
 @pytest.mark.parametrize(
     "values",
     [
-        np.r_[PPM, -99.99],
+        np.array([92, 95, 99]),
+        np.r_[1010 + PPM % 5, 999],
+        np.array([3, 20, 9900, 2e30]),
         np.r_[PPM, np.zeros(30)],
         np.r_[np.arange(18, 90), 99, 99, 99],
         np.r_[np.arange(0, 90_000, 1000), [250_000] * 9],
@@ -136,36 +138,38 @@ def test_far_values_are_found(others, markers):
     ],
 )
 def test_honest_columns_raise_no_alarm(values):
-    assert far_values(values) == {}
+    assert stand_ins(values, ()) == []
 
 
 @pytest.mark.parametrize("marker", [-99.99, -1e34])
-@pytest.mark.parametrize("name", ["a.csv", "a.parquet"])
-def test_the_flag_that_the_warning_names_works(tmp_path, capsys, name, marker):
-    path = written(tmp_path, name, ppm=np.r_[PPM, marker, marker].astype("f4"))
-    words = ["density", str(path), "--out", str(tmp_path / "out.zarr"), "--overwrite"]
-    with warnings.catch_warnings(action="always"):
-        main(words)
-        advice = re.search(r"give (--na-value \S+)\.$", capsys.readouterr().err, re.MULTILINE)
-        assert main([*words, *advice[1].split()]) == 0
-    assert "--na-value" not in capsys.readouterr().err
-    assert xr.open_zarr(tmp_path / "out.zarr").attrs["n_samples"] == len(PPM)
+@pytest.mark.parametrize("name", ["a.csv", "a.parquet", "a.nc"])
+def test_both_flags_that_the_refusal_names_work(tmp_path, capsys, name, marker):
+    path = written(tmp_path, name, ppm=np.r_[PPM, marker].astype("f4"))
+    words = ["density", str(path), "--x", "ppm", "--out", str(tmp_path / "o.zarr"), "--overwrite"]
+    assert main(words) == 2
+    drop, keep = re.findall(r"give (--\S+ \S+)\.(?: |$)", capsys.readouterr().err.strip())
+    for flag, n_rows in [(drop, len(PPM)), (keep, len(PPM) + 1)]:
+        assert main([*words, *flag.split(), "--bandwidth", "1", "--bounds", "360:380"]) == 0
+        assert fsu.open_result(tmp_path / "o.zarr").attrs["n_samples"] == n_rows
 
 
-def test_lazy_input_is_judged_from_its_first_block(tmp_path, monkeypatch):
-    np.save(tmp_path / "a.npy", np.tile(np.r_[PPM, 9999], 20))
+@pytest.mark.parametrize("last", [np.r_[PPM, 9999], np.full(300, 9999)])
+def test_a_stand_in_is_found_in_the_last_block_of_lazy_input(tmp_path, monkeypatch, last):
+    np.save(tmp_path / "a.npy", np.r_[np.tile(PPM, 20), last])
     monkeypatch.setattr(source, "EAGER_BYTES", 0)
     monkeypatch.setattr(source, "BLOCK_BYTES", 800)
-    starts, stored_read = [], npy._StoredArray.read
+    column = read(tmp_path)["x0"]
+    with pytest.raises(InputError, match="--na-value 9999"):
+        column[-1].compute()
+    assert read(tmp_path, keep_value=9999)["x0"][-1] == 9999
 
-    def counted(self, columns, start, stop):
-        starts.append(start)
-        return stored_read(self, columns, start, stop)
 
-    monkeypatch.setattr(npy._StoredArray, "read", counted)
-    with pytest.warns(SmoothingWarning, match="--na-value 9999"):
-        read(tmp_path / "a.npy")
-    assert starts == [0]
+def test_series_are_checked_but_labels_are_not(tmp_path, capsys):
+    path = written(tmp_path, "a.nc", ppm=np.r_[PPM, -999], site=[1, 2] * 20 + [999])
+    out = ["--out", str(tmp_path / "o.zarr")]
+    assert main(["regress", str(path), "--x", "index", "--y", "ppm", "--dim", "index", *out]) == 2
+    assert "--keep-value -999" in capsys.readouterr().err
+    assert main(["density", str(path), "--x", "index", "--by", "site", *out]) == 0
 
 
 def write_int96(path, times, **settings):

@@ -14,6 +14,7 @@ import fsu_dask as fsu
 from fsu_dask import readers
 from fsu_dask.command import main
 from fsu_dask.command.points import InterpolatedTable
+from fsu_dask.command.stored_rows import StoredRows
 from fsu_dask.errors import InputError, SmoothingWarning
 from fsu_dask.readers import ReadOptions, read_columns, source
 
@@ -67,7 +68,8 @@ def test_cells_are_missing_where_netcdf4_masks_them(tmp_path, read, format, dtyp
         cases = {f"v{number}": attrs for number, attrs in enumerate(attribute_sets(dtype))}
         for name, attrs in cases.items():
             write(path, STORED, dtype, name, len(STORED) + 2, format, **attrs)
-        found = read(path, list(cases))
+        stored = (*map(str, np.array(STORED).astype(dtype)), "65534", "4294967294", str(2.0**63))
+        found = read(path, list(cases), keep_value=stored)
         with netCDF4.Dataset(path) as file:
             for name, attrs in cases.items():
                 expected = file[name][:].astype(float).filled(np.nan)
@@ -84,7 +86,7 @@ def test_limits_that_are_in_doubt_get_a_warning(tmp_path, read):
 
 
 def test_plain_hdf5_and_zarr_have_limits_but_no_default_fill(tmp_path, read):
-    values = np.array([0, 7, 65535], "u2")
+    values, kept = np.array([0, 7, 65535], "u2"), {"keep_value": ("65535",)}
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.update({"all": values, "some": values})
         file["some"].attrs["valid_min"] = 1
@@ -92,11 +94,11 @@ def test_plain_hdf5_and_zarr_have_limits_but_no_default_fill(tmp_path, read):
     group.create_array("all", data=values)
     group.create_array("some", data=values, attributes={"valid_min": 1})
     for name in ("a.h5", "a.zarr"):
-        found = read(tmp_path / name, ["all", "some"])
+        found = read(tmp_path / name, ["all", "some"], **kept)
         assert found["all"].dtype == "u2"
         assert_array_equal(list(found.values()), [values, [np.nan, 7, 65535]])
-    assert_array_equal(read(tmp_path / "a.zarr" / "some", None)["x0"], [np.nan, 7, 65535])
-    assert_array_equal(read(tmp_path / "a.zarr", None, group="all")["x0"], values)
+    assert_array_equal(read(tmp_path / "a.zarr" / "some", None, **kept)["x0"], [np.nan, 7, 65535])
+    assert_array_equal(read(tmp_path / "a.zarr", None, group="all", **kept)["x0"], values)
 
 
 def test_netcdf4_from_before_its_provenance_attribute(tmp_path, read):
@@ -106,15 +108,22 @@ def test_netcdf4_from_before_its_provenance_attribute(tmp_path, read):
     assert_array_equal(read(path, ["v"])["v"], [1, 2, np.nan])
 
 
-@pytest.mark.parametrize("eager_bytes", [-1, 2**20])
-def test_a_copied_table_keeps_whole_identifiers(tmp_path, monkeypatch, eager_bytes):
-    monkeypatch.setattr(source, "EAGER_BYTES", eager_bytes)
-    path = write(tmp_path / "a.nc", [2**53 + 1, 2], "i8", "id")
+def test_a_copied_table_keeps_whole_identifiers(tmp_path):
+    path = write(tmp_path / "a.nc", [2**53 + 1, 2], "i8", "id", size=3)
     write(path, [3], "i8", "short")
-    found = read_columns([str(path)], None, ReadOptions(), keep_text=True)
-    assert found["id"].values.tolist() == [2**53 + 1, 2]
-    assert_array_equal(found["short"], [3, np.nan])
-    assert found["short"].dtype == float
+    ((_, table),) = StoredRows([str(path)], ReadOptions(), ()).typed_blocks()
+    assert table.to_pydict() == {"id": [2**53 + 1, 2, None], "short": [3, None, None]}
+    assert table.schema.types == ["int64", "int64"]
+
+
+def test_rows_have_one_order_whichever_variables_are_wanted(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "BLOCK_BYTES", 512)
+    grid = {"a": np.arange(8.0), "b": np.arange(12.0)}
+    cube = xr.Dataset({name: (("b", "a"), np.ones((12, 8))) for name in "uvw"}, grid)
+    cube.chunk(b=4, a=2).to_zarr(tmp_path / "a.zarr", consolidated=False)
+    whole = fsu.read(tmp_path)
+    for names in (["a", "b"], ["u", "a"]):
+        assert_array_equal(fsu.read(tmp_path, names)["a"], whole["a"])
 
 
 def test_markers_name_unpacked_values_and_stored_times(tmp_path, read):
@@ -284,7 +293,7 @@ def test_interpolate_passes_model_dates_on_and_writes_iso_text(tmp_path, monkeyp
 
     result = fsu.density({"t": np.arange(9.0)}, bandwidth=2)
     monkeypatch.setattr(fsu, "interpolate", interpolate, raising=False)
-    (table,) = InterpolatedTable(result, [str(path)], None, "linear", ReadOptions())
+    (table,) = InterpolatedTable(result, [str(path)], None, "linear", ReadOptions(), True)
     first = cftime.datetime(2000, 2, 30, calendar="360_day") + datetime.timedelta(hours=12)
     assert seen["t"].tolist() == [first, None]
     assert table["t"].to_pylist() == ["2000-02-30T12:00:00", None]

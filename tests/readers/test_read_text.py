@@ -21,10 +21,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+import fsu_dask as fsu
 from fsu_dask.command import main
 from fsu_dask.errors import InputError, SmoothingWarning
-from fsu_dask.readers import ReadOptions, block_cache, read_columns, source
-from fsu_dask.readers.text import boundaries, census, content, reader, table
+from fsu_dask.readers import ReadOptions, block_cache, content, read_columns, source
+from fsu_dask.readers.text import boundaries, census, reader, table
 from fsu_dask.runtime import scratch
 
 CLEAN = (
@@ -43,10 +44,10 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 HEADER, BODY = CLEAN.split("\n", 1)
 
 
-def read(folder, data, names, keep_text=False, **options):
+def read(folder, data, names, **options):
     path = folder / "table.csv"
     path.write_bytes(data.encode() if isinstance(data, str) else data)
-    columns = read_columns([str(path)], names, ReadOptions(**options), keep_text=keep_text)
+    columns = read_columns([str(path)], names, ReadOptions(**options))
     return [np.asarray(each) for each in dask.compute(*columns.values(), scheduler="sync")]
 
 
@@ -66,6 +67,7 @@ def cut_small(patch, size):
     patch.setattr(source, "EAGER_BYTES", 0)
     patch.setattr(source, "BLOCK_BYTES", size)
     patch.setattr(reader, "BLOCK_BYTES", size)
+    patch.setattr(boundaries, "BLOCK_BYTES", size)
     patch.setattr(table, "PIECE_BYTES", max(1, size // 2))
     patch.setattr(census, "_SAMPLE_BYTES", size)
     patch.setattr(content, "SPLIT_PACKED_BYTES", 0)
@@ -88,9 +90,8 @@ FORMS = {
     "clean": CLEAN,
     **{
         name: CLEAN.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850")
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
     },
-    "mac-roman": CLEAN.encode("mac-roman"),
     "semicolons": CLEAN.replace(",", ";"),
     "tabs": CLEAN.replace(",", "\t"),
     "pipes": CLEAN.replace(",", "|"),
@@ -126,7 +127,7 @@ FORMS = {
     "inch mark": CLEAN.replace("south", '5" disk'),
     "title": "Survey of 2024, final\n\n" + CLEAN,
     "padded title": "Survey,,,\nCreated,2024,,\n,,,\n" + CLEAN,
-    "comments": '# made by "hand\n# 1,2,3,4\n' + CLEAN.replace("south", "# a,1,2,3\nsouth"),
+    "comments": '# made by "hand\n# 1,2,3,4\n' + CLEAN.replace("south", "# a,1,2,or 3\nsouth"),
     "header in a comment": "# notes\n# " + CLEAN,
     "labels like comments": CLEAN.replace("south", "#ff0000"),
     "delimiter declared": "sep=;\n" + EUROPEAN,
@@ -135,7 +136,6 @@ FORMS = {
     "code fence": f"```csv\n{CLEAN}```\n",
     "full-width digits": CLEAN.replace("1234.5", "１２３４．５").replace("01-31", "０１-３１"),
     "zero byte in a label": CLEAN.replace("south", "south\0"),
-    "utf-8 with a stray byte": CLEAN.encode().replace(b"south", b"s\xfcd"),
     "empty rows": "\n\n" + CLEAN.replace("\nsouth", "\n\n,,,\n  \nsouth") + ",,,\n\n",
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "trailing delimiters below": HEADER + "\n" + BODY.replace("\n", ",\n"),
@@ -167,15 +167,6 @@ def test_each_form_gives_the_clean_columns(tmp_path, monkeypatch, form):
 def test_each_form_is_understood_without_the_names_as_a_clue(tmp_path, form):
     places = ["2", "3", "4"] if form == "markdown" else ["1", "2", "3"]
     assert_columns(read(tmp_path, FORMS[form], places), EXPECTED)
-
-
-@pytest.mark.parametrize("pack", [bytes, gzip.compress])
-@pytest.mark.parametrize("footer", ["Total,2501252.25,2.25,\n", '"Summe:",1,2,\n\nSource: us\n'])
-def test_a_row_of_totals_is_skipped_and_reported(tmp_path, monkeypatch, footer, pack):
-    for _ in ("whole", "in blocks"):
-        with pytest.warns(SmoothingWarning, match="table.csv: the row .* skipped as totals"):
-            assert_columns(read(tmp_path, pack((CLEAN + footer).encode()), NAMES), EXPECTED)
-        cut_small(monkeypatch, 23)
 
 
 @pytest.mark.parametrize("above", ["", "A title\n", "# a remark of no use\n"])
@@ -219,13 +210,40 @@ def test_small_tables(tmp_path, text, names, expected):
     assert_array_equal(read(tmp_path, text, names), expected)
 
 
+LABELS = {
+    "cp1251": ["Москва", "Казань"],
+    "cp932": ["東京都", "ポート"],
+    "gb18030": ["北京市", "上海市", "广州市"],
+    "cp1252": ["£5", "7 €", "µm", "°C", "Åbo", "é", "“x”", "São João", "Conceição"],
+}
+
+
+@pytest.mark.parametrize("is_legacy", [True, False])
 @pytest.mark.parametrize(
-    ("name", "encoding"), [("Глубина", "cp1251"), ("głębokość", "cp1250"), ("ポ深さ", "shift_jis")]
+    ("encoding", "labels"), [*LABELS.items(), *(("cp1252", [one]) for one in LABELS["cp1252"])]
 )
-def test_the_wanted_name_reveals_the_code_page(tmp_path, name, encoding):
+def test_labels_in_any_script(tmp_path, encoding, labels, is_legacy):
+    cells = ["plain"] * 30_000 + labels * 20
+    text = "site|v\n" + "".join(f"{cell}|1\n" for cell in cells)
+    (tmp_path / "a.csv").write_text(text, encoding if is_legacy else "utf-8")
+    assert fsu.read(tmp_path, "site")["site"].values.tolist() == cells
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Höhe", "cp850"), ("Höhe", "mac-roman"), ("głębokość", "cp1250")]
+)
+def test_a_rarer_code_page_needs_its_flag(tmp_path, name, encoding):
     data = f"a|{name}\n1|2\n".encode(encoding)
-    assert read(tmp_path, data, [name]) == [2]
+    with pytest.raises(InputError, match=r"was read as cp1252. Give --encoding"):
+        read(tmp_path, data, [name])
     assert read(tmp_path, data, [name], encoding=encoding) == [2]
+
+
+def test_stray_bytes_stop_only_the_column_that_has_them(tmp_path):
+    data = CLEAN.encode().replace(b"south", b"s\xfcd")
+    assert_columns(read(tmp_path, data, NAMES, encoding="utf-8"), EXPECTED)
+    with pytest.raises(InputError, match=r"line 3, column 'site': .* Give --encoding"):
+        fsu.read(tmp_path, "site", encoding="utf-8")
 
 
 @pytest.mark.parametrize(
@@ -235,7 +253,7 @@ def test_the_wanted_name_reveals_the_code_page(tmp_path, name, encoding):
         "%Y/%m/%d %H:%M",
         "%Y%m%dT%H%M%S",
         "%d.%m.%Y %H:%M:%S,000",
-        "%d/%m/%y %H:%M",
+        "%m/%d/%y %H:%M",
         "%m/%d/%Y %I:%M %p",
         "%m/%d/%Y, %I:%M:%S\u202f%p",
         "%d-%b-%y %H:%M",
@@ -279,6 +297,11 @@ def test_other_times(tmp_path):
         (["01/02/2024"], {"date_order": "dmy"}, np.datetime64("2024-02-01")),
         (["01/02/2024"], {"date_order": "mdy"}, np.datetime64("2024-01-02")),
         (["24-01-31", "24-01-30"], {"date_order": "ymd"}, np.datetime64("2024-01-31")),
+        (["31/01/24", "25/12/24"], {"date_order": "dmy"}, np.datetime64("2024-01-31")),
+        (["15-01-01", "16-02-01"], {"date_order": "ymd"}, np.datetime64("2015-01-01")),
+        (["3/13/68", "3/13/05"], {"latest_year": 2010}, np.datetime64("1968-03-13")),
+        (["13-Mar-68 10:00"], {"latest_year": 2070}, np.datetime64("2068-03-13T10")),
+        (["Feb-68"], {"latest_year": 1900}, np.datetime64("1868-02")),
         (["1,234"], {"decimal": ","}, 1.234),
         (["1,234"], {"decimal": "."}, 1234),
         (["1.200", "950"], {"decimal": ","}, 1200),
@@ -301,15 +324,44 @@ def test_overrides(tmp_path):
     assert_array_equal(read(tmp_path, "a,1\n2,2\n", ["x1"], header_line=0), [[1, 2]])
 
 
-def test_other_files_settle_the_order_of_dates(tmp_path):
-    (tmp_path / "day2.csv").write_text("t,v\n01/02/2024,1\n")
+def test_months_and_short_years(tmp_path):
+    found = column(tmp_path, ["Jan-15", "Dec-99", "Mar '07"])
+    assert_array_equal(found, np.array(["2015-01", "1999-12", "2007-03"], "M8[M]"))
+    for day in ("15-Jan", "Jan 15"):
+        with pytest.raises(InputError, match="--date-format"):
+            column(tmp_path, [day])
+    with pytest.raises(InputError, match="--latest-year"):
+        column(tmp_path, ["680313"], date_format="%y%m%d")
+    found = column(tmp_path, ["680313", ""], date_format="%y%m%d", latest_year=2000)
+    assert_array_equal(found, np.array(["1968-03-13", "NaT"], "M8[D]"))
+
+
+def test_a_spreadsheets_serial_days(tmp_path):
+    text = "Start date,salary\n45322.5,45000\n,41000\n"
+    with pytest.raises(InputError, match=r"line 2, .*--serial-dates or --no-serial-dates"):
+        read(tmp_path, text, ["start date"])
+    day, salary = read(tmp_path, text, None, serial_dates=True)
+    assert_array_equal(day, np.array(["2024-01-31T12", "NaT"], "M8[us]"))
+    assert_array_equal(salary, [45000, 41000])
+    assert_array_equal(read(tmp_path, text, ["0"], serial_dates=False)[0], [45322.5, np.nan])
+
+
+def test_no_file_or_column_lends_its_conventions(tmp_path):
+    (tmp_path / "day2.csv").write_text("t;v;u\n01/02/2024;1,250;13/02/2024\n")
     (tmp_path / "day10.csv").write_text("V;T\n2,5;13/02/2024\n")
-    (tmp_path / "day11.csv").write_text("t,v\n")
+    (tmp_path / "day11.csv").write_text("t;v\n")
+    for paths, names, flag in [
+        (tmp_path, ["t"], "--date-order"),
+        (tmp_path / "day2.csv", ["t", "u"], "--date-order"),
+        (tmp_path, ["v"], "--decimal"),
+    ]:
+        with pytest.raises(InputError, match=f"day2.csv, line 2.* {flag}"):
+            fsu.read(paths, names)
     (tmp_path / "day12.csv").write_text("")
     with pytest.warns(SmoothingWarning, match="day12.csv is empty"):
-        found = read_columns([str(tmp_path)], ["t", "v"], ReadOptions())
+        found = fsu.read(tmp_path, ["t", "v"], date_order="dmy", decimal=",")
     assert_array_equal(found["t"], np.array(["2024-02-01", "2024-02-13"], "M8[D]"))
-    assert_array_equal(found["v"], [1, 2.5])
+    assert_array_equal(found["v"], [1.25, 2.5])
 
 
 @pytest.mark.parametrize(
@@ -348,13 +400,13 @@ def test_refusals(tmp_path, data, message):
 
 @pytest.mark.parametrize("rows_before", [0, 100_000])
 def test_an_endless_row_is_refused_without_reading_it(tmp_path, monkeypatch, rows_before):
-    lengths, stored_read = [], content._Stored.read
+    lengths, stored_read = [], content.Stored.read
 
     def counted(self, start, stop):
         lengths.append(len(data := stored_read(self, start, stop)))
         return data
 
-    monkeypatch.setattr(content._Stored, "read", counted)
+    monkeypatch.setattr(content.Stored, "read", counted)
     data = b"a,b\n" + b"1,2\n" * rows_before + b"1," + b"2" * 2**26
     with pytest.raises(InputError, match=f"line {rows_before + 2}: .*limit of 4 MiB"):
         read(tmp_path, data, ["b"])
@@ -394,19 +446,6 @@ def test_a_late_surprise_is_handled_like_an_early_one(tmp_path, monkeypatch, ear
         assert_array_equal(whole[60], expected)
 
 
-def test_text_is_kept_as_written(tmp_path):
-    text = "id,zip,note,n,x\n9007199254740993,01234,NA,1,0.5\n2,99999,=1+1,,1\n"
-    expected = [[9007199254740993, 2], ["01234", "99999"], ["NA", "=1+1"], [1, np.nan], [0.5, 1]]
-    for found, values in zip(read(tmp_path, text, None, keep_text=True), expected, strict=True):
-        np.testing.assert_equal(found.tolist(), values)
-
-
-def test_kept_text_leaves_out_empty_rows_and_repeated_headers(tmp_path):
-    for filler in (",", "note,n"):
-        found = read(tmp_path, f"note,n\na,1\n{filler}\nb,2\n", None, keep_text=True)
-        assert [each.tolist() for each in found] == [["a", "b"], [1, 2]]
-
-
 def test_later_passes_parse_nothing_and_leave_no_file(tmp_path, monkeypatch):
     cut_small(monkeypatch, 32)
     monkeypatch.setattr("fsu_dask.readers.block_cache.is_in_memory", lambda folder: False)
@@ -441,13 +480,13 @@ def test_the_command_parses_each_block_once_and_reports_dropped_rows(tmp_path, m
     cut_small(monkeypatch, 4096)
     monkeypatch.setattr(block_cache, "is_in_memory", lambda folder: False)
     monkeypatch.setattr(block_cache, "_MIN_FREE_BYTES", 0)
-    starts, parse = [], reader._BlockParser._parse
+    starts, parse = [], reader._BlockParser.parse
 
     def counted(self, piece):
         starts.append(piece.start)
         return parse(self, piece)
 
-    monkeypatch.setattr(reader._BlockParser, "_parse", counted)
+    monkeypatch.setattr(reader._BlockParser, "parse", counted)
     assert main(["density", str(path), "--out", str(out), "--quiet"]) == 0
     assert len(starts) == len(set(starts)) > 5
     assert re.search(r"\b2 .*rows", capsys.readouterr().err)
@@ -482,6 +521,8 @@ def test_tables_survive_any_dialect(
 ):  # fmt: skip
     # One row that leaves no doubt about the decimal mark and the order of dates.
     rows = [*rows, ("x", 0.5, 1_000_000, datetime.datetime(2024, 1, 31))]
+    if block and marks == ",." and delimiter != ";":
+        rows.reverse()  # or a first block with only 1.234 would settle on a fraction
     lines = [above]
     for row in [("note", "real", "whole", "when")] + [
         (
@@ -499,6 +540,7 @@ def test_tables_survive_any_dialect(
     with pytest.MonkeyPatch.context() as patch:
         if block:
             cut_small(patch, block)
-        found = read(tmp_path_factory.mktemp("dialect"), data, ["real", "whole", "when"])
+        folder, numbers = tmp_path_factory.mktemp("dialect"), [str(x) for r in rows for x in r[1:3]]
+        found = read(folder, data, ["real", "whole", "when"], keep_value=numbers)
     _, real, whole, when = zip(*rows, strict=True)
     assert_columns(found, [np.array(real, float), np.array(whole, float), np.array(when, "M8[us]")])

@@ -3,7 +3,8 @@
 import datetime
 import re
 import unicodedata
-from functools import lru_cache
+import zoneinfo
+from functools import cache, lru_cache
 
 ORDERS = ("dmy", "mdy", "ymd")
 
@@ -32,6 +33,7 @@ _ZONES = {
     **{"cdt": -300, "mdt": -360, "mst": -420, "pdt": -420, "pst": -480, "hst": -600},
 }
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([-+])([0-9]{1,2})(?::?([0-5][0-9]))?(?: ?[\[(a-z].*)?")
+_zone_names = cache(zoneinfo.available_timezones)
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 
@@ -60,7 +62,7 @@ def days(text: str) -> tuple[int | None, ...]:
     """Days since 1970 under each of `ORDERS`, or None where that reading is impossible."""
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text.lower()))
     text = re.sub(r"(?<=[0-9])(st|nd|rd|th|er)\b|\b(of|de|at)\b", " ", _WEEKDAY.sub("", text))
-    parts = re.findall(r"[0-9]+|[^-0-9\s/.,–年月日]+", text)
+    parts = re.findall(r"[0-9]+|[^-0-9\s/.,–'’年月日]+", text)
     digits = [part for part in parts if part.isascii() and part.isdigit()]
     words = [part for part in parts if part not in digits]
     day = None
@@ -75,7 +77,8 @@ def days(text: str) -> tuple[int | None, ...]:
     elif len(digits) == 2 and words == ["q"] and len(digits[0]) == 4:
         day = _day(digits[0], 3 * int(digits[1][:2]) - 2, "1")
     elif len(words) == 1 and (named := _month(words[0])):
-        if len(digits) == 1 and len(digits[0]) == 4:
+        # Spreadsheets show a month as Jan-15, while Jan 15 and 15-Jan are days without a year.
+        if len(digits) == 1 and (len(digits[0]) == 4 or re.search(r"[-'’][0-9]{2}$", text)):
             day = _day(digits[0], named, "1")
         elif len(digits) == 2:
             day_of_month, year = sorted(digits, key=lambda part: len(part) == 4)
@@ -91,11 +94,4 @@ def zone(text: str) -> int | str | None:
     if offset := _OFFSET.fullmatch(lowered):
         minutes = 60 * int(offset[2]) + int(offset[3] or 0)
         return None if minutes > 18 * 60 else minutes * (-1 if offset[1] == "-" else 1)
-    return text.strip("[]") if text.strip("[]") in _zone_names() else None
-
-
-@lru_cache(maxsize=1)
-def _zone_names() -> frozenset[str]:
-    import zoneinfo
-
-    return frozenset(name for name in zoneinfo.available_timezones() if "/" in name)
+    return text.strip("[]") if "/" in text and text.strip("[]") in _zone_names() else None

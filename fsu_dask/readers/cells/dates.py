@@ -1,9 +1,11 @@
 """Columns of dates, times and durations."""
 
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -19,10 +21,7 @@ _DURATION = (
 )
 _REWRITES = (
     ("[\u00a0\u2009\u202f]", " "),
-    (
-        r"^([0-9]{4})([0-9]{2})([0-9]{2})[T ]([0-9]{2}):?([0-9]{2}):?([0-9]{2})",
-        r"\1-\2-\3 \4:\5:\6",
-    ),
+    (r"^([0-9]{8}[T ][0-9]{2}:?[0-9]{2})([0-9]{2})", r"\1:\2"),
     (r"^([0-9]{4})([0-9]{2})([0-9]{2})[T ]([0-9]{2}):?([0-9]{2})", r"\1-\2-\3 \4:\5"),
     (r"( [0-9]{1,2}) ?([AaPp][Mm])$", r"\1:00 \2"),
 )
@@ -35,12 +34,12 @@ _NAT = np.iinfo(np.int64).min
 _ONE_STAMP, _ONE_DURATION = re.compile(_STAMP), re.compile(_DURATION)
 
 
-@dataclass(frozen=True)
-class Stamps:
+class Stamps(NamedTuple):
     """`values[k]` reads the cells in `calendar.ORDERS[k]`, in UTC where `zoned`; else NaT."""
 
     values: np.ndarray
     zoned: np.ndarray
+    has_short_year: np.ndarray
 
 
 def is_time(cell: str) -> bool:
@@ -70,13 +69,10 @@ def _integers(digits: pa.Array) -> np.ndarray:
 
 def _ticks(parts: pa.StructArray, hours: np.ndarray, unit: str) -> np.ndarray:
     digits = _DIGITS[unit]
-    fraction = pc.utf8_slice_codeunits(
-        pc.utf8_rpad(parts.field("fraction"), digits, "0"), 0, digits
-    )
-    seconds = (
-        3600 * hours + 60 * _integers(parts.field("minute")) + _integers(parts.field("second"))
-    )
-    return seconds * 10**digits + _integers(fraction)
+    fraction = pc.utf8_rpad(parts.field("fraction"), digits, "0")
+    minutes = 60 * hours + _integers(parts.field("minute"))
+    seconds = 60 * minutes + _integers(parts.field("second"))
+    return seconds * 10**digits + _integers(pc.utf8_slice_codeunits(fraction, 0, digits))
 
 
 def _on_24_hours(hours: np.ndarray, morning: np.ndarray, afternoon: np.ndarray) -> np.ndarray:
@@ -85,11 +81,9 @@ def _on_24_hours(hours: np.ndarray, morning: np.ndarray, afternoon: np.ndarray) 
 
 def parse_iso(cells: pa.Array, zoned: bool, unit: str) -> np.ndarray | None:
     """The quick way, if every cell is ISO 8601."""
-    try:
-        stamps = cells.cast(pa.timestamp(unit, "UTC" if zoned else None))
-    except pa.ArrowInvalid:
-        return None
-    return stamps.to_numpy(zero_copy_only=False)
+    with suppress(pa.ArrowInvalid):
+        return cells.cast(pa.timestamp(unit, "UTC" if zoned else None)).to_numpy(False)
+    return None
 
 
 def parse_stamps(cells: pa.Array, unit: str) -> Stamps:
@@ -116,19 +110,16 @@ def parse_stamps(cells: pa.Array, unit: str) -> Stamps:
         local = np.array([zone == name for zone in zones])[rows]
         for reading in values:
             reading[local] = _to_utc(reading[local], name)
-    return Stamps(values, np.array([zone is not None for zone in zones], bool)[rows])
+    is_short = ~matches(encoded.dictionary, r"[0-9]{4}.*\n| [0-9]{4}$")[rows]
+    return Stamps(values, np.array([zone is not None for zone in zones], bool)[rows], is_short)
 
 
 def _to_utc(local: np.ndarray, zone: str) -> np.ndarray:
-    import pandas as pd
-
     stamps = pd.DatetimeIndex(local).tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
     return stamps.tz_convert(None).to_numpy()
 
 
 def parse_pattern(cells: pa.Array, pattern: str, unit: str) -> np.ndarray:
-    import pandas as pd
-
     try:
         stamps = pd.to_datetime(cells.to_pandas(), format=pattern, errors="coerce", utc=True)
     except (ValueError, re.error) as error:

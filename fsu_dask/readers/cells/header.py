@@ -46,12 +46,11 @@ def is_value(cell: str) -> bool:
     return numbers.is_number(cell) or dates.is_time(cell.strip("'").translate(numbers.NARROW))
 
 
-def _shape(row: Row, missing: tuple[str, ...]) -> str:
+def shape_of(row: Row, missing: tuple[str, ...] = ()) -> str:
     """One letter per cell: v for a value, w for a word, m for missing, a space for empty."""
-    return "".join(
-        " " if not cell else "m" if numbers.is_missing(cell, missing) else "wv"[is_value(cell)]
-        for cell in map(str.strip, row)
-    )
+    cells = list(map(str.strip, row))
+    gaps = {cell for cell in cells if cell.lower() in numbers.MISSING or cell in missing}
+    return "".join(" " if not c else "m" if c in gaps else "wv"[is_value(c)] for c in cells)
 
 
 def _filled(shape: str) -> int:
@@ -66,30 +65,20 @@ def find_start(
     rows: Sequence[Row], wanted: Sequence[str], missing: tuple[str, ...], header: int | None = None
 ) -> Start:
     """`header` is the header's place if that is known, or -1 if there is none."""
-    shapes = [_shape(row, missing) for row in rows]
-    body = [shape for shape in shapes[0 if header is None else header + 1 :] if "v" in shape]
-    widths = Counter(map(len, body or shapes))
-    width = max(widths, key=lambda width: (widths[width] * min(width, 3), width))
-    body = [shape for shape in body if len(shape) == width]
-    body = body[len(body) // 4 :]
-    columns = ["".join(column) for column in zip(*body, strict=True)]
-    typed = [i for i, column in enumerate(columns) if column.count("v") > column.count("w")]
-    used = sum(2 * _filled(column) > len(column) for column in columns)
-    full = [i for i, s in enumerate(shapes) if _is_data(s, typed) and _filled(s) >= used]
-    named = _row_with_names(rows, shapes, wanted, width, used, typed, full)
+    sample = _Sample(rows, missing, 0 if header is None else header + 1)
+    shapes, width = sample.shapes, sample.width
+    named = sample.row_with_names(wanted)
     if header is None:
-        header = (
-            named if named is not None else _likely_header(rows, shapes, typed, full, width, used)
-        )
+        header = named if named is not None else sample.likely_header()
     units = None
     if header is None or header < 0:
-        data = 0 if header else next(i for i, s in enumerate(shapes) if _is_data(s, typed))
-        while data and len(shapes[data - 1]) == width and _has_gaps(data - 1, rows, shapes, typed):
+        data = 0 if header else next(filter(sample.is_data, range(len(rows))))
+        while data and len(shapes[data - 1]) == width and sample.has_gaps(data - 1):
             data -= 1
         header = None
     else:
         data = header + 1
-        while data < len(rows) and _describes(rows[data], shapes[data], typed):
+        while data < len(rows) and sample.describes(data):
             if units is None and not _is_formats(rows[data]):
                 units = data
             data += 1
@@ -97,76 +86,113 @@ def find_start(
     return Start(header, units, data, width, named is not None, fit)
 
 
-def _row_with_names(
-    rows: Sequence[Row],
-    shapes: Sequence[str],
-    wanted: Sequence[str],
-    width: int,
-    used: int,
-    typed: Sequence[int],
-    full: Sequence[int],
-) -> int | None:
-    names = {folded(name) for name in wanted if not (name.isdecimal() and int(name) < width)}
-    found = [
-        i
-        for i, row in enumerate(rows if names else ())
-        if set(shapes[i]) != {"v"} or i == 0
-        if 2 * _filled(shapes[i]) >= used and names <= {folded(cell.strip(" '")) for cell in row}
-        if not _continues_table(i, rows, shapes, typed, full)
-    ]
-    # A note such as "depth: 10" above the table may hold a name too.
-    return min(found, key=lambda i: ("v" in shapes[i], _filled(shapes[i]) < used), default=None)
+class _Sample:
+    """The first rows. `typed` columns hold values, and `full` rows fill all that are `used`."""
 
+    def __init__(self, rows: Sequence[Row], missing: tuple[str, ...], first: int) -> None:
+        self.rows, self.shapes = rows, [shape_of(row, missing) for row in rows]
+        body = [shape for shape in self.shapes[first:] if "v" in shape]
+        widths = Counter(map(len, body or self.shapes))
+        self.width = max(widths, key=lambda width: (widths[width] * min(width, 3), width))
+        body = [shape for shape in body if len(shape) == self.width]
+        columns = ["".join(column) for column in zip(*body[len(body) // 4 :], strict=True)]
+        self.typed = [i for i, own in enumerate(columns) if own.count("v") > own.count("w")]
+        self.used = sum(2 * _filled(column) > len(column) for column in columns)
+        filled = (i for i, shape in enumerate(self.shapes) if _filled(shape) >= self.used)
+        self.full = list(filter(self.is_data, filled))
+        if self.shapes[:2] == ["v", "w"] and rows[0][0].strip().isdecimal() and self.full[1:]:
+            del self.full[0]  # a count above the name of a single column
 
-def _is_data(shape: str, typed: Sequence[int]) -> bool:
-    cells = [shape[i] for i in typed if i < len(shape)]
-    return "v" in cells and 2 * len(cells) > len(typed) and cells[0] != "w"
+    def typed_cells(self, place: int) -> list[str]:
+        return [self.shapes[place][i] for i in self.typed if i < len(self.shapes[place])]
 
+    def is_data(self, place: int) -> bool:
+        cells = self.typed_cells(place)
+        return "v" in cells and 2 * len(cells) > len(self.typed) and cells[0] != "w"
 
-def _continues_table(
-    place: int,
-    rows: Sequence[Row],
-    shapes: Sequence[str],
-    typed: Sequence[int],
-    full: Sequence[int],
-) -> bool:
-    """Whether a row is like data, and follows data or a whole header: then it is no header."""
-    cells = [shapes[place][i] for i in typed if i < len(shapes[place])]
-    if not place or not cells or 2 * cells.count("w") > len(cells) or _heads_years(place, rows):
-        return False
-    before = rows[place - 1]
-    is_header = shapes[place - 1] == "w" * len(shapes[place]) and len(set(before)) == len(before)
-    return place - 1 in full or (is_header and len(before) > 1)
+    def row_with_names(self, wanted: Sequence[str]) -> int | None:
+        shapes, used = self.shapes, self.used
+        names = {folded(own) for own in wanted if not (own.isdecimal() and int(own) < self.width)}
+        found = [
+            i
+            for i, row in enumerate(self.rows if names else ())
+            if set(shapes[i]) != {"v"} or i == 0
+            if 2 * _filled(shapes[i]) >= used and names <= {folded(c.strip(" '")) for c in row}
+            if not self.continues_table(i)
+        ]
+        # A note such as "depth: 10" above the table may hold a name too.
+        return min(found, key=lambda i: ("v" in shapes[i], _filled(shapes[i]) < used), default=None)
 
-
-def _heads_years(place: int, rows: Sequence[Row]) -> bool:
-    """Whether a row is like name,2020,2021, and the rows around it hold no years."""
-    years = [cell.strip() for cell in rows[place] if is_value(cell.strip())]
-    if len(years) < 2 or not all(map(_YEAR.fullmatch, years)) or years != sorted(set(years)):
-        return False
-    around = [*rows[max(0, place - 1) : place], *rows[place + 1 : place + 4]]
-    return len(years) < len(rows[place]) and not any(
-        _YEAR.fullmatch(cell.strip()) for row in around for cell in row[1:]
-    )
-
-
-def _has_gaps(place: int, rows: Sequence[Row], shapes: Sequence[str], typed: Sequence[int]) -> bool:
-    """Whether the words in a row's columns of values all mark gaps, so that they are no names.
-
-    A word such as MM is known for a mark by turning up again among the values below.
-    """
-    row, shape = rows[place], shapes[place]
-    for column in typed:
-        cell = row[column].strip() if column < len(row) else ""
-        if cell in _ALSO_NAMES and "w" in shape:
+    def continues_table(self, place: int) -> bool:
+        """Whether a row is like data, and follows data or a whole header: then it is no header."""
+        cells = self.typed_cells(place)
+        if not place or not cells or 2 * cells.count("w") > len(cells) or self.heads_years(place):
             return False
-        if shape[column : column + 1] == "w" and not any(
-            cell in (other[i].strip() for i in typed if i < len(other))
-            for other, its_shape in zip(rows[place + 1 :], shapes[place + 1 :], strict=True)
-            if "v" in its_shape and other != row
-        ):
+        before = self.rows[place - 1]
+        is_worded = self.shapes[place - 1] == "w" * len(self.shapes[place])
+        return place - 1 in self.full or (is_worded and len(set(before)) == len(before) > 1)
+
+    def heads_years(self, place: int) -> bool:
+        """Whether a row is like name,2020,2021, and the rows around it hold no years."""
+        years = [cell.strip() for cell in self.rows[place] if is_value(cell.strip())]
+        if len(years) < 2 or not all(map(_YEAR.fullmatch, years)) or years != sorted(set(years)):
             return False
-    return bool(typed) or not shape.strip("m ")
+        around = [*self.rows[max(0, place - 1) : place], *self.rows[place + 1 : place + 4]]
+        has_more = any(_YEAR.fullmatch(cell.strip()) for row in around for cell in row[1:])
+        return len(years) < len(self.rows[place]) and not has_more
+
+    def has_gaps(self, place: int) -> bool:
+        """Whether the words in a row's columns of values all mark gaps, so that they are no names.
+
+        A word such as MM is known for a mark by turning up again among the values below.
+        """
+        row, shape = self.rows[place], self.shapes[place]
+        below = (own for i, own in enumerate(self.rows) if i > place and "v" in self.shapes[i])
+        later = {own[i].strip() for own in below if own != row for i in self.typed if i < len(own)}
+        for cell, kind in ((row[i].strip(), shape[i]) for i in self.typed if i < len(row)):
+            is_name = kind == "w" and cell not in later and not is_value(cell.lstrip("#"))
+            if is_name or (cell in _ALSO_NAMES and "w" in shape):
+                return False
+        return bool(self.typed) or not shape.strip("m ")
+
+    def describes(self, place: int) -> bool:
+        """Whether a row gives the units or the formats of the columns."""
+        row, shape = self.rows[place], self.shapes[place]
+        if {cell.strip() for cell in row} <= {"", "-"}:
+            return True
+        # A label such as "A" or "m" beside missing values is data.
+        if "v" in shape or (self.typed and "w" not in self.typed_cells(place)):
+            return False
+        words = [cell.strip() for cell, kind in zip(row, shape, strict=True) if kind == "w"]
+        units = sum(bool(_UNIT.fullmatch(word)) for word in words)
+        return bool(words and (2 * units >= len(words) or (self.typed and only_describes(words))))
+
+    def likely_header(self) -> int | None:
+        shapes, width, full = self.shapes, self.width, self.full
+        if not full:
+            return max(
+                range(len(shapes)), key=lambda i: len(shapes[i]) == width and _filled(shapes[i])
+            )
+        # pandas writes the names 0, 1, ... for a table that has none.
+        if width > 2 and list(self.rows[0]) == ["", *map(str, range(width - 1))]:
+            return 0
+        is_unnamed = not any(shape.count("w") == width for shape in shapes[: full[0]])
+        if is_unnamed and len(full) > 1 and self.heads_years(full[0]):
+            return full[0]
+        above = [
+            i
+            for i in range(full[0])
+            if "w" in shapes[i] and not self.is_data(i) and not self.has_gaps(i)
+            if 2 * _filled(shapes[i]) > self.used or (width == 2 and shapes[i] == " w")
+        ]
+        if not above:
+            return None
+        header = max(above, key=lambda i: (len(shapes[i]) == width, shapes[i].count("w"), i))
+        while header - 1 in above and width > 1 and self.describes(header):
+            if _filled(shapes[header - 1]) < _filled(shapes[header]):
+                break
+            header -= 1
+        return header
 
 
 def _is_formats(row: Row) -> bool:
@@ -179,18 +205,6 @@ def only_describes(row: Row) -> bool:
     return all(any(p.fullmatch(cell) for p in (_UNIT, _RARER_UNIT, _FORMAT)) for cell in cells)
 
 
-def _describes(row: Row, shape: str, typed: Sequence[int]) -> bool:
-    """Whether a row gives the units or the formats of the columns."""
-    if {cell.strip() for cell in row} <= {"", "-"}:
-        return True
-    # A label such as "A" or "m" beside missing values is data.
-    if "v" in shape or (typed and not any(shape[i : i + 1] == "w" for i in typed)):
-        return False
-    words = [cell.strip() for cell, kind in zip(row, shape, strict=True) if kind == "w"]
-    units = sum(bool(_UNIT.fullmatch(word)) for word in words)
-    return bool(words) and (2 * units >= len(words) or (bool(typed) and only_describes(words)))
-
-
 def warn_if_like_data(where: str, header: Row, start: Start) -> None:
     """A guessed header such as depth,400,500 could be a row with a word in it."""
     values = sum(is_value(cell) and not _YEAR.fullmatch(cell) for cell in map(str.strip, header))
@@ -199,42 +213,6 @@ def warn_if_like_data(where: str, header: Row, start: Start) -> None:
             f"{where}: the row {', '.join(header[:6])[:80]!r} was taken for the header. "
             "If it is data, give --header-line 0."
         )
-
-
-def _likely_header(
-    rows: Sequence[Row],
-    shapes: Sequence[str],
-    typed: Sequence[int],
-    full: Sequence[int],
-    width: int,
-    used: int,
-) -> int | None:
-    if not full:
-        return max(range(len(shapes)), key=lambda i: len(shapes[i]) == width and _filled(shapes[i]))
-    # pandas writes the names 0, 1, ... for a table that has none.
-    if width > 2 and list(rows[0]) == ["", *map(str, range(width - 1))]:
-        return 0
-    is_unnamed = not any(shape.count("w") == width for shape in shapes[: full[0]])
-    if is_unnamed and len(full) > 1 and _heads_years(full[0], rows):
-        return full[0]
-    above = [
-        i
-        for i in range(full[0])
-        if "w" in shapes[i] and not _is_data(shapes[i], typed)
-        if not _has_gaps(i, rows, shapes, typed)
-        if 2 * _filled(shapes[i]) > used or (width == 2 and shapes[i] == " w")
-    ]
-    if not above:
-        return None
-    header = max(above, key=lambda i: (len(shapes[i]) == width, shapes[i].count("w"), i))
-    while (
-        header - 1 in above
-        and _filled(shapes[header - 1]) >= _filled(shapes[header])
-        and width > 1
-        and _describes(rows[header], shapes[header], typed)
-    ):
-        header -= 1
-    return header
 
 
 def _fit(body: Sequence[str], header: str | None, width: int) -> float:

@@ -1,15 +1,18 @@
 """Numbers as people write them."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fsu_dask.readers import integers
+
 _MISSING = (
     "|na|n/a|n.a.|n/d|nan|-nan|+nan|nat|null|(null)|none|nil|missing|<na>|\\n|?|.|..|...|-|--|---"
     "|–|—|…|#n/a|#n/a n/a|#na|#nv|#div/0!|#value!|#num!|#ref!|#null!|#name?|1.#qnan|-1.#qnan"
-    "|1.#ind|-1.#ind|nan(ind)|-nan(ind)|:"
+    "|1.#ind|-1.#ind|nan(ind)|-nan(ind)|:|#wert!|#bezug!|#zahl!|#valeur!|#¡valor!|#valore!"
 )
 # Fortran fills a field of any width with stars.
 MISSING = frozenset([*_MISSING.split("|"), *("*" * width for width in range(2, 25))])
@@ -17,6 +20,7 @@ MISSING = frozenset([*_MISSING.split("|"), *("*" * width for width in range(2, 2
 _SYMBOLS = "%$€£¥₹₩₽"
 _SYMBOL = f"[{_SYMBOLS}]"
 _SPACES = " \t\r\n\u00a0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff\x1a"
+_GROUP_MARKS = {".": "[ '’_,]", ",": "[ '’_.]"}
 _REWRITES = (
     ("[−–‒‑－]", "-"),
     ("[\u00a0\u2007\u2009\u202f]", " "),
@@ -31,8 +35,7 @@ _REWRITES = (
 
 
 def _grammar(decimal: str) -> str:
-    group = "[ '’_,]" if decimal == "." else "[ '’_.]"
-    western = f"[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+"
+    western = f"[1-9][0-9]{{0,2}}(?:{_GROUP_MARKS[decimal]}[0-9]{{3}})+"
     indian = "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if decimal == "." else ""
     digits = f"(?:[0-9]+|{western}{indian})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
     return f"^[-+]?(?:(?:{digits})(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))$"
@@ -50,10 +53,6 @@ _WRAPPED = r"""^(?:=?"([^"]*)"|'([^']*)'|'(.*))$"""
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     found = pc.match_substring_regex(cells, pattern).fill_null(False)
     return found.to_numpy(zero_copy_only=False)
-
-
-def is_missing(cell: str, further: tuple[str, ...]) -> bool:
-    return cell.lower() in MISSING or cell in further
 
 
 def is_number(cell: str) -> bool:
@@ -98,8 +97,8 @@ def fits(plain_cells: pa.Array, decimal: str) -> np.ndarray:
     return matches(plain_cells, _GRAMMARS[decimal])
 
 
-def parse(cells: pa.Array, decimal: str, symbol: str) -> tuple[np.ndarray, np.ndarray]:
-    """The values of trimmed cells, and which cells are numbers."""
+def parse(cells: pa.Array, decimal: str, symbol: str) -> np.ndarray:
+    """The values of trimmed cells, and NaN for those that are no numbers."""
     digits = plain(cells)
     valid = fits(digits, decimal)
     if digits is not cells:
@@ -108,9 +107,19 @@ def parse(cells: pa.Array, decimal: str, symbol: str) -> tuple[np.ndarray, np.nd
         # Beside 12%, a bare 0.5 could be half a percent or fifty.
         valid &= matches(cells, "%|^0$")
     digits = pc.if_else(pa.array(valid), digits, None)
-    groups = "[ '’_,]" if decimal == "." else "[ '’_.]"
-    if matches(digits, groups).any():
-        digits = pc.replace_substring_regex(digits, groups, "")
+    if matches(digits, _GROUP_MARKS[decimal]).any():
+        digits = pc.replace_substring_regex(digits, _GROUP_MARKS[decimal], "")
     if decimal == ",":
         digits = pc.replace_substring(digits, ",", ".")
-    return digits.cast(pa.float64()).to_numpy(zero_copy_only=False), valid
+    return digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def exactly(values: np.ndarray, cells: pa.Array) -> np.ndarray:
+    """The values of some cells, or else their integers, if floats are too short for those."""
+    if not integers.may_be_rounded(values) or matches(cells, "[^-+0-9]").any():
+        return values
+    with suppress(pa.ArrowInvalid):
+        return integers.with_gaps(
+            cells.fill_null("0").cast(pa.int64()).to_numpy(), np.isnan(values)
+        )
+    return np.array([cell and int(cell) for cell in cells.to_pylist()], object)

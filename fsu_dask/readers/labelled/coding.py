@@ -77,13 +77,10 @@ class Coding:
         return missing
 
     def unpacked(self, stored: np.ndarray) -> np.ndarray:
-        dataset = xr.Dataset({"v": ("cell", stored, self.attrs)})
-        return xr.decode_cf(dataset)["v"].values if self.attrs else stored
-
-    def exact(self, stored: np.ndarray) -> np.ndarray:
-        """Unpacked, but integers stay integers: floats would round a count of nanoseconds."""
-        is_packed = self.attrs.keys() & _PACKING
-        return self.unpacked(stored) if is_packed else _as_meant(stored, self.attrs)
+        """Integers that aren't packed stay so: floats would round labels and nanoseconds."""
+        if not self.attrs.keys() & _PACKING:
+            return _as_meant(stored, self.attrs)
+        return xr.decode_cf(xr.Dataset({"v": ("cell", stored, self.attrs)}))["v"].values
 
 
 def _as_meant(stored: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarray:

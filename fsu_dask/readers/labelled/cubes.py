@@ -12,12 +12,14 @@ import numpy as np
 import xarray as xr
 
 from fsu_dask.errors import InputError, unknown_name
-from fsu_dask.readers.labelled.reader import Region, Variables, box_sides, describe
+from fsu_dask.readers.formats import detect_format
+from fsu_dask.readers.labelled.reader import Region, Variables, box_sides, describe, read_variables
 from fsu_dask.readers.labelled.store import Store
-from fsu_dask.readers.markers import Markers
+from fsu_dask.readers.markers import blanked
 from fsu_dask.readers.options import ReadOptions
-from fsu_dask.readers.paths import detect_format, reading
+from fsu_dask.readers.paths import reading
 from fsu_dask.readers.source import EAGER_BYTES, Request, rows_per_block
+from fsu_dask.readers.stand_ins import refuse_stand_ins
 
 
 def read_cubes(
@@ -27,13 +29,13 @@ def read_cubes(
     names = tuple(dict.fromkeys(names))
     files = [_described(path, names, options, len(paths)) for path in paths]
     special = {name for data, _ in files for name in data.special}
-    size = sum(
-        8 * math.prod(own.sizes.values()) for data, _ in files for own in data.shapes.values()
-    )
-    read = partial(_cubes_of, dims=dims, markers=Markers.of(options), is_lazy=size > EAGER_BYTES)
-    parts = [read(data.with_calendars(special), labels) for data, labels in files]
+    shapes = [shape for data, _ in files for shape in data.shapes.values()]
+    is_lazy = sum(8 * math.prod(shape.sizes.values()) for shape in shapes) > EAGER_BYTES
+    parts = [_cubes_of(data.with_calendars(special), own, dims, is_lazy) for data, own in files]
     try:
-        return {name: _joined([part[name] for part in parts], dims[0]) for name in names}
+        join: Any = partial(xr.concat, coords="minimal", compat="override", join="exact")
+        along = [name for name in names if parts[1:] and dims[0] in parts[0][name].dims]
+        return parts[0] | {name: join([part[name] for part in parts], dims[0]) for name in along}
     except ValueError as error:
         raise InputError(
             f"The inputs must differ along {dims[0]!r} alone, to follow each other there: {error}"
@@ -47,11 +49,9 @@ def _described(
     with reading(path):
         format = options.format or detect_format(path)
         if format not in ("zarr", "netcdf"):
-            raise InputError(
-                f"{path} has no named dimensions, which only Zarr and NetCDF have. For the groups "
-                "of a table, use --by."
-            )
-        store, request = Store.of(path, format), Request(names, options, "refuse", format)
+            remedy = "For the groups of a table, use --by."
+            raise InputError(f"{path} has no named dimensions, as Zarr and NetCDF have. {remedy}")
+        store, request = Store.of(path, format), Request(names, options, "refuse", format=format)
         group = store.find_group(options.group or "")
         data = describe(store, group, request, n_files)
         wanted = {str(dim) for shape in data.shapes.values() for dim in shape.sizes}
@@ -59,16 +59,13 @@ def _described(
             for column in data.columns.values():
                 attrs = stored[column.name].attrs if column.group == group else {}
                 wanted |= set(str(attrs.get("coordinates", "")).split())
-            each = [replace(request, names=(n,), text="label") for n in stored if n in wanted]
-        return data, [describe(store, group, own, n_files) for own in each]
+            each = [replace(request, names=(n,), labels=n) for n in stored if n in wanted]
+        labels = [describe(store, group, own, n_files) for own in each]
+        return data, [own.with_calendars(own.special) for own in labels]
 
 
 def _cubes_of(
-    data: Variables,
-    labels: Sequence[Variables],
-    dims: Sequence[str],
-    markers: Markers,
-    is_lazy: bool,
+    data: Variables, labels: Sequence[Variables], dims: Sequence[str], is_lazy: bool
 ) -> dict[str, xr.DataArray]:
     widest = sorted(data.shapes.values(), key=lambda shape: len(shape.sizes))
     sizes = {dim: size for shape in widest for dim, size in shape.sizes.items()}
@@ -79,53 +76,38 @@ def _cubes_of(
         raise InputError(f"{data.store.path} holds no rows. Check that it is the right file.")
     along_last = dict(sorted(sizes.items(), key=lambda item: item[0] in dims))
     sides = box_sides(along_last, widest[-1].chunks, rows_per_block(1)) if is_lazy else None
-    coordinates = {
-        name: _variable(own.with_calendars(own.special), name, Markers((), (), ()), None)
-        for own in labels
-        for name in own.columns
-    }
+    coordinates = {name: _variable(own, name, None) for own in labels for name in own.columns}
     cubes = {}
     for name in data.columns:
-        variable = _variable(
-            data, name, markers, sides if len(data.shapes[name].sizes) > 1 else None
-        )
+        variable = _variable(data, name, sides if len(data.shapes[name].sizes) > 1 else None)
         known = set(variable.dims) - set(dims)
         own = {key: value for key, value in coordinates.items() if set(value.dims) <= known}
-        cubes[name] = xr.DataArray(
-            variable, {}, name=name, indexes={}, fastpath=True
-        ).assign_coords(own)
+        cube = xr.DataArray(variable, {}, name=name, indexes={}, fastpath=True)
+        cubes[name] = cube.assign_coords(own)
     return cubes
 
 
-def _variable(
-    data: Variables, name: str, markers: Markers, sides: dict[Any, int] | None
-) -> xr.Variable:
+def _variable(data: Variables, name: str, sides: dict[Any, int] | None) -> xr.Variable:
     sizes, field = data.shapes[name].sizes, data.fields[name]
-    may_lack = (field.has_gaps or markers.numbers) and field.dtype.kind in "iu"
-    dtype = np.dtype(float) if may_lack and sides else field.dtype
-    read = partial(_read, data, name, markers, dtype if sides else None)
     attrs = {key: value for key, value in field.attrs.items() if key != "calendar"}
     if sides is None:
-        values = read({dim: slice(0, size) for dim, size in sizes.items()})
+        values = _read(data, name, {dim: slice(0, size) for dim, size in sizes.items()})
         return xr.Variable(list(sizes), values, attrs, fastpath=True)
     chunks = da.core.normalize_chunks(tuple(sides[dim] for dim in sizes), tuple(sizes.values()))
     label, regions = f"read-{uuid.uuid4().hex}", da.core.slices_from_chunks(chunks)
+    dtype = field.lazy_dtype(data.request.options)
     tasks = {
-        (label, *index): (partial(read, dict(zip(sizes, region, strict=True))),)
-        for index, region in zip(np.ndindex(*map(len, chunks)), regions, strict=True)
+        (label, *index): (partial(_read, data, name, dict(zip(sizes, box, strict=True)), dtype),)
+        for index, box in zip(np.ndindex(*map(len, chunks)), regions, strict=True)
     }
     return xr.Variable(list(sizes), da.Array(tasks, label, chunks, dtype=dtype), attrs)
 
 
-def _read(
-    data: Variables, name: str, markers: Markers, dtype: np.dtype | None, region: Region
-) -> np.ndarray:
+def _read(data: Variables, name: str, region: Region, dtype: Any = None) -> np.ndarray:
     with reading(data.store.path):
-        values = markers.blanked(data.read(name, region), data.fields[name].step)
-    return values if dtype is None else values.astype(dtype, copy=False)
-
-
-def _joined(parts: Sequence[xr.DataArray], dim: str) -> xr.DataArray:
-    if len(parts) == 1 or dim not in parts[0].dims:
-        return parts[0]
-    return xr.concat(parts, dim, coords="minimal", compat="override", join="exact")
+        (flat,) = read_variables(data.store, [data.columns[name]], region)
+    values = flat.reshape([part.stop - part.start for part in region.values()])
+    if not data.request.holds_labels(name):
+        values = blanked(values, data.request.options.na_value, data.fields[name].step)
+        refuse_stand_ins(name, values, data.request.options, ())
+    return np.asarray(values, dtype)

@@ -2,34 +2,27 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from fsu_dask.errors import InputError
+from fsu_dask.readers.integers import with_gaps
 from fsu_dask.readers.labelled.clock import Clock
 from fsu_dask.readers.labelled.coding import Coding
 from fsu_dask.readers.labelled.store import Store, with_columns
-from fsu_dask.readers.markers import Markers
+from fsu_dask.readers.markers import found_in
 from fsu_dask.readers.names import find_column, select
 from fsu_dask.readers.paths import reading
-from fsu_dask.readers.source import (
-    Arrays,
-    Block,
-    Field,
-    Request,
-    Source,
-    checked_field,
-    column_count,
-    rows_per_block,
-)
+from fsu_dask.readers.source import Block, Field, Request, Source, column_count, rows_per_block
 
 Region = dict[Any, slice]
+Sizes = dict[Any, int]
 
 # A stored chunk of up to this many blocks is read whole, rather than decompressed for each.
 _BLOCKS_PER_CHUNK = 4
@@ -37,7 +30,6 @@ _BLOCKS_PER_CHUNK = 4
 _DESCRIPTIONS = ("bounds", "climatology", "grid_mapping")
 _LISTED_GROUPS = 30
 _LEAST_SAMPLE = 2**12
-_FLAGS = frozenset({"group"})
 
 
 @dataclass(frozen=True)
@@ -48,12 +40,12 @@ class _Column:
     name: str
     coding: Coding
     clock: Clock | None
-    markers: Markers
+    markers: Sequence[str] | None
     calendar: str | None = None
 
     def ticks(self, clock: Clock, stored: np.ndarray) -> np.ndarray:
-        counts = self.coding.exact(stored)
-        return clock.ticks(counts, self.coding.missing(stored) | self.markers.found_in(counts))
+        counts = self.coding.unpacked(stored)
+        return clock.ticks(counts, self.coding.missing(stored) | found_in(counts, self.markers))
 
     def decoded(self, stored: np.ndarray) -> np.ndarray:
         if self.clock is not None:
@@ -61,20 +53,16 @@ class _Column:
             return self.clock.objects(ticks) if self.calendar else ticks.view("datetime64[us]")
         if stored.dtype.kind == "S":
             return np.char.decode(stored, "utf-8", "replace")
-        values, missing = self.coding.unpacked(stored), self.coding.missing(stored)
-        return np.where(missing, np.nan, values) if missing.any() else values
+        return with_gaps(self.coding.unpacked(stored), self.coding.missing(stored))
 
-    def field(
-        self, stored: np.dtype, labels: dict[str, str], name: str, path: str, request: Request
-    ) -> Field:
-        dtype = self.decoded(np.empty(0, stored)).dtype
-        field = checked_field(dtype, labels, name, path, request)
+    def field(self, stored: Any, attrs: dict, name: str, path: str, request: Request) -> Field:
+        field = request.field(self.decoded(np.empty(0, stored)).dtype, attrs, name, path)
         return replace(field, has_gaps=self.coding.can_be_missing, step=self.coding.step)
 
 
 class Shape(NamedTuple):
-    sizes: dict[Any, int]
-    chunks: dict[Any, int]  # as stored, if it has any
+    sizes: Sizes
+    chunks: Sizes  # as stored, if it has any
 
     @classmethod
     def of(cls, variable: xr.Variable) -> "Shape":
@@ -87,6 +75,7 @@ class Variables:
     """The wanted variables of one file. `special` are those that hold no ordinary dates."""
 
     store: Store
+    request: Request
     columns: dict[str, _Column]
     fields: dict[str, Field]
     regions: list[tuple[Region, int]]
@@ -102,10 +91,6 @@ class Variables:
                 fields[name] = Field(np.dtype(object), attrs)
         return replace(self, columns=columns, fields=fields)
 
-    def read(self, name: str, region: Region) -> np.ndarray:
-        (values,) = _read_variables(self.store, [self.columns[name]], region)
-        return values.reshape([part.stop - part.start for part in region.values()])
-
 
 def scan(paths: Sequence[str], request: Request) -> Iterator[Source]:
     tables = []
@@ -120,18 +105,13 @@ def scan(paths: Sequence[str], request: Request) -> Iterator[Source]:
         yield source
     # A run that passes 1582 keeps one kind of date, also in its later files.
     special = {name for table in tables for name in table.special}
-    for table in tables:
-        yield _source(table.with_calendars(special))
+    for table in (table.with_calendars(special) for table in tables):
+        read = partial(read_variables, table.store, tuple(table.columns.values()))
+        blocks = [Block(partial(read, at), n, 8 * n * len(table.fields)) for at, n in table.regions]
+        yield Source(table.store.path, table.fields, blocks)
 
 
-def _source(table: Variables) -> Source:
-    columns, fields = table.columns, table.fields
-    read = partial(_read_variables, table.store, tuple(columns.values()))
-    blocks = [Block(partial(read, region), n, 8 * n * len(columns)) for region, n in table.regions]
-    return Source(table.store.path, fields, blocks, flags=_FLAGS)
-
-
-def _read_variables(store: Store, columns: Sequence[_Column], region: Region) -> Arrays:
+def read_variables(store: Store, columns: Sequence[_Column], region: Region) -> tuple:
     stored = {}
     for group in {column.group for column in columns}:
         with store.variables(group) as found:
@@ -150,9 +130,10 @@ def _read_variables(store: Store, columns: Sequence[_Column], region: Region) ->
 
 def describe(store: Store, base: str, request: Request, n_files: int) -> Variables:
     columns, fields, special = {}, {}, set()
-    markers = Markers.of(request.options)
+    markers = request.options.na_value
     with ExitStack() as stack:
-        chosen = _choose(store, base, request.names, stack)
+        opened = cache(lambda group: stack.enter_context(store.variables(group)))
+        chosen = _choose(store, base, request.names, opened)
         is_netcdf = {group: store.is_netcdf(group) for group in {g for g, _, _ in chosen.values()}}
         for name, (group, stored, variable) in chosen.items():
             where = f"{store.path}: {name!r}"
@@ -164,9 +145,10 @@ def describe(store: Store, base: str, request: Request, n_files: int) -> Variabl
             keys = ("long_name",) if clock else ("units", "long_name")
             labels = {key: str(value) for key, value in variable.attrs.items() if key in keys}
             fields[name] = column.field(variable.dtype, labels, name, store.path, request)
-    regions = _shared_regions({name: each[2] for name, each in chosen.items()}, store.path)
-    shapes = {name: Shape.of(each[2]) for name, each in chosen.items()}
-    return Variables(store, columns, fields, regions, special, shapes)
+        variables = {name: variable for name, (_, _, variable) in chosen.items()}
+        regions = _shared_regions(variables, opened(base).values(), store.path)
+    shapes = {name: Shape.of(variable) for name, variable in variables.items()}
+    return Variables(store, request, columns, fields, regions, special, shapes)
 
 
 def _both_ends(variable: xr.Variable, n_files: int) -> np.ndarray:
@@ -178,15 +160,12 @@ def _both_ends(variable: xr.Variable, n_files: int) -> np.ndarray:
 
 
 def _choose(
-    store: Store, base: str, names: Sequence[str] | None, stack: ExitStack
+    store: Store, base: str, names: Sequence[str] | None, opened: Callable[[str], dict]
 ) -> dict[str, tuple[str, str, xr.Variable]]:
-    """The group, the stored name and the variable for each name. `stack` keeps them open."""
-    opened = {base: stack.enter_context(store.variables(base))}
+    """The group, the stored name and the variable for each name."""
     if names is None:
-        described = {
-            str(each.attrs.get(key)) for each in opened[base].values() for key in _DESCRIPTIONS
-        }
-        data = {name: (base, name, v) for name, v in opened[base].items() if name not in described}
+        described = {str(v.attrs.get(key)) for v in opened(base).values() for key in _DESCRIPTIONS}
+        data = {name: (base, name, v) for name, v in opened(base).items() if name not in described}
         if not data:
             raise InputError(f"{store.path} has no variables here.{_group_hint(store, None)}")
         return data
@@ -195,9 +174,7 @@ def _choose(
         group, (folder, slash, leaf) = base, name.rpartition("/")
         if slash:
             group = store.find_group(folder if name.startswith("/") else f"{base}/{folder}")
-        if group not in opened:
-            opened[group] = stack.enter_context(store.variables(group))
-        variables = with_columns(opened[group])
+        variables = with_columns(opened(group))
         where = f"{store.path}, group {group!r}" if group else store.path
         try:
             if not variables:
@@ -211,8 +188,7 @@ def _choose(
 
 def _group_hint(store: Store, name: str | None) -> str:
     """The file's groups, with one that holds the wanted variable as the example."""
-    groups = store.groups()
-    if not groups:
+    if not (groups := store.groups()):
         return ""
     example = f"{groups[0]}/NAME"
     for group in ["", *groups[:_LISTED_GROUPS]] if name else ():
@@ -224,30 +200,36 @@ def _group_hint(store: Store, name: str | None) -> str:
     return f" Its groups are: {listed}. Name a variable as {example}, or give --group."
 
 
-def _shared_regions(variables: dict[str, xr.Variable], path: str) -> list[tuple[Region, int]]:
-    widest = sorted(variables.values(), key=lambda variable: -variable.ndim)
+def _shared_regions(
+    variables: dict[str, xr.Variable], others: Iterable[xr.Variable], path: str
+) -> list[tuple[Region, int]]:
+    """The order of the rows mustn't depend on which of the file's variables are wanted."""
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    alike = [other for other in others if set(other.dims) == dims][:1]
+    widest = sorted([*alike, *variables.values()], key=lambda variable: -variable.ndim)
     sizes = {dim: size for variable in widest for dim, size in variable.sizes.items()}
     # Two groups may each have a dimension of the same name.
     clash = any(sizes[dim] != size for each in widest for dim, size in each.sizes.items())
-    if clash or (len(sizes) > widest[0].ndim and any("phony_dim" in str(dim) for dim in sizes)):
+    is_crossed = all(len(sizes) > variable.ndim for variable in variables.values())
+    if clash or (is_crossed and any("phony_dim" in str(dim) for dim in sizes)):
         shapes = ", ".join(f"{name} {variable.shape}" for name, variable in variables.items())
         raise InputError(f"{path}: unequal lengths: {shapes}. Choose arrays of one shape.")
-    return list(_regions(sizes, Shape.of(widest[0]).chunks, rows_per_block(len(variables))))
+    return list(_regions(sizes, Shape.of(widest[0]).chunks, rows_per_block(8)))
 
 
 def _bare_source(store: Store, group: str, array: Any, request: Request) -> Source:
     available = [f"x{place}" for place in range(column_count(array.shape, store.path))]
     places = select(request.names, available, store.path)
     coding = Coding.of(array.dtype, dict(array.attrs), False, store.path)
-    column = _Column(group, "", coding, None, Markers.of(request.options))
+    column = _Column(group, "", coding, None, request.options.na_value)
     fields = {name: column.field(array.dtype, {}, name, store.path, request) for name in places}
     read = partial(_read_columns, store, column, tuple(places.values()))
     regions = _regions({0: array.shape[0]}, {0: array.chunks[0]}, rows_per_block(len(places)))
     blocks = [Block(partial(read, region[0]), n, 8 * n * len(places)) for region, n in regions]
-    return Source(store.path, fields, blocks, flags=_FLAGS)
+    return Source(store.path, fields, blocks)
 
 
-def _read_columns(store: Store, column: _Column, places: Sequence[int], rows: slice) -> Arrays:
+def _read_columns(store: Store, column: _Column, places: Sequence[int], rows: slice) -> tuple:
     array = store.bare_array(column.group)
     if array.ndim == 1:
         return (column.decoded(array[rows]),) * len(places)
@@ -256,7 +238,7 @@ def _read_columns(store: Store, column: _Column, places: Sequence[int], rows: sl
     return tuple(column.decoded(block[:, wanted.index(place)].ravel()) for place in places)
 
 
-def box_sides(sizes: dict[Any, int], chunks: dict[Any, int], limit: int) -> dict[Any, int]:
+def box_sides(sizes: Sizes, chunks: Sizes, limit: int) -> Sizes:
     """For about `limit` points, in whole stored chunks if they fit. The last sides grow first."""
     steps = {dim: min(size, chunks.get(dim, 1)) for dim, size in sizes.items()}
     if math.prod(steps.values()) > _BLOCKS_PER_CHUNK * limit:
@@ -266,9 +248,7 @@ def box_sides(sizes: dict[Any, int], chunks: dict[Any, int], limit: int) -> dict
     return steps
 
 
-def _regions(
-    sizes: dict[Any, int], chunks: dict[Any, int], limit: int
-) -> Iterator[tuple[Region, int]]:
+def _regions(sizes: Sizes, chunks: Sizes, limit: int) -> Iterator[tuple[Region, int]]:
     """Boxes that tile the array, with their numbers of points."""
     if math.prod(sizes.values()) == 0:
         return

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
+import zarr
+from xarray.backends.zarr import ZarrArrayWrapper
 from xarray.core import indexing
 
 from fsu_dask.errors import InputError, unknown_name
@@ -42,8 +44,6 @@ class Store:
         """The Zarr array, if that is what stands in the group's place."""
         if self.kind != "zarr":
             return None
-        import zarr
-
         node = zarr.open(self.path, mode="r", path=group)
         return node if isinstance(node, zarr.Array) else None
 
@@ -51,8 +51,6 @@ class Store:
         if self.kind == "classic" or self.bare_array("") is not None:
             return []
         if self.kind == "zarr":
-            import zarr
-
             members = zarr.open_group(self.path, mode="r").members(max_depth=None)
             return sorted(name for name, node in members if isinstance(node, zarr.Group))
         with self._hdf5() as file:
@@ -76,11 +74,8 @@ class Store:
         if self.kind == "hdf5":
             with self._hdf5() as file:
                 return hasattr(file.get(group), "keys")
-        if self.kind == "classic" or self.bare_array("") is not None:
-            return False
-        import zarr
-
-        return group in zarr.open_group(self.path, mode="r")
+        is_group = self.kind == "zarr" and self.bare_array("") is None
+        return is_group and group in zarr.open_group(self.path, mode="r")
 
     def is_netcdf(self, group: str) -> bool:
         """Plain HDF5 and Zarr have no default fill values: there, 65535 is a number."""
@@ -149,18 +144,7 @@ def _with_shared_dims(variable: xr.Variable) -> xr.Variable:
     return variable
 
 
-class _ZarrBackend(xr.backends.BackendArray):
-    def __init__(self, array: Any) -> None:
-        self.array, self.shape, self.dtype = array, array.shape, array.dtype
-
-    def __getitem__(self, key: Any) -> Any:
-        basic = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, basic, self.array.__getitem__)
-
-
 def _zarr_variables(path: str, group: str) -> dict[str, xr.Variable]:
-    import zarr
-
     arrays = dict(zarr.open_group(path, mode="r", path=group).arrays())
     if arrays and all(
         "_ARRAY_DIMENSIONS" in array.attrs
@@ -180,7 +164,7 @@ def _zarr_variable(array: Any) -> xr.Variable:
     """Written without xarray: axes of equal place and length are taken to be the same."""
     return xr.Variable(
         [f"phony_dim_{axis}_{size}" for axis, size in enumerate(array.shape)],
-        indexing.LazilyIndexedArray(_ZarrBackend(array)),
+        indexing.LazilyIndexedArray(ZarrArrayWrapper(array)),
         dict(array.attrs),
         {"chunks": array.chunks},
     )

@@ -1,11 +1,32 @@
 """Cutting a file between rows, without reading it from the start."""
 
+import codecs
+import math
 import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
-from fsu_dask.readers.text.content import Bytes
-from fsu_dask.readers.text.dialect import MAX_ROW_BYTES, BadLine, Dialect, too_long
+from fsu_dask.readers.content import Bytes, Content, InMemory
+from fsu_dask.readers.source import BLOCK_BYTES, Block
+from fsu_dask.readers.text.dialect import MAX_ROW_BYTES, TOO_LONG, BadLine, Dialect
 
 _WINDOW_BYTES = 2**16
+
+
+def byte_blocks(content: Content, read: Callable[..., Any], step: int | None = None) -> list[Block]:
+    """Blocks that share out a file. `read` takes the start and the stop of a range of bytes."""
+    size = content.open().size
+    step = step or BLOCK_BYTES if content.is_split else size + 1
+    starts = range(0, size, step)
+    return [Block(partial(read, at, at + step), math.nan, min(step, size - at)) for at in starts]
+
+
+def lines_between(content: Content, start: int, stop: int, first: int = 0) -> bytes:
+    """The lines from byte `first` on that belong to a range. Adjacent ranges share them out."""
+    file = content.open()
+    cuts = [line_start(file, min(at, file.size)) if at > first else first for at in (start, stop)]
+    return file.read(*cuts).removeprefix(codecs.BOM_UTF8)
 
 
 def line_start(file: Bytes, offset: int) -> int:
@@ -21,9 +42,7 @@ def row_start(file: Bytes, offset: int, first: int, dialect: Dialect) -> int:
     if offset <= first or offset >= file.size:
         return min(max(offset, first), file.size)
     line = line_start(file, offset)
-    if dialect.is_spaced or not _follows_quote(file, line, first, dialect):
-        return line
-    if not _is_quoted(file, line, first, dialect):
+    if dialect.is_spaced or not _is_quoted(file, line, first, dialect):
         return line
     quote, delimiter = (re.escape(mark.encode()) for mark in (dialect.quote, dialect.delimiter))
     closing = rb"(?:[^%b]++|%b%b)*+%b" % (quote, quote, quote, quote)
@@ -32,16 +51,8 @@ def row_start(file: Bytes, offset: int, first: int, dialect: Dialect) -> int:
     return _after(file, line, re.compile(rb"%b%b(?:%b)*+(?:\r\n?|\n)" % (closing, rest, cell)))
 
 
-class _InMemory:
-    def __init__(self, data: bytes) -> None:
-        self.data, self.size = data, len(data)
-
-    def read(self, start: int, stop: int) -> bytes:
-        return self.data[start:stop]
-
-
 def ends_in_quotes(rows: bytes, dialect: Dialect) -> bool:
-    return dialect.quote.encode() in rows and _is_quoted(_InMemory(rows), len(rows), 0, dialect)
+    return dialect.quote.encode() in rows and _is_quoted(InMemory(rows), len(rows), 0, dialect)
 
 
 def _after(file: Bytes, offset: int, pattern: re.Pattern[bytes]) -> int:
@@ -52,14 +63,7 @@ def _after(file: Bytes, offset: int, pattern: re.Pattern[bytes]) -> int:
             return offset + found.end()
         if offset + size >= file.size:
             return file.size
-    raise BadLine(0, too_long())
-
-
-def _follows_quote(file: Bytes, offset: int, first: int, dialect: Dialect) -> bool:
-    """Whether there is any quote within the longest possible row before `offset`."""
-    step, quote = MAX_ROW_BYTES // 8, dialect.quote.encode()
-    stops = range(offset, max(first, offset - MAX_ROW_BYTES), -step)
-    return any(quote in file.read(max(first, stop - step), stop) for stop in stops)
+    raise BadLine(offset, TOO_LONG)
 
 
 def _is_quoted(file: Bytes, offset: int, first: int, dialect: Dialect) -> bool:
@@ -71,14 +75,14 @@ def _is_quoted(file: Bytes, offset: int, first: int, dialect: Dialect) -> bool:
     """
     quote = dialect.quote.encode()
     cell_starts = (b"", b"\r", b"\n", dialect.delimiter.encode())
-    is_comment = re.compile(dialect.comment_pattern.encode()).match
+    is_comment = re.compile(dialect.prose_pattern.encode()).match
     quoted = False
     stop = last_odd_run = offset
     size = _WINDOW_BYTES
     while stop > first and last_odd_run - stop <= MAX_ROW_BYTES:
         start = max(first, stop - size)
         data = file.read(start, stop)
-        if start > first:
+        if start > first and quote in data:
             # Whole lines only, so that no run of quotes is cut.
             cut = re.search(rb"[\r\n]|\Z", data).end()  # type: ignore[union-attr]
             start, data = start + cut, data[cut:]
@@ -98,5 +102,5 @@ def _is_quoted(file: Bytes, offset: int, first: int, dialect: Dialect) -> bool:
         stop = start
         if not data and size > MAX_ROW_BYTES:
             break
-        size = min(4 * size, MAX_ROW_BYTES + 1)
+        size = min(4 * size, MAX_ROW_BYTES // 8 if data else MAX_ROW_BYTES + 1)
     return quoted

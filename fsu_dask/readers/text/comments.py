@@ -1,15 +1,17 @@
 """Which lines are comments, since their marks also begin labels and the names of columns."""
 
 import re
-from collections.abc import Sequence
+import statistics
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from fsu_dask.readers.cells.header import Start, find_start, is_value, only_describes
+from fsu_dask.readers.cells.header import Start, find_start, is_value, only_describes, shape_of
 from fsu_dask.readers.options import ReadOptions
-from fsu_dask.readers.text.dialect import SIGNS, Dialect
+from fsu_dask.readers.text.dialect import MARKS, SIGNS, Dialect
 
 # How many of the comments above the data may hold the names.
 _HEADER_COMMENTS = 3
+_SHAPE_LINES = 60
 
 
 @dataclass(frozen=True)
@@ -23,47 +25,26 @@ class Reading:
     comment: str | None = None
 
 
-def with_comment_rules(dialect: Dialect, lines: list[str]) -> Dialect:
-    """The dialect, told by a sample of lines whether a row may begin with #, % or @."""
-    hash_is_data = not dialect.is_spaced and _hash_is_data(dialect, lines)
-    return replace(
-        dialect, hash_is_data=hash_is_data, signs_are_data=_signs_are_data(dialect, lines)
-    )
+def with_shape(dialect: Dialect, lines: list[str]) -> Dialect:
+    """The dialect with the shape of the last rows of a sample, which tells rows from comments."""
+    is_prose = re.compile(dialect.prose_pattern).match
+    lines = [line for line in lines[-_SHAPE_LINES:] if line.strip() and not is_prose(line)]
+    shapes = {line: shape_of(dialect.rough_cells(line)) for line in lines[len(lines) // 2 :]}
+    plain = [own for line, own in shapes.items() if "v" in own and line.lstrip()[0] not in MARKS]
+    rows = plain or list(shapes.values()) or [""]
+    width = statistics.mode(map(len, rows))
+    columns = zip(*(shape for shape in rows if len(shape) == width), strict=True)
+    return replace(dialect, shape="".join("vw"[c.count("w") > c.count("v")] for c in columns))
 
 
-def _hash_is_data(dialect: Dialect, lines: list[str]) -> bool:
-    """Whether the first column holds labels, so that #ff0000 or #12 there is no comment."""
-    rows = [line.split(dialect.delimiter) for line in lines if dialect.delimiter in line]
-    firsts = [row[0].strip() for row in rows[len(rows) // 2 :] if not row[0].startswith("# ")]
-    labels = [cell for cell in firsts if cell and not is_value(cell.strip('"'))]
-    return 2 * len(labels) > len(firsts)
-
-
-def _signs_are_data(dialect: Dialect, lines: list[str]) -> bool:
-    """Unless rows begin with values, @ann or % female in the first column is no comment."""
-    rows = [
-        [cell.strip(' "') for cell in dialect.rough_cells(line)]
-        for line in lines
-        if line.strip() and not line.lstrip().startswith("#")
-    ]
-    plain = [row for row in rows if not row[0].startswith(SIGNS)]
-    later = plain[len(plain) // 2 :]
-    if 2 * sum(is_value(row[0]) for row in later) <= len(later):
-        return True
-    width = max(map(len, later))
-    first = next(place for place, row in enumerate(rows) if is_value(row[0]))
-    signed = [
-        (place, row[0])
-        for place, row in enumerate(rows)
-        if row[0].startswith(SIGNS) and row[0] not in SIGNS and len(row) == width
-        if any(map(is_value, row))
-    ]
-    # Some languages write 12% as %12. A few such lines are rows that were commented out.
-    percentages = sum(is_value(cell) for _, cell in signed)
-    return percentages >= len(plain) or any(
-        not is_value(cell[1:].strip()) and (place > first or cell[1:2].isalpha())
-        for place, cell in signed
-    )
+def below_preamble(dialect: Dialect, lines: list[str], first: int) -> int:
+    """The first line that may be a row. Above a header, no comment is one, however it fits."""
+    is_marked = re.compile(dialect.comment_pattern).match
+    unmarked = (i for i in range(first, len(lines)) if lines[i].strip() and not is_marked(lines[i]))
+    stop = next(unmarked, len(lines))
+    if stop < len(lines) and "v" not in shape_of(dialect.rough_cells(lines[stop])):
+        return stop
+    return next((i for i in range(first, stop) if dialect.fits(lines[i], wholly=True)), stop)
 
 
 def header_in_comment(
@@ -77,21 +58,26 @@ def header_in_comment(
     stop = next(iter(plain.places[plain.start.data :]), len(lines))
     above = [i for i in range(first, stop) if is_comment(lines[i]) and re.search(r"\w", lines[i])]
     is_given = bool(options.header_line)
-    missing = tuple(options.na_value or ())
+    skip = plain.start.data if plain.start.header is None and not is_given else 0
+    body = dict(list(zip(plain.places, plain.rows, strict=True))[skip:])
     rated = []
     for place in [first] if is_given else above[-_HEADER_COMMENTS:]:
-        below = [i for i in above if i > place][:1]
         for line in _forms(lines[place], plain.dialect):
-            reading = _under(plain, lines, place, line, below, wanted, missing, is_given)
-            names, start = reading.rows[0], reading.start
+            names = plain.dialect.rough_cells(line)
+            rows = {place: names} | {i: row for i, row in body.items() if i > place}
+            for other in [i for i in above if i > place][:1]:  # which may be a row of units
+                for cells in map(plain.dialect.rough_cells, _forms(lines[other], plain.dialect)):
+                    if len(cells) == len(names) and only_describes(cells):
+                        rows[other] = cells
+            table = [rows[i] for i in sorted(rows)]
+            start = find_start(table, wanted, tuple(options.na_value or ()), 0)
+            reading = Reading(plain.dialect, sorted(rows), table, start, line)
             is_whole = line == lines[place]
             fits = len(names) == start.width or not plain.rows
             if is_whole and not fits and not plain.dialect.is_spaced:
-                fits = start.has_names or _used(names) == max(map(_used, plain.rows))
-            is_worded = not any(map(is_value, names[:1] if is_whole else names))
-            if is_given or (
-                fits and is_worded and _displaces(reading, plain, is_whole, lines, above, wanted)
-            ):
+                fits = start.has_names or used_width([names]) == used_width(plain.rows)
+            is_header = fits and not any(map(is_value, names[:1] if is_whole else names))
+            if is_given or (is_header and _displaces(reading, plain, lines, above, wanted)):
                 rank = (fits, start.has_names, start.units is not None, place, is_whole)
                 rated.append((rank, reading))
     return max(rated, key=lambda each: each[0])[1] if rated else None
@@ -99,49 +85,17 @@ def header_in_comment(
 
 def _forms(line: str, dialect: Dialect) -> list[str]:
     """The line with spaces for its mark, and also whole if that may begin a name: "% change"."""
-    marks = "|".join([*map(re.escape, dialect.comments), "#", *SIGNS])
+    marks = "|".join([*map(re.escape, dialect.comments), *MARKS])
     bare = re.sub(rf"^ *({marks})\1*", lambda mark: " " * len(mark[0]), line)
     return [bare, line] if line.lstrip().startswith(SIGNS) else [bare]
 
 
-def _used(row: Sequence[str]) -> int:
-    return max((place + 1 for place, cell in enumerate(row) if cell.strip()), default=0)
-
-
-def _under(
-    plain: Reading,
-    lines: list[str],
-    place: int,
-    line: str,
-    below: list[int],
-    wanted: Sequence[str],
-    missing: tuple[str, ...],
-    is_given: bool,
-) -> Reading:
-    """The reading with `line` for a header, and the next comment if that is a row of units."""
-    dialect = plain.dialect
-    skip = plain.start.data if plain.start.header is None and not is_given else 0
-    rows = {place: dialect.rough_cells(line)}
-    for other in below:
-        for form in _forms(lines[other], dialect):
-            cells = dialect.rough_cells(form)
-            if len(cells) == len(rows[place]) and only_describes(cells):
-                rows[other] = cells
-    rows |= {
-        i: row for i, row in list(zip(plain.places, plain.rows, strict=True))[skip:] if i > place
-    }
-    places = sorted(rows)
-    table = [rows[i] for i in places]
-    return Reading(dialect, places, table, find_start(table, wanted, missing, 0), line)
+def used_width(rows: Iterable[Sequence[str]]) -> int:
+    return max((k + 1 for row in rows for k, cell in enumerate(row) if cell.strip()), default=0)
 
 
 def _displaces(
-    commented: Reading,
-    plain: Reading,
-    is_whole: bool,
-    lines: list[str],
-    above: list[int],
-    wanted: Sequence[str],
+    commented: Reading, plain: Reading, lines: list[str], above: list[int], wanted: Sequence[str]
 ) -> bool:
     """Whether a comment makes a likelier header than the other lines do."""
     rival = [] if plain.start.header is None else plain.rows[plain.start.header]
@@ -150,6 +104,7 @@ def _displaces(
     if commented.start.has_names:
         return True
     mark = lines[commented.places[0]].lstrip()
+    is_whole = commented.comment == lines[commented.places[0]]
     if mark.startswith(plain.dialect.comments) or any(re.fullmatch("x[0-9]+", n) for n in wanted):
         return False
     # Several lines with @ are directives, as Grace and Weka write them.

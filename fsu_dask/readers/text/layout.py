@@ -1,4 +1,4 @@
-"""Detecting the encoding, the delimiter and the header from the start of a file."""
+"""Detecting the delimiter and the header from the start of a file."""
 
 import codecs
 import re
@@ -7,23 +7,21 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from fsu_dask.errors import InputError
-from fsu_dask.readers.cells.header import Start, find_start, is_value, units_of, warn_if_like_data
-from fsu_dask.readers.cells.numbers import is_missing
-from fsu_dask.readers.names import folded, tidy_names
+from fsu_dask.readers.cells.header import Start, find_start, shape_of, units_of, warn_if_like_data
+from fsu_dask.readers.content import Content, not_text
+from fsu_dask.readers.encoding import decode
+from fsu_dask.readers.names import tidy_names
 from fsu_dask.readers.options import ReadOptions
 from fsu_dask.readers.source import MAX_COLUMNS, column_count
-from fsu_dask.readers.text.comments import Reading, header_in_comment, with_comment_rules
-from fsu_dask.readers.text.content import Content, decode
+from fsu_dask.readers.text import comments
+from fsu_dask.readers.text.comments import Reading
 from fsu_dask.readers.text.dialect import (
     MAX_ROW_BYTES,
     ONE_COLUMN,
-    SPACES,
-    SPACES_BUT_TIMES,
-    WIDE_SPACES,
+    SPACED,
+    TOO_LONG,
     BadLine,
     Dialect,
-    split_lines,
-    too_long,
 )
 
 _HEAD_BYTES = 2**18
@@ -31,14 +29,10 @@ _SAMPLE_ROWS = 400
 _SAMPLE_CELLS = 20_000
 # A head start for each delimiter: the rarer it is inside cells, the more its presence says.
 _DELIMITERS = {"\t": 0.3, ";": 0.3, "|": 0.3, ",": 0.2, ONE_COLUMN: 0.0}
-_DELIMITERS |= dict.fromkeys((SPACES, SPACES_BUT_TIMES, WIDE_SPACES), 0.0)
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
+_DELIMITERS |= dict.fromkeys(SPACED, 0.0)
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _NO_ROW = re.compile(rb"\s*(#|[%@]+\s|$)")
 _CONTROL_CODES = bytes([*range(9), *range(14, 26)])
-_CODE_PAGES = (
-    "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 iso8859-2 iso8859-15 koi8-r "
-    "mac-roman cp850 cp437 cp866 cp874 cp932 gb18030 cp950 cp949 euc-jp"
-)
 
 
 @dataclass(frozen=True)
@@ -53,20 +47,6 @@ class Layout:
     data_start: int
 
 
-def open_content(path: str, wanted: Sequence[str], options: ReadOptions) -> Content:
-    """A code page isn't marked, but only the right one spells the wanted names."""
-    content = Content(path, options.encoding)
-    names = [folded(name) for name in wanted if not name.isascii()]
-    if content.encoding or not names:
-        return content
-    head = content.head(_HEAD_BYTES)
-    for encoding in ("utf-8", *_CODE_PAGES.split()):
-        text = folded(head.decode(encoding, "replace"))
-        if all(name in text for name in names):
-            return Content(path, encoding)
-    return content
-
-
 def detect_layout(content: Content, wanted: Sequence[str], options: ReadOptions) -> Layout | None:
     """None if the file holds no rows at all."""
     offset, raw_lines = _head_lines(content, options.header_line or 0)
@@ -79,12 +59,7 @@ def detect_layout(content: Content, wanted: Sequence[str], options: ReadOptions)
     readings = [found for each in dialects if (found := _try(each, lines, wanted, options))]
     if not readings:
         return None
-    best = max(
-        readings,
-        key=lambda each: (
-            each.start.has_names + each.start.fit + _DELIMITERS.get(each.dialect.delimiter, 0)
-        ),
-    )
+    best = max(readings, key=_likelihood)
     start = best.start
     column_count((0, start.width), content.path)
     header = [] if start.header is None else best.rows[start.header]
@@ -96,7 +71,7 @@ def detect_layout(content: Content, wanted: Sequence[str], options: ReadOptions)
         first_line = best.places[start.data]
     else:
         last = start.data - 1
-        first_line = best.places[last] + len(split_lines("".join(best.rows[last]) + "."))
+        first_line = best.places[last] + len("".join([*best.rows[last], "."]).encode().splitlines())
     return Layout(
         _aligned(best, lines),
         tuple(names),
@@ -114,25 +89,19 @@ def _head_lines(content: Content, at_least: int) -> tuple[int, list[bytes]]:
         head = content.head(size)
         text = head.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8)
         lines = text.splitlines(keepends=True)
-        if _is_binary(text.rstrip(b"\0")):
-            raise InputError(
-                f"{content.path} is not text, nor in a known format. Give --format or --encoding."
-            )
+        # Database exports leave a stray zero byte in text. Binary files are full of control codes.
+        body = text.rstrip(b"\0")
+        if b"\0" in body and sum(map(body.count, _CONTROL_CODES)) > 2 + len(body) // 25:
+            raise not_text(content.path)
         for number, line in enumerate(lines, 1):
             if len(line) > MAX_ROW_BYTES:
-                raise InputError(f"{content.path}, line {number}: {too_long()}")
+                raise InputError(f"{content.path}, line {number}: {TOO_LONG}")
         if len(head) < size:
             return len(head) - len(text), lines
         rows = sum(not _NO_ROW.match(line) for line in lines[at_least:])
         if rows > 20 or size > 4 * MAX_ROW_BYTES:
             return len(head) - len(text), lines[:-1]
         size *= 4
-
-
-def _is_binary(data: bytes) -> bool:
-    """Database exports leave a stray zero byte in text. Binary files are full of control codes."""
-    controls = len(data) - len(data.translate(None, _CONTROL_CODES))
-    return b"\0" in data and controls > 2 + len(data) // 25
 
 
 def _candidates(lines: list[str], options: ReadOptions) -> list[str]:
@@ -146,7 +115,7 @@ def _candidates(lines: list[str], options: ReadOptions) -> list[str]:
     delimiter = _DELIMITER_NAMES.get(given.lower(), given)
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
         raise InputError(f"--delimiter must be one ASCII character, tab or space, not {given!r}.")
-    return [SPACES, SPACES_BUT_TIMES, WIDE_SPACES] if delimiter == SPACES else [delimiter]
+    return list(SPACED) if delimiter == " " else [delimiter]
 
 
 def _quote(text: str) -> str:
@@ -155,29 +124,33 @@ def _quote(text: str) -> str:
     return "'" if opened and opened == closed and not re.search(r'(?m)(^|[,;|\t])"', text) else '"'
 
 
-def _sample(dialect: Dialect, lines: list[str], first: int) -> tuple[list[int], list[list[str]]]:
-    places: list[int] = []
-    rows = []
-    cells = 0
+def _likelihood(reading: Reading) -> float:
+    start = reading.start
+    return start.has_names + start.fit + _DELIMITERS.get(reading.dialect.delimiter, 0)
+
+
+def _sample(dialect: Dialect, lines: list[str], first: int) -> dict[int, list[str]]:
+    """The first rows, by their lines."""
+    rows, cells = {}, 0
     # The head may end inside a quoted cell. A quote that is never closed is reported later.
     with suppress(BadLine):
         for place, row in dialect.rows(lines[first:]):
-            places.append(first + place)
-            rows.append(row)
-            cells += len(row)
+            rows[first + place], cells = row, cells + len(row)
             if len(rows) >= _SAMPLE_ROWS or (cells > _SAMPLE_CELLS and len(rows) > 5):
                 break
-    return places, rows
+    return rows
 
 
 def _try(
     dialect: Dialect, lines: list[str], wanted: Sequence[str], options: ReadOptions
 ) -> Reading | None:
     first = max(0, (options.header_line or 0) - 1)
-    dialect = with_comment_rules(dialect, lines[first : first + _SAMPLE_ROWS])
+    dialect = comments.with_shape(dialect, lines[first:])
     known = None if options.header_line is None else 0 if options.header_line else -1
     is_commented = known == 0 and bool(re.match(f" *#|{dialect.comment_pattern}", lines[first]))
-    places, rows = _sample(dialect, lines, first + is_commented)
+    begin = first + is_commented if known == 0 else comments.below_preamble(dialect, lines, first)
+    sample = _sample(dialect, lines, begin)
+    places, rows = list(sample), list(sample.values())
     if rows and len(rows[-1]) > MAX_COLUMNS:
         return Reading(dialect, places, rows, Start(None, None, 0, len(rows[-1]), False, 3.0))
     missing = tuple(options.na_value or ())
@@ -186,7 +159,7 @@ def _try(
         start = find_start(rows, wanted, missing, -1 if is_commented else known)
     reading = Reading(dialect, places, rows, start)
     if is_commented or (rows and known is None):
-        reading = header_in_comment(reading, lines, first, wanted, options) or reading
+        reading = comments.header_in_comment(reading, lines, first, wanted, options) or reading
     start = reading.start
     if not reading.rows:
         return None
@@ -194,8 +167,8 @@ def _try(
         return None
     if dialect.delimiter == ONE_COLUMN and known is None and start.header is not None:
         # 1,NA above 2,5 is a row of two cells, and not the name of a column of fractions.
-        parts = [part.strip() for part in reading.rows[start.header][0].split(",")]
-        if len(parts) > 1 and all(is_value(part) or is_missing(part, missing) for part in parts):
+        parts = shape_of(reading.rows[start.header][0].split(","), missing)
+        if len(parts) > 1 and "w" not in parts:
             return None
     return reading
 
@@ -203,21 +176,14 @@ def _try(
 def _names(header: list[str], reading: Reading) -> list[str]:
     body = reading.rows[reading.start.data :]
     width = reading.start.width
-    used = max(
-        (
-            max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)
-            for row in body
-            if len(row) == width
-        ),
-        default=0,
-    )
+    used = comments.used_width(row for row in body if len(row) == width)
     if not header:
         return tidy_names([""] * used)
     # R and pandas leave out the name of the row labels.
     labels = [row[0] for row in body]
     if len(header) + 1 == used == width and len(set(labels)) == len(labels):
         counted = labels in ([str(first + i) for i in range(len(labels))] for first in (0, 1))
-        if counted or not any(map(is_value, labels)):
+        if counted or "v" not in shape_of(labels):
             header = ["", *header]
     while len(header) > max(used, 1) and not header[-1].strip():
         header = header[:-1]

@@ -1,6 +1,7 @@
 """Delimited text files: settle how each column is spelled, then read blocks of bytes."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,76 +9,56 @@ import numpy as np
 import pyarrow as pa
 
 from fsu_dask.errors import InputError, warn
+from fsu_dask.readers import integers
 from fsu_dask.readers.cells.evidence import Evidence
-from fsu_dask.readers.cells.spelling import BadCell, Spelling, convert, flags_behind, label_instead
+from fsu_dask.readers.cells.spelling import BadCell, Spelling, convert
+from fsu_dask.readers.content import Content
 from fsu_dask.readers.options import ReadOptions
 from fsu_dask.readers.paths import reading
-from fsu_dask.readers.source import BLOCK_BYTES, EAGER_BYTES, Arrays, Block, Request, Source
-from fsu_dask.readers.text.census import Census, late_spelling
-from fsu_dask.readers.text.layout import detect_layout, open_content
-from fsu_dask.readers.text.table import BadColumn, Piece, TextTable
+from fsu_dask.readers.source import BLOCK_BYTES, Arrays, Request, Source, sample_bytes
+from fsu_dask.readers.text.boundaries import byte_blocks
+from fsu_dask.readers.text.census import Census
+from fsu_dask.readers.text.layout import detect_layout
+from fsu_dask.readers.text.lead_in import without_count, without_warm_up
+from fsu_dask.readers.text.table import Piece, TextTable
+from fsu_dask.readers.text.totals import without_totals
 
-_USUAL_COMPRESSION = 4
 _LEAST_BLOCKS = 24
-_TRIAL_BYTES = 2**20
 
 
 def scan(paths: Sequence[str], request: Request) -> Iterator[Source]:
-    censuses = []
+    contents, n_bytes = [], sample_bytes(paths)
     for path in paths:
         with reading(path):
-            content = open_content(path, request.names or (), request.options)
-            if layout := detect_layout(content, request.names or (), request.options):
-                censuses.append(Census(TextTable(content, layout).without_totals(), request))
-            elif len(paths) > 1:
-                warn(f"{path} is empty, and was skipped.")
-    if not censuses:
-        raise InputError(f"{paths[0]} holds no rows. Check that it is the right file.")
-    is_small = sum(census.table.content.stored_size for census in censuses) <= EAGER_BYTES
+            contents.append(Content.of_text(path, request.options.encoding, n_bytes))
+    return read_texts(contents, request, n_bytes)
+
+
+def read_texts(contents: Sequence[Content], request: Request, n_bytes: int) -> Iterator[Source]:
+    """`n_bytes` of each are looked through before they are read."""
+    censuses = []
+    for content in contents:
+        with reading(content.path):
+            if layout := detect_layout(content, request.clues, request.options):
+                table = without_warm_up(TextTable(content, layout), n_bytes)
+                if request.options.header_line is None and not layout.header:
+                    table = without_count(table)
+                censuses.append(Census(without_totals(table, request.options, n_bytes), request))
+            elif len(contents) > 1:
+                warn(f"{content.path} is empty, and was skipped.")
     for census in censuses:
-        with reading(census.table.content.path):
-            spellings = census.spellings(censuses)
-            if request.is_lenient:
-                spellings = _readable(census, spellings, None if is_small else _TRIAL_BYTES)
-            source = _source(census, spellings, request.options)
-        yield source
-
-
-def _readable(
-    census: Census, spellings: dict[int, Spelling], stop: int | None
-) -> dict[int, Spelling]:
-    """The spellings, with labels for the columns that can't be read up to byte `stop`."""
-    spellings = dict(spellings)
-    parser = _BlockParser(census.table, spellings, census.decimal, census.request.options)
-    for piece in census.table.pieces(0, stop):
-        while True:
-            try:
-                parser._parse(piece)
-                break
-            except BadColumn as bad:
-                spellings[bad.place] = label_instead(str(bad))
-    return spellings
-
-
-def _source(census: Census, spellings: dict[int, Spelling], options: ReadOptions) -> Source:
-    content, layout = census.table.content, census.table.layout
-    fields = {name: spellings[i].field(layout.units[i]) for name, i in census.places.items()}
-    parser = _BlockParser(census.table, spellings, census.decimal, options)
-    read = partial(parser.read, tuple(census.places.values()))
-    if content.is_split:
-        size = content.open().size
-        step = _block_bytes(size, census.bytes_per_value)
-        starts = range(0, size, step)
-        blocks = [
-            Block(partial(read, start, start + step), None, min(step, size - start))
-            for start in starts
-        ]
-    else:
-        blocks = [Block(partial(read, 0, None), None, _USUAL_COMPRESSION * content.stored_size)]
-    flags = flags_behind(spellings.values()) | {"delimiter"}
-    if not content.overrules_encoding:
-        flags |= {"encoding"}
-    return Source(content.path, fields, blocks, slow=True, flags=flags)
+        table, places = census.table, census.places
+        spellings = {place: census.spelling(name, censuses) for name, place in places.items()}
+        parser = _BlockParser(table, spellings, census.decimal, request.options)
+        with reading(table.content.path):
+            # A column that no one asked for by name needn't be readable.
+            if request.text == "label" and request.names is None:
+                for piece in table.pieces(0, n_bytes):
+                    parser.parse(piece, is_lenient=True)
+            step = _block_bytes(table.content.open().size, census.bytes_per_value)
+            blocks = byte_blocks(table.content, partial(parser.read, list(places.values())), step)
+        fields = {name: spellings[i].field(table.layout.units[i]) for name, i in places.items()}
+        yield Source(table.content.path, fields, blocks, slow=True, is_untyped=True)
 
 
 def _block_bytes(size: int, bytes_per_value: float) -> int:
@@ -95,33 +76,34 @@ class _BlockParser:
     decimal: str | None
     options: ReadOptions
 
-    def read(self, places: Sequence[int], start: int, stop: int | None) -> Arrays:
-        pieces = [self._parse(piece) for piece in self.table.pieces(start, stop)]
-        return tuple(
-            np.concatenate([np.empty(0, self.spellings[i].field().dtype), *(p[i] for p in pieces)])
-            for i in places
-        )
+    def read(self, places: Sequence[int], start: int, stop: int) -> Arrays:
+        pieces = [self.parse(piece) for piece in self.table.pieces(start, stop)]
+        dtypes = {place: self.spellings[place].field().dtype for place in places}
+        return tuple(integers.joined([piece[i] for piece in pieces], dtypes[i]) for i in places)
 
-    def _parse(self, piece: Piece) -> dict[int, np.ndarray]:
-        """Three tries, each slower and more tolerant. They agree wherever they succeed."""
+    def parse(self, piece: Piece, is_lenient: bool = False) -> dict[int, np.ndarray]:
+        """Three tries, each slower and more tolerant. They agree wherever they succeed.
+
+        If it `is_lenient`, a column that can't be read is spelled as labels from then on.
+        """
         decimal, types = self._arrow_types()
         as_text = dict.fromkeys(types, pa.string())
         for attempt in (types, as_text) if types != as_text else (as_text,):
             if cells := self.table.quick_cells(piece, attempt, decimal):
-                try:
+                with suppress(BadCell):
                     return {place: self._convert(place, cells[place]) for place in types}
-                except BadCell:
-                    break
-        lines, cells = self.table.careful_cells(piece, list(types))
-        values, problems = {}, []
+        starts, cells = self.table.careful_cells(piece, list(types))
+        values = {}
         for place in types:
             try:
                 values[place] = self._convert(place, cells[place])
             except BadCell as bad:
-                problems.append((lines[bad.row], place, bad.problem))
-        if problems:
-            line, place, problem = min(problems)
-            raise self.table.bad_column(self.table.where(piece, line), place, problem)
+                name = self.table.layout.names[place]
+                where = f"{self.table.where(starts[bad.row])}, column {name!r}"
+                if not is_lenient:
+                    raise InputError(f"{where}: {bad.problem}") from None
+                warn(f"{where}: {bad.problem} The column was kept as text.")
+                self.spellings[place] = Spelling("label")
         return values
 
     def _arrow_types(self) -> tuple[str, dict[int, pa.DataType]]:
@@ -135,11 +117,15 @@ class _BlockParser:
         return decimal, types
 
     def _convert(self, place: int, cells: pa.Array) -> np.ndarray:
-        if cells.type != pa.string():
-            return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         spelling = self.spellings[place]
-        if spelling.kind == "number" and spelling.decimal is None:
-            evidence = Evidence(self.options).add(cells)
-            mark = late_spelling(self.table, place, evidence, self.decimal).decimal
+        if cells.type != pa.string():
+            values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            if spelling.is_exact and integers.may_be_rounded(values):
+                raise BadCell(0, "is to be read again from its text")
+            return values
+        if spelling.bare and spelling.decimal is None:
+            # Fractions may turn up after whole numbers.
+            usual = self.table.layout.dialect.dot_is_usual
+            mark = Evidence(self.options).add(cells).mark(self.decimal, usual)
             spelling = replace(spelling, decimal=mark)
         return convert(cells, spelling, self.options)
