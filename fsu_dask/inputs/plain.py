@@ -21,9 +21,9 @@ def made_plain(values: Any, name: str) -> tuple[Any, dict[str, str]]:
     if values.dtype != object:
         meta, facts = _plain_block(values._meta, name)
         return values.map_blocks(partial(_block_like, meta.dtype, facts, name), meta=meta), facts
-    facts = _calendar_of(values, name)
-    meta = np.empty((0,) * values.ndim, _DATES)
-    return values.map_blocks(partial(_block_like, _DATES, facts, name), meta=meta), facts
+    dtype, facts = _kind_of_objects(values, name)
+    meta = np.empty((0,) * values.ndim, dtype)
+    return values.map_blocks(partial(_block_like, dtype, facts, name), meta=meta), facts
 
 
 def plain_chunks_of(column: RawColumn) -> Callable[[Any], Any]:
@@ -57,10 +57,12 @@ def _plain_block(block: Any, name: str) -> tuple[np.ndarray, dict[str, str]]:
 
 def _block_like(dtype: np.dtype, expected: dict[str, str], name: str, block: Any) -> np.ndarray:
     values, facts = _plain_block(block, name)
-    if block.dtype != object:
+    if block.dtype != object or values.dtype.kind == dtype.kind == "f":
         return values
     if values.dtype.kind != "M" and np.isnan(values).all():
         return np.full(values.shape, "NaT", dtype)
+    if dtype.kind != "M":
+        raise refusal(name, "both numbers and times")
     if values.dtype.kind != "M" or facts != expected:
         raise InputError(
             f"Column {name!r} doesn't hold dates of one calendar throughout. Give all its dates "
@@ -69,14 +71,16 @@ def _block_like(dtype: np.dtype, expected: dict[str, str], name: str, block: Any
     return values.astype(dtype, copy=False)
 
 
-def _calendar_of(objects: Any, name: str) -> dict[str, str]:
-    """Dates are the only lazy objects that can lie on an axis. The first ones show their kind."""
+def _kind_of_objects(objects: Any, name: str) -> tuple[np.dtype, dict[str, str]]:
+    """Lazy objects can lie on an axis if they are dates or numbers. The first ones show which."""
     from fsu_dask.runtime.progress import compute
 
     for block in objects.to_delayed().flat:
         values, facts = _plain_block(compute(block, stage="first chunk")[0], name)
         if values.dtype.kind == "M":
-            return facts
+            return _DATES, facts
         if not np.isnan(values).all():
+            if values.dtype.kind == "f":
+                return values.dtype, facts
             break
     raise refusal(name, "text or other Python objects")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fsu_dask.errors import InputError, keeping_secrets
-from fsu_dask.readers.whole_chunks import WholeChunks
+from fsu_dask.runtime.whole_chunks import WholeChunks
 from fsu_dask.store.location import Location
 
 # In the encoding of an opened Dataset: the stamp of its root, as it was opened.

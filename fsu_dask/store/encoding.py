@@ -15,8 +15,8 @@ from zarr.storage import MemoryStore
 
 from fsu_dask.errors import InputError, holds_secret, without_credentials
 from fsu_dask.inputs.calendars import TICKS, is_calendar_date
-from fsu_dask.readers.whole_chunks import COMPRESSION
 from fsu_dask.results.labelling import SHIELDED_UNITS
+from fsu_dask.runtime.whole_chunks import COMPRESSION
 from fsu_dask.store.chunks import choose_chunks
 from fsu_dask.store.editions import marked
 from fsu_dask.store.install import is_metadata

@@ -12,10 +12,10 @@ from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
 from fsu_dask.errors import InputError, keeping_secrets
 from fsu_dask.inputs.calendars import NUMPY_CALENDAR
 from fsu_dask.readers.paths import require
-from fsu_dask.readers.whole_chunks import arrays_of, written_whole
 from fsu_dask.results.labelling import names_of_parts, restored
 from fsu_dask.runtime.schedulers import active_client
 from fsu_dask.runtime.visibility import check_inputs_visible
+from fsu_dask.runtime.whole_chunks import arrays_of, written_whole
 from fsu_dask.store import netcdf
 from fsu_dask.store.editions import OPENED_STAMP, Edition, EditionStore, ReplacedError
 from fsu_dask.store.install import ROOT_METADATA, recover

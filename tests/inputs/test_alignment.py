@@ -118,3 +118,9 @@ def test_labels_of_64_bits_stay_exact(first, is_lazy, tmp_path):
         lazy(x), by=da.from_array(with_gap, 7) if is_lazy else with_gap, at="sample"
     )
     assert_array_equal(found.group, ["" if k == 4 else str(own) for k, own in enumerate(ids)])
+
+
+def test_lazy_python_integers_with_gaps_lie_on_an_axis():
+    stamps = np.array([None, None, 2**60, 2**60 + 4096, None, 2**60 + 8192], object)
+    ds = fsu.density(da.from_array(stamps, 2), bandwidth=1e4, grid=[2.0**60])
+    assert (ds.n_samples, ds.n_dropped, ds.n_points.values.item()) == (3, 3, 3)

@@ -210,9 +210,9 @@ def test_indexes_that_differ_are_refused(place):
     for y in (backwards, within, TABLE.y[::-1], TABLE.y.set_axis(TABLE.index + 1)):
         with pytest.raises(fsu.InputError, match="index of 'y' differs"):
             fsu.regress(frame().x, y, **WINDOWS)
-    lazy = frame()
+    lazy, (one, other) = frame(), TABLE.id[[5, 50]]
     with pytest.raises(fsu.InputError, match="index of 'y' differs"):
-        fsu.regress(lazy.x[lazy.id != 5], lazy.y[lazy.id != 50], **WINDOWS)
+        fsu.regress(lazy.x[lazy.id != one], lazy.y[lazy.id != other], **WINDOWS)
 
 
 def test_indexes_agree_wherever_partitions_end_or_start_counting_again(place):

@@ -212,3 +212,14 @@ def test_int96_keeps_nanoseconds_that_fit_and_never_wraps_beside_them(tmp_path):
     with pytest.raises(InputError, match=r"b\.parquet holds 9999-12-31.* --na-value"):
         read(tmp_path)
     assert_array_equal(read(tmp_path, na_value="9999-12-31")["t"], [*fine, np.datetime64("NaT")])
+
+
+def test_a_total_in_the_middle_of_a_large_file_is_no_row(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "EAGER_BYTES", -1)
+    path, shops = tmp_path / "a.csv", "a shop with a long name,3\n" * 50_000
+    path.write_text(f"shop,sales\n{shops}North Total,150000\n{shops}")
+    with pytest.raises(InputError, match=r"line 50002: .* total.*--comment"):
+        dask.compute(read(path, "sales"))
+    assert read(path, "sales", comment="North Total")["sales"].max().compute() == 3
+    path.write_text(f"shop,sales\n{shops}Total Wine,7000\n{shops}")
+    assert read(path, "sales")["sales"].max().compute() == 7000

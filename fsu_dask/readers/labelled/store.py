@@ -16,7 +16,7 @@ from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.readers.labelled.coding import default_fill
 from fsu_dask.readers.names import folded
 from fsu_dask.readers.paths import is_url, open_binary, require
-from fsu_dask.readers.whole_chunks import checked_if_ours
+from fsu_dask.runtime.whole_chunks import checked_if_ours
 
 # The NetCDF and HDF5 libraries crash if two threads enter them, also just to open a file.
 _library_lock = threading.RLock()

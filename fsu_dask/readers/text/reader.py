@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +21,7 @@ from fsu_dask.readers.text.census import Census
 from fsu_dask.readers.text.layout import detect_layout
 from fsu_dask.readers.text.lead_in import without_count, without_warm_up
 from fsu_dask.readers.text.table import Piece, TextTable
-from fsu_dask.readers.text.totals import without_totals
+from fsu_dask.readers.text.totals import find_totals, may_hold_total, without_totals
 
 _LEAST_BLOCKS = 24
 
@@ -77,9 +77,20 @@ class _BlockParser:
     options: ReadOptions
 
     def read(self, places: Sequence[int], start: int, stop: int) -> Arrays:
-        pieces = [self.parse(piece) for piece in self.table.pieces(start, stop)]
+        pieces = []
+        for piece in self.table.pieces(start, stop):
+            pieces.append(self.parse(piece))
+            if may_hold_total(self.table, piece, pieces[-1].values()) and self._late_totals:
+                raise InputError(
+                    f"{self.table.where(min(self._late_totals))}: the row is labelled as a total, "
+                    "and adds up those above. Remove such rows, or skip them with --comment."
+                )
         dtypes = {place: self.spellings[place].field().dtype for place in places}
         return tuple(integers.joined([piece[i] for piece in pieces], dtypes[i]) for i in places)
+
+    @cached_property
+    def _late_totals(self) -> set[int]:
+        return find_totals(self.table, self.options)[0]
 
     def parse(self, piece: Piece, is_lenient: bool = False) -> dict[int, np.ndarray]:
         """Three tries, each slower and more tolerant. They agree wherever they succeed.

@@ -49,6 +49,7 @@ class TextTable:
     content: Content
     layout: Layout
     skipped: frozenset[int] = frozenset()
+    may_have_totals: bool = True  # that aren't skipped
 
     def pieces(self, start: int = 0, stop: int = sys.maxsize) -> Iterator[Piece]:
         """The rows that belong to a range of bytes. Adjacent ranges share out every row."""

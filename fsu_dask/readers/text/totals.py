@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -25,20 +26,17 @@ _BARE_LABEL = re.compile(rf"(?i)(grand |overall )?{_LABEL}( g[eé]n[eé]ral)?:?"
 _TAIL_BYTES = 2**16
 # A total may span this many earlier ones, and this many notes may follow the last.
 _NESTED, _NOTES = 50, 10
-_ROUNDING = 0.005
+_ROUNDING, _GIANT = 0.005, 30
 
 
 def without_totals(table: TextTable, options: ReadOptions, n_bytes: int) -> TextTable:
     """The whole table is searched if a label turns up in its first `n_bytes` or near its end."""
-    tail = list(table.pieces(max(0, table.content.open().size - _TAIL_BYTES)))
+    size = table.content.open().size
+    tail = list(table.pieces(max(0, size - _TAIL_BYTES)))
     is_labelled = (_has_label(table, piece) for piece in chain(tail, table.pieces(0, n_bytes)))
     if "v" not in table.layout.dialect.shape or not any(is_labelled):
-        return table
-    labels, spans = _labelled_rows(table, options)
-    # A label that seldom adds up is a category, and a total of one row proves nothing.
-    uses, votes = Counter(labels.values()), Counter(labels[at] for at in labels if spans[at])
-    totals = {at for at, label in labels.items() if 2 * votes[label] > uses[label]}
-    totals = totals if any(spans[at] > 1 for at in totals) else set()
+        return replace(table, may_have_totals=size > n_bytes)
+    totals, uses = find_totals(table, options)
     last_rows = [row for piece in tail for row in zip(*table.rows(piece), strict=True)][-_NOTES:]
     for place, (start, row) in reversed(list(enumerate(last_rows))):
         label = next((cell.strip() for cell in row if cell.strip()), "")
@@ -54,7 +52,23 @@ def without_totals(table: TextTable, options: ReadOptions, n_bytes: int) -> Text
             break
     if totals:
         warn(f"{table.where(min(totals))}: rows were skipped as totals, {len(totals):,} in all.")
-    return replace(table, skipped=frozenset(totals))
+    return replace(table, skipped=frozenset(totals), may_have_totals=False)
+
+
+def find_totals(table: TextTable, options: ReadOptions) -> tuple[set[int], Counter[str]]:
+    """Where they start, and how often each label that might mark one is used."""
+    labels, spans = _labelled_rows(table, options)
+    # A label that seldom adds up is a category, and a total of one row proves nothing.
+    uses, votes = Counter(labels.values()), Counter(labels[at] for at in labels if spans[at])
+    totals = {at for at, label in labels.items() if 2 * votes[label] > uses[label]}
+    return totals if any(spans[at] > 1 for at in totals) else set(), uses
+
+
+def may_hold_total(table: TextTable, piece: Piece, columns: Iterable[np.ndarray]) -> bool:
+    """One that the first search has missed adds up very many rows, so it dwarfs the others."""
+    sizes = (np.abs(own) for own in columns if own.dtype.kind == "f" and len(own))
+    is_giant = (np.fmax.reduce(own) > _GIANT * np.nansum(own) / len(own) for own in sizes)
+    return table.may_have_totals and any(is_giant) and _has_label(table, piece)
 
 
 def _has_label(table: TextTable, piece: Piece) -> bool:
