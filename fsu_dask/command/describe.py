@@ -12,6 +12,7 @@ from fsu_dask.inputs.calendars import is_calendar_date
 from fsu_dask.results.at_points import is_at_points
 from fsu_dask.results.dimensions import Result, dimensions_of, fit_name
 from fsu_dask.results.labelling import GROUP_SIZES, POINT, point_coordinates, spelled_label
+from fsu_dask.results.lineage import LIKE_PARTS, PARTS, parts_in
 from fsu_dask.results.trees import panels_of
 from fsu_dask.runtime.progress import compute
 
@@ -57,7 +58,9 @@ def _of_tree(tree: xr.DataTree) -> list[str]:
 
 def details(result: Result) -> str:
     """It reads no variable, so it is quick at any size."""
-    made = [(str(name), _listed(value)) for name, value in result.attrs.items()]
+    attrs = {name: value for name, value in result.attrs.items() if name != LIKE_PARTS}
+    attrs |= {PARTS: f"{len(parts):,}"} if (parts := parts_in(attrs)) and PARTS in attrs else {}
+    made = [(str(name), _listed(value)) for name, value in attrs.items()]
     made = [(name, text) for name, text in made if text and name not in _TOLD_ELSEWHERE]
     if isinstance(result, xr.DataTree):
         return "\n".join([*_of_tree(result), "Made with", *_aligned(made)])

@@ -1,7 +1,5 @@
 """`like`: a job on the grid and the windows of an earlier result, with its settings."""
 
-import math
-import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,21 +14,17 @@ from fsu_dask.inputs.matching import WantedColumn, conversions_for, select_axes
 from fsu_dask.inputs.quantities import unit_text
 from fsu_dask.inputs.table import Arguments, Table
 from fsu_dask.inputs.values import chained
-from fsu_dask.results.growth import ROUNDING, KeptAxis
+from fsu_dask.jobs.growing import covering
+from fsu_dask.results.growth import KeptAxis
 from fsu_dask.results.labelling import with_lists
 from fsu_dask.results.lineage import lineage_of_like
 from fsu_dask.results.settings import Settings
-from fsu_dask.spec.axes import AxisOptions
-from fsu_dask.spec.kernels import KERNELS
 from fsu_dask.spec.keywords import DECLARED, SHAPES_OF_LIKE
 from fsu_dask.spec.options import checked_value
 from fsu_dask.stages.sample.job import Job, job_on
 from fsu_dask.stages.sample.rotation import Rotation
 from fsu_dask.stages.sample.scan import Summary
 from fsu_dask.stages.solve.kept_sums import SUMS
-
-# One job may grow a grid so many times or to so many points. More is likelier a stray value.
-_MOST_GROWTH, _AMPLE_POINTS = 4, 2**22
 
 
 @dataclass(frozen=True)
@@ -113,22 +107,7 @@ class Like:
 
     def covering(self, job: Job, summary: Summary) -> Job:
         """The job from above, on a grid that has grown if its rows need that."""
-        if not self._keeps_sums:
-            return job
-        requests, sizes = (
-            list(job.requests),
-            [self.settings.ds.sizes[d] for d in self.settings.dimensions.dims],
-        )
-        room = max(_MOST_GROWTH * math.prod(sizes), _AMPLE_POINTS)
-        for k, axis in enumerate(job.requests):
-            kept, most = (
-                KeptAxis(self.settings, k, axis.scale.epoch),
-                room * sizes[k] // math.prod(sizes),
-            )
-            requests[k] = _covering(axis, kept, *summary.span(k), most)
-            sizes[k] = requests[k].size or sizes[k]
-        has_grown = any(map(operator.is_not, requests, job.requests))
-        return replace(job, requests=requests) if has_grown else job
+        return covering(job, self.settings, summary) if self._keeps_sums else job
 
     def noted_in(self, ds: xr.Dataset) -> xr.Dataset:
         """So that the new part can't be saved in place of the total."""
@@ -145,43 +124,6 @@ def opened(result: Any) -> Any:
     from fsu_dask.store import open_result  # Zarr loads slowly
 
     return open_result(result)
-
-
-def _refuse_rows(axis: AxisOptions, low: float, high: float) -> InputError:
-    ends = axis.scale.as_shown(axis.scale.coordinates(np.array([low, high]), from_sample=True))
-    return InputError(
-        f"{axis.name!r} runs from {ends[0]} to {ends[1]}, beyond the grid of like, which can't "
-        "grow so far without the earlier rows. Make the first result again with bounds that cover "
-        "the rows to come, or leave out the rows beyond its grid."
-    )
-
-
-def _covering(axis: AxisOptions, kept: KeptAxis, low: float, high: float, most: int) -> AxisOptions:
-    """With further points, up to the `most` in all, for the windows of rows in that range."""
-    assert axis.coordinates is not None and axis.bandwidth is not None
-    beyond = np.where(axis.inherited_ends, kept.beyond(low, high), -np.inf)
-    n_more = np.zeros(2)
-    if (can_grow := kept.can_grow).any():
-        with np.errstate(over="ignore"):
-            n_more[can_grow] = np.ceil((beyond + kept.reach) / kept.step - ROUNDING)[can_grow].clip(
-                0
-            )
-    # Where the grid can't grow, a row that the last window holds is still in the sums.
-    is_lost = ~can_grow & (beyond >= KERNELS[kept.settings.ds.attrs["kernel"]].reach * kept.widths)
-    if is_lost.any() or len(kept.points) + n_more.sum() > most:
-        raise _refuse_rows(axis, low, high)
-    if not n_more.any():
-        return axis
-    below = axis.scale.coordinates(kept.points[0] - kept.step * np.arange(n_more[0], 0, -1))
-    above = axis.scale.coordinates(kept.points[-1] + kept.step * np.arange(1, n_more[1] + 1))
-    if any(
-        len(own) and not np.can_cast(axis.coordinates.dtype, own.dtype) for own in (below, above)
-    ):
-        raise _refuse_rows(axis, low, high)  # beyond the dates that its resolution can hold
-    coordinates = np.concatenate([below, axis.coordinates, above])
-    return replace(
-        axis, coordinates=coordinates, size=len(coordinates), bandwidth=axis.bandwidth[:1]
-    )
 
 
 def warn_if_beside_the_grid(job: Job, summary: Summary) -> None:

@@ -56,7 +56,7 @@ class KeptAxis:
         is_at_rows = abs(self._rows_beyond + padding * self.widths) <= ROUNDING * self.step
         return is_at_rows & (self.settings.boundary(self.k).kind == "open")
 
-    @property
+    @cached_property
     def can_grow(self) -> np.ndarray:
         """Whether the grid can go on in even steps, with sums that are known to be zero."""
         evenly = self.points[0] + self.step * np.arange(len(self.points))
