@@ -1,5 +1,6 @@
 """Many groups beside one, many series beside a filter, a cube beyond memory, and merging."""
 
+import itertools
 from functools import partial
 from pathlib import Path
 
@@ -86,12 +87,13 @@ def check_cube(side: int, chunks: str) -> Figures:
 
 
 def merging(rows: int) -> Figures:
-    x, calls = normal_sample(rows, 2), []
+    x, calls, days = normal_sample(rows, 2), [], itertools.count(1)
     for n in (rows // 1000, rows):
         fsu.save(fsu.density(x[:n], bounds=(-5, 5), keep_sums=True), store := f"{n}.zarr", True)
 
         def add_today(store: str = store) -> None:
-            today = fsu.density(x[: rows // 100], like=store)
+            first = next(days)  # the same rows again would be refused
+            today = fsu.density(x[first : first + rows // 100], like=store)
             fsu.save(fsu.merge([store, today]), store, overwrite=True)
 
         calls.append(add_today)
