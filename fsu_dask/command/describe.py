@@ -59,7 +59,8 @@ def _of_tree(tree: xr.DataTree) -> list[str]:
 def details(result: Result) -> str:
     """It reads no variable, so it is quick at any size."""
     attrs = {name: value for name, value in result.attrs.items() if name != LIKE_PARTS}
-    attrs |= {PARTS: f"{len(parts):,}"} if (parts := parts_in(attrs)) and PARTS in attrs else {}
+    if PARTS in attrs and (parts := parts_in(attrs)):
+        attrs[PARTS] = f"{len(parts):,}"
     made = [(str(name), _listed(value)) for name, value in attrs.items()]
     made = [(name, text) for name, text in made if text and name not in _TOLD_ELSEWHERE]
     if isinstance(result, xr.DataTree):

@@ -11,8 +11,9 @@ from dask.system import CPU_COUNT
 
 import fsu_dask as fsu
 from fsu_dask.command.stored_rows import StoredRows
+from fsu_dask.inputs import integers
 from fsu_dask.interpolation.points import Method
-from fsu_dask.readers import ReadOptions, integers, read_columns
+from fsu_dask.readers import ReadOptions, read_columns
 from fsu_dask.readers.markers import as_number, blanked
 from fsu_dask.readers.names import find_column, folded
 from fsu_dask.results.labelling import POINT, label_columns

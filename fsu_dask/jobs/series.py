@@ -33,10 +33,8 @@ _EXAMPLE_BYTES = 128 * MIB
 
 def plan_series(job: Job, cube: Cube) -> SeriesPlan:
     may_grow = any(any(axis.inherited_ends) for axis in job.requests)
-    (job, survey), is_shared = (
-        survey_sample(job, must_look=may_grow),
-        cube.shares_first(job.model.n_axes),
-    )
+    job, survey = survey_sample(job, must_look=may_grow)
+    is_shared = cube.shares_first(job.model.n_axes)
     # The survey of shared rows has ones in place of weights that differ between the series.
     has_seen_weights = survey.summary is not None and (cube.is_shared[-1] or not is_shared)
     if must_weigh := job.model.weighted and not has_seen_weights:

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from fsu_dask.inputs.integers import with_gaps
 from fsu_dask.readers.cells import numbers
 from fsu_dask.readers.content import Stored
-from fsu_dask.readers.integers import with_gaps
 from fsu_dask.readers.names import select
 from fsu_dask.readers.paths import open_binary, reading
 from fsu_dask.readers.source import Arrays, Block, Request, Source

@@ -13,7 +13,8 @@ import xarray
 from dask.highlevelgraph import HighLevelGraph
 
 from fsu_dask.errors import InputError
-from fsu_dask.readers import integers, source
+from fsu_dask.inputs import integers
+from fsu_dask.readers import source
 from fsu_dask.readers.block_cache import BlockCache
 from fsu_dask.readers.markers import blanked
 from fsu_dask.readers.names import find_column

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from fsu_dask.readers.integers import with_gaps
+from fsu_dask.inputs.integers import with_gaps
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?")
 

@@ -18,19 +18,20 @@ def in_one_order(parts: Sequence[Settings], names: Sequence[str]) -> list[Settin
     for part, name in zip(parts, names, strict=True):
         ds = _with_responses(_with_columns(part, first.attrs["columns"]), first, name)
         try:
-            ds = ds.isel(_order_of_series(first, ds))
+            order = _order_of_series(first, ds)
         except OtherLabelsError as other:
             raise InputError(
                 f"Can't merge {names[0]} and {name}: they differ in the coordinate {other.name!r} "
                 "of their series. Select the same series in both, or if it doesn't tell them "
                 "apart, leave it out with drop_vars."
             ) from None
-        matched.append(Settings.of(ds, name))
+        ds = ds.isel(order) if order else ds
+        matched.append(part if ds is part.ds else Settings.of(ds, name))
     return matched
 
 
 def _with_columns(part: Settings, wanted: Sequence[str]) -> xr.Dataset:
-    ds, columns = part.ds.copy(), list(part.ds.attrs["columns"])
+    ds, columns = part.ds, list(part.ds.attrs["columns"])
     if part.dimensions.transform is None and (order := _places(wanted, columns)):
         moved = {
             name: [ds.attrs[name][k] for k in order]

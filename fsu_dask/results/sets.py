@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from fsu_dask.errors import InputError
+from fsu_dask.inputs import integers
 from fsu_dask.inputs.cubes import Cube
 from fsu_dask.results.labelling import with_lists
 from fsu_dask.results.lineage import LIKE_PARTS, PARTS
@@ -34,7 +35,7 @@ def labels_at(names: pd.Index, codes: Any) -> Any:
     Beside such a gap, whole numbers that a float can't hold become text.
     """
     values = names.to_numpy()
-    is_long = values.dtype.kind in "iu" and max(map(abs, values.tolist()), default=0) > 2**53
+    is_long = values.dtype.kind in "iu" and integers.is_long(values)
     if isinstance(codes, np.ndarray):
         has_gaps = codes.min(initial=0) < 0
     else:  # only labels that a float can't hold are worth a pass

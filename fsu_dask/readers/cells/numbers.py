@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fsu_dask.readers import integers
+from fsu_dask.inputs import integers
 
 _MISSING = (
     "|na|n/a|n.a.|n/d|nan|-nan|+nan|nat|null|(null)|none|nil|missing|<na>|\\n|?|.|..|...|-|--|---"

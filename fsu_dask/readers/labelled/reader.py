@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from fsu_dask.errors import InputError
-from fsu_dask.readers.integers import with_gaps
+from fsu_dask.inputs.integers import with_gaps
 from fsu_dask.readers.labelled.clock import Clock
 from fsu_dask.readers.labelled.coding import Coding
 from fsu_dask.readers.labelled.store import Store, with_columns

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from fsu_dask.errors import InputError, warn
-from fsu_dask.readers import integers
+from fsu_dask.inputs import integers
 from fsu_dask.readers.cells.evidence import Evidence
 from fsu_dask.readers.cells.spelling import BadCell, Spelling, convert
 from fsu_dask.readers.content import Content

@@ -113,9 +113,7 @@ class Preparation:
     def _count_usable(self, chunk: Chunk) -> int:
         if self.missing != "keep" or chunk.extents is not None:
             return len(chunk.columns[0])
-        tests = [np.isfinite(column) for column in chunk.columns]
-        tests += [] if chunk.labels is None else [chunk.labels.codes >= 0]
-        return int(np.count_nonzero(np.logical_and.reduce(tests)))
+        return int(np.count_nonzero(_is_usable(chunk.columns, chunk.labels)))
 
     def _cleaned(self, chunk: Chunk) -> Chunk:
         columns, labels, found = chunk.columns, chunk.labels, extents(chunk.columns)
@@ -128,15 +126,20 @@ class Preparation:
             raise missing_values(name)
         if self.missing == "keep":
             return chunk._replace(columns=[np.where(np.isinf(own), np.nan, own) for own in columns])
-        tests = [np.isfinite(columns[i]) for i in spoiled]
-        tests += [labels.codes >= 0] if labels is not None and lacks_labels else []
-        return _rows_of(chunk, np.logical_and.reduce(tests))
+        is_usable = _is_usable([columns[i] for i in spoiled], labels if lacks_labels else None)
+        return _rows_of(chunk, is_usable)
 
 
 def missing_values(name: str) -> InputError:
     return InputError(
         f'Column {name!r} has missing or infinite values. Remove them, or use missing="drop".'
     )
+
+
+def _is_usable(columns: Sequence[np.ndarray], labels: Labels | None) -> np.ndarray:
+    tests = [np.isfinite(column) for column in columns]
+    tests += [] if labels is None else [labels.codes >= 0]
+    return np.logical_and.reduce(tests)
 
 
 def _rows_of(chunk: Chunk, is_kept: np.ndarray) -> Chunk:

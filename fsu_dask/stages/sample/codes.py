@@ -17,9 +17,8 @@ def count_codes(codes: np.ndarray, n_codes: int) -> np.ndarray:
 
 def ranges_by_code(codes: np.ndarray, n_codes: int, values: np.ndarray) -> np.ndarray:
     """`[code, (low, high)]` of the values."""
-    ranges, fixed = np.tile([np.inf, -np.inf], (n_codes, 1)), np.ascontiguousarray(values).view()
-    fixed.flags.writeable = False
-    _widen(_as_compiled(codes), fixed, ranges)
+    ranges = np.tile([np.inf, -np.inf], (n_codes, 1))
+    _widen(_as_compiled(codes), _read_only(values), ranges)
     return ranges
 
 
@@ -37,8 +36,12 @@ def picked_rows(codes: np.ndarray, shares: np.ndarray, first_number: int) -> np.
 
 
 def _as_compiled(codes: np.ndarray) -> np.ndarray:
+    return _read_only(codes if codes.dtype.kind == "i" else codes.astype(np.int64))
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
     """pandas hands out read-only arrays, and Numba would compile each loop for both kinds."""
-    view = np.ascontiguousarray(codes, codes.dtype if codes.dtype.kind == "i" else np.int64).view()
+    view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
 
