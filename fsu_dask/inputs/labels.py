@@ -49,8 +49,11 @@ def _places(expected: list[Any], found: list[Any]) -> np.ndarray | slice | None:
     """Where each expected row is found, if both have the same rows, and each once."""
     import pandas as pd
 
+    sides = [[own.to_numpy() for own in side] for side in (expected, found)]
+    # A MultiIndex is several times slower, but it matches None with NaN among objects.
+    is_plain = len(expected) == 1 and all(side[0].dtype != object for side in sides)
     wanted, offered = (
-        pd.MultiIndex.from_arrays([own.to_numpy() for own in side]) for side in (expected, found)
+        pd.Index(side[0]) if is_plain else pd.MultiIndex.from_arrays(side) for side in sides
     )
     if len(wanted) != len(offered) or not (wanted.is_unique and offered.is_unique):
         return None
