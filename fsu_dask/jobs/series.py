@@ -9,7 +9,7 @@ import numpy as np
 
 from fsu_dask.inputs.cubes import Cube
 from fsu_dask.inputs.values import as_float
-from fsu_dask.planning.memory import Footprint, check_memory, grid_sizes
+from fsu_dask.planning.memory import Footprint, check_grid_fits, grid_sizes
 from fsu_dask.runtime.progress import compute
 from fsu_dask.runtime.resources import MIB
 from fsu_dask.selection.placement import place_windows
@@ -67,7 +67,7 @@ def plan_series_on(
     result = n_rows * footprint.result
     layout = lay_out(cube, result, n_rows * footprint.sums, job.sample.resources)
     sample, task = replace(job.sample, lazy=cube.is_lazy), working + layout.block_bytes
-    check_memory(partition.sizes, task, result * cube.n_series, sample, cube.n_series)
+    check_grid_fits(partition.sizes, task, result * cube.n_series, sample, cube.n_series)
     worker = _worker(job, survey, partition, cube, working)
     total = result * cube.n_series
     return SeriesPlan(job, cube, survey, partition, outputs, worker, layout, total, n_passes)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from dask.utils import format_bytes
 
 from fsu_dask.errors import InputError
+from fsu_dask.runtime.memory import check_memory, for_each_set
 from fsu_dask.runtime.resources import Resources
 from fsu_dask.simd.lanes import WIDTH
 from fsu_dask.simd.tiles import n_tiles
@@ -104,7 +104,7 @@ def grid_sizes(job: Job, survey: Survey, n_held: int | None = None) -> list[int]
         ]
     footprint = _footprint(outputs, [1] * len(sizes), sizes)
     result = footprint.result * sizes[sweep_order(sizes)[0]]
-    check_memory(sizes, footprint.least_task(1), result * n_held, sample, n_held)
+    check_grid_fits(sizes, footprint.least_task(1), result * n_held, sample, n_held)
     if max(sizes) > MOST_PER_AXIS:
         raise InputError(f"A grid can have at most {MOST_PER_AXIS:,} points along one axis.")
     return sizes
@@ -155,34 +155,19 @@ def room_for_tasks(sizes: Sequence[int], result: int, sample: Sample) -> int:
     return resources.memory - _PLAN_BYTES * sum(sizes) - result * is_held
 
 
-def check_memory(
+def check_grid_fits(
     sizes: Sequence[int], task: int, result: int, sample: Sample, n_sets: int = 1
 ) -> None:
     """Refuse a grid if one task and the result, both in bytes, can't fit."""
-    resources, result = sample.resources, 0 if sample.lazy else result
-    plan = _PLAN_BYTES * sum(sizes)
-    # Threads take turns where memory is short, but a pool's processes know nothing of each other.
-    working = plan + task * (
-        1 if resources.shared_memory or resources.cluster else resources.n_threads
-    )
-    if not resources.cluster and working + result > resources.memory:
-        need, limit = working + result, resources.memory
-    elif working > resources.memory:
-        need, limit = working, resources.memory
-    elif plan + result > resources.own_memory:
-        need, limit = plan + result, resources.own_memory
-    else:
-        return
-    each = f" for each of {n_sets:,} groups or series" * (n_sets > 1)
+    resources, plan = sample.resources, _PLAN_BYTES * sum(sizes)
     remedy = "fewer axes, a lower degree or more memory"
-    if working <= resources.memory:
+    if plan + task <= resources.memory:
         remedy = "or Dask input with fsu.save, which never holds the whole result"
-    raise InputError(
-        f"A grid of {' × '.join(f'{size:,}' for size in sizes)} points{each} needs at least "
-        f"{_bytes(need)} of memory here, and the limit is {_bytes(limit)}. "
-        f"Use a smaller grid, {remedy}."
+    check_memory(
+        f"A grid of {' × '.join(f'{size:,}' for size in sizes)} points{for_each_set(n_sets)}",
+        f"Use a smaller grid, {remedy}.",
+        resources,
+        result=0 if sample.lazy else result,
+        task=task,
+        plan=plan,
     )
-
-
-def _bytes(count: int) -> str:
-    return format_bytes(count) if count < 2**60 else f"10^{math.log10(count):.0f} bytes"

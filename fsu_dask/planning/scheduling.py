@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from fsu_dask.planning.memory import Footprint, check_memory, room_for_tasks
+from fsu_dask.planning.memory import Footprint, check_grid_fits, room_for_tasks
 from fsu_dask.planning.shares import shares_by_lines, shares_by_rows
 from fsu_dask.runtime.resources import MIB, Resources
 from fsu_dask.stages.partition.axes import Partition
@@ -57,7 +57,7 @@ def make_schedule(outputs: Outputs[Channels], partition: Partition, survey: Surv
             need = lines.shared_bytes + lines.task_bytes
             shares = lines if need < min(shares.task_bytes, room * 4 // 5) else shares
     grid = partition.sizes[: partition.model.n_axes]
-    check_memory(grid, shares.task_bytes, result_bytes, sample, survey.n_sets)
+    check_grid_fits(grid, shares.task_bytes, result_bytes, sample, survey.n_sets)
     at_once = (room * 3 // 4 - shares.shared_bytes) // shares.task_bytes
     return Schedule(
         n_tensors, shares, max(at_once, 1), footprint.cell, footprint.swept,

@@ -10,14 +10,7 @@ from fsu_dask.results.lineage import PARTS, identity
 from fsu_dask.series.plan import SeriesPlan
 from fsu_dask.spec.keywords import DECLARED
 from fsu_dask.stages.sample.scan import Summary
-from fsu_dask.version import (
-    CALENDAR_FORMAT,
-    PARTS_FORMAT,
-    PLAIN_FORMAT,
-    POINTS_FORMAT,
-    SCALES_FORMAT,
-    __version__,
-)
+from fsu_dask.version import FORMAT_ATTRIBUTE, FORMAT_VERSION, __version__
 
 
 def attributes_of(plan: ResultPlan, summary: Summary | None, by: str | None) -> dict[str, Any]:
@@ -42,22 +35,17 @@ def attributes_of(plan: ResultPlan, summary: Summary | None, by: str | None) -> 
         attrs["responses"] = [column.name for column in table.responses]
     if summary is not None and (skewed := _skewed_columns(plan, summary)):
         attrs["skewed_columns"] = skewed
-    version = PLAIN_FORMAT
     if any(column.calendar for column in table.axes):
         attrs["column_calendars"] = [column.calendar or "" for column in table.axes]
-        version = CALENDAR_FORMAT
-    version = POINTS_FORMAT if plan.job.options.at else version
     parts = {
         "by": by,
         "by_column": table.by and table.by.name != by and table.by.name,
         "keep_sums": int(plan.job.options.keep_sums),
     }
-    if parts := {name: value for name, value in parts.items() if value}:
-        attrs, version = attrs | parts, PARTS_FORMAT
+    attrs |= {name: value for name, value in parts.items() if value}
     if plan.job.options.keep_sums:
         attrs[PARTS] = [identity(_fingerprint(plan, summary))]
-    version = SCALES_FORMAT if "scale" in attrs else version
-    return attrs | {"fsu_dask_version": __version__, "fsu_dask_format": version}
+    return attrs | {"fsu_dask_version": __version__, FORMAT_ATTRIBUTE: FORMAT_VERSION}
 
 
 def _fingerprint(plan: ResultPlan, summary: Summary | None) -> object | None:

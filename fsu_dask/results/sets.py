@@ -14,7 +14,7 @@ from fsu_dask.results.labelling import with_lists
 from fsu_dask.results.lineage import LIKE_PARTS, PARTS
 from fsu_dask.runtime.progress import compute
 from fsu_dask.spec.keywords import DECLARED
-from fsu_dask.version import FORMAT_ATTRIBUTE, PARTS_FORMAT
+from fsu_dask.version import FORMAT_ATTRIBUTE
 
 # Attributes that describe a column's values, or how a file packs them, and not the result.
 _OF_THE_VALUES = (
@@ -79,4 +79,4 @@ def with_labels_of(cube: Cube, ds: xr.Dataset) -> xr.Dataset:
     ds.attrs = with_lists(
         attrs | ds.attrs | {"dim": list(map(str, cube.along)), "other_dims": others}
     )
-    return ds.assign_attrs({FORMAT_ATTRIBUTE: max(ds.attrs[FORMAT_ATTRIBUTE], PARTS_FORMAT)})
+    return ds

@@ -20,7 +20,7 @@ from fsu_dask.runtime.whole_chunks import COMPRESSION
 from fsu_dask.store.chunks import choose_chunks
 from fsu_dask.store.editions import marked
 from fsu_dask.store.install import is_metadata
-from fsu_dask.version import CALENDAR_FORMAT, FORMAT_ATTRIBUTE, PLAIN_FORMAT
+from fsu_dask.version import FORMAT_ATTRIBUTE, FORMAT_VERSION
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _INDEX_CHUNK_LENGTH = 2**20
@@ -111,9 +111,8 @@ def _write(ds: xr.Dataset, store: Any, lengths: dict[Hashable, int], **how: Any)
 def with_stored_attributes(ds: xr.Dataset) -> xr.Dataset:
     """A shallow copy that states its format, has no password, and no units that pass for dates."""
     stored = ds.drop_encoding()
-    has_calendar = any(map(_calendar_of, ds.variables.values()))
     stored.attrs = _without_secrets(ds.attrs)
-    stored.attrs.setdefault(FORMAT_ATTRIBUTE, CALENDAR_FORMAT if has_calendar else PLAIN_FORMAT)
+    stored.attrs.setdefault(FORMAT_ATTRIBUTE, FORMAT_VERSION)
     for variable in stored.variables.values():
         variable.attrs = _without_secrets(_shield_units(variable))
     return stored

@@ -21,7 +21,7 @@ from fsu_dask.store.editions import OPENED_STAMP, Edition, EditionStore, Replace
 from fsu_dask.store.install import ROOT_METADATA, recover
 from fsu_dask.store.location import Address, Location, locate
 from fsu_dask.store.target import access_errors, root_file, root_metadata
-from fsu_dask.version import CALENDAR_FORMAT, FORMAT_ATTRIBUTE, FORMAT_VERSION
+from fsu_dask.version import FORMAT_ATTRIBUTE, FORMAT_VERSION
 
 Opener = Callable[..., xr.Dataset]  # takes xarray's keywords for decoding
 
@@ -141,7 +141,7 @@ def _decoded(opener: Opener, raw: xr.Dataset, location: Location) -> xr.Dataset:
     _check_format(version, location)
     coders = dict.fromkeys(calendars, CFDatetimeCoder(time_unit="s"))  # or finer, as stored
     for name, calendar in calendars.items():
-        if version >= CALENDAR_FORMAT and calendar not in (None, NUMPY_CALENDAR):
+        if version > 1 and calendar not in (None, NUMPY_CALENDAR):
             require("cftime", "netcdf", f"A result in the {calendar} calendar")
             coders[name] = CFDatetimeCoder(use_cftime=True)
     ds = opener(decode_times=coders, decode_timedelta=CFTimedeltaCoder(decode_via_units=False))
