@@ -8,8 +8,8 @@ from fsu_dask.runtime.resources import Resources
 GIB = 2**30
 # With these, a job of a few rows is cut up like a large one.
 NO_OVERHEADS = {
-    "planning.scheduling._LEAST_WORK": 1,
-    "planning.scheduling._LEAST_CLUSTER_WORK": 1,
+    "grid.scheduling._LEAST_WORK": 1,
+    "grid.scheduling._LEAST_CLUSTER_WORK": 1,
     "runtime.exchange._MOST_WAYS": 3,
     "runtime.parts._TASK_COST": 1,
     "stages.partition.axes._FEW_VALUES": 1,
@@ -39,16 +39,16 @@ def planned_for(resources, constants=()):
 # The ways to sum at scattered points, each forced on a job of any size.
 WAYS = {
     "direct": {
-        "scattered.sums.framing._LEAST_POINTS": 10**9,
-        "scattered.sums.proxies._LEAST_ROWS": 10**9,
+        "points.sums.framing._LEAST_POINTS": 10**9,
+        "points.sums.proxies._LEAST_ROWS": 10**9,
     },
     "shared": {
-        "scattered.plan._PAIRS_PER_CHANNEL": 1,
-        "scattered.sums.direct.Direct.row_cost": 1e9,
-        "scattered.sums.framing._LEAST_POINTS": 8,
+        "points.smoother._PAIRS_PER_CHANNEL": 1,
+        "points.sums.direct.Direct.row_cost": 1e9,
+        "points.sums.framing._LEAST_POINTS": 8,
     },
 }
 SMALL_TILES = NO_OVERHEADS | {
-    "scattered.layout._LEAST_POINTS": 1,
-    "scattered.layout._LEAST_ROWS": 1,
+    "points.layout._LEAST_POINTS": 1,
+    "points.layout._LEAST_ROWS": 1,
 }

@@ -15,6 +15,7 @@ from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.inputs.alignment import align
 from fsu_dask.inputs.broadcast import dimension_sizes, leading_chunks, plain_along
 from fsu_dask.inputs.containers import RawColumn
+from fsu_dask.inputs.groups import LabelColumn, label_column
 from fsu_dask.inputs.libraries import is_dask_array, is_dask_series, is_variable
 from fsu_dask.inputs.plain import made_plain
 from fsu_dask.inputs.queries import check_one_run
@@ -33,6 +34,8 @@ class Cube:
     columns: Sequence[Any]
     chunks: tuple[tuple[int, ...], ...]
     kept: xr.Dataset  # the coordinates across, and the attributes
+    by: LabelColumn | None = None  # if the series have groups
+    labels: Any = None  # of those, shaped like a column
 
     @property
     def n_rows(self) -> int:
@@ -44,7 +47,7 @@ class Cube:
 
     @property
     def is_lazy(self) -> bool:
-        return any(map(is_dask_array, self.columns))
+        return any(map(is_dask_array, [*self.columns, self.labels]))
 
     @property
     def is_shared(self) -> list[bool]:
@@ -98,8 +101,12 @@ def cuts_of(lengths: Sequence[int]) -> list[slice]:
 
 def cube_of(given: Arguments, dim: Any, sources: Sequence[Any]) -> Cube:
     """`sources` are the arguments as the user gave them, that which leads the result first."""
-    columns = [column for role in given.roles for column in role]
-    led_by_y = [*given.responses, *given.axes, *given.widths, *given.weights]
+    numbers, labels, by = [column for role in given.roles for column in role], [], None
+    if given.by is not None:
+        column, by = label_column(given.by)
+        labels, column.name = [column], column.name or "by"
+    columns = [*numbers, *labels]
+    led_by_y = [*given.responses, *given.axes, *given.widths, *given.weights, *labels]
     check_one_run([(str(column.name), column.run) for column in columns])
     align(led_by_y)
     offered = dimension_sizes([column for column in columns if is_variable(column.values)])
@@ -115,6 +122,11 @@ def cube_of(given: Arguments, dim: Any, sources: Sequence[Any]) -> Cube:
                 f"Column {column.name!r} of x is the same all along {along[0]!r}, so there is "
                 "nothing to smooth. Give a dim that x has."
             )
+    if labels and not set(along) & set(labels[0].values.dims):
+        raise InputError(
+            f"by is the same all along {along[0]!r}, so each series would be one group. To pool "
+            "the series that have the same label, leave out dim."
+        )
     across, lazy = [name for name in sizes if name not in along], leading_chunks(columns)
     lengths = {name: tuple(filter(None, lazy.get(name, (size,)))) for name, size in sizes.items()}
     if not lazy:
@@ -124,24 +136,26 @@ def cube_of(given: Arguments, dim: Any, sources: Sequence[Any]) -> Cube:
         {name: sizes[name] for name in along},
         {name: sizes[name] for name in across},
         tuple(sizes),
-        [plain_along(column, [*along, *across]) for column in columns],
+        [plain_along(column, [*along, *across]) for column in numbers],
         tuple(lengths[name] for name in (*along, *across)),
         _kept(next(_labelled(sources), xr.Dataset()), led_by_y, along),
+        by,
+        plain_along(labels[0], [*along, *across]) if labels else None,
     )
 
 
 def shared_rows(given: Arguments, cube: Cube) -> Arguments:
-    """One series that has all the shared columns, and ones in place of the others."""
+    """One series stands for all. It has the shared columns, and ones in place of the others."""
     flat = cube.series(0)
     for place, is_shared in enumerate(cube.is_shared):
         if not is_shared or len(given.axes) <= place < len(given.axes) + len(given.responses):
             flat[place] = np.broadcast_to(np.ones((), flat[place].dtype), cube.n_rows)
     values = iter(flat)
-    axes, responses, weights = (
+    axes, responses, widths, weights = (
         [replace(column, values=next(values), row_index=None, coords=None) for column in role]
-        for role in (given.axes, given.responses, given.weights)
+        for role in given.roles
     )
-    return given._replace(axes=axes, responses=responses, weights=weights)
+    return given._replace(axes=axes, responses=responses, widths=widths, weights=weights, by=None)
 
 
 def _dimensions(dim: Any, offered: Mapping[Hashable, int]) -> list[Hashable]:
@@ -169,8 +183,10 @@ def _as_variable(column: RawColumn, along: Sequence[Hashable]) -> xr.Variable:
             f"With dim, column {column.name!r} must say which dimensions it has. Pass a DataArray."
         )
     values = values if column.index is None else values[:, column.index]
-    values, facts = made_plain(values, str(column.name))
-    column.facts, column.index = {**column.facts, **facts}, None
+    if not column.holds_labels:
+        values, facts = made_plain(values, str(column.name))
+        column.facts = {**column.facts, **facts}
+    column.index = None
     return xr.Variable(along, values, fastpath=True)
 
 

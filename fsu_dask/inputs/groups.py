@@ -29,6 +29,7 @@ class Labels(NamedTuple):
     codes: np.ndarray
     names: pd.Index  # some may be unused
     is_complete: bool = False  # every row is known to have one
+    is_listed: bool = False  # the names are the job's sets, so a code is a set's own
 
     def has_gaps(self) -> bool:
         return not self.is_complete and bool(self.codes.min(initial=0) < 0)
@@ -41,14 +42,15 @@ class LabelColumn:
     name: str | None
     categories: pd.Index | None = None  # these are groups, in this order, even without rows
     names: pd.Index | None = None  # if set, a block holds codes for these
+    is_listed: bool = False  # those names are the job's sets, in their order
 
     def of_block(self, values: Any) -> Labels:
         if isinstance(values, Labels):
-            return values
+            return values._replace(codes=np.asarray(values.codes))
         if isinstance(values, pd.Categorical):
             return Labels(values.codes, values.categories)
         if self.names is not None:
-            return Labels(values, self.names)
+            return Labels(np.asarray(values), self.names, is_listed=self.is_listed)
         unsigned = values.view(f"u{values.itemsize}")  # one pass then finds negative ones too
         if (high := int(unsigned.max(initial=0))) < min(
             _SHORT_RANGE, 2 ** (8 * values.itemsize - 1)

@@ -32,7 +32,7 @@ from fsu_dask.results.labelling import label_columns
 from fsu_dask.results.sets import labels_at
 from fsu_dask.runtime.progress import compute
 from fsu_dask.runtime.schedulers import scheduler
-from fsu_dask.scattered.tasks import column_of_block
+from fsu_dask.points.tasks import column_of_block
 from fsu_dask.spec.annotations import Data
 
 Method = Literal["linear", "idw"]

@@ -1,1 +1,1 @@
-"""Every kind of job, as one or more runs of the pipeline or of the sums at scattered points."""
+"""The public calls, from their arguments to their results. `running.py` shows the way."""

@@ -1,6 +1,6 @@
-"""`like`: a job on the grid and the windows of an earlier result, with its settings."""
+"""`like`: a job on the windows of an earlier result, with its settings and its grid or points."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,16 +15,21 @@ from fsu_dask.inputs.quantities import unit_text
 from fsu_dask.inputs.table import Arguments, Table
 from fsu_dask.inputs.values import chained
 from fsu_dask.jobs.growing import covering
+from fsu_dask.points.places import Points
 from fsu_dask.results.growth import KeptAxis
-from fsu_dask.results.labelling import with_lists
+from fsu_dask.results.labelling import POINT, with_lists
 from fsu_dask.results.lineage import lineage_of_like
 from fsu_dask.results.settings import Settings
+from fsu_dask.rows.rows import Rows
+from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.spec.keywords import DECLARED, SHAPES_OF_LIKE
 from fsu_dask.spec.options import checked_value
+from fsu_dask.stages.partition.grids import Grid, own_grid
 from fsu_dask.stages.sample.job import Job, job_on
 from fsu_dask.stages.sample.rotation import Rotation
 from fsu_dask.stages.sample.scan import Summary
 from fsu_dask.stages.solve.kept_sums import SUMS
+from fsu_dask.windows.windows import NearestWidths, Windows
 
 
 @dataclass(frozen=True)
@@ -58,8 +63,11 @@ class Like:
 
     def keywords(self, given: Mapping[str, Any], regression: bool) -> dict[str, Any]:
         settings, taken = self.settings, self.settings.keywords(regression)
-        for name, own in DECLARED.items():
-            if own.is_default(value := given.get(name)):
+        if given.get("at") is not None:  # other places can't be merged with the result's
+            taken.pop("keep_sums", None)
+        free = {"at", *["point_bandwidth"] * (settings.row_widths == "given")}
+        for name, declared in DECLARED.items():
+            if declared.is_default(value := given.get(name)) or name in free:
                 continue
             if name in SHAPES_OF_LIKE:
                 raise InputError(f"like brings its own grid and windows. Leave out {name}.")
@@ -67,15 +75,59 @@ class Like:
                 raise InputError(
                     f"{name} is {value!r}, but that of like is {taken[name]!r}. Leave it out."
                 )
-        rotated = settings.dimensions.transform is not None
-        names = settings.dimensions.dims if rotated else settings.dimensions.columns
-        grid = {name: settings.coordinates(k) for k, name in enumerate(names)}
-        widths = {name: settings.widths(k) for k, name in enumerate(names)}
-        taken["scale"] = ["log" if own else "linear" for own in settings.dimensions.logs]
-        return {**given, **taken, "grid": grid, "bandwidth": widths, "rotate": rotated}
+        dimensions = settings.dimensions
+        taken["scale"] = ["log" if is_log else "linear" for is_log in dimensions.logs]
+        taken["rotate"] = dimensions.transform is not None
+        names = dimensions.dims if taken["rotate"] else dimensions.columns
+        places = {} if given.get("at") is not None else self._places(names, given)
+        widths = self._widths(names, "grid" in places, given, regression)
+        return {**given, **taken, **places, **widths}
+
+    def _places(self, names: Sequence[str], given: Mapping[str, Any]) -> dict[str, Any]:
+        settings, attrs = self.settings, self.settings.ds.attrs
+        if not settings.point_columns:
+            return {"grid": {name: settings.coordinates(k) for k, name in enumerate(names)}}
+        columns = settings.dimensions.columns
+        at = {column: settings.coordinates(k) for k, column in enumerate(columns)}
+        if given.get("by") is not None and (labels := settings.ds.get(attrs.get("by"))) is not None:
+            label = attrs.get("by_column", attrs["by"])
+            at |= {label: labels.to_numpy()} if labels.dims == (POINT,) else {}
+        return {"at": at}
+
+    def _widths(
+        self, names: Sequence[str], has_grid: bool, given: Mapping[str, Any], regression: bool
+    ) -> dict[str, Any]:
+        """At points, an axis gets one bandwidth for now. `windows_at_points` has the rest."""
+        row_widths = self.settings.row_widths
+        if row_widths and regression:
+            raise InputError("Each row of like had its own bandwidth, which only a density can take.")
+        if row_widths == "given" and checked_value("point_bandwidth", given.get("point_bandwidth")) != "given":
+            raise InputError(
+                "Each row of like had its own bandwidth. Give those of these rows as point_bandwidth."
+            )
+        if row_widths:
+            return {"point_bandwidth": "abramson"} if row_widths == "abramson" else {}
+        widths = map(self.settings.widths, range(len(names)))
+        return {"bandwidth": {n: h if has_grid else np.nanmax(h) for n, h in zip(names, widths, strict=True)}}
+
+    def windows_at_points(self, rows: Rows) -> Windows:
+        """Bandwidths that vary are interpolated on a grid, and else are the nearest point's."""
+        job, settings, axes = rows.job, self.settings, range(rows.job.model.n_axes)
+        if not settings.point_columns:
+            scales = [axis.scale for axis in job.requests]
+            grids = [own_grid(scales[k], settings.coordinates(k), settings.widths(k)) for k in axes]
+            return Windows(grids).between_grid_points()
+        windows = Windows([Grid.anywhere(axis.bandwidth) for axis in job.requests])
+        h = np.array([settings.widths(k) for k in axes])
+        if not (np.nanmin(h, axis=1) < np.nanmax(h, axis=1)).any():
+            return windows
+        at = {column: settings.coordinates(k) for k, column in enumerate(settings.dimensions.columns)}
+        points = Points.given(job, at)
+        placing = replace(points.sample.preparation, boundaries=rows.survey.boundaries, rotation=rows.survey.rotation)
+        return replace(windows, at_points=NearestWidths(np.array(placing(points.table.arrays or ()).columns), h))
 
     def job(self, table: Table, keywords: Mapping[str, Any]) -> Job:
-        """`keywords` come from the method above."""
+        """`keywords` come from the method of that name."""
         conversions = conversions_for(table, self._axes, "x", "like")
         axes = list(table.axes)
         for k, (column, axis) in enumerate(zip(axes, self._axes, strict=True)):
@@ -87,35 +139,51 @@ class Like:
                 )
             known = {"units": axis.units} if axis.units and axis.kind == "number" else {}
             axes[k] = replace(column, name=axis.name, attrs=column.attrs | known)
-        job, own = job_on(replace(table, axes=tuple(axes)), keywords), self.settings.dimensions
+        job = job_on(replace(table, axes=tuple(axes)), keywords)
+        requests = [self._axis(k, axis, job) for k, axis in enumerate(job.requests)]
         converters = list(job.sample.preparation.converters)
-        converters[: len(axes)] = map(chained, conversions, converters)
-        job = replace(job, sample=job.sample.prepared(converters=tuple(converters)))
-        if self._keeps_sums:
-            free = (KeptAxis(self.settings, k).is_free.tolist() for k in range(len(axes)))
-            pairs = zip(job.requests, free, strict=True)
-            job = replace(job, requests=[replace(a, inherited_ends=tuple(f)) for a, f in pairs])
-        if own.origin is not None and own.transform is not None:
-            origin = own.origin - [scale.epoch for scale in job.scales]
-            return replace(job, rotation=Rotation(origin, own.transform, np.ones(len(origin))))
-        requests = []
-        for k, request in enumerate(job.requests):
-            boundary = self.settings.boundary(k, request.scale.epoch)
-            low, high = boundary.bounds
-            requests.append(replace(request, boundary=boundary.kind, low=low, high=high))
-        return replace(job, requests=requests)
+        for k, (convert, axis) in enumerate(zip(conversions, requests, strict=True)):
+            converters[k] = chained(convert, converters[k])
+            if axis.boundary == "reflect":
+                converters[k] = chained(converters[k], partial(_onto_the_walls, axis))
+        job = replace(job, sample=job.sample.prepared(converters=tuple(converters)), requests=requests)
+        origin, transform = self.settings.dimensions.origin, self.settings.dimensions.transform
+        if origin is None or transform is None:
+            return job
+        origin = origin - [scale.epoch for scale in job.scales]
+        return replace(job, rotation=Rotation(origin, transform, np.ones(len(origin))))
+
+    def _axis(self, k: int, axis: AxisOptions, job: Job) -> AxisOptions:
+        settings = self.settings
+        if self._keeps_sums and not job.options.at:
+            axis = replace(axis, inherited_ends=tuple(KeptAxis(settings, k).is_free.tolist()))
+        if settings.row_widths == "abramson":
+            axis = replace(axis, bandwidth=settings.widths(k)[:1], rule=None)
+        boundary = settings.boundary(k, axis.scale.epoch)
+        low, high = boundary.bounds
+        return replace(axis, boundary=boundary.kind, low=low, high=high)
 
     def covering(self, job: Job, summary: Summary) -> Job:
-        """The job from above, on a grid that has grown if its rows need that."""
-        return covering(job, self.settings, summary) if self._keeps_sums else job
+        """The job's grid grows if its rows need that."""
+        return covering(job, self.settings, summary) if self._keeps_sums and not job.options.at else job
 
     def noted_in(self, ds: xr.Dataset) -> xr.Dataset:
-        """So that the new part can't be saved in place of the total."""
+        """A note keeps the new part from being saved in place of the total."""
         return ds.assign_attrs(with_lists(lineage_of_like(self.settings.ds.attrs)))
 
     @property
     def _keeps_sums(self) -> bool:
         return bool(self.settings.ds.attrs.get("keep_sums")) and SUMS in self.settings.ds
+
+
+def _onto_the_walls(axis: AxisOptions, values: np.ndarray) -> np.ndarray:
+    """A stored bound is rounded, so the very rows that set it may lie just beyond it."""
+    low = -np.inf if axis.low is None else axis.low
+    high = np.inf if axis.high is None else axis.high
+    within = values.clip(low, high)
+    slack = 4 * np.spacing(np.maximum(abs(within + axis.scale.epoch), axis.scale.is_log))
+    with np.errstate(invalid="ignore"):
+        return np.where(abs(values - within) <= slack, within, values)
 
 
 def opened(result: Any) -> Any:
@@ -126,10 +194,9 @@ def opened(result: Any) -> Any:
     return open_result(result)
 
 
-def warn_if_beside_the_grid(job: Job, summary: Summary) -> None:
-    for k, axis in enumerate(job.requests):
-        assert axis.coordinates is not None and axis.bandwidth is not None
-        z, reach = axis.scale.as_float(axis.coordinates), job.model.kernel.padding * axis.bandwidth
+def warn_if_beside_the_grid(job: Job, windows: Windows, summary: Summary) -> None:
+    for k, (axis, grid) in enumerate(zip(job.requests, windows.grids, strict=True)):
+        z, reach = grid.points, job.model.kernel.padding * grid.widths
         is_beside = summary.high[k] < (z - reach).min() or summary.low[k] > (z + reach).max()
         if is_beside and axis.boundary == "open":
             warn(

@@ -3,28 +3,28 @@
 import numpy as np
 
 from fsu_dask.inputs.values import as_float
-from fsu_dask.jobs.at_points import Smoother
+from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.checks import LEAST_TOLERANCE
 from fsu_dask.spec.model import Model
 from fsu_dask.spec.scales import Scale
+from fsu_dask.windows.windows import Windows
 
 _TABLE_STEPS, _FARTHEST = 2**16, 30  # of the table that inverts a kernel's integral
 
 
-def is_mixture(smoother: Smoother) -> bool:
+def is_mixture(rows: Rows, windows: Windows) -> bool:
     """Whether each row adds a distribution of one and the same shape."""
-    job = smoother.job
-    return not (smoother.windows.vary or job.options.point_bandwidth or job.model.kernel.negative)
+    return not (windows.vary_by_point or windows.of_rows or rows.job.model.kernel.negative)
 
 
-def mixture_draws(smoother: Smoother, n: int, random: np.random.Generator) -> np.ndarray:
+def mixture_draws(rows: Rows, windows: Windows, n: int, random: np.random.Generator) -> np.ndarray:
     """`[point, column]`."""
-    job, survey, arrays = smoother.job, smoother.survey, smoother.job.table.arrays or ()
+    job, survey, arrays = rows.job, rows.survey, rows.job.table.arrays or ()
     weights = as_float(arrays[-1]) if job.model.weighted else None
-    rows = random.choice(len(arrays[0]), n, p=None if weights is None else weights / weights.sum())
-    centres = smoother.rows.preparation([own[rows] for own in arrays]).columns[: job.model.n_axes]
-    spread = centres + _noise(job.model, n, random) * smoother.windows.fixed[:, None]
+    picks = random.choice(len(arrays[0]), n, p=None if weights is None else weights / weights.sum())
+    centres = rows.numbered.preparation([column[picks] for column in arrays]).columns[: job.model.n_axes]
+    spread = centres + _noise(job.model, n, random) * windows.typical[:, None]
     points = np.array(list(map(Boundary.folded, survey.boundaries, spread)))
     if survey.rotation is not None:
         points = np.linalg.solve(survey.transform, points) + survey.rotation.origin[:, None]

@@ -7,23 +7,21 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from fsu_dask.jobs.at_points import Smoother
+from fsu_dask.estimators.robust import reweighted_rows
+from fsu_dask.estimators.row_fits import RowFitter
 from fsu_dask.jobs.mixtures import is_mixture, mixture_draws
-from fsu_dask.jobs.point_bandwidths import row_width_smoother
-from fsu_dask.jobs.refitting import refitted
-from fsu_dask.jobs.robust import reweighted_samples
-from fsu_dask.scattered.plan import PointPlan
-from fsu_dask.scattered.points import given_points
-from fsu_dask.scattered.sums.log_sums import log_kernel_sums
-from fsu_dask.scattered.sums.summing import tree_of
-from fsu_dask.scattered.sums.views import Probes
-from fsu_dask.scattered.tasks import WIDTHS, point_variables
+from fsu_dask.jobs.request import Request
+from fsu_dask.jobs.running import rows_and_windows
+from fsu_dask.points.places import WIDTHS, Points
+from fsu_dask.points.smoother import PointSmoother
+from fsu_dask.points.sums.log_sums import log_kernel_sums
+from fsu_dask.points.sums.summing import TreeSummer, tree_of
+from fsu_dask.points.sums.views import Probes
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.checks import LEAST_TOLERANCE
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.logarithms import decades
 from fsu_dask.spec.scales import Scale
-from fsu_dask.stages.sample.job import open_job
 from fsu_dask.stages.solve.wild import watch_for_wild
 
 _FAINT = 1e6  # times the tolerance: a smaller share of the peak is summed again, in logarithms
@@ -34,20 +32,19 @@ class Predictor:
     """Points are finite arrays `[point, column]`."""
 
     def __init__(self, x: Any, y: Any, keywords: Mapping[str, Any]) -> None:
-        job = open_job(x, y, {**keywords, "at": x})
-        if (
-            y is None
-            and job.model.kernel.is_approximate
-            and job.model.tolerance == Options.tolerance
-        ):
-            job = open_job(x, y, {**keywords, "at": x, "tolerance": LEAST_TOLERANCE})
-        self._job, self._arrays = job, job.table.arrays or ()
-        is_by_row = job.options.point_bandwidth
-        self._smoother = row_width_smoother(job)[0] if is_by_row else Smoother.of(job)
-        self._walls = np.array([*map(_walls, job.scales, self._smoother.survey.boundaries)]).T
-        self._logs = np.array([scale.is_log for scale in job.scales])
-        if job.options.robust:
-            self._reweighted = reweighted_samples(self._plan(self._weighty_rows[:1]))[1]
+        request = Request.of(x, y, {**keywords, "at": x})
+        model = request.job.model
+        if y is None and model.kernel.is_approximate and model.tolerance == Options.tolerance:
+            request = Request.of(x, y, {**keywords, "at": x, "tolerance": LEAST_TOLERANCE})
+        self._job, self._arrays = request.job, request.job.table.arrays or ()
+        self._rows, self._windows = rows_and_windows(request)
+        scales = request.job.scales
+        self._walls = np.array([*map(_walls, scales, self._rows.survey.boundaries)]).T
+        self._logs = np.array([scale.is_log for scale in scales])
+        self._fitted_rows = [self._rows]
+        if request.job.options.robust:
+            fitter = RowFitter.of(self._smoother(self._weighty_rows[:1]))
+            self._fitted_rows = reweighted_rows(self._rows, fitter)
 
     def estimates(self, points: np.ndarray) -> np.ndarray:
         """`[point, response]`. An empty window takes the estimate at the nearest row."""
@@ -66,18 +63,18 @@ class Predictor:
     def log_densities(self, points: np.ndarray) -> np.ndarray:
         """Minus infinity where the density is zero or negative, and beyond a reflecting bound."""
         inside = points.clip(*self._walls)
-        plan = self._plan(inside)
-        variables, model = point_variables(plan), plan.job.model
+        smoother = self._smoother(inside)
+        variables, model = smoother.estimates().variables, self._job.model
         logs = np.log(variables["density"].clip(0))
         if not (model.kernel.has_edges or model.kernel.negative):
-            h = variables.get(WIDTHS, np.broadcast_to(plan.units, points.shape))
+            h = variables.get(WIDTHS, np.broadcast_to(smoother.units, points.shape))
             peaks = (
                 np.log(model.kernel.peak / h).sum(axis=1)
-                + np.linalg.slogdet(plan.survey.transform)[1]
+                + np.linalg.slogdet(self._rows.survey.transform)[1]
             )
             error = model.tolerance if model.kernel.is_approximate else LEAST_TOLERANCE
             if len(faint := np.flatnonzero(logs < peaks + np.log(_FAINT * error))):
-                logs[faint] = peaks[faint] + self._log_shares(plan, inside[faint], h[faint])
+                logs[faint] = peaks[faint] + self._log_shares(smoother, inside[faint], h[faint])
         logs -= np.log(inside[:, self._logs] * np.log(10)).sum(axis=1)
         return np.where((inside == points).all(axis=1), logs, -np.inf)
 
@@ -89,22 +86,23 @@ class Predictor:
 
     def draws(self, n: int, random: np.random.Generator) -> np.ndarray | None:
         """None unless the density is a mixture of its rows."""
-        return mixture_draws(self._smoother, n, random) if is_mixture(self._smoother) else None
+        known = self._rows, self._windows
+        return mixture_draws(*known, n, random) if is_mixture(*known) else None
 
-    def _log_shares(self, plan: PointPlan, points: np.ndarray, h: np.ndarray) -> np.ndarray:
-        summer, z = plan.tree_summer, plan.points.sample.preparation(list(points.T)).columns
-        tree = tree_of([summer.arrange(plan.rows.preparation(self._arrays).columns)])
-        return log_kernel_sums(summer, tree, Probes(np.array(z), h.T, None)) - np.log(summer.weight)
+    def _log_shares(self, smoother: PointSmoother, points: np.ndarray, h: np.ndarray) -> np.ndarray:
+        rows, z = self._rows, smoother.points.sample.preparation(list(points.T)).columns
+        channels, weight = smoother.worker.solver.outputs.channels, rows.summary.weight
+        summer = TreeSummer(channels, rows.survey.boundaries, smoother.units, weight, 0)
+        tree = tree_of([summer.arrange(rows.numbered.preparation(self._arrays).columns, None)])
+        return log_kernel_sums(summer, tree, Probes(np.array(z), h.T, None)) - np.log(weight)
 
-    def _plan(self, points: np.ndarray) -> PointPlan:
-        return self._smoother.plan(given_points(self._job, points))
+    def _smoother(self, points: np.ndarray) -> PointSmoother:
+        return PointSmoother.of(self._rows, self._windows, Points.given(self._job, points))
 
     def _fitted(self, points: np.ndarray) -> np.ndarray:
-        plans = [self._plan(points)]
-        if self._job.options.robust:
-            plans = [refitted(plans[0], own, r, True) for r, own in enumerate(self._reweighted)]
-        found = {"estimate": np.hstack([point_variables(plan)["estimate"] for plan in plans])}
-        return watch_for_wild(self._job, found, self._smoother.sorter.summary)["estimate"]
+        smoothers = map(self._smoother(points).for_rows, self._fitted_rows)
+        found = {"estimate": np.hstack([s.estimates().variables["estimate"] for s in smoothers])}
+        return watch_for_wild(self._job, found, self._rows.summary)["estimate"]
 
     @cached_property
     def _weighty_rows(self) -> np.ndarray:

@@ -117,7 +117,7 @@ def dimensions_of(ds: xr.Dataset) -> Dimensions:
     if any(
         f"bandwidth_pc{k}" in ds.coords and f"pc{k}" not in columns for k in range(len(columns))
     ):
-        return _rotated_layout(ds, dims, columns)
+        return rotated_dimensions(ds, dims, columns)
 
     column_of = dict(zip(dimension_names(columns, names_of_parts(ds)), columns, strict=True))
     # A dimension that the user has renamed stands for the column whose own is gone.
@@ -142,7 +142,7 @@ def unrotated_dimensions(ds: xr.Dataset, column_of: Mapping[str, str]) -> Dimens
     )
 
 
-def _rotated_layout(ds: xr.Dataset, dims: list[str], columns: list[str]) -> Dimensions:
+def rotated_dimensions(ds: xr.Dataset, dims: list[str], columns: list[str]) -> Dimensions:
     dims = sorted(dims)
     try:
         origin = ds["origin"].sel(axis=columns)

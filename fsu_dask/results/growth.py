@@ -61,7 +61,7 @@ class KeptAxis:
         """Whether the grid can go on in even steps, with sums that are known to be zero."""
         evenly = self.points[0] + self.step * np.arange(len(self.points))
         is_even = self.step > 0 and abs(self.points - evenly).max() <= ROUNDING * self.step
-        is_plain = is_even and not np.ptp(self.settings.widths(self.k))
+        is_plain = is_even and not (np.ptp(self.settings.widths(self.k)) or self.settings.row_widths)
         is_open = np.isinf([(own := self.settings.boundary(self.k)).low, own.high])
         return is_plain & is_open & (self._rows_beyond + self.reach <= ROUNDING * self.step)
 
@@ -80,7 +80,8 @@ class KeptAxis:
 def on_one_grid(parts: Sequence[Settings]) -> list[Settings]:
     """Parts whose grids have grown from the same one, on all their points. Others stay."""
     grown = list(parts)
-    if len({(part.dimensions.dims, part.dimensions.kinds) for part in parts}) == 1:
+    has_grids = not any(part.point_columns for part in parts)
+    if has_grids and len({(part.dimensions.dims, part.dimensions.kinds) for part in parts}) == 1:
         for k in range(len(parts[0].dimensions.dims)):
             grown = _on_one_axis([KeptAxis(part, k) for part in grown]) or grown
     return grown

@@ -65,8 +65,12 @@ def check_each_once(results: Sequence[xr.Dataset], names: Sequence[str]) -> None
 def _share_groups(first: xr.Dataset, second: xr.Dataset) -> bool:
     if (by := first.attrs.get("by")) not in first.indexes:
         return True
-    one, other = (ds.indexes[by][ds[GROUP_SIZES].to_numpy() > 0] for ds in (first, second))
-    return bool(one.isin(other).any())
+    return bool(_filled_groups(first, by).isin(_filled_groups(second, by)).any())
+
+
+def _filled_groups(ds: xr.Dataset, by: str) -> Any:
+    sizes = ds[GROUP_SIZES].transpose(by, ...).to_numpy()
+    return ds.indexes[by][sizes.reshape(len(sizes), -1).any(axis=1)]
 
 
 def check_succession(stored: Attrs, new: Attrs, target: str) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from fsu_dask.errors import InputError
@@ -43,6 +44,8 @@ def _facts(part: Settings) -> Iterator[tuple[str, Any]]:
     ds, dimensions = part.ds, part.dimensions
     attrs, keywords = ds.attrs, part.keywords(regression=ds.attrs["method"] == "regress")
     yield "their method", attrs["method"]
+    yield "whether they are at points", bool(part.point_columns)
+    yield "whether each row has its own bandwidth", bool(part.row_widths)
     yield "their columns", list(dimensions.columns)
     yield "their responses", list(attrs.get("responses", ()))
     yield "the kinds of their columns", list(dimensions.kinds)
@@ -61,8 +64,8 @@ def _facts(part: Settings) -> Iterator[tuple[str, Any]]:
     yield "the origin of their rotation", dimensions.origin
     for k, dim in enumerate(dimensions.dims):
         boundary = part.boundary(k)
-        yield f"the grid of {dim!r}", part.coordinates(k)
-        yield f"the bandwidth of {dim!r}", part.widths(k)
+        yield f"the {'points' if part.point_columns else 'grid'} of {dim!r}", part.coordinates(k)
+        yield f"the bandwidth of {dim!r}", None if part.row_widths else part.widths(k)
         yield f"the boundary of {dim!r}", (boundary.kind, boundary.low, boundary.high)
     yield "extrapolate", bool(keywords.get("extrapolate") or not keywords.get("degree"))
     others = sorted(str(dim) for dim in ds[TOTALS].dims if dim != "total")
@@ -79,6 +82,6 @@ def _difference(first: Any, other: Any) -> str:
         return "" if first == other else f"{shown(first)} against {shown(other)}"
     if first.shape != other.shape:
         return f"{first.size:,} values against {other.size:,}"
-    if not len(unequal := np.flatnonzero(first != other)):
+    if not len(unequal := np.flatnonzero((first != other) & ~(pd.isna(first) & pd.isna(other)))):
         return ""
     return f"{first.flat[unequal[0]]} against {other.flat[unequal[0]]}"

@@ -1,6 +1,7 @@
 """The dimensions that groups or series add to a result."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,20 @@ import xarray as xr
 from fsu_dask.errors import InputError
 from fsu_dask.inputs import integers
 from fsu_dask.inputs.cubes import Cube
-from fsu_dask.results.labelling import with_lists
+from fsu_dask.inputs.groups import warn_of_lookalikes
+from fsu_dask.results.labelling import (
+    GROUP_SIZES,
+    POINT,
+    SERIES_SIZES,
+    dimension_names,
+    reserved_against_sets,
+    with_lists,
+)
 from fsu_dask.results.lineage import LIKE_PARTS, PARTS
+from fsu_dask.rows.rows import Rows
 from fsu_dask.runtime.progress import compute
 from fsu_dask.spec.keywords import DECLARED
+from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.version import FORMAT_ATTRIBUTE
 
 # Attributes that describe a column's values, or how a file packs them, and not the result.
@@ -27,6 +38,55 @@ _OF_THE_VALUES = (
 )
 # A result is read by these, so it takes none from its input.
 _SETTINGS = (*DECLARED, "responses", "skewed_columns", PARTS, LIKE_PARTS)
+
+
+@dataclass(frozen=True)
+class SetLabels:
+    """The codes of the sets unfold into these dimensions: the series', and then the groups'."""
+
+    sizes: Mapping[str, int]
+    coordinates: dict[str, xr.Variable]
+    by: str | None  # names the groups, or the labels of points that each have their own
+    taken: Sequence[str]  # no axis may have these names
+
+    @classmethod
+    def of(cls, rows: Rows, totals: Totals, codes: Any, reserved: Sequence[str]) -> "SetLabels":
+        """If each point was summed for its own set, `codes` tells which."""
+        fixed, sizes, coordinates = reserved_against_sets(rows.job.options.rotated), {}, {}
+        column, groups = rows.job.table.by, rows.groups if rows.has_sets else None
+        if series := rows.series:
+            _check_free(series.cube, [*reserved, *fixed])
+            sizes, column = {str(d): n for d, n in series.cube.across.items()}, series.cube.by
+            counts = totals.sizes.reshape(*sizes.values(), -1).sum(-1) if groups else totals.sizes
+            coordinates[SERIES_SIZES] = cls(sizes, {}, None, ()).variable(counts)
+        if column is None or groups is None:
+            return cls(sizes, coordinates, None, list(sizes))
+        warn_of_lookalikes(groups.names)
+        axes = [axis.name for axis in rows.job.requests if column.name]  # as when `by` is `x > 0`
+        taken = [*reserved, GROUP_SIZES, *axes, *sizes, *coordinates]
+        (by,) = dimension_names([column.name or "group"], taken, fixed)
+        if codes is not None:
+            places = np.where(codes < 0, -1, codes % len(groups)) if series else codes
+            coordinates[by] = along_points(labels_at(groups.names, places), rows)
+        else:
+            sizes[by] = len(groups)
+            coordinates[by] = xr.Variable(by, groups.names.to_numpy())
+            coordinates[GROUP_SIZES] = xr.Variable([*sizes], totals.sizes.reshape(*sizes.values()))
+        return cls(sizes, coordinates, by, [*sizes, by, GROUP_SIZES])
+
+    def variable(
+        self, values: Any, further: Sequence[str] = (), places: Sequence[str] = ()
+    ) -> xr.Variable:
+        """The axes of `values` between those of its `places` and any `further` ones are sets."""
+        before, after = values.shape[: len(places)], values.shape[values.ndim - len(further) :]
+        shape = (*before, *self.sizes.values(), *after)
+        return xr.Variable((*places, *self.sizes, *further), values.reshape(shape))
+
+
+def along_points(values: Any, rows: Rows, attrs: Mapping[str, Any] | None = None) -> xr.Variable:
+    """Series that are their own points may each have other values."""
+    across = rows.series.cube.across if rows.series and values.ndim > 1 else ()
+    return xr.Variable((POINT, *across), values, attrs)
 
 
 def labels_at(names: pd.Index, codes: Any) -> Any:
@@ -51,7 +111,7 @@ def labels_at(names: pd.Index, codes: Any) -> Any:
     )
 
 
-def check_free(cube: Cube, taken: list[str]) -> None:
+def _check_free(cube: Cube, taken: list[str]) -> None:
     for dim in cube.across:
         if not isinstance(dim, str) or dim in taken:
             raise InputError(
@@ -61,7 +121,7 @@ def check_free(cube: Cube, taken: list[str]) -> None:
 
 
 def with_labels_of(cube: Cube, ds: xr.Dataset) -> xr.Dataset:
-    """With the cube's coordinates and attributes, and the grid where its smoothed dimension was."""
+    """The result takes the cube's labels, and has its places where the smoothed dimension was."""
     own = [dim for dim in ds["density"].dims if dim not in cube.across]
     at = min(map(cube.dims.index, cube.along))
     others = list(cube.across)
@@ -69,6 +129,8 @@ def with_labels_of(cube: Cube, ds: xr.Dataset) -> xr.Dataset:
     renamed: dict[Hashable, str] = {}
     for name in kept.coords.keys() & {*ds.variables, *ds.dims} - set(others):
         renamed[name] = f"{name}_"
+        while renamed[name] in {*kept.variables, *ds.variables}:
+            renamed[name] += "_"
     ds = ds.assign_coords(kept.rename(renamed).coords)
     attrs = {name: value for name, value in kept.attrs.items() if name not in _OF_THE_VALUES}
     if "estimate" in ds and "response" not in ds.dims:

@@ -1,4 +1,4 @@
-"""The grid, windows and settings of a result, for a job that takes them over or merges it."""
+"""The places, windows and settings of a result, for a job that takes them over or merges it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,11 +7,22 @@ import numpy as np
 import xarray as xr
 
 from fsu_dask.errors import InputError
-from fsu_dask.results.at_points import is_at_points
-from fsu_dask.results.dimensions import Dimensions, Result, as_result, boundary_of, dimensions_of
+from fsu_dask.results.at_points import is_at_points, point_dimensions
+from fsu_dask.results.dimensions import (
+    Dimensions,
+    Result,
+    as_result,
+    as_smoothed,
+    boundary_of,
+    dimensions_of,
+    rotated_dimensions,
+)
+from fsu_dask.results.labelling import POINT
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.keywords import DECLARED
 from fsu_dask.stages.solve.cumulative import CDF
+from fsu_dask.stages.solve.statistic import Places
+from fsu_dask.windows.describing import PER_ROW
 
 _TAKEN_OVER = (
     *("kernel", "combine", "tolerance", "degree", "ridge", "lasso", "extrapolate", "robust"),
@@ -22,7 +33,8 @@ _TAKEN_OVER = (
 @dataclass(frozen=True, eq=False)
 class Settings:
     ds: xr.Dataset
-    dimensions: Dimensions
+    dimensions: Dimensions  # at points, its `dims` only name the axes
+    point_columns: tuple[str, ...] = ()  # the coordinates along `point`, if there is no grid
 
     @classmethod
     def of(cls, ds: Result, called: str) -> "Settings":
@@ -32,29 +44,54 @@ class Settings:
                 f"{called} lacks the attributes of a result. Pass the Dataset from density() or "
                 "regress(), as it came."
             )
-        if is_at_points(ds) or {"per row", "abramson"} & set(ds.attrs["bandwidth_method"]):
-            raise InputError(
-                f"{called} has no windows on a grid, since it was made with at or point_bandwidth."
-            )
-        return cls(ds, dimensions_of(ds))
+        if not is_at_points(ds):
+            return cls(ds, dimensions_of(ds))
+        dimensions = columns = point_dimensions(ds)
+        if "transform" in ds.coords:
+            dimensions = rotated_dimensions(ds, list(ds["component"].values), list(columns.columns))
+        return cls(ds, dimensions, columns.dims)
+
+    @property
+    def place_dims(self) -> tuple[str, ...]:
+        return (POINT,) if self.point_columns else self.dimensions.dims
+
+    @property
+    def row_widths(self) -> str | None:
+        """If each row had a bandwidth of its own, those were "given" or "abramson"."""
+        method = self.ds.attrs["bandwidth_method"][0]
+        return {PER_ROW: "given", "abramson": "abramson"}.get(method)
 
     def keywords(self, regression: bool) -> dict[str, Any]:
-        """Those that don't concern an axis."""
+        """These are the keywords that don't concern an axis."""
         found = {name: self.ds.attrs[name] for name in _TAKEN_OVER if name in self.ds.attrs}
-        if self.ds.attrs["method"] == "regress":  # the first release had no other kind of fit
+        if self.ds.attrs["method"] == "regress":  # format 1 had no other kind of fit
             found.setdefault("extrapolate", 1)
         if "standard_error" in self.ds:
             found["standard_error"] = True
         if CDF.name in self.ds.data_vars:
             found["cumulative"] = True
         other_kind = "density" if regression else "regression"
-        return {name: own for name, own in found.items() if DECLARED[name].group != other_kind}
+        return {name: value for name, value in found.items() if DECLARED[name].group != other_kind}
 
     def coordinates(self, k: int) -> np.ndarray:
-        return self.ds[self.dimensions.dims[k]].to_numpy()
+        return self._coordinate(k).to_numpy()
 
     def widths(self, k: int) -> np.ndarray:
         return self.ds[f"bandwidth_{self.dimensions.dims[k]}"].to_numpy()
 
     def boundary(self, k: int, epoch: int = 0) -> Boundary:
-        return boundary_of(self.ds[self.dimensions.dims[k]], epoch)
+        return boundary_of(self._coordinate(k), epoch)
+
+    def places(self) -> Places:
+        """A point that lacks a coordinate has no bandwidths."""
+        axes, rotation = range(len(self.dimensions.dims)), self.dimensions
+        points, widths = [as_smoothed(self._coordinate(k)) for k in axes], [*map(self.widths, axes)]
+        if not self.point_columns:
+            return Places(points, widths)
+        z, is_known = np.array(points), np.isfinite(points).all(axis=0)
+        if rotation.transform is not None and rotation.origin is not None:
+            z = np.einsum("kj,jn->kn", rotation.transform, z - rotation.origin[:, None])
+        return Places([*np.where(is_known, z, 0)], [*np.where(is_known, widths, np.nan)], True)
+
+    def _coordinate(self, k: int) -> xr.DataArray:
+        return self.ds[(self.point_columns or self.dimensions.dims)[k]]

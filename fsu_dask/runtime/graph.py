@@ -2,7 +2,6 @@
 
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextvars import ContextVar
 from functools import partial, reduce
 from typing import Any
 
@@ -19,7 +18,6 @@ from fsu_dask.runtime.layers import OutlivingLayer
 from fsu_dask.runtime.schedulers import active_client
 
 Compute = Callable[["Graph", Sequence[TaskRef], str], list[Any]]  # like `Graph.compute`
-delegated: ContextVar[Compute | None] = ContextVar("delegated", default=None)  # see `in_lockstep`
 
 
 class Graph:
@@ -76,8 +74,6 @@ class Graph:
         keys = [reference.key for reference in wanted]
         if small or not keys:
             return list(get_sync(self.tasks, keys))
-        if (compute := delegated.get()) is not None:
-            return compute(self, wanted, stage)
         if active_client() is None:
             return progress.get(self.tasks, keys, stage)
         return list(progress.compute(_Keys(self.tasks_for(wanted), keys), stage=stage)[0])

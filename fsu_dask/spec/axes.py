@@ -46,9 +46,8 @@ class AxisOptions:
 
     @property
     def is_circular(self) -> bool:
-        """Asked for by name, the normal reference rule stays as plain as its formula."""
-        is_plain = self.rule is None or (self.rule == DEFAULT_RULE and not self.adapts)
-        return self.boundary == "periodic" and not is_plain
+        """Whether a rule must measure the spread around a circle."""
+        return self.boundary == "periodic" and self.rule is not None
 
     @property
     def needs_preview(self) -> bool:

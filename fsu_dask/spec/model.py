@@ -20,10 +20,28 @@ class Model:
     lasso: float
     tolerance: float
     limited: bool  # in how far a fit leans out from its points
+    row_widths: bool = False  # each row has a bandwidth of its own
     series_length: int = 0  # terms of an approximate kernel's expansion over a cell
     cell_width: float = 0.0  # the most, in bandwidths, over which that expansion holds
     group_axis: int | None = None  # where the groups come among the tensor's axes
     cumulative: bool = False  # the sums are of the kernel's integral, for a `cdf` alone
+
+    # A row's columns are its axes, its responses, its bandwidth and its weight, if it has those.
+    @property
+    def response_columns(self) -> range:
+        return range(self.n_axes, self.n_axes + self.n_responses)
+
+    @property
+    def width_column(self) -> int:
+        return self.response_columns.stop
+
+    @property
+    def weight_column(self) -> int:
+        return self.width_column + self.row_widths
+
+    @property
+    def n_columns(self) -> int:
+        return self.weight_column + self.weighted
 
     @property
     def n_tensor_axes(self) -> int:

@@ -87,14 +87,20 @@ def _check_points(options: Options, kernel: Kernel, n_axes: int) -> None:
 
 
 def _check_additive(options: Options) -> None:
-    reasons = {
-        "robust": "a robust fit's weights depend on all the rows, so its sums don't add up",
-        "at": "parts are merged on a grid that they share. On one axis, give the points as grid",
-        "point_bandwidth": "parts are merged on windows that they share, and these are each row's",
-    }
-    for name, reason in reasons.items():
-        if options.keep_sums and getattr(options, name):
-            raise InputError(f"keep_sums doesn't go with {name}: {reason}.")
+    reasons = [
+        (options.robust, "robust: a robust fit's weights"),
+        (options.point_bandwidth == "abramson", 'point_bandwidth="abramson": its bandwidths'),
+    ]
+    for is_given, what in reasons:
+        if options.keep_sums and is_given:
+            raise InputError(
+                f"keep_sums doesn't go with {what} depend on all the rows, so its sums don't add up."
+            )
+    if options.keep_sums and options.leave_one_out:
+        raise InputError(
+            "keep_sums doesn't go with leave_one_out: each point's sums lack another row, so they "
+            "are those of no one sample."
+        )
 
 
 def _matrix(value: Any, n_axes: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from statsmodels.nonparametric.smoothers_lowess import lowess
 
 import fsu_dask as fsu
 from fsu_dask.stages.sample.job import open_job
-from fsu_dask.stages.sort.median import median_size
+from fsu_dask.stages.sort.median import median_sizes
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 FLIGHTS = __file__.rpartition("tests")[0] + "configs/flights.parquet"
@@ -70,7 +70,7 @@ def test_it_is_lowess_on_skewed_flights(x, y, n_rows):
 def test_interpolated_residuals_are_close_whatever_the_grid(d, keywords):
     keywords = keywords | {"robust": 3, "grid": [np.array([1.0, 2.0])] * d}
     exact = fsu.regress(X[:, :d], Y, **keywords)
-    with patch("fsu_dask.jobs.row_fits._MOST_EXACT_ROWS", 0):
+    with patch("fsu_dask.estimators.row_fits._MOST_EXACT_ROWS", 0):
         close = fsu.regress(X[:, :d], Y, **keywords)
         lazy = fsu.regress(in_chunks(X[:, :d], 110), in_chunks(Y, 110), **keywords)
     assert 0 < abs(close.estimate - exact.estimate).max() < 0.005
@@ -100,7 +100,7 @@ def test_outliers_lose_their_pull_with_default_windows():
 def test_good_rows_in_a_sparse_tail_keep_their_weight(most_exact):
     x = np.append(np.linspace(0, 10, 400), [15, 20, 30, 45])
     y = x + 0.1 * (-1) ** np.arange(len(x))
-    with patch("fsu_dask.jobs.row_fits._MOST_EXACT_ROWS", most_exact):
+    with patch("fsu_dask.estimators.row_fits._MOST_EXACT_ROWS", most_exact):
         plain, robust = (fsu.regress(x, y, grid=[x[-4:]], robust=n).estimate for n in (0, 3))
     assert_allclose(robust, plain, rtol=0.02)
 
@@ -120,7 +120,8 @@ def test_the_median_is_exact_in_any_number_of_passes(seed, n_values, most):
     sizes = rng.integers(0, n_values, rng.integers(1, 200)) * 10.0 ** rng.integers(-200, 200)
     sample = open_job(in_chunks(sizes, 70), None, {}).sample
     with patch("fsu_dask.stages.sort.median._MOST_GATHERED", most):
-        assert median_size(sample, lambda columns: columns[0], len(sizes)) == np.median(sizes)
+        found = median_sizes(sample, lambda chunk: (chunk.columns[0], None), np.array([len(sizes)]))
+    assert found == np.median(sizes)
 
 
 @pytest.mark.parametrize("rounds", [-1, 1.5, True, "3"])

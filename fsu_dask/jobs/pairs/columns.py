@@ -2,33 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.runtime.lockstep import in_lockstep
-from fsu_dask.selection.placement import fixed_bandwidths, place_windows, with_examples
+from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.rules import DEFAULT_RULE, SELECTORS, rule_of_thumb
 from fsu_dask.stages.partition.bandwidths import neighbors_per_axis
 from fsu_dask.stages.partition.grids import Grid, make_grids
 from fsu_dask.stages.partition.sizing import default_size
 from fsu_dask.stages.sample.job import Job
-from fsu_dask.stages.sample.survey import Survey, survey_sample
+from fsu_dask.stages.sample.spread import is_constant
+from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.sort.buckets import Buckets
-from fsu_dask.stages.sort.sorter import Sorter, start_sort
+from fsu_dask.stages.sort.sorter import Sorter
+from fsu_dask.windows.choosing import choose_windows, fixed_bandwidths
 
 _LEAST_STEPS = 3  # of the shared grid, in half a default window of a column alone
 
 
 class ColumnWindows(NamedTuple):
-    survey: Survey
+    place: int  # among the table's columns
+    rows: Rows
     alone: Grid
     paired: Grid
 
 
 def job_of(wide: Job, places: Sequence[int]) -> Job:
-    """On some of the columns, with all the rows that have those."""
+    """The job takes some of the columns, with all the rows that have those."""
     d, whole = wide.model.n_axes, wide.sample.preparation
     kept = [*places, *range(d, len(whole.labels))]
     sample = wide.sample.prepared(
@@ -42,35 +43,36 @@ def job_of(wide: Job, places: Sequence[int]) -> Job:
     return replace(job, table=table, sample=sample, scales=scales, requests=requests)
 
 
-def column_windows(wide: Job) -> list[ColumnWindows]:
-    calls = [partial(_windows, job_of(wide, [k])) for k in range(wide.model.n_axes)]
-    return [call() for call in calls] if wide.sample.resident else in_lockstep(calls)
-
-
-def _windows(job: Job) -> ColumnWindows:
-    (job, survey), (axis,) = survey_sample(job, must_look=bool(job.table.by)), job.requests
+def column_windows(wide: Job, place: int) -> ColumnWindows | None:
+    """A constant column has none, unless it was given a bandwidth."""
+    rows = Rows.of(job_of(wide, [place]), must_look=bool(wide.table.by))
+    job, survey, sorter = rows.job, rows.survey, rows.sorter
+    (axis,), (column,) = job.requests, job.table.axes
     sizes = [axis.size or default_size(2)]
-    sorter = start_sort(job, survey, sizes)
-    survey = with_examples(job, survey, sorter)
+
+    def grid_for(job: Job) -> Grid:
+        return choose_windows(replace(rows, job=job), sizes).grids[0]
+
     if sorter is None or axis.bandwidth is not None:
-        (grid,), _ = place_windows(job, survey, sorter, sizes)
-        return ColumnWindows(survey, grid, grid)
+        return ColumnWindows(place, rows, grid := grid_for(job), grid)
+    if is_constant(*sorter.summary.span(0), column.dtype):
+        return None
     alone, paired = job, _as_if_on(job, 2)
     if axis.rule in SELECTORS:
         alone, paired = _selected(alone, paired, survey, sorter)
     elif job.options.neighbors is not None:
         paired = _with_neighbors(paired, job.options.neighbors, survey, sorter, sizes)
-    (shared,), _ = place_windows(paired, survey, sorter, sizes)
+    shared = grid_for(paired)
     on_shared = replace(alone.requests[0], coordinates=shared.coordinates)
-    (own,), _ = place_windows(replace(alone, requests=[on_shared]), survey, sorter, sizes)
+    own = grid_for(replace(alone, requests=[on_shared]))
     if axis.adapts and axis.size is None and job.options.spacing == "uniform":
         own = _wide_enough(own, shared, job.model.kernel.reach)
-    return ColumnWindows(survey, own, shared)
+    return ColumnWindows(place, rows, own, shared)
 
 
 def _as_if_on(job: Job, n_axes: int) -> Job:
     additive = job.options.combine == "additive" and n_axes > 1
-    return replace(job, model=replace(job.model, n_axes=n_axes, additive=additive))
+    return job.asking(n_axes=n_axes, additive=additive)
 
 
 def _selected(alone: Job, paired: Job, survey: Survey, sorter: Sorter) -> tuple[Job, Job]:
@@ -88,7 +90,7 @@ def _selected(alone: Job, paired: Job, survey: Survey, sorter: Sorter) -> tuple[
 def _with_neighbors(
     paired: Job, neighbors: int | float, survey: Survey, sorter: Sorter, sizes: Sequence[int]
 ) -> Job:
-    """With one axis's share of them. The ranks for both kinds of window are found in one pass."""
+    """An axis takes its share of them. One pass finds the ranks for both kinds of window."""
     n, (boundary,) = sorter.summary.n, survey.boundaries
     counts = [
         neighbors_per_axis(neighbors, n, replace(survey, boundaries=(boundary,) * d))[0]
@@ -100,7 +102,7 @@ def _with_neighbors(
         return np.concatenate([known.deciding_neighbors(grid.points, k, boundary) for k in counts])
 
     sorter.resolve({0: deciding}, 2 * len(grid.points))
-    return replace(paired, options=replace(paired.options, neighbors=counts[1] / n))
+    return paired.asking(neighbors=counts[1] / n)
 
 
 def _wide_enough(own: Grid, shared: Grid, reach: float) -> Grid:

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from dask.utils import format_bytes
 
-from fsu_dask.errors import InputError
 from fsu_dask.jobs.pairs.panels import Panel, PanelSummer, PanelSums
+from fsu_dask.runtime.memory import check_memory, for_each_set
 from fsu_dask.runtime.parts import even_slices
 from fsu_dask.simd.columns import Columns
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.sample.chunks import Chunk, Sample, end_to_end
+from fsu_dask.stages.sample.codes import order_by_code
 from fsu_dask.stages.sample.groups import Groups
 
 _AMPLE_ROWS = 2**21  # of a run. Sweeping a default panel takes as long as adding a million.
@@ -21,7 +20,7 @@ _WAITING = 4  # sums of all the panels, beside those that the threads are making
 
 
 class _Rows(NamedTuple):
-    by_group: list[list[Columns]]
+    blocks: list[Columns]
     n_unlabelled: int
 
 
@@ -33,7 +32,7 @@ class _Sums(NamedTuple):
 def sum_panels(
     sample: Sample, panels: Sequence[Panel], groups: Groups | None
 ) -> tuple[list[PanelSums], int]:
-    """And the number of rows without a label."""
+    """The sums come with the number of rows that have no label."""
     resources, runs, graph = sample.resources, _runs(sample), sample.graph()
     at_once = _tasks_at_once(sample, panels, len(groups or [0]), len(runs))
     workspace = Workspace.of(at_once, resources.threads_per_process)
@@ -42,7 +41,7 @@ def sum_panels(
     n_bands = len(panels) if sample.resident else math.ceil(resources.n_threads / len(runs))
     bands, tasks = even_slices(len(panels), n_bands), []
     for band in bands:
-        summers = graph.share(([own.summer(workspace) for own in panels[band]], workspace))
+        summers = graph.share(([panel.summer(workspace, groups) for panel in panels[band]], workspace))
         parts = [graph.add("reduce", _summed, summers, own) for own in rows]
         tasks += graph.tree("reduce-merge", _added, parts, one_by_one=True)
     found = graph.compute(tasks, "sums and sweep")
@@ -58,15 +57,13 @@ def _runs(sample: Sample) -> list[slice]:
 
 
 def _tasks_at_once(sample: Sample, panels: Sequence[Panel], n_groups: int, n_runs: int) -> int:
-    """In one process. Panels that can't fit are refused."""
+    """One process runs so many. Panels that can't fit are refused."""
     resources, (working, kept) = sample.resources, np.array([own.footprint() for own in panels]).T
     n_copies = 2 if n_runs == 1 else resources.threads_per_process + _WAITING
     held = n_copies * n_groups * int(kept.sum())
-    if (need := held + int(working.max())) > resources.memory:
-        raise InputError(
-            f"{len(panels):,} panels need at least {format_bytes(need)} of memory here, and the "
-            f"limit is {format_bytes(resources.memory)}. Use a smaller grid, or fewer columns."
-        )
+    subject = f"A tree of {len(panels):,} panels{for_each_set(n_groups)}"
+    remedy, as_one = "Use a smaller grid, or fewer columns.", resources.as_workers
+    check_memory(subject, remedy, as_one, result=0, task=held + int(working.max()))
     return max((resources.memory - held) // (2 * int(working.max())), 1)
 
 
@@ -74,18 +71,16 @@ def _by_group(chunks: Iterable[Chunk], groups: Groups | None) -> _Rows:
     """Each column is read by many panels, so it is worth laying out in a row."""
     chunks = list(chunks)
     if groups is None:
-        return _Rows([[list(map(np.ascontiguousarray, own.columns)) for own in chunks]], 0)
-    codes = np.concatenate([groups.codes(own.labels) for own in chunks if own.labels is not None])
-    order = np.argsort(codes, kind="stable")
-    starts = np.searchsorted(codes[order], np.arange(len(groups) + 1)).tolist()
-    columns = [column[order] for column in end_to_end(chunks)]
-    return _Rows([[[own[a:b] for own in columns]] for a, b in pairwise(starts)], starts[0])
+        return _Rows([list(map(np.ascontiguousarray, chunk.columns)) for chunk in chunks], 0)
+    codes = np.concatenate([groups.codes(c.labels) for c in chunks if c.labels is not None])
+    order, _ = order_by_code(codes, len(groups))
+    return _Rows([[column[order] for column in (*end_to_end(chunks), codes)]], len(codes) - len(order))
 
 
 def _summed(band: tuple[Sequence[PanelSummer], Workspace], rows: _Rows) -> _Sums:
     summers, workspace = band
     with workspace.turn():
-        return _Sums([summer.sums(rows.by_group) for summer in summers], rows.n_unlabelled)
+        return _Sums([summer.sums(rows.blocks) for summer in summers], rows.n_unlabelled)
 
 
 def _added(first: _Sums, second: _Sums) -> _Sums:

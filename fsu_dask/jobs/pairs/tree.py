@@ -7,45 +7,69 @@ from typing import Any
 
 import xarray as xr
 
-from fsu_dask.errors import InputError
+from fsu_dask.errors import InputError, warn
 from fsu_dask.inputs.containers import RawColumn
 from fsu_dask.inputs.libraries import is_variable
 from fsu_dask.inputs.table import Arguments, paired
-from fsu_dask.jobs.pairs.columns import column_windows
-from fsu_dask.jobs.pairs.panels import Panel, summary_of
+from fsu_dask.jobs.pairs.columns import ColumnWindows, column_windows
+from fsu_dask.jobs.pairs.panels import Panel, PanelSums
 from fsu_dask.jobs.pairs.summing import sum_panels
 from fsu_dask.results.trees import as_tree
+from fsu_dask.rows.columns import held
 from fsu_dask.spec.keywords import DECLARED, NOT_FOR_PAIRS
 from fsu_dask.spec.options import checked_value
 from fsu_dask.stages.partition.grids import warn_if_coarse
 from fsu_dask.stages.sample.chunks import check_no_surplus
 from fsu_dask.stages.sample.job import Job, job_on
-from fsu_dask.stages.sample.survey import check_within_bounds
+from fsu_dask.stages.sample.survey import check_within_bounds, is_settled
 
 MOST_COLUMNS = 32
 
 
 def pair_densities(x: Any, keywords: Mapping[str, Any]) -> xr.DataTree:
-    return _panels(_opened(x, keywords))
+    return _panels(_read_once(_opened(x, keywords)))
+
+
+def _read_once(wide: Job) -> Job:
+    """Each column finds its windows in passes of its own, so lazy columns are kept for those."""
+    if not wide.sample.lazy or (is_settled(wide) and not wide.table.by):
+        return wide
+    sample = held(wide.sample.prepared(missing="keep")).prepared(missing=wide.options.missing)
+    return replace(wide, sample=sample)
 
 
 def _panels(wide: Job) -> xr.DataTree:
-    columns, each = column_windows(wide), range(wide.model.n_axes)
-    panels = [Panel.of(wide, columns, own) for n in (1, 2) for own in combinations(each, n)]
+    columns = _columns(wide)
+    chosen = [places for n in (1, 2) for places in combinations(range(len(columns)), n)]
+    panels = [Panel.of(wide, [columns[k] for k in places]) for places in chosen]
     sample, groups = wide.sample, None
-    if known := [own.survey.summary for own in columns if own.survey.summary]:
+    if known := [column.rows.summary for column in columns if column.rows.survey.summary]:
         sample, groups = replace(sample, block_rows=known[0].block_rows), known[0].groups
     found, n_unlabelled = sum_panels(sample, panels, groups)
-    summaries = [summary_of(own, groups, n_unlabelled) for own in found]
-    if (rescaled := wide.for_weights_up_to(max(own.heaviest for own in summaries))) is not wide:
+    heaviest = max(summary.heaviest for summary, _ in found)
+    if (rescaled := wide.for_weights_up_to(heaviest)) is not wide:
         return _panels(rescaled)
-    for panel, column, summary in zip(panels, columns, summaries, strict=False):
-        job = panel.plans[0].job
-        check_no_surplus(summary.n - (column.survey.summary or summary).n)
-        check_within_bounds(summary.checked().low, summary.high, job.requests)
-        warn_if_coarse(job, 0, column.paired, summary, None)
-    finished = zip(panels, found, summaries, strict=True)
-    return as_tree({panel.places: panel.dataset(sums, own) for panel, sums, own in finished})
+    for panel, column, (summary, _) in zip(panels, columns, found, strict=False):
+        check_no_surplus(summary.n - (column.rows.survey.summary or summary).n)
+        check_within_bounds(summary.checked().low, summary.high, panel.rows.job.requests)
+        warn_if_coarse(panel.rows.job, 0, column.paired, summary, None)
+    found = [
+        PanelSums(replace(summary, n_dropped=summary.n_dropped + n_unlabelled), sums)
+        for summary, sums in found
+    ]
+    return as_tree(dict(zip(chosen, map(Panel.dataset, panels, found), strict=True)))
+
+
+def _columns(wide: Job) -> list[ColumnWindows]:
+    """A constant column, such as a parameter that was held fixed, has no density to show."""
+    found = [column_windows(wide, place) for place in range(wide.model.n_axes)]
+    constant = [c.name for c, windows in zip(wide.table.axes, found, strict=True) if not windows]
+    problem = f"{', '.join(map(repr, constant))} {'are' if constant[1:] else 'is'} constant"
+    if len(constant) == len(found):
+        raise InputError(f"{problem}, so no bandwidth can come from the data. Give bandwidth.")
+    if constant:
+        warn(f"{problem}, and left out of the pairs. A column stays if it is given a bandwidth.")
+    return list(filter(None, found))
 
 
 def _opened(x: Any, keywords: Mapping[str, Any]) -> Job:

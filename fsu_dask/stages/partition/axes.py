@@ -45,6 +45,11 @@ class Partition:
     def in_sweep_order(self) -> list[Axis]:
         return [self.axes[k] for k in self.order]
 
+    @property
+    def swept_grid(self) -> list[Axis]:
+        """These are the axes in the order of the sweep, without that of the groups."""
+        return [self.axes[k] for k in self.order if k < self.model.n_axes]
+
     def with_groups(self, n_groups: int, outermost: bool) -> "Partition":
         """Few groups are an inner axis, unless they must be the `outermost`."""
         d, sizes = self.model.n_axes, [len(grid.points) for grid in self.grids]

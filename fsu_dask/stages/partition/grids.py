@@ -11,6 +11,7 @@ from fsu_dask.errors import InputError, warn
 from fsu_dask.runtime.parts import in_parts
 from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.spec.boundary import LARGEST, Boundary
+from fsu_dask.spec.scales import Scale
 from fsu_dask.stages.partition.sizing import (
     first_of_repeats,
     quantile_ranks,
@@ -35,6 +36,11 @@ class Grid:
     widened: bool = False  # beyond `factor` times the rule, at some points
     stretched: bool = False
     distorts: bool = False  # even so, it has too few points for a density to integrate to one
+
+    @classmethod
+    def anywhere(cls, bandwidth: np.ndarray | None) -> "Grid":
+        """An axis of scattered points has no coordinates, and at most one bandwidth so far."""
+        return cls(np.empty(0), np.zeros(1), np.full(1, np.nan) if bandwidth is None else bandwidth)
 
     @property
     def widths_at_coordinates(self) -> np.ndarray:
@@ -67,7 +73,7 @@ def make_grids(
     grids = []
     for k, (axis, h) in enumerate(zip(axes, bandwidths, strict=True)):
         if axis.coordinates is not None:
-            grids.append(_own_grid(axis, axis.coordinates, h))
+            grids.append(own_grid(axis.scale, axis.coordinates, h))
         elif k in quantiles:
             grids.append(generated_grid(job, k, _clipped(axis, quantiles[k]), h, from_sample=True))
         else:
@@ -102,8 +108,8 @@ def warn_if_coarse(job: Job, k: int, grid: Grid, summary: Summary, values: Any) 
     warn(f"The grid of {axis.name!r} is so coarse that {problem}")
 
 
-def _own_grid(axis: AxisOptions, coordinates: np.ndarray, h: np.ndarray | None) -> Grid:
-    points = axis.scale.as_float(coordinates)
+def own_grid(scale: Scale, coordinates: np.ndarray, h: np.ndarray | None) -> Grid:
+    points = scale.as_float(coordinates)
     h = None if h is None else np.broadcast_to(h, points.shape).copy()
     if (points[1:] >= points[:-1]).all():
         return Grid(coordinates, points, h)

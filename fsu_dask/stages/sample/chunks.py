@@ -37,11 +37,15 @@ class Chunk(NamedTuple):
     labels: Labels | None = None
     lost: np.ndarray = np.empty(0, int)  # the codes of the dropped rows' labels
     surplus: int = 0  # its usable rows, less those that the survey found in its block
+    sets: np.ndarray | None = None  # each row's code among the job's sets, or -1
 
     def rows_with_weight(self, weighted: bool) -> np.ndarray | None:
         """Where the weights are positive, or None if that is everywhere."""
         weights = self.columns[-1]
         return np.flatnonzero(weights) if weighted and not weights.all() else None
+
+
+Derive = Callable[[Chunk], list[np.ndarray]]  # other columns, which it works out row by row
 
 
 class _Surveyed(list[Any]):
@@ -72,10 +76,10 @@ class Preparation:
     missing: str  # "drop", "raise", "keep" as NaN, or "none" once a pass has found none
     boundaries: tuple[Boundary, ...] = ()
     rotation: Rotation | None = None
-    derive: Callable[[list[np.ndarray]], list[np.ndarray]] | None = None  # others, row by row
-    order: tuple[int, ...] | None = None  # of the axes
+    derive: Derive | None = None
+    order: tuple[int, ...] | None = None  # of the tensor's axes, among which that of any sets
     by: LabelColumn | None = None  # if a block ends in a column of labels
-    groups: Groups | None = None  # if these are to follow the axes, as a further one
+    groups: Groups | None = None  # the job's sets, once they are known
     only: pd.Index | None = None  # the labels of the rows to keep, if not all
     picked: tuple[int, ...] | None = None  # the places of its columns in a block that has more
 
@@ -101,14 +105,29 @@ class Preparation:
         if self.rotation is not None:
             columns[:d] = rotated(columns[:d], self.rotation.origin, self.rotation.transform)
             found = None
+        chunk = chunk._replace(extents=found, surplus=surplus)
+        if self.derive is not None or self.order is None:
+            chunk = self._with_sets(chunk)
         if self.derive is not None:
-            columns, found = self.derive(columns), None
+            chunk = chunk._replace(columns=self.derive(chunk), extents=None)
+        return chunk if self.order is None else self._for_the_tensor(chunk, self.order)
+
+    def _with_sets(self, chunk: Chunk) -> Chunk:
+        """A row that is kept without a set lacks its first coordinate too."""
+        if self.groups is None or chunk.labels is None:
+            return chunk
+        sets, (first, *others) = self.groups.codes(chunk.labels), chunk.columns
+        if sets.min(initial=0) < 0:
+            first = np.where(sets < 0, np.nan, first)
+        return chunk._replace(columns=[first, *others], extents=None, sets=sets)
+
+    def _for_the_tensor(self, chunk: Chunk, order: Sequence[int]) -> Chunk:
+        columns, found = chunk.columns, chunk.extents
         if self.groups is not None and chunk.labels is not None:
-            columns, found, d = self.groups.joined_to(columns, d, chunk.labels), None, d + 1
-        if self.order is not None:
-            columns[:d] = [columns[axis] for axis in self.order]
-            found = None if found is None else found[[*self.order, *range(d, len(found))]]
-        return chunk._replace(columns=columns, extents=found, surplus=surplus)
+            columns, found = self.groups.joined_to(columns, self.n_axes, chunk.labels), None
+        places = [*order, *range(len(order), len(columns))]
+        found = None if found is None else found[places]
+        return chunk._replace(columns=[columns[place] for place in places], extents=found)
 
     def _count_usable(self, chunk: Chunk) -> int:
         if self.missing != "keep" or chunk.extents is not None:
@@ -136,10 +155,14 @@ def missing_values(name: str) -> InputError:
     )
 
 
+def complete_rows(columns: Sequence[np.ndarray]) -> np.ndarray:
+    return np.logical_and.reduce([np.isfinite(column) for column in columns])
+
+
 def _is_usable(columns: Sequence[np.ndarray], labels: Labels | None) -> np.ndarray:
-    tests = [np.isfinite(column) for column in columns]
-    tests += [] if labels is None else [labels.codes >= 0]
-    return np.logical_and.reduce(tests)
+    if labels is None:
+        return complete_rows(columns)
+    return complete_rows(columns) & (labels.codes >= 0)
 
 
 def _rows_of(chunk: Chunk, is_kept: np.ndarray) -> Chunk:
@@ -163,15 +186,16 @@ class Sample:
 
     @classmethod
     def of_arrays(
-        cls, arrays: Sequence[np.ndarray], preparation: Preparation, resources: Resources
-    ) -> "Sample":
+        cls, arrays: Sequence[np.ndarray], preparation: Preparation, resources: Resources,
+        least_blocks: int = 1,
+    ) -> "Sample":  # fmt: skip
         n, threads = len(arrays[0]), resources.n_threads
         client = active_client()
         is_plain = all(array.dtype == np.float64 for array in arrays)
         size = min(
             resources.task_memory // 2, 8 * MIB if client else (256 if is_plain else 32) * MIB
         )
-        n_blocks = max(-(-8 * n * len(arrays) // size), 1)
+        n_blocks = max(-(-8 * n * len(arrays) // size), min(least_blocks, n), 1)
         if n > _SMALL_ROWS:
             threads = min(threads, max(n // _SMALL_ROWS, 2))
             n_blocks += -n_blocks % threads

@@ -15,6 +15,17 @@ def count_codes(codes: np.ndarray, n_codes: int) -> np.ndarray:
     return sizes
 
 
+def order_by_code(codes: np.ndarray, n_codes: int) -> tuple[np.ndarray, np.ndarray]:
+    """A stable sort gives the rows in the order of their codes, and where each code's rows start.
+
+    Rows with a negative code are left out.
+    """
+    starts = np.append(0, np.cumsum(count_codes(codes, n_codes)))
+    order = np.empty(starts[-1], np.int64)
+    _deal(_as_compiled(codes), starts[:-1].copy(), order)
+    return order, starts
+
+
 def ranges_by_code(codes: np.ndarray, n_codes: int, values: np.ndarray) -> np.ndarray:
     """`[code, (low, high)]` of the values."""
     ranges = np.tile([np.inf, -np.inf], (n_codes, 1))
@@ -53,6 +64,15 @@ def _count(codes: np.ndarray, sizes: np.ndarray) -> None:
         code = entry(codes, row)
         if np.uint64(code) < np.uint64(len(sizes)):
             set_item(sizes, code, entry(sizes, code) + 1)
+
+
+@in_place
+def _deal(codes: np.ndarray, places: np.ndarray, order: np.ndarray) -> None:
+    for row in range(len(codes)):
+        code = entry(codes, row)
+        if np.uint64(code) < np.uint64(len(places)) and entry(places, code) < len(order):
+            set_item(order, entry(places, code), row)
+            set_item(places, code, entry(places, code) + 1)
 
 
 @in_place

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,17 +17,31 @@ from fsu_dask.inputs.groups import (
 )
 from fsu_dask.stages.sample.centres import nearest_zero
 from fsu_dask.stages.sample.codes import count_codes, looked_up, ranges_by_code
+from fsu_dask.stages.sample.totals import Totals
 
 
 @dataclass(frozen=True)
 class Groups:
+    """A group's place among these is the code of its set."""
+
     names: pd.Index
     sizes: np.ndarray  # of usable rows
+    n_weighty: np.ndarray  # of those, the ones with a positive weight
     weights: np.ndarray  # [group, (Σ w, Σ w²)]
-    centres: np.ndarray  # [group, response]
+    ranges: np.ndarray  # [group, response, (low, high)], over the rows of positive weight
+    is_listed: bool = False  # the names were known before any row was read
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """`[group, response]`."""
+        return nearest_zero(self.ranges[..., 0], self.ranges[..., 1])
+
+    @property
+    def totals(self) -> Totals:
+        return Totals.of(self.sizes, self.weights, self.centres)
 
     @property
     def n_filled(self) -> int:
@@ -37,21 +52,28 @@ class Groups:
         return float(np.median(self.sizes[self.sizes > 0]))
 
     def codes(self, labels: Labels) -> np.ndarray:
-        """Each row's group as a float, or -1 if it is none of these."""
-        return looked_up(labels.codes, places_among(self.names, labels.names), -1.0)
+        """Each row's group is its place among these, or -1 if it is none of them."""
+        if labels.is_listed:
+            return labels.codes
+        places = np.append(places_among(self.names, labels.names), -1)
+        return places.astype(np.min_scalar_type(-len(self) - 1))[labels.codes]
 
     def joined_to(self, columns: list[np.ndarray], n_axes: int, labels: Labels) -> list[np.ndarray]:
-        """With the groups as a further axis, and each response less its group's centre."""
-        places = places_among(self.names, labels.names)
+        """The groups become a further axis, and each response loses its group's centre."""
+        places = np.arange(len(self)) if labels.is_listed else places_among(self.names, labels.names)
         codes = looked_up(labels.codes, places, -1.0)
         centred = [looked_up(labels.codes, centres[places], 0.0) for centres in self.centres.T]
         for y, centres in zip(columns[n_axes:], centred, strict=False):
             np.subtract(y, centres, out=centres)
         return [*columns[:n_axes], codes, *centred, *columns[n_axes + len(centred) :]]
 
+    def check_count(self, n_rows: int, name: str | None, is_whole: bool) -> None:
+        if not self.is_listed:
+            check_label_count(self.n_filled, n_rows, name, is_whole)
+
     def settled(self, column: LabelColumn, n_rows: int) -> "Groups":
-        """Once all the rows are seen: in the order of the categories, if there are any."""
-        check_label_count(self.n_filled, n_rows, column.name, is_whole=True)
+        """Once all the rows are seen, the groups take the order of any categories."""
+        self.check_count(n_rows, column.name, is_whole=True)
         if column.categories is None:
             return self
         listed = storable(column.categories).unique()
@@ -64,33 +86,42 @@ class Groups:
 def find_groups(
     labels: Labels, lost: np.ndarray, responses: Sequence[np.ndarray], weights: np.ndarray | None
 ) -> Groups:
-    """Of a chunk. `lost` are the codes of dropped rows, whose labels are groups all the same."""
+    """`lost` are the codes of a chunk's dropped rows, whose labels are groups all the same."""
     sizes, counted = count_codes(labels.codes, len(labels.names)), labels.codes
-    totals = [sizes, sizes]
+    totals, n_weighty = [sizes, sizes], sizes
     if weights is not None:
         codes = labels.codes.astype(np.intp, copy=False)
-        totals = [np.bincount(codes, own, len(sizes)) for own in (weights, np.square(weights))]
-        counted = codes if weights.all() else np.where(weights > 0, codes, -1)
+        totals = [np.bincount(codes, power, len(sizes)) for power in (weights, np.square(weights))]
+        if not weights.all():
+            counted = np.where(weights > 0, codes, -1)
+            n_weighty = count_codes(counted, len(sizes))
+    ranges = np.empty((len(sizes), len(responses), 2))
+    for r, y in enumerate(responses):
+        ranges[:, r] = ranges_by_code(counted, len(sizes), y)
+    found = sizes, n_weighty, np.stack(totals, 1) * 1.0, ranges
+    if labels.is_listed:
+        return Groups(labels.names, *found, is_listed=True)
     is_seen = sizes > 0
     is_seen[lost[lost >= 0]] = True
-    centres = np.zeros((len(sizes), len(responses)))
-    for r, y in enumerate(responses):
-        centres[:, r] = nearest_zero(*ranges_by_code(counted, len(sizes), y).T)
-    found = sizes, np.stack(totals, 1) * 1.0, centres
-    return merge_groups([Groups(storable(labels.names[is_seen]), *(own[is_seen] for own in found))])
+    return merge_groups([Groups(storable(labels.names[is_seen]), *(a[is_seen] for a in found))])
 
 
 def merge_groups(parts: Sequence[Groups]) -> Groups:
+    if parts[0].is_listed:
+        return _added(parts[0].names, parts, [np.arange(len(parts[0]))] * len(parts))
     names, places = united([part.names for part in parts])
     return _added(names, parts, places)
 
 
 def _added(names: pd.Index, parts: Sequence[Groups], places: Sequence[np.ndarray]) -> Groups:
-    at, sizes = np.concatenate(places), np.concatenate([part.sizes for part in parts])
-    weights = np.concatenate([part.weights for part in parts])
-    centres = np.zeros((len(names), parts[0].centres.shape[1]))
-    counted = np.where(weights[:, 0] > 0, at, -1)
-    for r, own in enumerate(np.concatenate([part.centres for part in parts]).T):
-        centres[:, r] = nearest_zero(*ranges_by_code(counted, len(names), own).T)
-    sizes, *totals = (np.bincount(at, own, len(names)) for own in (sizes, *weights.T))
-    return Groups(names, sizes.astype(np.int64), np.stack(totals, 1), centres)
+    codes, n_groups = np.concatenate(places), len(names)
+    sizes, n_weighty, weights, ends = (
+        np.concatenate([getattr(part, field) for part in parts])
+        for field in ("sizes", "n_weighty", "weights", "ranges")
+    )
+    ranges = np.empty((n_groups, *ends.shape[1:]))
+    for r, end in np.ndindex(ends.shape[1:]):
+        ranges[:, r, end] = ranges_by_code(codes, n_groups, ends[:, r, end])[:, end]
+    counts = (np.bincount(codes, count, n_groups).astype(np.int64) for count in (sizes, n_weighty))
+    totals = np.stack([np.bincount(codes, power, n_groups) for power in weights.T], axis=1)
+    return Groups(names, *counts, totals, ranges, is_listed=parts[0].is_listed)

@@ -42,6 +42,12 @@ class Job:
     weight_exponent: int = 0  # the weights are taken times two to this power
     rotation: Rotation | None = None  # if it is taken over, and not found from the sample
 
+    def asking(self, **changes: Any) -> "Job":
+        """The job changes some fields of its model, and of its options for the other names."""
+        of_model = {name: changes.pop(name) for name in changes.keys() & vars(self.model).keys()}
+        model, options = replace(self.model, **of_model), replace(self.options, **changes)
+        return replace(self, model=model, options=options)
+
     def suited_to(self, summary: Summary) -> "Job":
         """This job, unless its rows turn out to need other centres or another unit of weight."""
         job = self.for_weights_up_to(summary.heaviest)
@@ -109,7 +115,7 @@ def model_of(
     return Model(
         kernel, options.combine == "additive" and n_axes > 1, n_axes, n_responses, weighted,
         options.degree, options.ridge, options.lasso, options.tolerance,
-        limited=options.degree > 0 and not extrapolates,
+        limited=options.degree > 0 and not extrapolates, row_widths=bool(options.point_bandwidth),
     )  # fmt: skip
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from fsu_dask.errors import InputError
-from fsu_dask.inputs.groups import LabelColumn, check_label_count
+from fsu_dask.inputs.groups import LabelColumn
 from fsu_dask.inputs.labels import WORD
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.simd.columns import extents, scaled_products
@@ -17,6 +17,7 @@ from fsu_dask.stages.sample.checksum import checksum_of
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sample.groups import Groups, find_groups, merge_groups
 from fsu_dask.stages.sample.moments import Moments
+from fsu_dask.stages.sample.totals import Totals
 
 _FIRST_STRIDE = 8
 NEGATIVE_WEIGHTS = "Some weights are negative. They must be zero or positive."
@@ -62,6 +63,17 @@ class Summary:
     @property
     def n_effective(self) -> float:
         return self.weight / self.squared_weight * self.weight
+
+    @property
+    def n_weighty(self) -> np.ndarray:
+        """So many rows of each set have a positive weight."""
+        return np.array([sum(self.counts)]) if self.groups is None else self.groups.n_weighty
+
+    def totals(self, centres: np.ndarray) -> Totals:
+        """These are of each group, or else of all the rows with these centres."""
+        if self.groups is not None:
+            return self.groups.totals
+        return Totals.of(np.array(self.n), np.array([self.weight, self.squared_weight]), centres)
 
     def span(self, axis: int) -> tuple[float, float]:
         low, high = self.support[axis].tolist()
@@ -142,7 +154,7 @@ def merge_summaries(*parts: Summary) -> Summary:
     supports = np.array([part.support for part in parts])
     found = [part.groups for part in parts if part.groups is not None]
     if (groups := merge_groups(found) if found else None) is not None:
-        check_label_count(groups.n_filled, n, None, is_whole=False)
+        groups.check_count(n, None, is_whole=False)
     return Summary(
         n,
         sum(part.n_dropped for part in parts),

@@ -71,7 +71,7 @@ def survey_sample(job: Job, must_look: bool = False) -> tuple[Job, Survey]:
     sample = sample.prepared(rotation=rotation)
     needs_summary = must_look or finds_rotation or options.robust or options.at
     needs_summary = needs_summary or options.point_bandwidth
-    if sample.lazy and not needs_summary and all(_is_settled(a, options) for a in axes):
+    if sample.lazy and not needs_summary and is_settled(job):
         return job, Survey(sample, None, boundaries, rotation, 0)
 
     if finds_rotation:
@@ -110,6 +110,17 @@ def survey_sample(job: Job, must_look: bool = False) -> tuple[Job, Survey]:
     return job.suited_to(summary), survey
 
 
+def survey_again(job: Job, earlier: Survey) -> tuple[Job, Survey]:
+    """Other rows are counted, on the axes that an `earlier` survey has settled."""
+    sample = job.sample.prepared(boundaries=earlier.boundaries, rotation=earlier.rotation)
+    sample, summary = scan(sample, ScanSettings(job.table.weighted, checksum=job.options.keep_sums))
+    check_within_bounds(summary.low, summary.high, job.requests)
+    if earlier.summary is not None:
+        summary = replace(summary, powers=earlier.summary.powers)
+    survey = replace(earlier, sample=sample, n_passes=1).knowing(summary)
+    return replace(job, sample=job.sample.as_surveyed(summary.usable_rows)), survey
+
+
 def check_within_bounds(
     lows: Iterable[float], highs: Iterable[float], axes: Sequence[AxisOptions]
 ) -> None:
@@ -122,6 +133,10 @@ def check_within_bounds(
                 f"Column {axis.name!r} runs from {least} to {most}, beyond its reflecting bounds. "
                 "Widen the bounds, or remove the points outside."
             )
+
+
+def is_settled(job: Job) -> bool:
+    return all(_is_settled(axis, job.options) for axis in job.requests)
 
 
 def _is_settled(axis: AxisOptions, options: Options) -> bool:

@@ -1,19 +1,19 @@
 """The cumulative distribution. Its windows reach down to the first row, so it is swept apart."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
-from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Variable
 from fsu_dask.stages.sums.basis import INTEGRATED
 from fsu_dask.stages.sums.channels import Channel, kernel_sum
 from fsu_dask.stages.sweep.split import Variables
 
 CDF = Variable("cdf")
+# What a job is `asking` for, if its only variable is to be the `cdf`.
+INTEGRAL_ALONE = {"cumulative": True, "standard_error": False, "keep_sums": False}
 
 
 class Cumulative(Statistic):
@@ -30,16 +30,10 @@ class Cumulative(Statistic):
     def finish(self, sums: KernelSums, out: Variables) -> None:
         model, cdf = sums.model, out[CDF.name]
         n_terms = model.n_axes if model.additive else 1
-        np.divide(sums[integral_sum(model)], n_terms * sums.solver.weight, out=cdf)
+        np.divide(sums[integral_sum(model)], n_terms * sums.weight, out=cdf)
         if not model.kernel.negative:
             np.clip(cdf, 0, 1, out=cdf)
 
 
 def integral_sum(model: Model) -> Channel:
     return kernel_sum(model, (INTEGRATED,) * model.n_axes)
-
-
-def integrated(job: Job) -> Job:
-    """The job whose only variable is the `cdf` of this one."""
-    options = replace(job.options, standard_error=False, keep_sums=False, cumulative=False)
-    return replace(job, options=options, model=replace(job.model, cumulative=True))

@@ -24,7 +24,7 @@ class Density(Statistic):
         yield kernel_sum(model)
 
     def finish(self, sums: KernelSums, out: Variables) -> None:
-        np.multiply(sums.mass / sums.solver.weight, sums.peaks, out=out["density"])
+        np.multiply(sums.mass / sums.weight, sums.peaks, out=out["density"])
 
 
 def per_volume(units: Units) -> dict[str, str]:

@@ -48,7 +48,6 @@ class LocalFit(Statistic):
             np.array([len(z) for z in sums.places.points]),
             _scales(sums),
             np.ascontiguousarray(solver.transform),
-            solver.response_centres,
             sums.places.scattered,
         )
         fit_polynomials(sums.values, equations, units, fits)
@@ -56,6 +55,8 @@ class LocalFit(Statistic):
             _refit_by_lasso(sums, equations, units, fits)
         if model.limited:
             _limit_lean(sums, equations, fits)
+        if (centres := sums.totals.centres).any():
+            out["estimate"] += centres
 
 
 def _per_length(units: Units) -> dict[str, str]:
@@ -94,7 +95,7 @@ def _refit_by_lasso(sums: KernelSums, equations: Equations, units: FitUnits, fit
     model, d, has_slopes = sums.model, sums.model.n_axes, fits.degree[:, None] > 0
     fit_lasso(sums.values, equations, n_terms(model, fits.degree), model.lasso, fits.solutions)
     fitted = fits.solutions[:, :-1]
-    np.add(fitted[..., 0], units.centres, out=fits.estimate, where=has_slopes)
+    np.copyto(fits.estimate, fitted[..., 0], where=has_slopes)
     per_axis = np.split(units.scales[0], np.cumsum(units.shape)[:-1])
     per_place = per_axis if units.scattered else np.meshgrid(*per_axis, indexing="ij")
     per_unit = np.broadcast_to(np.stack(per_place, -1), (*sums.shape, d)).reshape(-1, 1, d)
@@ -114,7 +115,7 @@ def _limit_lean(sums: KernelSums, equations: Equations, fits: Fits) -> None:
     share = kept_share(model, fits.lean, size, fits.degree, lambda i, j: values[:, gram[i, j]])
     at = np.flatnonzero(share < 1)
     share, mass = share[at, None], values[at, gram[0, 0], None]
-    mean = values[at[:, None], equations.moments[:, 0]] / mass + sums.solver.response_centres
+    mean = values[at[:, None], equations.moments[:, 0]] / mass
     fits.estimate[at] = mean + share * (fits.estimate[at] - mean)
     fits.gradient[at] *= share[..., None]
     if fits.keeps_solutions:  # the estimate is still linear in y, with these weights

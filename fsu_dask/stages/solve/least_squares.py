@@ -37,12 +37,11 @@ class Equations(NamedTuple):
 
 
 class FitUnits(NamedTuple):
-    """From a fit in bandwidths, about the responses' centres, to the input's own units."""
+    """From a fit in bandwidths to the input's own units."""
 
     shape: np.ndarray  # of the grid
     scales: np.ndarray  # the rows `1 / h` and the largest `|u|`, along each axis in turn
     transform: np.ndarray
-    centres: np.ndarray
     scattered: bool  # there is no grid, and each axis has scales for every point
 
 
@@ -225,7 +224,7 @@ def _write_fit(
 ) -> None:  # fmt: skip
     """The estimate and the gradient, from the `n` coefficients `x` of a fit of degree `used`."""
     d, zero, nan = len(units.shape), splat(0.0), splat(np.nan)
-    estimate = if_greater(zero, used, nan, _get(x, 0) + splat(units.centres[response]))
+    estimate = if_greater(zero, used, nan, _get(x, 0))
     n_responses = fits.estimate.shape[1]
     place = first * n_responses + response
     store_some(fits.estimate, place, n_responses, n_lanes, estimate)

@@ -4,14 +4,10 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import TypeVar
 
-import numpy as np
-
 from fsu_dask.errors import InputError
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.axes import Partition
-from fsu_dask.stages.sample.job import Job
-from fsu_dask.stages.sample.scan import Summary
 from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.solve.cumulative import CDF, Cumulative
 from fsu_dask.stages.solve.density import Density
@@ -19,7 +15,7 @@ from fsu_dask.stages.solve.fit import LocalFit
 from fsu_dask.stages.solve.kept_sums import KeptSums
 from fsu_dask.stages.solve.point_count import PointCount
 from fsu_dask.stages.solve.standard_error import DensityStandardError, FitStandardError
-from fsu_dask.stages.solve.statistic import GridSolver, Outputs, Solver, Statistic, Variable
+from fsu_dask.stages.solve.statistic import Outputs, Solver, Statistic, Variable
 from fsu_dask.stages.sums.channels import Channels, KernelChannels
 
 _Channels = TypeVar("_Channels", bound=KernelChannels)
@@ -40,9 +36,9 @@ def outputs_at_points(model: Model, options: Options, most: int) -> Outputs[Kern
     return _outputs(statistics, variables, _channels_at_points(model, statistics, most))
 
 
-def result_variables(outputs: Outputs[KernelChannels], options: Options) -> list[Variable]:
-    """With the one that has a sweep of its own."""
-    return outputs.variables + [CDF] * options.cumulative
+def result_variables(model: Model, options: Options) -> list[Variable]:
+    """These include the `cdf`, which has sums of its own."""
+    return _offered(model, options)[1] + [CDF] * options.cumulative
 
 
 def _outputs(
@@ -59,20 +55,12 @@ def _offered(model: Model, options: Options) -> tuple[tuple[Statistic, ...], lis
     return statistics, [variable for own in offered.values() for variable in own]
 
 
-def solver_for(
-    job: Job, survey: Survey, partition: Partition, outputs: Outputs[Channels],
-    summary: Summary | None,
-) -> GridSolver:  # fmt: skip
-    """Without a summary, it can only finish groups whose weights it is told."""
-    order = [k for k in partition.order if k < job.model.n_axes]
-    axes = [partition.axes[k] for k in order]
-    weights = (summary.weight, summary.squared_weight) if summary else (np.nan, np.nan)
-    extents = [(axis.low[0], axis.high[-1]) if axis.n_cells else None for axis in axes]
-    solver = Solver(
-        outputs, job.options, extents, [survey.boundaries[k] for k in order],
-        survey.transform[order], job.response_centres, *weights, order,
-    )  # fmt: skip
-    return GridSolver(solver, axes, summary.groups if summary else None)
+def solver_on(partition: Partition, survey: Survey, outputs: Outputs[Channels]) -> Solver:
+    """The solver takes the axes of the partition's grid in the order of the sweep."""
+    order = [k for k in partition.order if k < partition.model.n_axes]
+    extents = [(a.low[0], a.high[-1]) if a.n_cells else None for a in partition.swept_grid]
+    boundaries = [survey.boundaries[k] for k in order]
+    return Solver(outputs, extents, boundaries, survey.transform[order], order)
 
 
 @lru_cache(maxsize=16)

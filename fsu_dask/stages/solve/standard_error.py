@@ -35,14 +35,14 @@ class DensityStandardError(Statistic):
 
     def finish(self, sums: KernelSums, out: Variables) -> None:
         """From `Σ w² (K - mean K)²`."""
-        model, solver, mean = sums.model, sums.solver, sums.mass / sums.solver.weight
+        model, mean = sums.model, sums.mass / sums.weight
         squares = sums[kernel_sum(model, (), 2)] * _square_factor(model) * _image_factor(sums)
         cross = sums[squared_weights(model)]
-        variance = squares - 2 * mean * cross + mean**2 * solver.squared_weight
+        variance = squares - 2 * mean * cross + mean**2 * sums.totals.squared_weight
         noise = _noise(model, 0) + 100 * model.tolerance * model.kernel.is_approximate
         variance = np.where(variance >= noise * abs(squares), variance, np.nan)
         variance = np.where(sums.mass != 0, variance, 0.0)
-        np.multiply(np.sqrt(variance) / solver.weight, sums.peaks, out=out["standard_error"])
+        np.multiply(np.sqrt(variance) / sums.weight, sums.peaks, out=out["standard_error"])
 
 
 class FitStandardError(Statistic):

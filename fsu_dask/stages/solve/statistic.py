@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
@@ -12,7 +12,7 @@ from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.cells import Axis
-from fsu_dask.stages.sample.groups import Groups
+from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.stages.sums.channels import Channel, KernelChannels, kernel_sum
 from fsu_dask.stages.sweep.split import Region, Variables, shape_of
 
@@ -76,11 +76,17 @@ class Places(NamedTuple):
     points: Sequence[np.ndarray]
     widths: Sequence[np.ndarray]
     scattered: bool = False
-    groups: tuple[int, ...] = ()  # their number, if the grid is repeated for each
+    sets: tuple[int, ...] = ()  # the leading axes along which the places are repeated
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*self.groups, *map(len, self.points[:1] if self.scattered else self.points))
+        return (*self.sets, *map(len, self.points[:1] if self.scattered else self.points))
+
+    def within(self, region: Sequence[slice]) -> "Places":
+        """`region` has a slice for each axis of a grid, or one for all of the scattered points."""
+        cuts = [*region] * (len(self.points) if self.scattered else 1)
+        points, widths = ([a[cut] for a, cut in zip(b, cuts, strict=True)] for b in self[:2])
+        return self._replace(points=points, widths=widths)
 
     def product(self, factors: Iterable[np.ndarray]) -> np.ndarray:
         """At each place, the product of a factor from each axis."""
@@ -89,14 +95,12 @@ class Places(NamedTuple):
 
 @dataclass(frozen=True)
 class Solver:
+    """It finishes kernel sums into a result's variables, wherever the sums come from."""
+
     outputs: Outputs[KernelChannels]
-    options: Options
     extents: Sequence[tuple[float, float] | None]  # of the summed rows along each axis, if known
     boundaries: Sequence[Boundary]
     transform: np.ndarray  # from the input's columns to the axes
-    response_centres: np.ndarray
-    weight: float | np.ndarray  # Σ w, or that for each place
-    squared_weight: float | np.ndarray  # Σ w²
     order: Sequence[int] = ()  # of the axes, if it isn't that of the input
 
     def allocate(self, shape: tuple[int, ...]) -> Variables:
@@ -107,56 +111,40 @@ class Solver:
         for variable in self.outputs.variables:
             out[variable.name][index] = variable.blank
 
-    def finish(self, out: Variables, sums: np.ndarray, places: Places) -> None:
-        """Write the variables of some places, whose kernel sums are `sums[place, channel]`."""
-        own = KernelSums(self, sums, places)
+    def finish(self, out: Variables, sums: np.ndarray, places: Places, totals: Totals) -> None:
+        """This writes the variables of `sums[place, channel]`. `totals` broadcast to the places."""
+        found = KernelSums(self, sums, places, totals)
         for statistic in self.outputs.statistics:
-            statistic.finish(own, out)
-
-    def finish_groups(
-        self, out: Variables, sums: np.ndarray, places: Places, weights: np.ndarray,
-        centres: np.ndarray,
-    ) -> None:  # fmt: skip
-        """The same for `sums[group, place, channel]`, with `weights` and `centres` as in `Groups`.
-
-        A group without weight has no density.
-        """
-        spread = (slice(None), *[None] * len(places.points))
-        weight, squared = np.where(weights > 0, weights, np.nan).T
-        own = replace(
-            self, response_centres=np.zeros(centres.shape[1]), weight=weight[spread],
-            squared_weight=squared[spread],
-        )  # fmt: skip
-        own.finish(out, sums.reshape(-1, sums.shape[-1]), places._replace(groups=(len(weights),)))
-        if "estimate" in out:
-            out["estimate"] += centres[spread]
+            statistic.finish(found, out)
 
 
 @dataclass(frozen=True)
 class GridSolver:
+    """It finishes the regions of a grid as the sweep hands them on."""
+
     solver: Solver
-    axes: Sequence[Axis]  # without that of the groups
-    groups: Groups | None = None
+    axes: Sequence[Axis]  # without that of the sets
+    totals: Totals
 
     def allocate(self, shape: tuple[int, ...]) -> Variables:
         return self.solver.allocate(shape)
 
     def fill(self, out: Variables, sums: np.ndarray, region: Region) -> None:
-        at = self.solver.outputs.channels.model.group_axis
-        if at is None or self.groups is None:
-            self.solver.finish(out, sums, self.places(region))
+        places, at = places_of(self.axes), self.solver.outputs.channels.model.group_axis
+        if at is None:
+            self.solver.finish(out, sums, places.within(region), self.totals)
             return
-        some, places = region[at], self.places((*region[:at], *region[at + 1 :]))
         sums = np.ascontiguousarray(np.moveaxis(sums.reshape(*shape_of(region), -1), at, 0))
-        own = self.allocate(sums.shape[:-1]) if at else out
-        totals = self.groups.weights[some], self.groups.centres[some]
-        self.solver.finish_groups(own, sums, places, *totals)
-        for name in own if at else ():
-            out[name][...] = np.moveaxis(own[name], 0, at)
+        places = places.within((*region[:at], *region[at + 1 :]))._replace(sets=sums.shape[:1])
+        by_set = self.allocate(places.shape) if at else out
+        totals = self.totals[region[at]].beside(len(self.axes))
+        self.solver.finish(by_set, sums.reshape(-1, sums.shape[-1]), places, totals)
+        for name in by_set if at else ():
+            out[name][...] = np.moveaxis(by_set[name], 0, at)
 
-    def places(self, region: Region | None = None) -> Places:
-        parts = list(zip(self.axes, region or [slice(None)] * len(self.axes), strict=True))
-        return Places([a.grid[own] for a, own in parts], [a.bandwidth[own] for a, own in parts])
+
+def places_of(axes: Sequence[Axis]) -> Places:
+    return Places([axis.grid for axis in axes], [axis.bandwidth for axis in axes])
 
 
 class KernelSums:
@@ -164,13 +152,18 @@ class KernelSums:
 
     solutions: np.ndarray  # left by the fit: see `Fits`
 
-    def __init__(self, solver: Solver, values: np.ndarray, places: Places) -> None:
+    def __init__(self, solver: Solver, values: np.ndarray, places: Places, totals: Totals) -> None:
         self.solver, self.values, self.channels = solver, values, solver.outputs.channels
-        self.model, self.places = self.channels.model, places
+        self.model, self.places, self.totals = self.channels.model, places, totals
         self.shape = places.shape
 
     def __getitem__(self, channel: Channel) -> np.ndarray:
         return self.values[:, self.channels.outputs[channel]].reshape(self.shape)
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        """`Σ w` over all of a set's rows is NaN if that has none, so that it has no density."""
+        return np.where(self.totals.weight > 0, self.totals.weight, np.nan)
 
     @cached_property
     def mass(self) -> np.ndarray:

@@ -1,74 +1,185 @@
-"""The exact median of sizes that are worked out from the rows, by narrowing down their bits."""
+"""The exact median in each set, of sizes that are worked out from the rows.
 
-from collections.abc import Callable, Sequence
-from functools import partial
+A set that is too large for a task is narrowed down by histograms of its values' bits. What is left
+goes to tasks that each take a run of the sets.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from dask.task_spec import Task
 
+from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
+from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.simd.lanes import entry, item, larger, set_item, smaller
 from fsu_dask.stages.sample.chunks import Chunk, Sample
+from fsu_dask.stages.sample.codes import order_by_code
 
-Sizes = Callable[[list[np.ndarray]], np.ndarray]  # of a chunk's rows: never negative, nor NaN
+# A chunk's sizes, which are never negative nor NaN, and their sets if there are any.
+Sizes = Callable[[Chunk], tuple[np.ndarray, np.ndarray | None]]
 _MOST_GATHERED = 2**22
-_BITS_PER_PASS = 16
+_BITS_IN_ALL, _LEAST_BITS = 16, 8  # of a histogram. The large sets share its bins.
+_COUNT, _LEAST, _MOST = range(3)  # of a bin
+_BITS_OF_INFINITY = int(np.array(np.inf).view(np.int64))
 
 
-class _Range(NamedTuple):
-    """Floats whose bits, as integers, are `first` and the `2 ** n_bits` from there on."""
+class _Candidates(NamedTuple):
+    """For each set, the values that may still be its median. The ends are their bits."""
 
-    first: int
-    n_bits: int
-    n_values: int
-
-    @property
-    def is_gathered(self) -> bool:
-        return self.n_values <= _MOST_GATHERED
-
-    @property
-    def shift(self) -> int:
-        return max(self.n_bits - _BITS_PER_PASS, 0)
+    low: np.ndarray
+    high: np.ndarray
+    counts: np.ndarray  # zero once the median is known
+    ranks: np.ndarray  # [set, the lower or the upper middle], among the candidates
 
 
-def median_size(sample: Sample, sizes: Sizes, n: int) -> float:
-    """Of the `n` sizes in all. Few take one pass, and any number at most four."""
-    wanted, found = [((n - 1) // 2, _Range(0, 63, n)), (n // 2, _Range(0, 63, n))], []
-    while wanted:
-        ranges, graph = list(dict.fromkeys(own for _, own in wanted)), sample.graph()
-        parts = sample.map(graph, "median", _look, sizes, ranges)
-        merged = graph.tree("median-merge", partial(_merged, ranges), parts)
-        seen, narrower = graph.compute(merged, "median", sample.small)[0], []
-        for rank, own in wanted:
-            values = np.require(seen[ranges.index(own)], requirements="W")
-            if own.is_gathered:
-                values.partition(rank)
-                found.append(int(values[rank]))
-                continue
-            place = int(np.searchsorted(np.cumsum(values), rank, "right"))
-            part = _Range(own.first + (place << own.shift), own.shift, int(values[place]))
-            if part.n_bits:
-                narrower.append((rank - int(values[:place].sum()), part))
-            else:
-                found.append(part.first)
-        wanted = narrower
-    return float(np.sum(np.array(found).view(np.float64) / 2))
+def median_sizes(sample: Sample, sizes: Sizes, counts: np.ndarray) -> np.ndarray:
+    """Each set has `counts` sizes. One without any gets NaN."""
+    low, high = np.zeros(len(counts), np.int64), np.full(len(counts), _BITS_OF_INFINITY)
+    ranks = np.stack([(counts - 1) // 2, counts // 2], axis=1)
+    candidates, middles = _Candidates(low, high, counts.copy(), ranks), np.full(ranks.shape, np.nan)
+    while len(large := np.flatnonzero(candidates.counts > _MOST_GATHERED)):
+        _narrow(sample, sizes, candidates, large, middles)
+    if len(left := np.flatnonzero(candidates.counts)):
+        middles[left] = _gathered(sample, sizes, candidates)[left]
+    return (middles / 2).sum(axis=1)
 
 
-def _look(chunk: Chunk, sizes: Sizes, ranges: Sequence[_Range]) -> list[np.ndarray]:
-    """For each range, its values or a histogram of them."""
-    bits, seen = sizes(chunk.columns).view(np.int64), []
-    for own in ranges:
-        inside = bits if own.n_bits == 63 else bits[(bits - own.first) >> own.n_bits == 0]
-        n_bins = 1 << own.n_bits - own.shift
-        seen.append(
-            inside
-            if own.is_gathered
-            else np.bincount((inside - own.first) >> own.shift, None, n_bins)
-        )
-    return seen
+def _narrow(
+    sample: Sample, sizes: Sizes, candidates: _Candidates, large: np.ndarray, middles: np.ndarray
+) -> None:
+    """One pass leaves each large set the bin that holds its middle values, or finds those."""
+    n_bits, graph = max(_BITS_IN_ALL - (len(large) - 1).bit_length(), _LEAST_BITS), sample.graph()
+    parts = sample.map(graph, "median", _histograms, sizes, graph.share(candidates), large, n_bits)
+    (bins,) = graph.compute(graph.tree("median-merge", _added, parts), "median", sample.small)
+    reached, each = np.cumsum(bins[..., _COUNT], axis=1), np.arange(len(large))
+    lower, upper = (reached[:, None] <= candidates.ranks[large, :, None]).sum(axis=2).T
+    count, least, most = bins[each, lower].T
+    is_found = (lower < upper) | (least == most)
+    ends = np.stack([most, bins[each, upper, _LEAST]], axis=1)
+    middles[large[is_found]] = ends[is_found].view(np.float64)
+    candidates.low[large], candidates.high[large] = least, most
+    candidates.counts[large] = np.where(is_found, 0, count)
+    candidates.ranks[large] -= (reached[each, lower] - count)[:, None]
 
 
-def _merged(ranges: Sequence[_Range], *parts: list[np.ndarray]) -> list[np.ndarray]:
-    pairs = zip(ranges, zip(*parts, strict=True), strict=True)
-    return [
-        np.concatenate(seen) if own.is_gathered else np.sum(seen, axis=0) for own, seen in pairs
+def _histograms(
+    chunk: Chunk, sizes: Sizes, candidates: _Candidates, large: np.ndarray, n_bits: int
+) -> np.ndarray:
+    values, sets = _candidates_in(chunk, sizes, candidates)
+    places, low = np.full(len(candidates.low), -1), candidates.low[large]
+    places[large] = np.arange(len(large))
+    shifts = (np.frexp(candidates.high[large] - low)[1].astype(np.int64) - n_bits).clip(0)
+    bins = np.tile([0, _BITS_OF_INFINITY, 0], (len(large), 1 << n_bits, 1))
+    _fill_bins(values.view(np.int64), places[sets], low, shifts, bins)
+    return bins
+
+
+def _added(*parts: np.ndarray) -> np.ndarray:
+    count, least, most = np.moveaxis(np.array(parts), -1, 0)
+    return np.stack([count.sum(axis=0), least.min(axis=0), most.max(axis=0)], axis=-1)
+
+
+def _candidates_in(
+    chunk: Chunk, sizes: Sizes, candidates: _Candidates
+) -> tuple[np.ndarray, np.ndarray]:
+    values, sets = sizes(chunk)
+    sets = np.zeros(len(values), np.int8) if sets is None else sets
+    low, high, counts, _ = candidates
+    if low.any() or (high < _BITS_OF_INFINITY).any():
+        bits, of_row = values.view(np.int64), sets if len(low) > 1 else 0
+        kept = np.flatnonzero((low[of_row] <= bits) & (bits <= np.where(counts, high, -1)[of_row]))
+        return values[kept], sets[kept]
+    return values, sets
+
+
+def _gathered(sample: Sample, sizes: Sizes, candidates: _Candidates) -> np.ndarray:
+    """`[set, the lower or the upper middle]`."""
+    shares = np.cumsum(candidates.counts) // (_MOST_GATHERED + 1)
+    edges = np.append(np.flatnonzero(np.diff(shares, prepend=-1)), len(shares))
+    graph = sample.graph()
+    shared, spool = graph.share(candidates), add_spool(graph, sample.resources, sample.lazy)
+    chunks = [Task(None, sample.preparation, block) for block in sample.blocks]
+    dealt = [Task(None, _deal, chunk, sizes, shared, edges) for chunk in chunks]
+    arrived = add_shuffle(graph, "median", dealt, len(edges) - 1, spool)
+    tasks = [
+        graph.add("median-select", _middles, pieces, first, candidates.ranks[first:end])
+        for pieces, first, end in zip(arrived, edges.tolist(), edges[1:], strict=False)
     ]
+    return np.concatenate(graph.compute(tasks, "median", sample.small))
+
+
+def _deal(chunk: Chunk, sizes: Sizes, candidates: _Candidates, edges: np.ndarray) -> Dealt:
+    """A record is a value, and its set if there are several."""
+    values, sets = _candidates_in(chunk, sizes, candidates)
+    if len(candidates.low) == 1:
+        return Dealt(values[:, None], [0, len(values)])
+    order, starts = order_by_code(sets, len(candidates.low))
+    return Dealt(np.column_stack([values[order], sets[order]]), starts[edges].tolist())
+
+
+def _middles(pieces: Pieces, first_set: int, ranks: np.ndarray) -> np.ndarray:
+    values, *sets = records_in(pieces).T
+    if not sets:
+        return np.partition(values, ranks[0])[ranks]
+    order, starts = order_by_code(sets[0].astype(np.int64) - first_set, len(ranks))
+    middles = np.full(ranks.shape, np.nan)
+    _select_in_runs(values[order], starts, np.array(ranks), middles)
+    return middles
+
+
+@in_place
+def _fill_bins(
+    bits: np.ndarray, places: np.ndarray, low: np.ndarray, shifts: np.ndarray, bins: np.ndarray
+) -> None:
+    for row in range(len(bits)):
+        value, place = entry(bits, row), entry(places, row)
+        if place >= 0:
+            at = 3 * (place * bins.shape[1] + ((value - entry(low, place)) >> entry(shifts, place)))
+            set_item(bins, at + _COUNT, entry(bins, at + _COUNT) + 1)
+            set_item(bins, at + _LEAST, smaller(entry(bins, at + _LEAST), value))
+            set_item(bins, at + _MOST, larger(entry(bins, at + _MOST), value))
+
+
+@in_place
+def _select_in_runs(
+    values: np.ndarray, starts: np.ndarray, ranks: np.ndarray, selected: np.ndarray
+) -> None:
+    for run in range(len(ranks)):
+        first, end = entry(starts, run), entry(starts, run + 1)
+        for at in range(2 * run, 2 * run + 2):
+            place = entry(starts, run) + entry(ranks, at)
+            if first <= place < end:
+                set_item(selected, at, _select(values, first, end, place))
+                first = place
+
+
+@inlined
+def _select(values: np.ndarray, first: int, end: int, place: int) -> float:
+    """The run is parted around random pivots until `place` holds what a sort would put there."""
+    turn = 0
+    while end - first > 1:
+        turn = (turn * 1103515245 + 12345) & 0x7FFFFFFF
+        pivot = item(values, first + (turn >> 4) % (end - first))
+        n_below = _part(values, first, end, pivot)
+        if place < n_below:
+            end = n_below
+        elif n_below > first:
+            first = n_below
+        else:  # the pivot is the least, so its ties go first
+            first = _part(values, first, end, np.nextafter(pivot, np.inf))
+            if place < first or pivot == np.inf:
+                break
+    return item(values, place)
+
+
+@inlined
+def _part(values: np.ndarray, first: int, end: int, pivot: float) -> int:
+    """The values below the pivot move to the front, and this returns where they end."""
+    middle = first
+    for i in range(first, end):
+        value = item(values, i)
+        set_item(values, i, item(values, middle))
+        set_item(values, middle, value)
+        middle += value < pivot
+    return middle

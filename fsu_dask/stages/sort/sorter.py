@@ -19,7 +19,6 @@ from fsu_dask.stages.sample.chunks import Chunk, Sample, end_to_end
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.preview import Previewer
 from fsu_dask.stages.sample.scan import Summary
-from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.sort.buckets import Buckets
 from fsu_dask.stages.sort.quartiles import bracketed_quartiles
 from fsu_dask.stages.sort.whole import Run, sort_columns, sorted_run
@@ -92,6 +91,12 @@ class Sorter:
                 }
             )
 
+    def sort_if_sparse(self, sizes: Sequence[int]) -> None:
+        """Sorting a small sample pays for itself in the empty cells of a grid that it reveals."""
+        d = len(sizes)
+        if self.sample.resident and d > 1 and self.summary.n < math.prod(sizes) * 2**d / 4:
+            self.sort_whole(range(d))
+
     def sort_whole(self, axes: Sequence[int]) -> None:
         """Sort columns that are in this process."""
         if axes := [axis for axis in axes if axis not in self.known]:
@@ -153,17 +158,6 @@ class Sorter:
             )
             for axis in chosen
         }
-
-
-def start_sort(job: Job, survey: Survey, sizes: Sequence[int]) -> Sorter | None:
-    """None if the windows are known without a look at the data."""
-    if survey.summary is None:
-        return None
-    sorter, d = Sorter(job, survey.sample, survey.summary), len(sizes)
-    # Sorting a small sample pays for itself in the empty cells that it reveals.
-    if survey.sample.resident and d > 1 and survey.summary.n < math.prod(sizes) * 2**d / 4:
-        sorter.sort_whole(range(d))
-    return sorter
 
 
 def _run(chunk: Chunk, axis: int, weighted: bool) -> Run:

@@ -18,12 +18,12 @@ KERNELS = [*EXACT_KERNELS, "gaussian"]
 RANDOM = np.random.default_rng(0)
 X, W = RANDOM.random((240, 3)) ** 2, RANDOM.exponential(size=240)
 SWEPT = {
-    "scattered.sums.cumulative._LEAST_SWEPT": 1,
-    "scattered.sums.cumulative._GRID_SIDES": {1: 40, 2: 40},
+    "points.sums.cumulative._LEAST_SWEPT": 1,
+    "points.sums.cumulative._GRID_SIDES": {1: 40, 2: 40},
 }
 HALVED = {
-    "scattered.sums.cumulative._PAIRS_AT_ONCE": 600,
-    "scattered.sums.cumulative._LEAST_SWEPT": 10**9,
+    "points.sums.cumulative._PAIRS_AT_ONCE": 600,
+    "points.sums.cumulative._LEAST_SWEPT": 10**9,
 }
 
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fsu_dask as fsu
-from fsu_dask.planning import scheduling
+from fsu_dask.grid import scheduling
 from fsu_dask.simd.straight import straight_code
 from fsu_dask.stages.sums import fused
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fsu_dask as fsu
-from fsu_dask.planning import scheduling
+from fsu_dask.grid import scheduling
 from fsu_dask.simd.searching import make_finder
 from fsu_dask.stages.sums import adding, locating
 from fsu_dask.stages.sums.window_lattice import find_lattice

@@ -10,7 +10,7 @@ from machines import NO_OVERHEADS, planned_for, workstation
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fsu_dask as fsu
-from fsu_dask.planning import scheduling
+from fsu_dask.grid import scheduling
 from fsu_dask.stages.sort.whole import sorted_rows
 from fsu_dask.stages.sweep import by_points, by_rows
 

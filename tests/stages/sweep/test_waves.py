@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import fsu_dask as fsu
 from fsu_dask.jobs.running import plan_job
-from fsu_dask.planning import scheduling, shares
+from fsu_dask.grid import scheduling, shares
 
 
 @pytest.fixture(autouse=True)

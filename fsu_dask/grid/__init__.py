@@ -1,0 +1,1 @@
+"""The engine for a grid: box sums in one partition tensor, and a sweep that is split among tasks."""

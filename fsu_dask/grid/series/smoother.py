@@ -1,0 +1,92 @@
+"""The grid's stages on a cube that keeps its shape. Each task takes a block of the series."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from fsu_dask.grid.batches import Batches
+from fsu_dask.grid.memory import Footprint, check_grid_fits
+from fsu_dask.grid.series.layout import Layout, lay_out
+from fsu_dask.grid.series.tasks import computed_variables, lazy_variables
+from fsu_dask.grid.series.worker import TOTALS_TABLE, Worker
+from fsu_dask.inputs.cubes import Cube
+from fsu_dask.inputs.values import as_float
+from fsu_dask.rows.rows import Rows
+from fsu_dask.runtime.layers import portable
+from fsu_dask.simd.workspace import Workspace
+from fsu_dask.smoother import Estimates
+from fsu_dask.stages.partition.axes import Partition, partition_axes
+from fsu_dask.stages.sample.chunks import Preparation
+from fsu_dask.stages.sample.totals import Totals
+from fsu_dask.stages.solve.outputs import outputs_of, solver_on
+from fsu_dask.stages.solve.wild import may_be_wild
+from fsu_dask.stages.sweep.reorder import in_users_order
+from fsu_dask.windows.windows import Windows
+
+
+@dataclass(frozen=True)
+class SeriesSmoother:
+    rows: Rows
+    windows: Windows
+    cube: Cube
+    partition: Partition
+    worker: Worker
+    layout: Layout
+    result_bytes: int
+
+    @classmethod
+    def of(cls, rows: Rows, windows: Windows) -> "SeriesSmoother":
+        assert rows.series is not None
+        job, cube = rows.job, rows.series.cube
+        partition = partition_axes(job, rows.survey, rows.sorter, windows.grids)
+        footprint = Footprint.of_partition(outputs_of(partition.model, job.options), partition)
+        outer = partition.in_sweep_order[0]
+        working, n_rows = footprint.whole_task(outer), len(outer.grid)
+        layout = lay_out(
+            cube, n_rows * footprint.result, n_rows * footprint.sums, job.sample.resources
+        )
+        result = n_rows * footprint.result * cube.n_series
+        sample, task = replace(job.sample, lazy=cube.is_lazy), working + layout.block_bytes
+        check_grid_fits(partition.sizes, task, result, sample, cube.n_series)
+        worker = _worker(rows, cube, partition, working)
+        return cls(rows, windows, cube, partition, worker, layout, result)
+
+    @property
+    def n_passes(self) -> int:
+        """Those over an `x` that the series share don't count."""
+        rows = self.rows
+        assert rows.series is not None
+        is_shared = self.cube.shares_first(rows.job.model.n_axes)
+        return rows.series.n_passes + (0 if is_shared else rows.n_passes + self.windows.n_passes) + 1
+
+    def for_rows(self, rows: Rows) -> "SeriesSmoother":
+        return self.of(rows, self.windows)
+
+    def estimates(self) -> Estimates:
+        plan, resources = (self.cube, self.layout, self.worker), self.rows.job.sample.resources
+        build = lazy_variables if self.cube.is_lazy else computed_variables
+        variables = build(*plan, resources)
+        if self.layout.way == "send" and resources.shared_memory:
+            variables = portable(variables, partial(lazy_variables, *plan, resources.as_workers))
+        totals, order, places = variables.pop(TOTALS_TABLE), self.partition.order, self.partition.places
+        variables = {name: in_users_order(array, order, places) for name, array in variables.items()}
+        return Estimates(variables, Totals(totals), self.rows)
+
+
+def _worker(rows: Rows, cube: Cube, partition: Partition, working: int) -> Worker:
+    job, survey, model, d = rows.job, rows.survey, partition.model, rows.job.model.n_axes
+    resources, names = job.sample.resources, job.sample.preparation.labels[:d]
+    placing = Preparation(
+        names, d, (as_float,) * d, "none", survey.boundaries, survey.rotation, order=partition.order
+    )
+    at_once = max(resources.memory // (2 * working + 1), 1)
+    workspace = Workspace.of(at_once, resources.threads_per_process)
+    fits_together = cube.shares_first(d) and (cube.is_shared[-1] or not model.weighted)
+    return Worker(
+        solver_on(partition, survey, outputs_of(model, job.options)),
+        Batches(model, job.options, partition.swept_grid, working, workspace),
+        job.requests,
+        job.sample.preparation,
+        placing,
+        shares_x=fits_together and model.n_responses > 0 and not job.options.keep_sums,
+        watches_for_wild=may_be_wild(job),
+    )

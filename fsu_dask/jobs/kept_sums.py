@@ -1,0 +1,143 @@
+"""The sums that results have kept, as values that add up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import xarray as xr
+
+from fsu_dask.results.labelling import GROUP_SIZES, SERIES_SIZES
+from fsu_dask.results.settings import Settings
+from fsu_dask.runtime.schedulers import scheduler
+from fsu_dask.spec.kernels import KERNELS
+from fsu_dask.spec.options import check_options
+from fsu_dask.stages.sample.job import model_of
+from fsu_dask.stages.sample.totals import Totals
+from fsu_dask.stages.solve.cumulative import CDF, integral_sum
+from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS, term_names
+from fsu_dask.stages.solve.outputs import outputs_at_points
+from fsu_dask.stages.solve.statistic import Places, Solver
+from fsu_dask.stages.solve.sums import Sums
+
+
+@dataclass(frozen=True)
+class SharedTerms:
+    """All the parts' sums are brought to these terms, which are mostly those of the `lead`."""
+
+    lead: Settings
+    extents: np.ndarray  # of all the rows: [axis, (low, high)]
+    exponent: int  # the weights are taken times two to this power
+    typical_width: float  # of all the rows, if each has its own
+    loads: bool  # a lazy part is computed when its turn comes
+
+    @classmethod
+    def of(cls, lead: Settings, parts: Sequence[Settings], loads: bool) -> "SharedTerms":
+        attrs = [part.ds[SUMS].attrs for part in parts]
+        ends = np.array([own["extents"] for own in attrs]).reshape(len(parts), -1, 2)
+        extents = np.stack([ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)], axis=1)
+        exponents, typical = np.array([own["weight_exponent"] for own in attrs]), np.nan
+        if lead.row_widths:
+            weights = [float(part.ds[TOTALS].isel(total=0).sum()) for part in parts]
+            weights = np.ldexp(weights, exponents.min() - exponents).tolist()
+            typical = np.exp(np.average([np.log(p.widths(0)[0]) for p in parts], weights=weights))
+        return cls(lead, extents, int(exponents.min()), typical, loads)
+
+    @cached_property
+    def set_dims(self) -> list[Any]:
+        """That of the groups comes first."""
+        dims = [dim for dim in self.lead.ds[TOTALS].dims if dim != "total"]
+        return sorted(dims, key=lambda dim: dim != self.lead.ds.attrs.get("by"))
+
+    @cached_property
+    def sizes_name(self) -> str | None:
+        """This coordinate counts each set's rows."""
+        ds = self.lead.ds
+        names = [GROUP_SIZES] * ("by" in ds.attrs) + [SERIES_SIZES] * ("dim" in ds.attrs)
+        return next((name for name in names if name in ds.coords), None)
+
+    @cached_property
+    def places(self) -> Places:
+        places = self.lead.places()
+        if not self.lead.row_widths:
+            return places
+        return places._replace(widths=[0 * places.widths[0] + self.typical_width])
+
+    @cached_property
+    def solvers(self) -> list[Solver]:
+        """The first finishes the kept sums, and any second one the `cdf`."""
+        attrs, d = self.lead.ds.attrs, len(self.extents)
+        n_responses, transform = len(attrs.get("responses", ())), self.lead.dimensions.transform
+        options = check_options(self.lead.keywords(n_responses > 0), [None] * d, n_responses > 0)
+        kernel = KERNELS[options.kernel]
+        if self.lead.row_widths or any(np.nanmax(h) > np.nanmin(h) for h in self.places.widths):
+            kernel = kernel.for_varying_bandwidths()
+        weighted, extrapolates = bool(attrs["weighted"]), bool(options.extrapolate)
+        model = model_of(options, kernel, d, n_responses, weighted, extrapolates)
+        where = list(map(tuple, self.extents)), list(map(self.lead.boundary, range(d)))
+        return [
+            Solver(outputs_at_points(m, options, 0), *where, np.eye(d) if transform is None else transform)
+            for m in [model, *[replace(model, cumulative=True)] * options.cumulative]
+        ]
+
+    def sums_of(self, ds: xr.Dataset) -> list[Sums]:
+        """A part has one `Sums` for each of the solvers."""
+        channels, dims = self.solvers[0].outputs.channels, (*self.set_dims, *self.lead.place_dims)
+        kept = ds[TOTALS].variable.transpose(*self.set_dims, "total")
+        sizes = ds[self.sizes_name].variable if self.sizes_name else 0 * kept[..., 0]
+        terms = ds.indexes["term"].get_indexer(term_names(channels))
+        arrays = [
+            sizes.transpose(*self.set_dims).data,
+            kept.data,
+            ds[SUMS].variable.transpose(*dims, "term").data,
+            *([ds[CDF.name].variable.transpose(*dims).data] if self.solvers[1:] else []),
+        ]
+        if self.loads and any(map(dask.is_dask_collection, arrays)):
+            arrays = list(dask.compute(*arrays, scheduler=scheduler()))
+        totals, values = Totals.of_kept(arrays[0], arrays[1]), arrays[2]
+        values = values if np.array_equal(terms, range(values.shape[-1])) else values[..., terms]
+        if self.lead.row_widths:  # the sums are as if each bandwidth were the part's typical one
+            ratio = self.typical_width / float(ds[f"bandwidth_{self.lead.dimensions.dims[0]}"][0])
+            values = values * ratio ** np.array([c.kernel_power for c in channels.outputs])
+        found = [Sums(channels, values, totals), *(self._of_cdf(a, totals) for a in arrays[3:])]
+        return [own.with_weights_times(self.exponent - ds[SUMS].attrs["weight_exponent"]) for own in found]
+
+    def _of_cdf(self, cdf: Any, totals: Totals) -> Sums:
+        channels = self.solvers[1].outputs.channels
+        model, weight = channels.model, totals.beside(len(self.lead.place_dims)).weight
+        integrals = np.where(weight > 0, cdf, 0) * weight * (model.n_axes if model.additive else 1)
+        is_integral = np.array([channel == integral_sum(model) for channel in channels.outputs])
+        return Sums(channels, integrals[..., None] * is_integral, totals)
+
+
+class _Part(NamedTuple):
+    codes: np.ndarray | None  # of the groups along the first axis of its sums
+    sums: list[Sums]
+
+    def on(self, codes: np.ndarray | None) -> list[Sums]:
+        """The sums get these rising groups, with zeros for those that they lack."""
+        if codes is None or self.codes is None or np.array_equal(codes, self.codes):
+            return self.sums
+        places = np.full(len(codes), len(self.codes))
+        places[np.searchsorted(codes, self.codes)] = np.arange(len(self.codes))
+
+        def placed(array: Any) -> Any:
+            return np.concatenate([array, np.zeros_like(array[:1])])[places]
+
+        return [Sums(s.channels, placed(s.values), Totals(placed(s.totals.table))) for s in self.sums]
+
+
+def added_up(terms: SharedTerms, parts: Sequence[xr.Dataset], codes: Sequence[Any]) -> list[Sums]:
+    """Halves are added on just the groups that they have, so no part grows to the result's size."""
+
+    def total(first: int, end: int) -> _Part:
+        if end - first == 1:
+            return _Part(codes[first], terms.sums_of(parts[first]))
+        left, right = total(first, (first + end) // 2), total((first + end) // 2, end)
+        both = None if left.codes is None else np.union1d(left.codes, np.asarray(right.codes))
+        return _Part(both, [a + b for a, b in zip(left.on(both), right.on(both), strict=True)])
+
+    whole = total(0, len(parts))
+    return whole.on(None if whole.codes is None else np.sort(whole.codes))

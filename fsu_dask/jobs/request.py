@@ -1,0 +1,64 @@
+"""A call's arguments, checked and paired, before any row is read."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from fsu_dask.inputs.cubes import Cube, cube_of, shared_rows
+from fsu_dask.jobs.like import Like
+from fsu_dask.points.places import Points
+from fsu_dask.rows.flat import flat_rows
+from fsu_dask.rows.rows import Rows
+from fsu_dask.rows.series import series_rows
+from fsu_dask.stages.sample.job import Job, arguments_of, job_on, table_of
+from fsu_dask.stages.sample.scan import Summary
+
+
+class Request(NamedTuple):
+    job: Job
+    cube: Cube | None  # if `dim` leaves several series
+    like: Like | None
+    at: Any
+
+    @classmethod
+    def of(cls, x: Any, y: Any, keywords: Mapping[str, Any]) -> "Request":
+        like = None if keywords.get("like") is None else Like.of(keywords["like"])
+        given, cube = arguments_of(x, y, keywords, like.select if like else None), None
+        if like:
+            like.name(given)
+            keywords = like.keywords(keywords, regression=y is not None)
+        if keywords.get("dim") is not None:
+            cube = cube_of(given, keywords["dim"], [y, x])
+            cube = cube if cube.across else None
+        if cube:  # it has the labels, and makes its own rows where those are needed
+            given = given._replace(by=None)
+            given = shared_rows(given, cube) if cube.shares_first(len(given.axes)) else given
+        table = table_of(given, {} if cube else keywords)
+        job = like.job(table, keywords) if like else job_on(table, keywords)
+        return cls(job, cube, like, keywords.get("at"))
+
+    def rows(self) -> Rows:
+        """This is where the rows are first read."""
+        if self.cube is None:
+            return Rows.of(self.job)
+        if self.cube.by or self.job.model.row_widths:
+            return flat_rows(self.job, self.cube)
+        return series_rows(self.job, self.cube)
+
+    def points(self) -> Points | None:
+        """These are the points of `at`, unless that is the sample or there is a grid."""
+        if self.job.options.at != "points":
+            return None
+        by = self.cube.by if self.cube else self.job.table.by
+        return Points.given(self.job, self.at, by and (by.name or "group"))
+
+    def covering(self, summary: Summary) -> "Request | None":
+        """The grid of `like` grows if these rows need that. None means that it needn't."""
+        return self._unless_same(self.like.covering(self.job, summary) if self.like else self.job)
+
+    def suited_to(self, summary: Summary) -> "Request | None":
+        """The job would have been this one if the rows had been known, or None if the same."""
+        job = self.job.suited_to(summary)
+        return self._unless_same(self.like.covering(job, summary) if self.like else job)
+
+    def _unless_same(self, job: Job) -> "Request | None":
+        return None if job is self.job else self._replace(job=job)

@@ -1,1 +1,0 @@
-"""What spans the stages: a job's size, its tasks, its memory, and its plan in words."""

@@ -1,0 +1,124 @@
+"""The kernel sums of some points, each by the cheapest way that is exact."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fsu_dask.points.sums.direct import Direct, Profile
+from fsu_dask.points.sums.frames import Frames, row_length
+from fsu_dask.points.sums.framing import choose_frames
+from fsu_dask.points.sums.proxies import GaussianSums
+from fsu_dask.points.sums.searching import nearest_rows
+from fsu_dask.points.sums.tree import Tree, tree_order
+from fsu_dask.points.sums.views import Probes, View, images_near, meetings, reach_of
+from fsu_dask.simd.arithmetic import LEAST_EXPONENT
+from fsu_dask.spec.boundary import Boundary, Image
+from fsu_dask.stages.sort.whole import sorted_order
+from fsu_dask.stages.sums.channels import Channels, KernelChannels
+
+Arranged = tuple[np.ndarray, ...]  # rows as a summer wants them
+NEGLIGIBLE = 40.0  # rows that weigh `exp(-this)` of a sum together are left out of it
+
+
+class Summer(Protocol):
+    def arrange(self, columns: Sequence[np.ndarray], sets: np.ndarray | None) -> Arranged:
+        """The columns are clean and centred. The rows' numbers follow if any are to be left out."""
+
+    def add(self, sums: np.ndarray, probes: Probes, parts: Sequence[Arranged]) -> None:
+        """Add these rows to `sums[point, channel]`."""
+
+
+@dataclass(frozen=True)
+class TreeSummer:
+    channels: KernelChannels
+    boundaries: Sequence[Boundary]
+    units: np.ndarray  # typical bandwidths
+    weight: float  # of the whole sample
+    frame_memory: int
+
+    def arrange(self, columns: Sequence[np.ndarray], sets: np.ndarray | None) -> Arranged:
+        model = self.channels.model
+        if model.weighted and not model.kernel.has_edges:  # such rows are then not even counted
+            kept = np.flatnonzero(columns[model.weight_column])
+            columns = [column[kept] for column in columns]
+            sets = None if sets is None else sets[kept]
+        return tuple(Tree.of(columns, self.units, sets))
+
+    def add(self, sums: np.ndarray, probes: Probes, parts: Sequence[Arranged]) -> None:
+        model, tree = self.channels.model, tree_of(parts)
+        if not tree.n_rows:
+            return
+        own, masses = np.full(len(sums), -1), sums[:, self.channels.place()]
+        if probes.own is not None:
+            own = places_of(probes.own, tree.columns[-1, : tree.n_rows])
+        each_axis = images_near(model, self.boundaries, probes)
+        reach = reach_of(model, self._limits(masses))
+        for images, near in meetings(probes, each_axis, reach, np.array(tree.extent)):
+            sets = None if probes.sets is None else probes.sets[near]
+            order, nodes = tree_order(probes.z.take(near, axis=1), self.units, sets)
+            points = near[order]
+            ordered, limit = probes.select(points), self._limits(masses[points])
+            spans = tree.spans_of(ordered.sets, len(points))
+            view = View.of(model, ordered.z, ordered.h, images, limit, own[points], spans)
+            sums[points] += self._sums(tree, view, ordered, images, nodes)
+
+    def _limits(self, masses: np.ndarray) -> np.ndarray:
+        """An endless kernel reaches as far as rows could still matter beside the sums so far."""
+        model = self.channels.model
+        if not model.kernel.is_endless:
+            return np.full(len(masses), -math.log(model.tolerance))
+        with np.errstate(divide="ignore"):
+            share = np.log(abs(masses)) - math.log(self.weight)
+        return np.minimum(NEGLIGIBLE - share, -LEAST_EXPONENT)
+
+    def limits_by_nearest(
+        self, tree: Tree, view: View
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """How far rows matter beside each point's nearest one, or 0 if none is within its limit.
+
+        Also returns that row's `-log K` and its weight.
+        """
+        model = self.channels.model
+        rows, exponents = nearest_rows(tree, view, Profile.of(model).decay)
+        is_found, weights = rows >= 0, np.ones(len(rows))
+        if model.weighted:
+            weights[is_found] = tree.columns[model.weight_column, rows[is_found]]
+        limits = exponents + NEGLIGIBLE + math.log(self.weight) - np.log(weights)
+        return np.where(is_found, limits, 0.0), exponents, weights
+
+    def _sums(
+        self, tree: Tree, view: View, probes: Probes, images: Sequence[Image], nodes: np.ndarray
+    ) -> np.ndarray:
+        channels, model, leaves_out = self.channels, self.channels.model, probes.own is not None
+        if model.kernel.is_endless:
+            limit = np.minimum(self.limits_by_nearest(tree, view)[0], view.limit)
+            view = View.of(model, probes.z, probes.h, images, limit, view.own, view.spans)
+        direct = Direct(channels, tree, view)
+        if model.kernel.is_approximate:
+            return GaussianSums(direct, leaves_out).sums()
+        sums, every = np.empty((len(view.own), len(channels.outputs))), np.arange(len(view.own))
+        is_direct = np.ones(len(sums), bool)
+        if isinstance(channels, Channels):
+            most_rows = max(self.frame_memory // (8 * row_length(channels)), 1)
+            frames = Frames(channels, tree, view, probes.z, probes.h, images, most_rows)
+            for frame in choose_frames(frames, direct, nodes):
+                sums[frame], is_direct[frame] = frames.sums(every[frame]), False
+                if leaves_out:
+                    direct.leave_out(sums[frame], every[frame])
+        sums[is_direct] = direct.sums(every[is_direct])
+        sums[view.limit == 0] = 0.0  # a frame may have held such a point's own row alone
+        return sums
+
+
+def tree_of(parts: Sequence[Arranged]) -> Tree:
+    return Tree.joined([Tree(*part) for part in parts])
+
+
+def places_of(wanted: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Where each wanted number is among distinct `numbers`, or -1."""
+    order = sorted_order(numbers)
+    places = order[np.searchsorted(numbers[order], wanted).clip(max=len(order) - 1)]
+    return np.where(numbers[places] == wanted, places, -1)

@@ -1,0 +1,217 @@
+"""Rows in the order of a k-d tree, so that those near a point lie in a few short runs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.simd.lanes import WIDTH, entry, item, set_item
+from fsu_dask.stages.sample.codes import order_by_code
+
+LEAF = 32  # rows at most
+FIRST, END, NEXT = range(3)  # of a node: its run of rows, and the node after all below it
+_N_SAMPLED = 9  # rows of a node, which tell its widest axis and about its median
+
+
+class Tree(NamedTuple):
+    """Each node is followed by those below it. There may be several roots, in their sets' order."""
+
+    columns: np.ndarray  # [column, row], with the axes first, and a vector of spare rows
+    nodes: np.ndarray
+    boxes: np.ndarray  # [node, low or high, axis]
+    sets: np.ndarray  # of each node
+
+    @classmethod
+    def of(
+        cls, columns: Sequence[np.ndarray], units: np.ndarray, sets: np.ndarray | None
+    ) -> "Tree":
+        """Nodes are about as wide on each axis, in these `units`."""
+        order, nodes = tree_order(np.array(columns[: len(units)]), units, sets)
+        ordered = np.zeros((len(columns), len(order) + WIDTH))
+        for column, target in zip(columns, ordered, strict=True):
+            target[: len(order)] = column[order]
+        of_nodes = np.zeros(len(nodes), np.int64) if sets is None else sets[order[nodes[:, FIRST]]]
+        return cls(ordered, nodes, node_boxes(ordered[: len(units)], nodes), of_nodes)
+
+    @classmethod
+    def joined(cls, trees: Sequence["Tree"]) -> "Tree":
+        if len(trees) == 1:
+            return trees[0]
+        nodes, n_rows, n_nodes = [], 0, 0
+        for tree in trees:
+            nodes.append(tree.nodes + np.array([n_rows, n_rows, n_nodes]))
+            n_rows, n_nodes = n_rows + tree.n_rows, n_nodes + len(tree.nodes)
+        columns = [tree.columns[:, :-WIDTH] for tree in trees[:-1]] + [trees[-1].columns]
+        boxes = np.concatenate([tree.boxes for tree in trees])
+        sets = np.concatenate([tree.sets for tree in trees])
+        order = np.argsort(sets, kind="stable")
+        moved = np.concatenate(nodes)[order]
+        moved[:, NEXT] += np.arange(len(order)) - order
+        return cls(np.concatenate(columns, axis=1), moved, boxes[order], sets[order])
+
+    @property
+    def n_rows(self) -> int:
+        return self.columns.shape[1] - WIDTH
+
+    @property
+    def roots(self) -> np.ndarray:
+        reached = np.maximum.accumulate(self.nodes[:, NEXT])
+        return np.flatnonzero(np.append(0, reached[:-1]) == np.arange(len(reached)))
+
+    @property
+    def extent(self) -> tuple[np.ndarray, np.ndarray]:
+        boxes = self.boxes[self.roots]
+        return boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
+
+    def spans_of(self, sets: np.ndarray | None, n_points: int) -> np.ndarray:
+        """Each point searches only the nodes of its set, from `[0, point]` up to `[1, point]`."""
+        if sets is None:
+            return np.repeat([[0], [len(self.nodes)]], n_points, axis=1)
+        starts = np.searchsorted(self.sets, np.arange(sets.min(), sets.max() + 2))
+        return starts[sets - sets.min() + np.arange(2)[:, None]]
+
+    def count_near(self, low: np.ndarray, high: np.ndarray, spans: np.ndarray) -> np.ndarray:
+        """Each of the boxes `[box, axis]` meets leaves of so many rows, within its span."""
+        counts, boxes = np.empty(len(low), np.int64), np.ascontiguousarray(np.hstack([low, high]))
+        _find_near(self, boxes, np.ascontiguousarray(spans), counts, np.empty(0, np.int64), False)
+        return counts
+
+    def rows_near(self, low: np.ndarray, high: np.ndarray, span: np.ndarray) -> np.ndarray:
+        """These are those rows, for one box."""
+        spans, box = np.array(span[:, None]), np.append(low, high)[None]
+        rows = np.empty(self.count_near(low[None], high[None], spans)[0], np.int64)
+        _find_near(self, box, spans, np.empty(1, np.int64), rows, True)
+        return rows
+
+
+def children(nodes: np.ndarray, node: int) -> tuple[int, ...]:
+    return () if nodes[node, NEXT] == node + 1 else (node + 1, int(nodes[node + 1, NEXT]))
+
+
+def tree_order(
+    points: np.ndarray, units: np.ndarray, sets: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """This gives the order of `points[axis, point]`, and the nodes. Each set has its own root."""
+    n = points.shape[1]
+    order, starts = np.arange(n), np.array([0, n])
+    if sets is not None and n:
+        order, starts = order_by_code(sets - sets.min(), int(np.ptp(sets)) + 1)
+    roots = np.column_stack([starts[:-1], starts[1:]])[starts[:-1] < starts[1:]]
+    # Only in the worst case is more than a small part of these two touched.
+    nodes, waiting = np.empty((2 * n, 3), np.int64), np.empty((n + 1, 2), np.int64)
+    waiting[: len(roots)], sampled = roots[::-1], np.empty(_N_SAMPLED)
+    points = np.ascontiguousarray(points)
+    n_nodes = _grow(points, 1 / units, order, nodes, waiting, len(roots), sampled)
+    return order, nodes[:n_nodes].copy()
+
+
+@in_place
+def _grow(
+    points: np.ndarray, per_unit: np.ndarray, order: np.ndarray, nodes: np.ndarray,
+    waiting: np.ndarray, n_waiting: int, sampled: np.ndarray,
+) -> int:  # fmt: skip
+    n_nodes = 0
+    while n_waiting:
+        n_waiting -= 1
+        first, end = entry(waiting, 2 * n_waiting), entry(waiting, 2 * n_waiting + 1)
+        set_item(nodes, 3 * n_nodes + FIRST, first)
+        set_item(nodes, 3 * n_nodes + END, end)
+        n_nodes += 1
+        if end - first > LEAF:
+            middle = _halve(points, per_unit, order, first, end, sampled)
+            set_item(waiting, 2 * n_waiting, middle)
+            set_item(waiting, 2 * n_waiting + 2, first)
+            set_item(waiting, 2 * n_waiting + 3, middle)
+            n_waiting += 2
+    for node in range(n_nodes - 1, -1, -1):
+        after = node + 1
+        if entry(nodes, 3 * node + END) - entry(nodes, 3 * node + FIRST) > LEAF:
+            after = entry(nodes, 3 * entry(nodes, 3 * after + NEXT) + NEXT)
+        set_item(nodes, 3 * node + NEXT, after)
+    return n_nodes
+
+
+@inlined
+def _halve(
+    points: np.ndarray, per_unit: np.ndarray, order: np.ndarray, first: int, end: int,
+    sampled: np.ndarray,
+) -> int:  # fmt: skip
+    """Part a run of the order along its widest axis, and return where the second half starts."""
+    n, step, column, widest = len(order), (end - 1 - first) // (_N_SAMPLED - 1), 0, 0.0
+    for axis in range(len(per_unit)):
+        low, high = np.inf, -np.inf
+        for i in range(_N_SAMPLED):
+            value = item(points, axis * n + entry(order, first + i * step))
+            low, high = value if value < low else low, value if value > high else high
+        if (high - low) * item(per_unit, axis) > widest:
+            column, widest = axis * n, (high - low) * item(per_unit, axis)
+    if not widest:
+        return (first + end) >> 1
+    for i in range(_N_SAMPLED):
+        value, place = item(points, column + entry(order, first + i * step)), i
+        while place and item(sampled, place - 1) > value:
+            set_item(sampled, place, item(sampled, place - 1))
+            place -= 1
+        set_item(sampled, place, value)
+    place = _N_SAMPLED // 2
+    while item(sampled, place) == item(sampled, 0):  # so that neither half is empty
+        place += 1
+    pivot, middle = item(sampled, place), first
+    for i in range(first, end):
+        own = entry(order, i)
+        set_item(order, i, entry(order, middle))
+        set_item(order, middle, own)
+        middle += item(points, column + own) < pivot
+    return middle
+
+
+def node_boxes(columns: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """`[node, low or high, column]`, for columns in the tree's order."""
+    boxes = np.empty((len(nodes), 2, len(columns)))
+    _fill_boxes(np.ascontiguousarray(columns), nodes, boxes)
+    return boxes
+
+
+@in_place
+def _fill_boxes(columns: np.ndarray, nodes: np.ndarray, boxes: np.ndarray) -> None:
+    d, n = columns.shape
+    for node in range(len(nodes) - 1, -1, -1):
+        for k in range(d):
+            if entry(nodes, 3 * node + NEXT) == node + 1:
+                low, high = np.inf, -np.inf
+                for row in range(entry(nodes, 3 * node + FIRST), entry(nodes, 3 * node + END)):
+                    value = item(columns, k * n + row)
+                    low, high = value if value < low else low, value if value > high else high
+            else:
+                left, right = 2 * d * (node + 1) + k, 2 * d * entry(nodes, 3 * node + 3 + NEXT) + k
+                low = item(boxes, left if item(boxes, left) < item(boxes, right) else right)
+                left, right = left + d, right + d
+                high = item(boxes, left if item(boxes, left) > item(boxes, right) else right)
+            set_item(boxes, 2 * d * node + k, low)
+            set_item(boxes, 2 * d * node + d + k, high)
+
+
+@in_place
+def _find_near(
+    tree: Tree, wanted: np.ndarray, spans: np.ndarray, counts: np.ndarray, rows: np.ndarray,
+    lists_rows: bool,
+) -> None:  # fmt: skip
+    nodes, boxes, d = tree.nodes, tree.boxes, tree.boxes.shape[2]
+    for box in range(len(wanted)):
+        node, count = entry(spans, box), 0
+        while node < entry(spans, len(wanted) + box):
+            meets, is_inside = True, True
+            for k in range(d):
+                low, high = item(wanted, 2 * d * box + k), item(wanted, 2 * d * box + d + k)
+                least, most = item(boxes, 2 * d * node + k), item(boxes, 2 * d * node + d + k)
+                meets &= (low <= most) & (least <= high)
+                is_inside &= (low <= least) & (most <= high)
+            after = entry(nodes, 3 * node + NEXT)
+            if meets and (is_inside or after == node + 1):
+                first, end = entry(nodes, 3 * node + FIRST), entry(nodes, 3 * node + END)
+                for row in range(first, end if lists_rows else first):
+                    set_item(rows, count + row - first, row)
+                count += end - first
+            node = node + 1 if meets and not is_inside else after
+        set_item(counts, box, count)

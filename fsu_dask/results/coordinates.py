@@ -1,0 +1,83 @@
+"""The coordinates of a result's places, each with its bandwidths."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fsu_dask.inputs.calendars import with_calendar
+from fsu_dask.inputs.table import Column
+from fsu_dask.points.places import COLUMN, WIDTHS, Points
+from fsu_dask.results.labelling import point_columns
+from fsu_dask.results.sets import along_points
+from fsu_dask.rows.rows import Rows
+from fsu_dask.spec.scales import Scale
+from fsu_dask.windows.windows import Windows
+
+
+def grid_coordinates(rows: Rows, windows: Windows, dims: Sequence[str]) -> dict[str, xr.Variable]:
+    coordinates = {}
+    for k, (dim, grid) in enumerate(zip(dims, windows.grids, strict=True)):
+        scale, (attrs, units) = rows.job.requests[k].scale, _axis_attrs(rows, k, dim)
+        h = grid.widths_at_coordinates
+        h = np.full(len(h), windows.of_rows.typical) if windows.of_rows else h
+        coordinates[dim] = xr.Variable(dim, _indexed(scale.as_shown(grid.coordinates)), attrs)
+        coordinates[f"bandwidth_{dim}"] = xr.Variable(dim, h, units)
+    return coordinates
+
+
+def point_coordinates_of(
+    rows: Rows, windows: Windows, points: Points, arrays: Mapping[str, Any], axes: Sequence[str],
+    taken: Sequence[str],
+) -> dict[str, xr.Variable]:  # fmt: skip
+    """The points are in the sample's own columns and units, also if the axes are rotated."""
+    job, coordinates = rows.job, {}
+    cube = rows.series.cube if rows.series and points.are_rows else None
+    is_shared = cube is not None and cube.shares_first(job.model.n_axes)
+    names = point_columns([column.name for column in job.table.axes], job.options.rotated, taken)
+    for k, (name, axis, column) in enumerate(zip(names, axes, job.table.axes, strict=True)):
+        values = cube.series(0)[k] if cube and is_shared else arrays[COLUMN.format(k)]
+        values = points.conversions[k](values.copy()) if points.conversions else values.copy()
+        attrs, units = _axis_attrs(rows, k, axis)
+        if job.options.rotated:
+            attrs = _column_attrs(column, job.scales[k], name)
+        coordinates[name] = along_points(with_calendar(values, column.calendar), rows, attrs)
+        h = np.full_like(values, windows.typical[k], float)
+        if WIDTHS in arrays:
+            h = arrays[WIDTHS][..., k]
+            h = h[(slice(None), *[0] * (h.ndim - 1))] if is_shared else h
+        coordinates[f"bandwidth_{axis}"] = along_points(h, rows, units)
+    return coordinates
+
+
+def _column_attrs(column: Column | None, scale: Scale, name: str) -> dict[str, Any]:
+    attrs: dict[str, Any] = {} if column is None else dict(column.attrs)
+    if scale.kind != "number":
+        attrs.pop("units", None)
+    if scale.is_log:
+        attrs["scale"] = "log"
+    if scale.timezone:
+        attrs["timezone"] = scale.timezone
+    if name != scale.name and scale.name:
+        attrs.setdefault("long_name", scale.name)
+    return attrs
+
+
+def _axis_attrs(rows: Rows, k: int, dim: str) -> tuple[dict[str, Any], dict[str, str]]:
+    """The first are those of an axis's coordinate, and the second those of its bandwidth."""
+    job, boundary = rows.job, rows.survey.boundaries[k]
+    scale = job.requests[k].scale
+    attrs = _column_attrs(None if job.options.rotated else job.table.axes[k], scale, dim)
+    if boundary.kind != "open":
+        ends = {"lower_bound": boundary.low, "upper_bound": boundary.high}
+        attrs["boundary"] = boundary.kind
+        attrs |= {name: scale.as_stored(end) for name, end in ends.items() if np.isfinite(end)}
+    units = "s" if scale.has_durations else "decades" if scale.is_log else attrs.get("units")
+    return attrs, {"units": units} if units else {}
+
+
+def _indexed(values: np.ndarray) -> Any:
+    """pandas would copy the numbers, on one thread, and there may be millions."""
+    return pd.Index(values, copy=False) if values.dtype == np.float64 else values

@@ -1,0 +1,78 @@
+"""Numbered rows with further columns, such as residuals, that later sums take."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from fsu_dask.inputs.groups import LabelColumn
+from fsu_dask.runtime.shuffle import add_spool
+from fsu_dask.runtime.spool import Spool, Stored, kept
+from fsu_dask.stages.sample.chunks import Chunk, Derive, Preparation, Sample, complete_rows
+
+
+def derived(rows: Sample, derive: Derive, labels: Sequence[str]) -> Sample:
+    """The rows get other columns, which each pass works out from each row."""
+    earlier = rows.preparation.derive
+    both = derive if earlier is None else partial(_in_turn, earlier, derive)
+    return rows.prepared(derive=both, labels=tuple(labels))
+
+
+def chosen_columns(rows: Sample, places: Sequence[int]) -> Sample:
+    """A row that lacks any of its columns lacks one of these too."""
+    labels = rows.preparation.labels
+    if len(places) == len(labels):
+        return rows
+    return derived(rows, partial(_chosen, places), [labels[place] for place in places])
+
+
+def held(rows: Sample) -> Sample:
+    """The same columns are kept in memory, in a scratch file or on the workers."""
+    graph = rows.graph()
+    blocks = rows.map(graph, "keep", _keep, add_spool(graph, rows.resources, rows.lazy))
+    return _of_blocks(rows, graph.persist(blocks, "keep").tasks, blocks, rows.preparation.labels)
+
+
+def with_column(
+    rows: Sample, name: str, tasks: Mapping[Any, Any], values: Sequence[TaskRef]
+) -> Sample:
+    """Rows that are `held` get a last column, of which `tasks` hold each block's `values`."""
+    labels = rows.preparation.labels
+    pairs = zip(rows.blocks, values, strict=True)
+    blocks = [Task(None, _inserted, len(labels), *pair) for pair in pairs]
+    return _of_blocks(rows, {**rows.tasks, **tasks}, blocks, (*labels, name))
+
+
+def _of_blocks(rows: Sample, tasks: Any, blocks: Sequence[Any], labels: Sequence[str]) -> Sample:
+    """A block has its columns, and then the codes of any sets."""
+    converters, groups = (np.asarray,) * len(labels), rows.preparation.groups
+    by = rows.preparation.by if groups is None else LabelColumn(None, names=groups.names, is_listed=True)
+    preparation = Preparation(
+        tuple(labels), rows.preparation.n_axes, converters, "keep", by=by, groups=groups
+    )
+    return replace(rows, tasks=tasks, blocks=tuple(blocks), preparation=preparation)
+
+
+def _in_turn(first: Derive, second: Derive, chunk: Chunk) -> list[np.ndarray]:
+    return second(chunk._replace(columns=first(chunk)))
+
+
+def _chosen(places: Sequence[int], chunk: Chunk) -> list[np.ndarray]:
+    (first, *others), is_complete = [chunk.columns[k] for k in places], complete_rows(chunk.columns)
+    return [first if is_complete.all() else np.where(is_complete, first, np.nan), *others]
+
+
+def _keep(chunk: Chunk, spool: Spool | None) -> tuple[Stored, ...]:
+    columns: list[Any] = [kept(spool, column) for column in chunk.columns]
+    if chunk.sets is not None:
+        columns.append(kept(spool, chunk.sets))
+    elif chunk.labels is not None:  # whose groups no pass has found yet
+        columns.append(chunk.labels._replace(codes=cast(np.ndarray, kept(spool, chunk.labels.codes))))
+    return tuple(columns)
+
+
+def _inserted(place: int, block: Sequence[Stored], column: Stored) -> tuple[Stored, ...]:
+    return (*block[:place], column, *block[place:])

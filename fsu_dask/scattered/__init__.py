@@ -1,1 +1,0 @@
-"""Exact values at scattered points, which take the place of the partition and the sweep."""

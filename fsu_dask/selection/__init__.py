@@ -1,1 +1,0 @@
-"""Choosing windows from the data, which may try out any stage on a small scale."""

@@ -1,0 +1,94 @@
+"""A job's windows, as a value that either engine takes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fsu_dask.stages.partition.grids import Grid
+from fsu_dask.stages.sort.sorter import Sorter
+from fsu_dask.stages.sort.whole import sorted_order
+
+AlongAxis = Callable[[np.ndarray], np.ndarray]  # one axis's bandwidths at sorted places
+WidthsAtPoints = Callable[[np.ndarray], np.ndarray]  # all of them at `z[axis, point]`
+
+
+class Neighbors(NamedTuple):
+    counts: Sequence[int]  # along each axis
+    sorter: Sorter  # of the rows that count
+
+
+class RowWidths(NamedTuple):
+    typical: float  # their geometric mean
+    widest: float
+
+
+@dataclass(frozen=True)
+class Windows:
+    """`grids` hold each axis's points and bandwidths, or at scattered points just its rule's."""
+
+    grids: Sequence[Grid]
+    n_passes: int = 0  # that they took, beside those of the rows' survey and sort
+    # At scattered points, one of these two gives bandwidths that vary.
+    at_points: WidthsAtPoints | None = None
+    neighbors: Neighbors | None = None
+    is_joint: bool = False  # each bandwidth depends on all of a point's coordinates
+    of_rows: RowWidths | None = None  # if each row has a bandwidth of its own
+
+    @property
+    def vary_by_point(self) -> bool:
+        return self.at_points is not None or self.neighbors is not None
+
+    @property
+    def typical(self) -> np.ndarray:
+        """Each axis has this bandwidth unless it varies. Neighbours have none, and give NaN."""
+        if self.of_rows is not None:
+            return np.array([self.of_rows.typical])
+        return np.array([grid.widths[0] for grid in self.grids])
+
+    def between_grid_points(self) -> "Windows":
+        """Scattered points get the bandwidths of the grid, interpolated along each axis."""
+        along = [partial(interpolated_widths, grid) for grid in self.grids]
+        vary = any(np.ptp(grid.widths) for grid in self.grids)
+        grids = [Grid.anywhere(grid.widths[:1]) for grid in self.grids]
+        return Windows(grids, at_points=partial(along_each_axis, along) if vary else None)
+
+    def found_to_span(self, least: np.ndarray, most: np.ndarray) -> "Windows":
+        """Once the points are known, the grids tell each axis's range of bandwidths."""
+        grids = [
+            replace(
+                grid,
+                bandwidth=np.array(ends),
+                widened=not self.is_joint and ends[1] > grid.factor * grid.widths[0] * (1 + 1e-9),
+            )
+            for grid, *ends in zip(self.grids, least.tolist(), most.tolist(), strict=True)
+        ]
+        return replace(self, grids=grids)
+
+
+class NearestWidths:
+    """Each place gets the bandwidths `h[axis, point]` of the nearest of the points `z`."""
+
+    def __init__(self, z: np.ndarray, h: np.ndarray) -> None:
+        from scipy.spatial import KDTree  # SciPy loads slowly
+
+        is_known = np.isfinite(z + h).all(axis=0)
+        self._widths, self._units = h[:, is_known], np.median(h[:, is_known], axis=1)
+        self._tree = KDTree(z[:, is_known].T / self._units)
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return self._widths[:, self._tree.query(z.T / self._units)[1]]
+
+
+def along_each_axis(along: Sequence[AlongAxis], z: np.ndarray) -> np.ndarray:
+    h = np.empty(z.shape)
+    for widths, places, found in zip(along, z, h, strict=True):
+        order = sorted_order(places)
+        found[order] = widths(places[order])
+    return h
+
+
+def interpolated_widths(grid: Grid, z: np.ndarray) -> np.ndarray:
+    return np.interp(z, grid.points, grid.widths)
