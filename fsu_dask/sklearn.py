@@ -139,7 +139,7 @@ class _Estimator(BaseEstimator):
         return "_call" in vars(self)
 
     def _interpolate(self, X: np.ndarray) -> np.ndarray:
-        return self._lookup.evaluate_on_threads(list(X.T), self._values)
+        return self._lookup.evaluate(list(X.T), self._values, on_threads=True)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -24,6 +24,8 @@ def _cell_of(nodes: np.ndarray, first: int, last: int, x: float) -> int:
 @compiled
 def interpolate_points(
     points: np.ndarray,
+    sets: np.ndarray | None,
+    rows_per_set: int,
     nodes: np.ndarray,
     offsets: np.ndarray,
     starts: np.ndarray,
@@ -40,6 +42,9 @@ def interpolate_points(
     the sum of its nodes' `offsets`. A point within `slack[k]` of an end counts as on that end.
     Corners that are NaN are left out, and the others share their weight.
 
+    With `sets`, `values` holds one grid after another, and each point reads that of its own set.
+    The set -1 has no rows, and so gives NaN.
+
     `values` may be a slab that starts at `first_row`. If given, `masses` receives the
     weight behind each entry of `out`, with which the slabs' answers can be averaged.
     """
@@ -50,6 +55,8 @@ def interpolate_points(
         # Each axis doubles the corners. Until all have, inverse distance holds squared distances.
         n_corners = 1
         rows[0] = -first_row
+        if sets is not None:
+            rows[0] += sets[point] * rows_per_set
         weights[0] = 0.0 if inverse_distance else 1.0
         for axis in range(n_axes):
             first, last = starts[axis], starts[axis + 1] - 1

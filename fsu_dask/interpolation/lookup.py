@@ -46,40 +46,41 @@ class Lookup:
         return replace(self, slack=np.full_like(self.slack, np.inf))
 
     def evaluate(
-        self, columns: Sequence[np.ndarray], values: np.ndarray, idw: bool = False
-    ) -> np.ndarray:
-        """`values` (*grid, fields) at the points, as (points, fields), on this thread."""
-        out = np.empty((len(columns[0]), values.shape[-1]))
-        for start in range(0, len(out), _BATCH_ROWS):
-            self._fill(columns, values, idw, out, start)
-        return out
-
-    def evaluate_on_threads(
-        self, columns: Sequence[np.ndarray], values: np.ndarray, idw: bool = False
-    ) -> np.ndarray:
-        """As `evaluate`, on every core of this machine."""
-        if len(columns[0]) <= _BATCH_ROWS:
-            return self.evaluate(columns, values, idw)
-        out = np.empty((len(columns[0]), values.shape[-1]))
-        fill = partial(self._fill, columns, values, idw, out)
-        run_here("interpolate", [partial(fill, start) for start in range(0, len(out), _BATCH_ROWS)])
-        return out
-
-    def _fill(
         self,
         columns: Sequence[np.ndarray],
         values: np.ndarray,
-        idw: bool,
-        out: np.ndarray,
-        start: int,
-    ) -> None:
-        rows = slice(start, start + _BATCH_ROWS)
-        points = self.on_grid([column[rows] for column in columns])
-        self.run(points, values, 0, idw, out[rows], None)
+        idw: bool = False,
+        *,
+        sets: np.ndarray | None = None,
+        on_threads: bool = False,
+    ) -> np.ndarray:
+        """Interpolate `values[*grid, field]` at the points, giving `[point, field]`.
+
+        With `sets`, which holds each point's set or -1 for none, they are
+        `values[set, *grid, field]`. The work stays on this thread unless `on_threads`.
+        """
+        values = np.ascontiguousarray(values)
+        out = np.empty((len(columns[0]), values.shape[-1]))
+        rows_per_set = math.prod(values.shape[1:-1])
+
+        def fill(batch: slice) -> None:
+            points = self.on_grid([column[batch] for column in columns])
+            codes = None if sets is None else sets[batch]
+            self.run(points, codes, rows_per_set, values, 0, idw, out[batch], None)
+
+        batches = [slice(start, start + _BATCH_ROWS) for start in range(0, len(out), _BATCH_ROWS)]
+        if on_threads and len(batches) > 1:
+            run_here("interpolate", [partial(fill, batch) for batch in batches])
+        else:
+            for batch in batches:
+                fill(batch)
+        return out
 
     def run(
         self,
         points: np.ndarray,
+        sets: np.ndarray | None,
+        rows_per_set: int,
         slab: np.ndarray,
         first_row: int,
         idw: bool,
@@ -89,7 +90,8 @@ class Lookup:
         """Call the compiled loop on points from `on_grid`."""
         grid = (self.nodes, self.offsets, self.starts, self.slack)
         table = np.ascontiguousarray(slab).reshape(-1, slab.shape[-1])
-        interpolate_points(points, *grid, table, first_row, idw, out, masses)
+        codes = None if sets is None else np.ascontiguousarray(sets, np.int64)
+        interpolate_points(points, codes, rows_per_set, *grid, table, first_row, idw, out, masses)
 
     @np.errstate(invalid="ignore", over="ignore")
     def on_grid(self, columns: Sequence[np.ndarray]) -> np.ndarray:

@@ -139,8 +139,7 @@ class _Evaluator:
         columns = [convert(own) for convert, own in zip(self.conversions, block, strict=True)]
         if isinstance(values, da.Array):
             return evaluate_by_slab(self.lookup, columns, values, self.idw)
-        evaluate = self.lookup.evaluate_on_threads if on_threads else self.lookup.evaluate
-        return evaluate(columns, values, self.idw)
+        return self.lookup.evaluate(columns, values, self.idw, on_threads=on_threads)
 
 
 def _evaluate_lazily(table: Table, evaluator: _Evaluator, values: Any) -> tuple[Any, list[Any]]:

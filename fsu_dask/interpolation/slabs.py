@@ -58,5 +58,5 @@ def _evaluate(
     points: np.ndarray, first_row: int, idw: bool, lookup: Lookup, slab: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     means, masses = np.empty((2, points.shape[1], slab.shape[-1]))
-    lookup.run(points, slab, first_row, idw, means, masses)
+    lookup.run(points, None, 0, slab, first_row, idw, means, masses)
     return np.where(masses > 0, means * masses, 0.0), masses
