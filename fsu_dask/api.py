@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.jobs.pairs.tree import pair_densities
-from fsu_dask.jobs.running import plan_job, smooth
 from fsu_dask.jobs.report import describe_plan
+from fsu_dask.jobs.running import plan_job, smooth
 from fsu_dask.results.dimensions import Result
 from fsu_dask.spec.annotations import Data, PerAxisBoundary, PerAxisScale, PerAxisValues
 from fsu_dask.spec.docstrings import with_keywords

@@ -43,7 +43,7 @@ WAYS = {
         "points.sums.proxies._LEAST_ROWS": 10**9,
     },
     "shared": {
-        "points.smoother._PAIRS_PER_CHANNEL": 1,
+        "points.sums.choosing._PAIRS_PER_CHANNEL": 1,
         "points.sums.direct.Direct.row_cost": 1e9,
         "points.sums.framing._LEAST_POINTS": 8,
     },

@@ -1,1 +1,1 @@
-"""The engine for a grid: box sums in one partition tensor, and a sweep that is split among tasks."""
+"""The engine for a grid: box sums in one partition tensor, and a sweep split among tasks."""

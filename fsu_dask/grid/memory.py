@@ -116,7 +116,10 @@ def grid_sizes(rows: Rows) -> list[int]:
 
 def one_group_fits(outputs: Outputs[Channels], partition: Partition, survey: Survey) -> bool:
     """Whether a task can sweep a whole group, as it must if those are the outermost axis."""
-    return Footprint.of_partition(outputs, partition).least_task(1) <= survey.sample.resources.task_memory
+    return (
+        Footprint.of_partition(outputs, partition).least_task(1)
+        <= survey.sample.resources.task_memory
+    )
 
 
 def _default_sizes(

@@ -26,13 +26,13 @@ from fsu_dask.inputs.quantities import Conversion
 from fsu_dask.interpolation.groups import OwnGroups
 from fsu_dask.interpolation.lookup import Lookup, lookup_of, stack_fields
 from fsu_dask.interpolation.slabs import evaluate_by_slab
+from fsu_dask.points.tasks import column_of_block
 from fsu_dask.results.at_points import on_a_grid
 from fsu_dask.results.dimensions import Dimensions, Result, as_result, dimensions_of
 from fsu_dask.results.labelling import label_columns
 from fsu_dask.results.sets import labels_at
 from fsu_dask.runtime.progress import compute
 from fsu_dask.runtime.schedulers import scheduler
-from fsu_dask.points.tasks import column_of_block
 from fsu_dask.spec.annotations import Data
 
 Method = Literal["linear", "idw"]

@@ -78,7 +78,11 @@ class SharedTerms:
         model = model_of(options, kernel, d, n_responses, weighted, extrapolates)
         where = list(map(tuple, self.extents)), list(map(self.lead.boundary, range(d)))
         return [
-            Solver(outputs_at_points(m, options, 0), *where, np.eye(d) if transform is None else transform)
+            Solver(
+                outputs_at_points(m, options, 0),
+                *where,
+                np.eye(d) if transform is None else transform,
+            )
             for m in [model, *[replace(model, cumulative=True)] * options.cumulative]
         ]
 
@@ -102,7 +106,10 @@ class SharedTerms:
             ratio = self.typical_width / float(ds[f"bandwidth_{self.lead.dimensions.dims[0]}"][0])
             values = values * ratio ** np.array([c.kernel_power for c in channels.outputs])
         found = [Sums(channels, values, totals), *(self._of_cdf(a, totals) for a in arrays[3:])]
-        return [own.with_weights_times(self.exponent - ds[SUMS].attrs["weight_exponent"]) for own in found]
+        return [
+            own.with_weights_times(self.exponent - ds[SUMS].attrs["weight_exponent"])
+            for own in found
+        ]
 
     def _of_cdf(self, cdf: Any, totals: Totals) -> Sums:
         channels = self.solvers[1].outputs.channels
@@ -126,7 +133,9 @@ class _Part(NamedTuple):
         def placed(array: Any) -> Any:
             return np.concatenate([array, np.zeros_like(array[:1])])[places]
 
-        return [Sums(s.channels, placed(s.values), Totals(placed(s.totals.table))) for s in self.sums]
+        return [
+            Sums(s.channels, placed(s.values), Totals(placed(s.totals.table))) for s in self.sums
+        ]
 
 
 def added_up(terms: SharedTerms, parts: Sequence[xr.Dataset], codes: Sequence[Any]) -> list[Sums]:

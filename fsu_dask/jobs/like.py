@@ -100,15 +100,24 @@ class Like:
         """At points, an axis gets one bandwidth for now. `windows_at_points` has the rest."""
         row_widths = self.settings.row_widths
         if row_widths and regression:
-            raise InputError("Each row of like had its own bandwidth, which only a density can take.")
-        if row_widths == "given" and checked_value("point_bandwidth", given.get("point_bandwidth")) != "given":
             raise InputError(
-                "Each row of like had its own bandwidth. Give those of these rows as point_bandwidth."
+                "Each row of like had its own bandwidth, which only a density can take."
+            )
+        if (
+            row_widths == "given"
+            and checked_value("point_bandwidth", given.get("point_bandwidth")) != "given"
+        ):
+            raise InputError(
+                "The rows of like had their own bandwidths. Give these too, as point_bandwidth."
             )
         if row_widths:
             return {"point_bandwidth": "abramson"} if row_widths == "abramson" else {}
         widths = map(self.settings.widths, range(len(names)))
-        return {"bandwidth": {n: h if has_grid else np.nanmax(h) for n, h in zip(names, widths, strict=True)}}
+        return {
+            "bandwidth": {
+                n: h if has_grid else np.nanmax(h) for n, h in zip(names, widths, strict=True)
+            }
+        }
 
     def windows_at_points(self, rows: Rows) -> Windows:
         """Bandwidths that vary are interpolated on a grid, and else are the nearest point's."""
@@ -121,10 +130,19 @@ class Like:
         h = np.array([settings.widths(k) for k in axes])
         if not (np.nanmin(h, axis=1) < np.nanmax(h, axis=1)).any():
             return windows
-        at = {column: settings.coordinates(k) for k, column in enumerate(settings.dimensions.columns)}
+        at = {
+            column: settings.coordinates(k) for k, column in enumerate(settings.dimensions.columns)
+        }
         points = Points.given(job, at)
-        placing = replace(points.sample.preparation, boundaries=rows.survey.boundaries, rotation=rows.survey.rotation)
-        return replace(windows, at_points=NearestWidths(np.array(placing(points.table.arrays or ()).columns), h))
+        placing = replace(
+            points.sample.preparation,
+            boundaries=rows.survey.boundaries,
+            rotation=rows.survey.rotation,
+        )
+        return replace(
+            windows,
+            at_points=NearestWidths(np.array(placing(points.table.arrays or ()).columns), h),
+        )
 
     def job(self, table: Table, keywords: Mapping[str, Any]) -> Job:
         """`keywords` come from the method of that name."""
@@ -142,11 +160,13 @@ class Like:
         job = job_on(replace(table, axes=tuple(axes)), keywords)
         requests = [self._axis(k, axis, job) for k, axis in enumerate(job.requests)]
         converters = list(job.sample.preparation.converters)
-        for k, (convert, axis) in enumerate(zip(conversions, requests, strict=True)):
+        for k, (convert, request) in enumerate(zip(conversions, requests, strict=True)):
             converters[k] = chained(convert, converters[k])
-            if axis.boundary == "reflect":
-                converters[k] = chained(converters[k], partial(_onto_the_walls, axis))
-        job = replace(job, sample=job.sample.prepared(converters=tuple(converters)), requests=requests)
+            if request.boundary == "reflect":
+                converters[k] = chained(converters[k], partial(_onto_the_walls, request))
+        job = replace(
+            job, sample=job.sample.prepared(converters=tuple(converters)), requests=requests
+        )
         origin, transform = self.settings.dimensions.origin, self.settings.dimensions.transform
         if origin is None or transform is None:
             return job
@@ -165,7 +185,11 @@ class Like:
 
     def covering(self, job: Job, summary: Summary) -> Job:
         """The job's grid grows if its rows need that."""
-        return covering(job, self.settings, summary) if self._keeps_sums and not job.options.at else job
+        return (
+            covering(job, self.settings, summary)
+            if self._keeps_sums and not job.options.at
+            else job
+        )
 
     def noted_in(self, ds: xr.Dataset) -> xr.Dataset:
         """A note keeps the new part from being saved in place of the total."""

@@ -19,7 +19,6 @@ from fsu_dask.results.lineage import LIKE_PARTS, check_each_once, merged_lineage
 from fsu_dask.results.log_axes import per_own_unit
 from fsu_dask.results.matching import in_one_order
 from fsu_dask.results.parts import check_alike, mergeable
-from fsu_dask.results.settings import Settings
 from fsu_dask.results.trees import as_tree, is_tree, panels_of
 from fsu_dask.runtime.memory import check_memory, for_each_set
 from fsu_dask.runtime.progress import compute
@@ -67,12 +66,13 @@ def _merged_trees(trees: Sequence[xr.DataTree], names: Sequence[str]) -> xr.Data
         if differing := panels.keys() ^ by_columns[0].keys():
             raise InputError(
                 f"Can't merge {names[0]} and {name}: only one of them has the panel of "
-                f"{' and '.join(map(repr, sorted(min(differing, key=len))))}."
+                f"{' and '.join(map(repr, min(map(sorted, differing))))}."
             )
-    return as_tree({
-        places: _merged_results([panels[frozenset(ds.attrs["columns"])] for panels in by_columns], names)
-        for places, ds in panels_of(trees[0]).items()
-    })  # fmt: skip
+    merged = {}
+    for places, ds in panels_of(trees[0]).items():
+        columns = frozenset(ds.attrs["columns"])
+        merged[places] = _merged_results([panels[columns] for panels in by_columns], names)
+    return as_tree(merged)
 
 
 def _merged_results(results: Sequence[Any], names: Sequence[str]) -> xr.Dataset:
@@ -98,7 +98,7 @@ def _merged_results(results: Sequence[Any], names: Sequence[str]) -> xr.Dataset:
         template = template.assign_coords({by: labels})
     terms = SharedTerms.of(lead, parts, loads=size <= _SMALL_SUMS)
     merged = _labelled(template, terms, added_up(terms, [part.ds for part in parts], codes))
-    if SERIES_SIZES in merged.coords and SERIES_SIZES != terms.sizes_name:
+    if SERIES_SIZES in merged.coords and terms.sizes_name != SERIES_SIZES:
         sizes = [part.ds[SERIES_SIZES].variable for part in parts]
         merged.coords[SERIES_SIZES] = sum(sizes[1:], sizes[0])
     axes = range(len(lead.dimensions.dims))
@@ -133,11 +133,16 @@ def _labelled(template: xr.Dataset, terms: SharedTerms, sums: Sequence[Any]) -> 
             if "response" not in template.dims:
                 variable = variable.isel(response=0, missing_dims="ignore")
             merged[name] = variable.transpose(*like.dims, ...)
-    merged[SUMS].attrs |= {"weight_exponent": terms.exponent, "extents": terms.extents.ravel().tolist()}
-    merged[TOTALS] = xr.Variable((*terms.set_dims, "total"), sums[0].totals.kept).transpose(*template[TOTALS].dims)
-    if name := terms.sizes_name:
+    merged[SUMS].attrs |= {
+        "weight_exponent": terms.exponent,
+        "extents": terms.extents.ravel().tolist(),
+    }
+    merged[TOTALS] = xr.Variable((*terms.set_dims, "total"), sums[0].totals.kept).transpose(
+        *template[TOTALS].dims
+    )
+    if terms.sizes_name:
         sizes = xr.Variable(terms.set_dims, sums[0].totals.sizes)
-        merged.coords[name] = sizes.transpose(*template[name].dims)
+        merged.coords[terms.sizes_name] = sizes.transpose(*template[terms.sizes_name].dims)
     if terms.lead.row_widths:
         name = f"bandwidth_{terms.lead.dimensions.dims[0]}"
         merged.coords[name] = xr.full_like(merged[name].variable, terms.typical_width)

@@ -23,7 +23,9 @@ def mixture_draws(rows: Rows, windows: Windows, n: int, random: np.random.Genera
     job, survey, arrays = rows.job, rows.survey, rows.job.table.arrays or ()
     weights = as_float(arrays[-1]) if job.model.weighted else None
     picks = random.choice(len(arrays[0]), n, p=None if weights is None else weights / weights.sum())
-    centres = rows.numbered.preparation([column[picks] for column in arrays]).columns[: job.model.n_axes]
+    centres = rows.numbered.preparation([column[picks] for column in arrays]).columns[
+        : job.model.n_axes
+    ]
     spread = centres + _noise(job.model, n, random) * windows.typical[:, None]
     points = np.array(list(map(Boundary.folded, survey.boundaries, spread)))
     if survey.rotation is not None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 from dask.utils import format_bytes
 
 from fsu_dask.grid.series.smoother import SeriesSmoother
@@ -145,7 +144,10 @@ def _bandwidth_lines(smoother: Smoother) -> Iterator[str]:
 
 def _sweep(smoother: GridSmoother) -> str:
     rows = smoother.rows
-    names = [*(axis.name for axis in rows.job.requests), "the series" if rows.series else "the groups"]
+    names = [
+        *(axis.name for axis in rows.job.requests),
+        "the series" if rows.series else "the groups",
+    ]
     shares, name = smoother.schedule.shares, names[smoother.partition.order[0]]
     n_regions = math.prod(map(len, shares.chunks))
     if shares.by_lines:

@@ -49,7 +49,7 @@ class Request(NamedTuple):
         if self.job.options.at != "points":
             return None
         by = self.cube.by if self.cube else self.job.table.by
-        return Points.given(self.job, self.at, by and (by.name or "group"))
+        return Points.given(self.job, self.at, (by.name or "group") if by else None)
 
     def covering(self, summary: Summary) -> "Request | None":
         """The grid of `like` grows if these rows need that. None means that it needn't."""

@@ -12,9 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from fsu_dask.runtime.graph import Graph
-from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
-from fsu_dask.runtime.spool import Spool, Stored, kept
 from fsu_dask.points.outline import outline_points
 from fsu_dask.points.records import (
     Fields,
@@ -24,6 +21,9 @@ from fsu_dask.points.records import (
     to_their_blocks,
 )
 from fsu_dask.points.tiling import Tiling
+from fsu_dask.runtime.graph import Graph
+from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
+from fsu_dask.runtime.spool import Spool, Stored, kept
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sort.buckets import Buckets

@@ -49,7 +49,9 @@ class Worker:
 
     def deal_points(self, located: Located, tiling: Tiling) -> Dealt:
         records, offsets = np.asarray(located.records), self.set_offsets
-        return tiling.deal(records if offsets is None else for_each_set(records, self.fields, offsets))
+        return tiling.deal(
+            records if offsets is None else for_each_set(records, self.fields, offsets)
+        )
 
     def deal_rows(self, chunk: Chunk, number: int, tiling: Tiling) -> Dealt:
         return tiling.deal(np.column_stack(self._rows(chunk, number)))
@@ -120,7 +122,9 @@ class Worker:
         responses = self.solver.outputs.channels.model.response_columns
         for place, centres in zip(responses, self.totals.centres.T, strict=True):
             if centres.any():
-                columns[place] = columns[place] - (centres if chunk.sets is None else centres[chunk.sets])
+                columns[place] = columns[place] - (
+                    centres if chunk.sets is None else centres[chunk.sets]
+                )
         if self.fields.has_weight:
             columns.append(np.arange(len(is_complete)) + number * BLOCK_STEP)
         if chunk.sets is not None:
@@ -144,7 +148,9 @@ class Worker:
         light = self.light_weights[0 if probes.sets is None else probes.sets].T
         less = totals.weight - weights, totals.squared_weight - weights**2
         heavy = is_heavy(weights, totals.weight)
-        return totals.with_weights(np.where(heavy, light[0], less[0]), np.where(heavy, light[1], less[1]))
+        return totals.with_weights(
+            np.where(heavy, light[0], less[0]), np.where(heavy, light[1], less[1])
+        )
 
 
 @dataclass(frozen=True)
@@ -165,7 +171,9 @@ class PointTasks:
         dealt = [Task(None, Worker.deal_points, shared, block, tiling) for block in records.blocks]
         tiles = add_shuffle(graph, "route", dealt, len(layout.points.tiles), spool)
         sums = _add_sums(graph, shared, rows, tiles, layout, spool)
-        answers = [Task(None, Worker.finish, shared, *tile) for tile in zip(tiles, sums, strict=True)]
+        answers = [
+            Task(None, Worker.finish, shared, *tile) for tile in zip(tiles, sums, strict=True)
+        ]
         returned = enumerate(add_shuffle(graph, "solve", answers, len(worker.block_rows), spool))
         blocks = [graph.add("assemble", Worker.assemble, shared, *block) for block in returned]
         return cls(graph, blocks, worker, spool, rows.small and layout.points.halves is None)
@@ -220,7 +228,9 @@ def _add_sums(
     for tile, steps in zip(tiles, layout.steps, strict=True):
         total = None
         for step in steps or [[]]:
-            total = graph.add("reduce", Worker.add, worker, tile, total, *(arranged[t] for t in step))
+            total = graph.add(
+                "reduce", Worker.add, worker, tile, total, *(arranged[t] for t in step)
+            )
         sums.append(total)
     return sums
 

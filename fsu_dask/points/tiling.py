@@ -60,7 +60,10 @@ class Tiling:
         shares = np.cumsum(counts)[starts - 1] / counts.sum() * n_tiles
         best = np.argmin(abs(shares - n_tiles // 2))
         place, n_first = starts[best], min(max(round(shares[best]), 1), n_tiles - 1)
-        end, start = np.append(high[:SET], picks[place, SET] - 1), np.append(low[:SET], picks[place, SET])
+        end, start = (
+            np.append(high[:SET], picks[place, SET] - 1),
+            np.append(low[:SET], picks[place, SET]),
+        )
         first = cls.of(picks[:place], counts[:place], (low, end), units, n_first)
         second = cls.of(picks[place:], counts[place:], (start, high), units, n_tiles - n_first)
         return cls(low, high, (first, second), SET)
@@ -70,7 +73,7 @@ class Tiling:
         return [self] if self.halves is None else [t for half in self.halves for t in half.tiles]
 
     def deal(self, records: np.ndarray) -> Dealt:
-        """These records start with their coordinates, and end in any sets. Within a tile they keep their order."""
+        """The records start with their coordinates and end in any sets. A tile keeps their order."""
         if self.halves is None:
             return Dealt(records, [0, len(records)])
         shares = list(self._shares(records.T, np.arange(len(records))))

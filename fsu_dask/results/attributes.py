@@ -17,7 +17,10 @@ from fsu_dask.windows.windows import Windows
 def attributes_of(rows: Rows, windows: Windows, by: str | None) -> dict[str, Any]:
     """They are only what both JSON and NetCDF can hold, so flags are 0 or 1."""
     job, table, summary = rows.job, rows.job.table, rows.survey.summary
-    (n_samples, n_dropped), labels = _row_counts(rows), rows.series.cube.by if rows.series else table.by
+    (n_samples, n_dropped), labels = (
+        _row_counts(rows),
+        rows.series.cube.by if rows.series else table.by,
+    )
     attrs: dict[str, Any] = {
         "method": "regress" if table.responses else "density",
         "n_samples": n_samples,
@@ -61,9 +64,7 @@ def _skewed_columns(job: Job, summary: Summary) -> list[str]:
     """These may be better off on a log axis."""
     return [
         scale.name
-        for scale, axis, is_skewed in zip(
-            job.scales, job.requests, summary.skewed, strict=True
-        )
+        for scale, axis, is_skewed in zip(job.scales, job.requests, summary.skewed, strict=True)
         if is_skewed
         and not (scale.is_log or scale.kind == "datetime" or axis.boundary == "periodic")
     ]

@@ -44,7 +44,7 @@ def point_coordinates_of(
         if job.options.rotated:
             attrs = _column_attrs(column, job.scales[k], name)
         coordinates[name] = along_points(with_calendar(values, column.calendar), rows, attrs)
-        h = np.full_like(values, windows.typical[k], float)
+        h = np.full_like(values, windows.typical[k], dtype=float)
         if WIDTHS in arrays:
             h = arrays[WIDTHS][..., k]
             h = h[(slice(None), *[0] * (h.ndim - 1))] if is_shared else h

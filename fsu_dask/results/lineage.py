@@ -68,7 +68,7 @@ def _share_groups(first: xr.Dataset, second: xr.Dataset) -> bool:
     return bool(_filled_groups(first, by).isin(_filled_groups(second, by)).any())
 
 
-def _filled_groups(ds: xr.Dataset, by: str) -> Any:
+def _filled_groups(ds: xr.Dataset, by: Any) -> Any:
     sizes = ds[GROUP_SIZES].transpose(by, ...).to_numpy()
     return ds.indexes[by][sizes.reshape(len(sizes), -1).any(axis=1)]
 

@@ -49,7 +49,11 @@ def with_column(
 def _of_blocks(rows: Sample, tasks: Any, blocks: Sequence[Any], labels: Sequence[str]) -> Sample:
     """A block has its columns, and then the codes of any sets."""
     converters, groups = (np.asarray,) * len(labels), rows.preparation.groups
-    by = rows.preparation.by if groups is None else LabelColumn(None, names=groups.names, is_listed=True)
+    by = (
+        rows.preparation.by
+        if groups is None
+        else LabelColumn(None, names=groups.names, is_listed=True)
+    )
     preparation = Preparation(
         tuple(labels), rows.preparation.n_axes, converters, "keep", by=by, groups=groups
     )
@@ -70,7 +74,9 @@ def _keep(chunk: Chunk, spool: Spool | None) -> tuple[Stored, ...]:
     if chunk.sets is not None:
         columns.append(kept(spool, chunk.sets))
     elif chunk.labels is not None:  # whose groups no pass has found yet
-        columns.append(chunk.labels._replace(codes=cast(np.ndarray, kept(spool, chunk.labels.codes))))
+        columns.append(
+            chunk.labels._replace(codes=cast(np.ndarray, kept(spool, chunk.labels.codes)))
+        )
     return tuple(columns)
 
 

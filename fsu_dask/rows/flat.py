@@ -50,7 +50,7 @@ def _in_chunks_of(cube: Cube, values: Any) -> Any:
     import dask.array as da
 
     values = values.rechunk((_block_rows(cube), *values.shape[1:]))
-    name, further, layer = f"fsu-unflatten-{uuid.uuid4().hex}", values.shape[1:], {}
+    name, further, layer = f"fsu-unflatten-{uuid.uuid4().hex}", values.shape[1:], dict[Any, Task]()
     zeros, indices = [0] * len(further), np.ndindex(*map(len, cube.chunks))
     for number, (index, shape) in enumerate(zip(indices, product(*cube.chunks), strict=True)):
         key, block = (name, *index, *zeros), TaskRef((values.name, number, *zeros))
@@ -67,7 +67,7 @@ def _groups_of(cube: Cube) -> Groups | None:
     if cube.by is None:
         return None
     if isinstance(cube.labels, np.ndarray):
-        parts = [_groups_in(cube.by, cube.labels)]
+        parts: Sequence[Groups] = [_groups_in(cube.by, cube.labels)]
     else:
         blocks = cube.labels.to_delayed().flat
         parts = compute(*(dask.delayed(_groups_in)(cube.by, own) for own in blocks), stage="labels")

@@ -94,7 +94,7 @@ def _check_additive(options: Options) -> None:
     for is_given, what in reasons:
         if options.keep_sums and is_given:
             raise InputError(
-                f"keep_sums doesn't go with {what} depend on all the rows, so its sums don't add up."
+                f"keep_sums doesn't go with {what} depend on all the rows, so its sums don't add."
             )
     if options.keep_sums and options.leave_one_out:
         raise InputError(

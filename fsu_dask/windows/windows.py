@@ -61,7 +61,7 @@ class Windows:
             replace(
                 grid,
                 bandwidth=np.array(ends),
-                widened=not self.is_joint and ends[1] > grid.factor * grid.widths[0] * (1 + 1e-9),
+                widened=bool(ends[1] > grid.factor * grid.widths[0] * (1 + 1e-9)),
             )
             for grid, *ends in zip(self.grids, least.tolist(), most.tolist(), strict=True)
         ]

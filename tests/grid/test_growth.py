@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from machines import GIB, cluster, planned_for, workstation
 
 import fsu_dask as fsu
-from fsu_dask.jobs.running import plan_job
 from fsu_dask.grid.traffic import bytes_moved, count_tasks
+from fsu_dask.jobs.running import plan_job
 
 CHUNK_ROWS = 150_000
 LARGE = {"bandwidth": 0.13, "grid": 3000, "bounds": (-6, 6)}  # planned without reading a row

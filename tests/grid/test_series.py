@@ -20,8 +20,8 @@ from reference import BOUNDED, UNBOUNDED
 from separately import assert_blank, assert_same_values
 
 import fsu_dask as fsu
-from fsu_dask.grid.series import layout
 from fsu_dask.grid.batches import BatchSummer
+from fsu_dask.grid.series import layout
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 RANDOM, TIME = np.random.default_rng(0), np.sort(np.random.default_rng(1).uniform(0, 30, 120))

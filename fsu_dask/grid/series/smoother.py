@@ -56,7 +56,9 @@ class SeriesSmoother:
         rows = self.rows
         assert rows.series is not None
         is_shared = self.cube.shares_first(rows.job.model.n_axes)
-        return rows.series.n_passes + (0 if is_shared else rows.n_passes + self.windows.n_passes) + 1
+        return (
+            rows.series.n_passes + (0 if is_shared else rows.n_passes + self.windows.n_passes) + 1
+        )
 
     def for_rows(self, rows: Rows) -> "SeriesSmoother":
         return self.of(rows, self.windows)
@@ -67,8 +69,14 @@ class SeriesSmoother:
         variables = build(*plan, resources)
         if self.layout.way == "send" and resources.shared_memory:
             variables = portable(variables, partial(lazy_variables, *plan, resources.as_workers))
-        totals, order, places = variables.pop(TOTALS_TABLE), self.partition.order, self.partition.places
-        variables = {name: in_users_order(array, order, places) for name, array in variables.items()}
+        totals, order, places = (
+            variables.pop(TOTALS_TABLE),
+            self.partition.order,
+            self.partition.places,
+        )
+        variables = {
+            name: in_users_order(array, order, places) for name, array in variables.items()
+        }
         return Estimates(variables, Totals(totals), self.rows)
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
+from fsu_dask.grid.series.blocks import Columns, columns_of
+from fsu_dask.grid.series.layout import Layout, Region
+from fsu_dask.grid.series.worker import TOTALS_TABLE, Worker
 from fsu_dask.inputs.cubes import Cube, cuts_of
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.runtime.resources import Resources
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
-from fsu_dask.grid.series.blocks import Columns, columns_of
-from fsu_dask.grid.series.layout import Layout, Region
-from fsu_dask.grid.series.worker import TOTALS_TABLE, Worker
 from fsu_dask.stages.solve.sums import Sums
 from fsu_dask.stages.sweep.split import Variables, shape_of
 

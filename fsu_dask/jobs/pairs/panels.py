@@ -128,7 +128,9 @@ class Panel:
             by=by, picked=(*self.places, *range(-n_further, 0)),
         )  # fmt: skip
         batches = [
-            Batches(t.partition.model, t.job.options, t.partition.swept_grid, t.footprint[0], workspace)
+            Batches(
+                t.partition.model, t.job.options, t.partition.swept_grid, t.footprint[0], workspace
+            )
             for t in self.tensors
         ]
         settings = ScanSettings(job.table.weighted, checksum=job.options.keep_sums)

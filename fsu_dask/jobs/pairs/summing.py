@@ -41,7 +41,9 @@ def sum_panels(
     n_bands = len(panels) if sample.resident else math.ceil(resources.n_threads / len(runs))
     bands, tasks = even_slices(len(panels), n_bands), []
     for band in bands:
-        summers = graph.share(([panel.summer(workspace, groups) for panel in panels[band]], workspace))
+        summers = graph.share(
+            ([panel.summer(workspace, groups) for panel in panels[band]], workspace)
+        )
         parts = [graph.add("reduce", _summed, summers, own) for own in rows]
         tasks += graph.tree("reduce-merge", _added, parts, one_by_one=True)
     found = graph.compute(tasks, "sums and sweep")
@@ -74,7 +76,9 @@ def _by_group(chunks: Iterable[Chunk], groups: Groups | None) -> _Rows:
         return _Rows([list(map(np.ascontiguousarray, chunk.columns)) for chunk in chunks], 0)
     codes = np.concatenate([groups.codes(c.labels) for c in chunks if c.labels is not None])
     order, _ = order_by_code(codes, len(groups))
-    return _Rows([[column[order] for column in (*end_to_end(chunks), codes)]], len(codes) - len(order))
+    return _Rows(
+        [[column[order] for column in (*end_to_end(chunks), codes)]], len(codes) - len(order)
+    )
 
 
 def _summed(band: tuple[Sequence[PanelSummer], Workspace], rows: _Rows) -> _Sums:

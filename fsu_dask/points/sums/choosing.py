@@ -37,6 +37,11 @@ def summer_for(
     if model.cumulative:
         return CumulativeSummer(model, boundaries, rows.job.sample.resources.within_a_task)
     is_plain = len(channels.outputs) == 1 and not (fields.has_weight or fields.has_set)
-    if is_plain and is_one_width and model.kernel.name == "laplacian" and boundaries[0].kind == "open":
+    if (
+        is_plain
+        and is_one_width
+        and model.kernel.name == "laplacian"
+        and boundaries[0].kind == "open"
+    ):
         return DecaySummer(float(units[0]))
     return TreeSummer(channels, boundaries, units, rows.summary.weight, frame_memory)

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fsu_dask.runtime.resources import Resources
 from fsu_dask.points.sums.summing import Arranged, places_of
 from fsu_dask.points.sums.views import Probes
+from fsu_dask.runtime.resources import Resources
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.kernels import KERNELS
@@ -140,7 +140,7 @@ class CumulativeSummer:
     def _with_own_runs(
         self, probes: Probes, rows: np.ndarray, first: np.ndarray, counts: np.ndarray
     ) -> np.ndarray:
-        """Each point takes so many rows from its `first` on. Points with like counts go together."""
+        """Each point takes so many rows from its `first` on. Like counts go together."""
         found, order = np.zeros(len(counts)), np.argsort(-counts, kind="stable")
         while len(order) and (longest := counts[order[0]]):
             points, order = np.split(order, [_PAIRS_AT_ONCE // longest + 1])

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.runtime.parts import even_slices
 from fsu_dask.points.sums.range_sums import add_range_sums
 from fsu_dask.points.sums.tree import Tree
 from fsu_dask.points.sums.views import View
+from fsu_dask.runtime.parts import even_slices
 from fsu_dask.simd.arithmetic import ROW_STEP
 from fsu_dask.simd.columns import addresses, read_batch
 from fsu_dask.simd.compile import in_place
@@ -50,7 +50,10 @@ class Frames(NamedTuple):
         points, d = frame[order], len(self.z)
         view, z, h = self.view.select(points), self.z[:, points], self.h[:, points]
         low, high = view.low.min(axis=1), view.high.max(axis=1)
-        near, sums = self.tree.rows_near(low, high, view.spans[:, 0]), np.zeros((len(points), self._n_outputs))
+        near, sums = (
+            self.tree.rows_near(low, high, view.spans[:, 0]),
+            np.zeros((len(points), self._n_outputs)),
+        )
         with np.errstate(over="ignore"):
             spans = [
                 list(window_spans(self.channels.model.kernel, np.arange(len(points)), *axis))

@@ -18,7 +18,9 @@ def choose_frames(frames: Frames, direct: Direct, nodes: np.ndarray) -> list[sli
     view, sizes = frames.view, nodes[:, END] - nodes[:, FIRST]
     # Of a few points that lie together, one stands for all.
     starts = np.arange(0, len(view.own), _POINTS_ALIKE)
-    n_near = frames.tree.count_near(view.low[:, starts].T, view.high[:, starts].T, view.spans[:, starts])
+    n_near = frames.tree.count_near(
+        view.low[:, starts].T, view.high[:, starts].T, view.spans[:, starts]
+    )
     before = np.append(0, np.cumsum(np.repeat(n_near, _POINTS_ALIKE)))
     costs = (before[nodes[:, END]] - before[nodes[:, FIRST]]) * direct.row_cost
     hopeful = np.flatnonzero((sizes >= _LEAST_POINTS) & (costs > _PIECE_COST + 300 * sizes))

@@ -99,13 +99,19 @@ class RowWidthSummer:
 
     @np.errstate(over="ignore")
     def _add_rows(self, sums: np.ndarray, z: np.ndarray, rows: _Rows) -> None:
-        low, high, widest = self.boundary.low if self._integrates else z.min(), z.max(), rows.h.max()
+        low, high, widest = (
+            self.boundary.low if self._integrates else z.min(),
+            z.max(),
+            rows.h.max(),
+        )
         for image in self.boundary.images(low - widest, high + widest):
             x = image.sign * rows.x + image.shift
             is_near = (x - rows.h <= high) & (x + rows.h >= low) & (rows.first < rows.end)
             if len(near := np.flatnonzero(is_near)):
                 seen = rows._replace(x=x).select(near)
-                for piece in self._of_integral(seen) if self._integrates else self._of_density(seen):
+                for piece in (
+                    self._of_integral(seen) if self._integrates else self._of_density(seen)
+                ):
                     _add_piece(sums, z, seen, piece)
 
     def _of_density(self, rows: _Rows) -> Iterator[_Piece]:
@@ -124,11 +130,11 @@ class RowWidthSummer:
             if not span.piece.passed:
                 level, *powers = np.real(kernel.integral(span.piece.side)[0])
                 yield _Piece(constant * [0.5 + level, *powers], each, span.low, span.high, factors)
-        everywhere = np.full(len(each), -np.inf), np.full(len(each), np.inf)
-        yield _Piece(constant, each, np.nextafter(span.high, np.inf), everywhere[1], factors)
+        farthest = np.full(len(each), np.inf)
+        yield _Piece(constant, each, np.nextafter(span.high, np.inf), farthest, factors)
         below = 0.5 + kernel.area_to((self.boundary.low - rows.x) / rows.h)
         if len(cut := np.flatnonzero(rows.x - rows.h < self.boundary.low)):
-            yield _Piece(constant, cut, *(end[cut] for end in everywhere), -factors * below[:, None])
+            yield _Piece(constant, cut, -farthest[cut], farthest[cut], -factors * below[:, None])
 
     @property
     def _n_channels(self) -> int:

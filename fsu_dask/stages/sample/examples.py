@@ -73,7 +73,7 @@ def pick_examples(previewer: Previewer, groups: Groups) -> list[Example]:
 def _pick(chunk: Chunk, wanted: tuple[Groups, np.ndarray], start: int) -> np.ndarray:
     """`[column, row]`, with each row's group before its columns."""
     assert chunk.labels is not None
-    (groups, shares), (codes, names, _) = wanted, chunk.labels
+    (groups, shares), (codes, names, *_) = wanted, chunk.labels
     places = places_among(groups.names, names)
     rows = picked_rows(codes, np.append(shares, 0)[places], start)
     return np.array([places[codes[rows]], *(column[rows] for column in chunk.columns)])

@@ -60,7 +60,9 @@ class Groups:
 
     def joined_to(self, columns: list[np.ndarray], n_axes: int, labels: Labels) -> list[np.ndarray]:
         """The groups become a further axis, and each response loses its group's centre."""
-        places = np.arange(len(self)) if labels.is_listed else places_among(self.names, labels.names)
+        places = (
+            np.arange(len(self)) if labels.is_listed else places_among(self.names, labels.names)
+        )
         codes = looked_up(labels.codes, places, -1.0)
         centred = [looked_up(labels.codes, centres[places], 0.0) for centres in self.centres.T]
         for y, centres in zip(columns[n_axes:], centred, strict=False):
@@ -103,7 +105,8 @@ def find_groups(
         return Groups(labels.names, *found, is_listed=True)
     is_seen = sizes > 0
     is_seen[lost[lost >= 0]] = True
-    return merge_groups([Groups(storable(labels.names[is_seen]), *(a[is_seen] for a in found))])
+    sizes, n_weighty, sums, ranges = (array[is_seen] for array in found)
+    return merge_groups([Groups(storable(labels.names[is_seen]), sizes, n_weighty, sums, ranges)])
 
 
 def merge_groups(parts: Sequence[Groups]) -> Groups:
@@ -122,6 +125,6 @@ def _added(names: pd.Index, parts: Sequence[Groups], places: Sequence[np.ndarray
     ranges = np.empty((n_groups, *ends.shape[1:]))
     for r, end in np.ndindex(ends.shape[1:]):
         ranges[:, r, end] = ranges_by_code(codes, n_groups, ends[:, r, end])[:, end]
-    counts = (np.bincount(codes, count, n_groups).astype(np.int64) for count in (sizes, n_weighty))
+    sizes, n_weighty = (np.bincount(codes, n, n_groups).astype(int) for n in (sizes, n_weighty))
     totals = np.stack([np.bincount(codes, power, n_groups) for power in weights.T], axis=1)
-    return Groups(names, *counts, totals, ranges, is_listed=parts[0].is_listed)
+    return Groups(names, sizes, n_weighty, totals, ranges, is_listed=parts[0].is_listed)

@@ -34,7 +34,9 @@ class Sums:
             return self
         channels, n_responses = self.channels, self.channels.model.n_responses
         powers = np.array([weight_power(channel, channels.model) for channel in channels.outputs])
-        of_totals = Totals.of(np.array(0), np.array([1, 2]), np.zeros(n_responses)).table.astype(int)
+        of_totals = Totals.of(np.array(0), np.array([1, 2]), np.zeros(n_responses)).table.astype(
+            int
+        )
         totals = Totals(np.ldexp(self.totals.table, exponent * of_totals))
         return replace(self, values=np.ldexp(self.values, exponent * powers), totals=totals)
 

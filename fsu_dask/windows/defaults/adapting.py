@@ -7,11 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from fsu_dask.windows.defaults.area import PreviewColumn
-from fsu_dask.windows.defaults.spacing import Line, Spacing, choose_spacings, kept_spacing
-from fsu_dask.windows.defaults.tally import Counted, tally_columns
-from fsu_dask.windows.defaults.validation import WidthsAt, choose_factors
-from fsu_dask.windows.defaults.widths import Widths, shares_per_axis
 from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.spec.model import Model
 from fsu_dask.spec.rules import DEFAULT_RULE, rule_of_thumb
@@ -21,6 +16,11 @@ from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.preview import Preview
 from fsu_dask.stages.sample.spread import unrolled
 from fsu_dask.stages.sample.survey import Survey
+from fsu_dask.windows.defaults.area import PreviewColumn
+from fsu_dask.windows.defaults.spacing import Line, Spacing, choose_spacings, kept_spacing
+from fsu_dask.windows.defaults.tally import Counted, tally_columns
+from fsu_dask.windows.defaults.validation import WidthsAt, choose_factors
+from fsu_dask.windows.defaults.widths import Widths, shares_per_axis
 
 _TALLY_OCTAVES = 4  # the tally's cells are finest within 16 widths of the centre
 _LARGEST_OCTAVE = 1020
@@ -55,7 +55,9 @@ def adapt_grids(
         for k in () if options.at else lines:
             grids[k] = replace(grids[k], bandwidth=widths[k](grids[k].points, factors[k]) / reach)
     for k, line in lines.items():
-        widened = not options.at and bool((grids[k].widths > factors[k] * line.width / reach * (1 + 1e-9)).any())
+        widened = not options.at and bool(
+            (grids[k].widths > factors[k] * line.width / reach * (1 + 1e-9)).any()
+        )
         grids[k] = replace(grids[k], factor=factors[k], widened=widened)
     return grids, widths, n_passes
 

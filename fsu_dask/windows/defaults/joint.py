@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fsu_dask.windows.defaults.trial import NEGLIGIBLE_ERROR, Trial, without_copies
 from fsu_dask.simd.compile import in_place
 from fsu_dask.simd.lanes import WIDTH, absolute, if_greater, item, load, splat, store
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.preview import Preview
 from fsu_dask.stages.sample.spread import deviation
+from fsu_dask.windows.defaults.trial import NEGLIGIBLE_ERROR, Trial, without_copies
 
 LEAST_AXES = 4
 _MOST_ROWS, _SCORED_ROWS = 4096, 600

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.windows.defaults.area import PreviewColumn, area
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.sizing import uniform_grid
+from fsu_dask.windows.defaults.area import PreviewColumn, area
 
 _STEPS_PER_WIDTH = (1, 1.5, 2, 2.5, 3, 4, 6, 16)  # tried in turn until a density integrates to one
 # Errors of a density's integral:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fsu_dask.windows.defaults.histogram import tally
 from fsu_dask.stages.sample.chunks import Chunk, Sample
+from fsu_dask.windows.defaults.histogram import tally
 
 TallyCells = tuple[float, float, tuple[float, float]]  # a centre, a scale and the column's extent
 Counted = tuple[np.ndarray, np.ndarray]  # sorted distinct values, and the rows that each stands for

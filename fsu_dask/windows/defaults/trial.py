@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fsu_dask.windows.defaults.left_out import SummedTerms, left_out_sums
 from fsu_dask.spec.model import Model, monomials
 from fsu_dask.stages.sample.preview import Preview
 from fsu_dask.stages.solve.lean import kept_share
 from fsu_dask.stages.solve.least_squares import Equations, Fits, FitUnits, fit_polynomials
+from fsu_dask.windows.defaults.left_out import SummedTerms, left_out_sums
 
 NEGLIGIBLE_ERROR = 0.02  # of a response's variance: errors count as at least this large
 _TERM_NOISE = 1e-10
@@ -63,7 +63,7 @@ class Trial:
         fit_polynomials(
             sums,
             Equations(self.gram, self.moments, 0, self.powers, noise, ridge),
-            FitUnits(shape, scales, np.eye(d), np.zeros(r), True),
+            FitUnits(shape, scales, np.eye(d), True),
             Fits(estimate, np.empty((n, r, d)), degree, lean, np.empty((0, 0, 0)), False),
         )
         if not model.limited:

@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 
-from fsu_dask.windows.defaults.trial import NEGLIGIBLE_ERROR, Trial, without_copies
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.preview import Preview
+from fsu_dask.windows.defaults.trial import NEGLIGIBLE_ERROR, Trial, without_copies
 
 WidthsAt = Callable[[np.ndarray, float], np.ndarray]  # of sorted places and a factor
 Octaves = tuple[float, ...]  # each axis's factor, as a power of two

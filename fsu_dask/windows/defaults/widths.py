@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fsu_dask.windows.defaults.spacing import Line, Spacing
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sort.buckets import Buckets
+from fsu_dask.windows.defaults.spacing import Line, Spacing
 
 _ROWS_PER_COEFFICIENT = 20
 _LARGEST_SHARE = 0.25  # of the sample, that a window is ever widened to hold

@@ -7,12 +7,12 @@ from functools import reduce
 import numpy as np
 
 from fsu_dask.runtime.graph import add_lists
-from fsu_dask.windows.search.lattice import Cells
 from fsu_dask.simd.searching import CellFinder, make_finder
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sums.adding import add_points
 from fsu_dask.stages.sums.recipe import Recipe
+from fsu_dask.windows.search.lattice import Cells
 
 Term = tuple[int, int, int]  # the power of the weight, a response, and the power of that
 

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
+from fsu_dask.spec.model import Model
 from fsu_dask.windows.search.ladder import RUNGS_PER_OCTAVE
 from fsu_dask.windows.search.lattice import Cells
 from fsu_dask.windows.search.outline import Outline
-from fsu_dask.spec.model import Model
 
 # The least standard deviation of the kernel.
 _LEAST_STEPS = 0.75  # of rounding; less leaves a comb in the estimate

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.windows.search.rounding import Rounding
 from fsu_dask.spec.boundary import Boundary
+from fsu_dask.windows.search.rounding import Rounding
 
 _SHARES = 256  # the axis is judged in this many stretches of equal weight
 _MARGIN = 1 / 8  # of the dense length, on either side of it

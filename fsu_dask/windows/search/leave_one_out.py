@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.windows.search.binning import Bins, outer_product
-from fsu_dask.windows.search.windows import LatticeWindows
 from fsu_dask.spec.model import monomials
 from fsu_dask.stages.solve.lean import kept_share
+from fsu_dask.windows.search.binning import Bins, outer_product
+from fsu_dask.windows.search.windows import LatticeWindows
 
 Rows = list[list[np.ndarray]]  # of a matrix, with each entry for all the scored cells
 

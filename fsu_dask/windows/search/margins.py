@@ -10,9 +10,9 @@ from functools import cache
 
 import numpy as np
 
+from fsu_dask.spec.model import Model
 from fsu_dask.windows.search.binning import Bins
 from fsu_dask.windows.search.leave_one_out import LeaveOneOut, Validation
-from fsu_dask.spec.model import Model
 
 _LEAST_NOISE = 0.05  # of a margin's; correlated axes explain the same variance several times
 _VARIANCE_PER_LEVERAGE = 0.75  # about ∫K² / K(0)

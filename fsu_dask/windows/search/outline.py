@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.spec.boundary import Boundary
+from fsu_dask.spec.model import Model
+from fsu_dask.stages.sample.preview import Preview
 from fsu_dask.windows.search.lattice import (
     Cells,
     Stretch,
@@ -14,9 +17,6 @@ from fsu_dask.windows.search.lattice import (
     with_margins,
 )
 from fsu_dask.windows.search.rounding import Rounding, find_rounding
-from fsu_dask.spec.boundary import Boundary
-from fsu_dask.spec.model import Model
-from fsu_dask.stages.sample.preview import Preview
 
 MOST_JOINT_AXES = 3  # beyond this, each axis gets a lattice of its own
 _CELLS_PER_ROW = 8

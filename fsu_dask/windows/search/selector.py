@@ -7,6 +7,11 @@ from functools import partial
 import numpy as np
 
 from fsu_dask.errors import warn
+from fsu_dask.spec.model import Model
+from fsu_dask.stages.sample.job import Job
+from fsu_dask.stages.sample.preview import Previewer
+from fsu_dask.stages.sample.scan import Summary
+from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.windows.search.binning import Bins, bin_sample
 from fsu_dask.windows.search.candidates import Ladder
 from fsu_dask.windows.search.ladder import RUNGS_PER_OCTAVE, Rungs, best_rungs
@@ -15,11 +20,6 @@ from fsu_dask.windows.search.margins import Margins
 from fsu_dask.windows.search.outline import axis_groups, cell_budgets, lay_lattice, outline_axis
 from fsu_dask.windows.search.plugin import pilot_spectrum
 from fsu_dask.windows.search.spectrum import Spectrum, squared_error
-from fsu_dask.spec.model import Model
-from fsu_dask.stages.sample.job import Job
-from fsu_dask.stages.sample.preview import Previewer
-from fsu_dask.stages.sample.scan import Summary
-from fsu_dask.stages.sample.survey import Survey
 
 Score = Callable[[Sequence[float]], float]  # of bandwidths in cells
 _LEAST_GAIN = 0.01  # in a score, which is the logarithm of an error

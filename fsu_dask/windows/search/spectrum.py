@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
+from fsu_dask.spec.model import Model
 from fsu_dask.windows.search.binning import Bins, outer_product
 from fsu_dask.windows.search.lattice import Cells
 from fsu_dask.windows.search.profiles import BOX, roughness
-from fsu_dask.spec.model import Model
 
 _LEAST_PADDING = 8  # cells
 

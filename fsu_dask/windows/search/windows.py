@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from fsu_dask.windows.search.lattice import Cells
-from fsu_dask.windows.search.profiles import BOX, cell_masses
 from fsu_dask.simd.compile import compiled
 from fsu_dask.spec.kernels.family import Kernel
+from fsu_dask.windows.search.lattice import Cells
+from fsu_dask.windows.search.profiles import BOX, cell_masses
 
 _LONGEST_DIRECT = 400  # cells; longer axes are convolved by FFT
 

@@ -8,8 +8,8 @@ from hard_inputs import around_edges
 from numpy.testing import assert_allclose
 
 import fsu_dask as fsu
-from fsu_dask.jobs.running import plan_job
 from fsu_dask.grid import scheduling, shares
+from fsu_dask.jobs.running import plan_job
 
 
 @pytest.fixture(autouse=True)
