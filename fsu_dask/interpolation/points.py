@@ -6,7 +6,6 @@ import math
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal, get_args
 
 import dask
@@ -23,15 +22,16 @@ from fsu_dask.inputs.groups import storable
 from fsu_dask.inputs.matching import matched_points
 from fsu_dask.inputs.named import has_column
 from fsu_dask.inputs.quantities import Conversion
-from fsu_dask.interpolation.groups import OwnGroups
+from fsu_dask.interpolation.groups import PointGroups
 from fsu_dask.interpolation.lookup import Lookup, lookup_of, stack_fields
-from fsu_dask.interpolation.slabs import evaluate_by_slab
-from fsu_dask.points.tasks import column_of_block
+from fsu_dask.interpolation.slabs import SLAB_COPIES, evaluate_by_slab
 from fsu_dask.results.at_points import on_a_grid
 from fsu_dask.results.dimensions import Dimensions, Result, as_result, dimensions_of
 from fsu_dask.results.labelling import label_columns
 from fsu_dask.results.sets import labels_at
+from fsu_dask.runtime.memory import check_memory
 from fsu_dask.runtime.progress import compute
+from fsu_dask.runtime.resources import find_resources
 from fsu_dask.runtime.schedulers import scheduler
 from fsu_dask.spec.annotations import Data
 
@@ -73,13 +73,14 @@ def interpolate(
     table, conversions = matched_points(points, dimensions.wanted, "points", "the result", labels)
     lookup, groups = lookup_of(ds, dimensions), None
     if table.by is not None:
-        groups = OwnGroups(storable(ds.indexes[group_dim]), table.by)
+        groups = PointGroups(storable(ds.indexes[group_dim]), table.by)
         dimensions = replace(dimensions, dims=(group_dim, *dimensions.dims))
     values = stack_fields(ds, dimensions, names)
     evaluator = _Evaluator(lookup, conversions, method == "idw", groups)
     if table.arrays is None:
         fields, columns = _evaluate_lazily(table, evaluator, values)
     else:
+        _check_room(len(table.arrays[0]), values, is_lazy=False)
         if isinstance(values, da.Array) and values.nbytes <= LOAD_BYTES:
             values = values.compute(scheduler=scheduler())
         fields, columns = evaluator(table.arrays, values, on_threads=True), list(table.arrays)
@@ -103,6 +104,24 @@ def _labels_of(ds: xr.Dataset, points: Any, by: Any) -> tuple[str, Any]:
     return "", None
 
 
+def _check_room(n_points: int, values: Any, is_lazy: bool) -> None:
+    """Refuse points whose values can't fit. For lazy ones, `n_points` are those of one chunk."""
+    n_fields = values.shape[-1]
+    size = 8 * int(n_points) * n_fields
+    subject = f"Interpolating {n_fields:,} values at each of {n_points:,} points"
+    remedy = (
+        "Select fewer groups, series or variables, give each point's group as by, or pass the "
+        f"points as a Dask array or frame in {'smaller' if is_lazy else 'small'} chunks."
+    )
+    if is_lazy:
+        check_memory(f"{subject} of a chunk", remedy, find_resources(), result=0, task=size)
+        return
+    is_by_slab = isinstance(values, da.Array) and values.nbytes > LOAD_BYTES
+    check_memory(
+        subject, remedy, find_resources(), result=size * (SLAB_COPIES if is_by_slab else 1)
+    )
+
+
 def _as_dataset(
     ds: xr.Dataset, dimensions: Dimensions, names: Sequence[str], fields: Any
 ) -> xr.Dataset:
@@ -117,7 +136,9 @@ def _as_dataset(
         start = stop
     kept = set(result.dims) - {"point", "axis"}
     along = {
-        name: own.variable for name, own in ds.coords.items() if own.dims and set(own.dims) <= kept
+        name: coordinate.variable
+        for name, coordinate in ds.coords.items()
+        if coordinate.dims and set(coordinate.dims) <= kept
     }
     return result.assign_coords({name: along[name] for name in along if name not in result.coords})
 
@@ -127,19 +148,21 @@ class _Evaluator:
     lookup: Lookup
     conversions: Sequence[Conversion]
     idw: bool
-    groups: OwnGroups | None
+    groups: PointGroups | None
 
     def __call__(self, block: Sequence[Any], values: Any, on_threads: bool = False) -> np.ndarray:
-        evaluate = partial(self._on_one_grid, on_threads)
-        if self.groups is None:
-            return evaluate(block, values)
-        return self.groups.evaluate(evaluate, block, values)
-
-    def _on_one_grid(self, on_threads: bool, block: Sequence[Any], values: Any) -> np.ndarray:
-        columns = [convert(own) for convert, own in zip(self.conversions, block, strict=True)]
+        """With groups, the block's last column holds labels, and a last field gets their codes."""
+        columns = [
+            convert(column) for convert, column in zip(self.conversions, block, strict=False)
+        ]
+        codes = None if self.groups is None else self.groups.codes(block[-1])
         if isinstance(values, da.Array):
-            return evaluate_by_slab(self.lookup, columns, values, self.idw)
-        return self.lookup.evaluate(columns, values, self.idw, on_threads=on_threads)
+            fields = evaluate_by_slab(self.lookup, columns, values, self.idw, codes)
+        else:
+            fields = self.lookup.evaluate(
+                columns, values, self.idw, sets=codes, on_threads=on_threads
+            )
+        return fields if codes is None else np.column_stack([fields, codes])
 
 
 def _evaluate_lazily(table: Table, evaluator: _Evaluator, values: Any) -> tuple[Any, list[Any]]:
@@ -147,6 +170,7 @@ def _evaluate_lazily(table: Table, evaluator: _Evaluator, values: Any) -> tuple[
     blocks: Any = table.blocks
     # xarray needs the length of every chunk.
     sizes = table.block_rows or compute(*(block[0].size for block in blocks), stage="counting rows")
+    _check_room(max(sizes), values, is_lazy=True)
     token = uuid.uuid4().hex
     if isinstance(values, np.ndarray):
         values = da.from_array(values, chunks=-1, name=f"grid-values-{token}")
@@ -156,7 +180,7 @@ def _evaluate_lazily(table: Table, evaluator: _Evaluator, values: Any) -> tuple[
     shared = dask.delayed(evaluator, pure=False, traverse=False)
     layer: dict[Any, Task] = {}
     for number, block in enumerate(blocks):
-        inputs = (TaskRef(own.key) for own in (shared, block, grid))
+        inputs = (TaskRef(source.key) for source in (shared, block, grid))
         layer[name, number, 0] = Task((name, number, 0), _Evaluator.__call__, *inputs)
     graph = HighLevelGraph.from_collections(name, layer, [shared, blocks[0], grid])
     n_fields = values.shape[-1] + (evaluator.groups is not None)

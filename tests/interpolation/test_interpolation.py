@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from counting import python_calls
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -127,6 +128,46 @@ def test_slabs_without_points_are_not_computed(monkeypatch):
     ds.density.data = ds.density.data.map_blocks(lambda v: seen.extend(v) or v, meta=np.empty(0))
     assert density_at(ds, [2.5]) == 2.5
     assert seen == [2, 3]
+
+
+def grouped(n_groups, **keywords):
+    x = np.random.default_rng(0).random((4000, 2))
+    by = np.arange(4000) % n_groups
+    return fsu.regress(x, x[:, 0] + by, by=by, bandwidth=2, grid=[7, 5], **keywords), x, by
+
+
+@pytest.mark.parametrize("slab_bytes", [0, 2**24])
+@pytest.mark.parametrize("chunks", [{"group": 2}, {"x0": 3}, {"group": 2, "x0": 2, "x1": 2}])
+def test_each_group_of_a_large_lazy_result_is_found_in_its_slabs(monkeypatch, chunks, slab_bytes):
+    monkeypatch.setattr("fsu_dask.interpolation.points.LOAD_BYTES", 0)
+    monkeypatch.setattr("fsu_dask.interpolation.slabs._SLAB_BYTES", slab_bytes)
+    ds, x, _ = grouped(5)
+    by = np.arange(4000) % 6
+    found = fsu.interpolate(ds.chunk(chunks), x, by=by)
+    assert_allclose(found.estimate, np.where(by < 5, x[:, 0] + by, np.nan), atol=1e-9)
+    xr.testing.assert_allclose(found, fsu.interpolate(ds, x, by=by))
+
+
+def test_python_calls_do_not_grow_with_the_groups():
+    few, many = (
+        python_calls(fsu.interpolate, ds, x, by=by) for ds, x, by in map(grouped, (4, 400))
+    )
+    assert many < few + 100
+
+
+def test_values_that_cannot_fit_are_refused_and_each_remedy_works():
+    ds, points = grouped(400)[0], np.full((100_000, 2), 0.5)
+    with dask.config.set({"fsu-dask.memory-limit": "256MiB"}):
+        with pytest.raises(fsu.InputError, match=r"each of 100,000 points needs.*memory.*as by"):
+            fsu.interpolate(ds, points)
+        with pytest.raises(fsu.InputError, match=r"of a chunk needs.*memory.*smaller chunks"):
+            fsu.interpolate(ds, da.from_array(points, -1))
+        for found in (
+            fsu.interpolate(ds.isel(group=[0]), points),
+            fsu.interpolate(ds, points, by=np.zeros(100_000, int)),
+            fsu.interpolate(ds, da.from_array(points, (1000, 2))),
+        ):
+            assert_allclose(found.estimate[0].values.flat[0], 0.5)
 
 
 def test_every_real_variable_is_interpolated(plane):
