@@ -53,3 +53,8 @@ def _run_every_loop() -> None:
     for kind in (np.int8, np.int16, np.int32, np.int64):
         fsu.regress(few[:, 0], y[:1000], by=(few[:, 1] > 0).astype(kind))
     fsu.density(few[:, 0], point_bandwidth="abramson")
+    sides = few[:, 1] > 0
+    groups = fsu.density(few[:, 0], by=sides)
+    fsu.interpolate(groups, few[:, 0], by=sides)
+    fsu.quantiles(groups, 0.5)
+    fsu.sample(groups, 1)

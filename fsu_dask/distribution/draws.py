@@ -7,9 +7,12 @@ import numpy as np
 import xarray as xr
 
 from fsu_dask.distribution.grid import GridDensity
+from fsu_dask.distribution.loops import place_draws
 from fsu_dask.errors import InputError
-from fsu_dask.results.dimensions import Result, boundary_of
+from fsu_dask.results.dimensions import Result
 from fsu_dask.results.labelling import POINT
+from fsu_dask.runtime.memory import check_memory, for_each_set
+from fsu_dask.runtime.resources import find_resources
 from fsu_dask.spec.checks import is_real
 
 
@@ -33,11 +36,9 @@ def sample(ds: Result, n: int, seed: int | np.random.Generator | None = None) ->
             f"seed must be a whole number from 0 on, a NumPy Generator or None, not {seed!r}."
         ) from None
     grid.warn_if_mass_is_missed(grid.totals, "the points come from that part alone")
-    points = np.stack([drawn(grid.nodes, own, random.random(n), random) for own in grid.masses], 1)
-    for k in np.flatnonzero(grid.lookup.periods):
-        points[k] = boundary_of(grid.ds[grid.dimensions.dims[k]], grid.lookup.epochs[k]).wrap(
-            points[k]
-        )
+    n_members = len(grid.masses)
+    check_room_for_draws(n, len(grid.nodes), n_members)
+    points = grid.wrapped(drawn(grid.nodes, grid.masses, random.random((n_members, n)), random))
     dim, names = grid.free_name(POINT), grid.dimensions.columns
     return xr.Dataset({
         grid.free_name(names[k], [dim]): grid.labelled(values, [dim], grid.column_attrs(k))
@@ -51,16 +52,26 @@ def checked_count(name: str, n: Any) -> int:
     return int(n)
 
 
+def check_room_for_draws(n: int, n_columns: int, n_members: int = 1) -> None:
+    """Refuse to draw more points than fit in memory."""
+    check_memory(
+        f"Drawing {n:,} points{for_each_set(n_members)}",
+        f"Draw fewer at a time{', or select some of the groups or series' * (n_members > 1)}.",
+        find_resources(),
+        result=8 * n * n_members * (2 * n_columns + 1),  # each column is made, and then converted
+    )
+
+
 def drawn(
     nodes: Sequence[np.ndarray], masses: np.ndarray, shares: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
-    """`[axis, point]`. Each of the `shares` picks a node, whose mass lies in a tent around it."""
-    running = np.cumsum(masses)
-    if not running[-1] > 0:
-        return np.full((len(nodes), len(shares)), np.nan)
-    chosen = np.searchsorted(running / running[-1], shares, "right")
-    points = []
-    for along, node in zip(nodes, np.unravel_index(chosen, masses.shape), strict=True):
-        low, peak, high = (along[(node + step).clip(0, len(along) - 1)] for step in (-1, 0, 1))
-        points.append(random.triangular(low, peak, high))
-    return np.array(points)
+    """Draw points `[axis, member, point]` from `masses[member, *grid]`.
+
+    Each of `shares[member, point]` picks a node, whose mass lies in a tent around it.
+    """
+    running = np.cumsum(masses.reshape(len(masses), -1), axis=1)
+    reached = running / np.where(running[:, -1:] > 0, running[:, -1:], np.nan)
+    points = random.random((len(nodes), *shares.shape))
+    starts = np.cumsum([0, *map(len, nodes)])
+    place_draws(np.ascontiguousarray(reached), shares, np.concatenate(nodes), starts, points)
+    return points

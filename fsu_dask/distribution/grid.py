@@ -14,7 +14,10 @@ from fsu_dask.interpolation.lookup import Lookup, lookup_of
 from fsu_dask.results.at_points import on_a_grid
 from fsu_dask.results.dimensions import Dimensions, Result, as_result, boundary_of, dimensions_of
 from fsu_dask.results.log_axes import per_decade
+from fsu_dask.runtime.memory import check_memory
+from fsu_dask.runtime.resources import find_resources
 from fsu_dask.runtime.schedulers import scheduler
+from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.scales import Scale, shown
 
 MOST_MISSED = 0.01  # of the mass
@@ -37,8 +40,13 @@ class GridDensity:
         ds = on_a_grid(as_result(result))
         if "density" not in ds.data_vars:
             raise InputError("ds has no density. Keep that variable.")
+        ds = ds.drop_vars(set(ds.data_vars) - {"density", *further})
+        if ds["density"].chunks:
+            remedy = "Select some of its groups or series, or make it on a coarser grid."
+            size = ds.nbytes + 2 * ds["density"].nbytes  # with the heights and the masses
+            check_memory("Loading the density", remedy, find_resources(), result=size)
         # Once, since each computation of a lazy result reads its sample again.
-        ds = ds.drop_vars(set(ds.data_vars) - {"density", *further}).compute(scheduler=scheduler())
+        ds = ds.compute(scheduler=scheduler())
         dimensions = dimensions_of(ds)
         lookup = lookup_of(ds, dimensions)
         axes = [_axis(ds, dimensions, lookup, k) for k in range(len(dimensions.dims))]
@@ -50,8 +58,8 @@ class GridDensity:
         return {dim: size for dim, size in sizes.items() if dim not in self.dimensions.dims}
 
     def at_nodes(self, values: xr.DataArray) -> np.ndarray:
-        own = values.variable.transpose(*self.others, *self.dimensions.dims)
-        plain = own.to_numpy().reshape(-1, *own.shape[len(self.others) :])
+        ordered = values.variable.transpose(*self.others, *self.dimensions.dims)
+        plain = ordered.to_numpy().reshape(-1, *ordered.shape[len(self.others) :])
         return plain[np.ix_(np.arange(len(plain)), *self.places)]
 
     @cached_property
@@ -78,13 +86,24 @@ class GridDensity:
                 "with wider bounds, or a finer grid."
             )
 
+    def boundary(self, axis: int) -> Boundary:
+        return boundary_of(self.ds[self.dimensions.dims[axis]], self.lookup.epochs[axis])
+
+    def wrapped(self, points: np.ndarray) -> np.ndarray:
+        """Bring `points[axis, ...]` within the bounds of periodic axes, in place."""
+        for axis in np.flatnonzero(self.lookup.periods):
+            points[axis] = self.boundary(axis).wrap(points[axis])
+        return points
+
     def in_columns(self, points: np.ndarray) -> list[np.ndarray]:
         """From `points[axis, ...]` to the original columns, in their own types."""
-        lookup, own = self.lookup, self.dimensions
+        lookup, dimensions = self.lookup, self.dimensions
         if lookup.origin is not None and lookup.transform is not None:
             turned = np.tensordot(np.linalg.inv(lookup.transform), points, 1)
             points = np.array([x + start for x, start in zip(turned, lookup.origin, strict=True)])
-        facts = zip(own.kinds, lookup.epochs, own.calendars, own.logs, strict=True)
+        facts = zip(
+            dimensions.kinds, lookup.epochs, dimensions.calendars, dimensions.logs, strict=True
+        )
         scales = [
             Scale("", kind, epoch, resolution="us", calendar=calendar, is_log=is_log)
             for kind, epoch, calendar, is_log in facts
@@ -92,20 +111,21 @@ class GridDensity:
         return list(map(_in_own_type, scales, points))
 
     def column_attrs(self, k: int) -> dict[str, str]:
-        own = self.dimensions
-        if own.transform is None:
-            attrs = self.ds[own.dims[k]].attrs
+        dimensions = self.dimensions
+        if dimensions.transform is None:
+            attrs = self.ds[dimensions.dims[k]].attrs
             return {
                 name: attrs[name] for name in ("units", "long_name", "timezone") if name in attrs
             }
-        return {"units": units} if (units := own.units[k]) and own.kinds[k] == "number" else {}
+        units = dimensions.units[k]
+        return {"units": units} if units and dimensions.kinds[k] == "number" else {}
 
     def labelled(self, values: np.ndarray, last: Sequence[str], attrs: Any) -> xr.DataArray:
         """From `values[member, *last]`."""
         coordinates = {
-            name: own.variable
-            for name, own in self.ds["density"].coords.items()
-            if own.dims and set(own.dims) <= self.others.keys()
+            name: coordinate.variable
+            for name, coordinate in self.ds["density"].coords.items()
+            if coordinate.dims and set(coordinate.dims) <= self.others.keys()
         }
         shape = (*self.others.values(), *values.shape[1:])
         return xr.DataArray(values.reshape(shape), coordinates, (*self.others, *last), attrs=attrs)
@@ -120,6 +140,11 @@ class GridDensity:
         while name in self.others or name in taken:
             name += "_"
         return name
+
+
+def picked(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Take from each row of `values` the entries that the same row of `places` names."""
+    return np.take_along_axis(values, places, axis=1)
 
 
 def cell_edges(nodes: np.ndarray) -> np.ndarray:
@@ -150,15 +175,18 @@ def _axis(
     ds: xr.Dataset, dimensions: Dimensions, lookup: Lookup, k: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Without the nodes that only repeat others, beyond a wall or a period."""
-    dim, own = dimensions.dims[k], slice(*lookup.starts[k : k + 2])
+    dim, span = dimensions.dims[k], slice(*lookup.starts[k : k + 2])
     stride = math.prod(ds.sizes[later] for later in dimensions.dims[k + 1 :])
-    nodes, places, slack = lookup.nodes[own], lookup.offsets[own] // stride, lookup.slack[k]
+    nodes, places, slack = lookup.nodes[span], lookup.offsets[span] // stride, lookup.slack[k]
     boundary = boundary_of(ds[dim], lookup.epochs[k])
     low, high = boundary.low, boundary.high
     if period := lookup.periods[k]:
         low, high = nodes[0], nodes[0] + period
     if (inside := (nodes >= low - slack) & (nodes <= high + slack)).any():
+        overlaps = period and not inside.all()
         nodes, places = nodes[inside], places[inside]
+        if overlaps and nodes[-1] < high - slack:  # the turn ends between two nodes
+            nodes, places = np.append(nodes, high), np.append(places, places[0])
     if len(nodes) > 1:
         return nodes, places
     return nodes + np.array([-0.5, 0.5]) * float(ds[f"bandwidth_{dim}"].max()), places[[0, 0]]
@@ -166,6 +194,6 @@ def _axis(
 
 def _in_own_type(scale: Scale, values: np.ndarray) -> np.ndarray:
     is_known = np.isfinite(values)
-    own = scale.coordinates(np.where(is_known, values, 0))
-    own[~is_known] = np.nan if scale.kind == "number" else "NaT"
-    return scale.as_shown(own)
+    typed = scale.coordinates(np.where(is_known, values, 0))
+    typed[~is_known] = np.nan if scale.kind == "number" else "NaT"
+    return scale.as_shown(typed)

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from fsu_dask.distribution.grid import GridDensity, checked_probabilities
+from fsu_dask.distribution.grid import GridDensity, checked_probabilities, picked
+from fsu_dask.distribution.loops import counts_up_to
 from fsu_dask.results.dimensions import Result
 
 
@@ -26,26 +27,35 @@ def levels(ds: Result, probabilities: ArrayLike) -> xr.DataArray:
     """
     asked, grid = checked_probabilities("probabilities", probabilities), GridDensity.of(ds)
     grid.warn_if_mass_is_missed(grid.totals, "the levels enclose shares of that part alone")
-    members = zip(grid.at_nodes(grid.ds["density"]), grid.masses, strict=True)
-    found = np.array([Ranking.of(*own).levels(asked.ravel()) for own in members])
+    found = Ranking.of(grid.at_nodes(grid.ds["density"]), grid.masses).levels(asked.ravel())
     return grid.by_probability(found, asked, grid.ds["density"].attrs).rename("level")
 
 
 class Ranking(NamedTuple):
-    """The nodes that have mass, from the densest down."""
+    """It holds each member's nodes from the densest down, and last those without mass."""
 
-    values: np.ndarray
-    above: np.ndarray  # the mass before each, with half of its own
-    total: float
+    values: np.ndarray  # [member, node]
+    above: np.ndarray  # the mass before each node, with half of its own
+    totals: np.ndarray  # [member, 1]
+    counts: np.ndarray  # of the nodes that have mass
 
     @classmethod
     def of(cls, values: np.ndarray, masses: np.ndarray) -> Ranking:
-        values, masses = values[masses > 0], masses[masses > 0]
-        falling = np.argsort(-values)
-        return cls(values[falling], np.cumsum(masses[falling]) - masses[falling] / 2, masses.sum())
+        """Rank `values[member, *grid]`, whose nodes have these `masses`."""
+        values, masses = values.reshape(len(values), -1), masses.reshape(len(masses), -1)
+        has_mass = masses > 0
+        counts = has_mass.sum(axis=1, keepdims=True)
+        falling = np.argsort(np.where(has_mass, -values, np.inf))[:, : counts.max(initial=1)]
+        values, masses = picked(values, falling), picked(np.fmax(masses, 0), falling)
+        running = np.cumsum(masses, axis=1)
+        return cls(values, running - masses / 2, running[:, -1:], counts)
 
     def levels(self, shares: np.ndarray) -> np.ndarray:
-        """The values above which lie these shares of the mass, or NaN if there is none."""
-        if not len(self.values):
-            return np.full(len(shares), np.nan)
-        return np.interp(shares * self.total, self.above, self.values)
+        """Find the values `[member, share]` above which lie these shares, or NaN without mass."""
+        wanted, last = shares * self.totals, np.maximum(self.counts - 1, 0)
+        passed = counts_up_to(self.above, wanted)
+        before, after = (passed - 1).clip(0, last), passed.clip(0, last)
+        start, end = picked(self.above, before), picked(self.above, after)
+        along = np.divide(wanted - start, end - start, out=np.zeros_like(wanted), where=end > start)
+        high, low = picked(self.values, before), picked(self.values, after)
+        return np.where(self.counts > 0, high + along * (low - high), np.nan)

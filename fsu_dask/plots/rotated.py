@@ -35,7 +35,8 @@ def rotated_sections(ds: xr.Dataset, dimensions: Dimensions, name: str) -> Secti
         # Points of equal mass, spread within their cells: binning the nodes would draw a moiré.
         n = _MARGINAL_DRAWS if n_columns > 2 else _GLANCE
         shares, random = (np.arange(n) + 0.5) / n, np.random.default_rng(0)
-        points = origin[:, None] + inverse @ drawn(grid.nodes, grid.masses[0], shares, random)
+        components = drawn(grid.nodes, grid.masses[:1], shares[None], random)[:, 0]
+        points = origin[:, None] + inverse @ components
         marginals = _marginals(points, grid.masses.sum()) if n_columns > 2 else {}
     if name == "density" and marginals:
         return Sections(marginals)

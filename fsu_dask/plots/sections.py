@@ -49,11 +49,12 @@ class Section:
 
     def levels(self, shares: Sequence[float]) -> np.ndarray:
         """The densities above which lie these shares of the mass."""
-        return self._ranking.levels(np.array(shares)) if shares else np.empty(0)
+        return self._ranking.levels(np.array(shares))[0] if shares else np.empty(0)
 
     @cached_property
     def _ranking(self) -> Ranking:
-        return Ranking.of(self.values if self.density is None else self.density, self.masses)
+        values = self.values if self.density is None else self.density
+        return Ranking.of(values[None], self.masses[None])
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,10 @@ def n_signatures():
     }
 
 CALLED_BY_LOOPS = {"fill_envelopes", "_solve_active", "_minimise"}
+WITH_LOOPS = {"stages", "selection", "simd", "interpolation", "distribution"}
 assert main(["compile"]) == 0
 for module in pkgutil.walk_packages(fsu.__path__, "fsu_dask."):
-    if module.name.split(".")[1] in ("stages", "selection", "simd", "interpolation"):
+    if module.name.split(".")[1] in WITH_LOOPS:
         importlib.import_module(module.name)
 before = n_signatures()
 warnings.simplefilter("ignore")
@@ -33,6 +34,8 @@ fsu.density(da.from_array(x, (700, 3)), neighbors=0.2, grid=9).compute()
 fsu.density(x[:, 0], kernel="gaussian", bandwidth="plugin", boundary="reflect")
 fsu.density(x[:, :2], kernel="cosine", standard_error=True, grid=9)
 fsu.interpolate(fsu.regress(x[:, 0], x[:, 1], kernel="silverman"), x[:, 2])
+groups = fsu.density(x[:, :2], by=x[:, 2] > 0, grid=9)
+fsu.interpolate(groups, x[:, :2], by=x[:, 2] > 0), fsu.levels(groups, [0.5]), fsu.sample(groups, 9)
 print(json.dumps([before, n_signatures()]))
 """
 

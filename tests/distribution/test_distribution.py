@@ -1,11 +1,13 @@
 """Quantiles, levels and draws, against the distributions that they should describe."""
 
 import cftime
+import dask
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from accuracy import in_chunks
+from counting import python_calls
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -48,7 +50,47 @@ def test_quantiles_invert_the_exact_cdf(x, keywords, cumulative):
     ds = fsu.density(x, cumulative=cumulative, **keywords)
     found = fsu.quantiles(ds, SHARES)
     assert found.dims == ("probability",) and found.name == "x0"
-    assert_allclose(exact_cdf(x, keywords, ds, found), SHARES, atol=1e-6 if cumulative else 1e-4)
+    reached = exact_cdf(x, keywords, ds, found)
+    if keywords.get("boundary") == "periodic":
+        opposite = ds.x0.sel(x0=(stats.circmean(x, high=5) + 2.5) % 5, method="nearest")
+        reached = (reached - exact_cdf(x, keywords, ds, [opposite])) % 1
+    assert_allclose(reached, SHARES, atol=1e-6 if cumulative else 1e-4)
+
+
+CIRCLE = {"boundary": "periodic", "bounds": (0, 360)}
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+@pytest.mark.parametrize(
+    "grid",
+    [720, np.arange(0.25, 360, 0.5), np.arange(0.5, 360.5, 0.5), np.arange(-180, 180, 0.5),
+     np.linspace(-10, 400, 777)],
+    ids=["generated", "centres", "ends at the seam", "another turn", "over a turn"],
+)  # fmt: skip
+def test_quantiles_of_directions_do_not_depend_on_the_seam(grid, cumulative):
+    centres, angles = np.array([0, 10, 180, 350]), 15 * X[:, 0]
+    shares = [0.001, *SHARES]
+    on_a_line = fsu.quantiles(fsu.density(angles, bandwidth=9, grid=4000), shares).values
+    x, by = (angles + centres[:, None]).ravel() % 360, centres.repeat(len(X))
+    ds = fsu.density(x, by=by, bandwidth=9, grid=grid, cumulative=cumulative, **CIRCLE)
+    assert_allclose(fsu.quantiles(ds, shares), (on_a_line + centres[:, None]) % 360, atol=0.03)
+
+
+def test_the_ends_of_the_mass_around_north():
+    ds = fsu.density([355.0, 5.0], kernel="triangular", bandwidth=20, grid=361, **CIRCLE)
+    assert_allclose(fsu.quantiles(ds, [0, 1]), [335, 25])
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_part_of_a_circle_has_the_quantiles_of_a_line(cumulative):
+    keywords = {"bandwidth": 9, "grid": np.arange(-90.0, 90), "cumulative": cumulative}
+    found = fsu.quantiles(fsu.density(15 * X[:, 0] % 360, **keywords, **CIRCLE), SHARES)
+    assert_allclose(found, fsu.quantiles(fsu.density(15 * X[:, 0], **keywords), SHARES), atol=0.03)
+
+
+def test_a_circle_without_a_mean_direction_starts_at_its_low_bound():
+    ds = fsu.density(np.arange(360.0), kernel="triangular", bandwidth=10, grid=37, **CIRCLE)
+    assert_allclose(fsu.quantiles(ds, SHARES), 360 * SHARES)
 
 
 @given(st.floats(0, 1))
@@ -135,6 +177,51 @@ def test_each_group_has_its_own_and_an_empty_one_has_none(cumulative):
         assert_array_equal(found.sel(group="high"), ask(ds.sel(group="high"), SHARES))
     means = fsu.sample(ds, 20_000, seed=0).x0.mean("point")
     assert_allclose(means, pd.Series(X[:, 0]).groupby(by, observed=False).mean(), atol=0.02)
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_an_empty_group_on_a_circle_has_no_quantiles(cumulative):
+    by = pd.Categorical(["some"] * 3, ["none", "some"])
+    ds = fsu.density([350.0, 0, 10], by=by, bandwidth=30, cumulative=cumulative, **CIRCLE)
+    assert_array_equal(fsu.quantiles(ds, 0.3).isnull(), [True, False])
+
+
+@pytest.mark.parametrize(
+    ("ask", "argument"), [(fsu.quantiles, SHARES), (fsu.levels, SHARES), (fsu.sample, 9)]
+)
+def test_python_calls_do_not_grow_with_the_groups(ask, argument):
+    few, many = (fsu.density(X[:, 0], by=np.arange(4000) % n, bandwidth=1) for n in (4, 400))
+    assert python_calls(ask, many, argument) < python_calls(ask, few, argument) + 100
+
+
+def test_a_seed_repeats_the_draws_of_groups_which_differ_from_each_other():
+    ds = fsu.density(np.r_[X, X], by=np.arange(8000) // 4000, bandwidth=0.5)
+    draws = fsu.sample(ds, 5000, seed=3)
+    xr.testing.assert_identical(draws, fsu.sample(ds, 5000, seed=3))
+    assert abs(np.corrcoef(draws.x0)[0, 1]) < 0.05
+
+
+def test_draws_that_cannot_fit_are_refused():
+    ds = fsu.density(X[:, 0], by=np.arange(4000) % 100, bandwidth=1)
+    with dask.config.set({"fsu-dask.memory-limit": "1GiB"}):
+        with pytest.raises(fsu.InputError, match=r"each of 100 groups.*memory.*Draw fewer"):
+            fsu.sample(ds, 10**6)
+        assert fsu.sample(ds.isel(group=0), 10**6).sizes == {"point": 10**6}
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_an_estimators_draws_that_cannot_fit_are_refused(exact):
+    with pytest.raises(fsu.InputError, match=r"memory.*Draw fewer"):
+        KernelDensity(exact=exact).fit(X).sample(10**13)
+
+
+def test_a_lazy_density_that_cannot_fit_is_not_loaded():
+    ds = fsu.density(X[:, 0], grid=500).chunk().expand_dims(run=10**5)
+    with (
+        dask.config.set({"fsu-dask.memory-limit": "256MiB"}),
+        pytest.raises(fsu.InputError, match=r"Loading the density.*memory.*Select some"),
+    ):
+        fsu.sample(ds, 1)
 
 
 def test_times_come_back_as_times():
