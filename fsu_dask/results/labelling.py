@@ -108,7 +108,7 @@ def restored(ds: xr.Dataset) -> xr.Dataset:
 
 
 def with_lists(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    """A result's attributes, with lists where they belong, and those of a kind that files hold."""
+    """Give the attributes of a result that was read from a file, with lists where they belong."""
     return {**attrs, **{name: as_list(attrs[name]) for name in LIST_ATTRIBUTES if name in attrs}}
 
 

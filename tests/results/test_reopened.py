@@ -41,13 +41,19 @@ def through(write, read, suffix):
     return trip
 
 
+def to_netcdf3(ds, path):
+    """As docs/format.md says."""
+    lists = {k: v for k, v in ds.attrs.items() if isinstance(v, list) and str in map(type, v)}
+    ds.assign_attrs({k: json.dumps(v) for k, v in lists.items()}).to_netcdf(path, engine="scipy")
+
+
 TRIPS = {
     "transpose": lambda ds, _: ds.transpose(),
     "sortby": lambda ds, _: ds.sortby(list(ds.dims)),
     "backwards": lambda ds, _: backwards(ds).transpose(),
     "open_zarr": through(fsu.save, xr.open_zarr, "zarr"),
     "open_dataset": through(fsu.save, xr.open_dataset, "nc"),
-    "scipy": through(lambda ds, path: ds.to_netcdf(path, engine="scipy"), xr.load_dataset, "nc"),
+    "scipy": through(to_netcdf3, xr.load_dataset, "nc"),
     "netcdf4": through(
         lambda ds, path: ds.to_netcdf(path, engine="netcdf4"), fsu.open_result, "nc"
     ),
@@ -90,8 +96,9 @@ def test_a_renamed_axis_keeps_its_column():
         assert_allclose(fsu.interpolate(ds, {name: [0.3], "a": [0.6]}).estimate[0, 0], 6.3)
 
 
-def test_lists_of_text_are_plain_lists_to_all_but_one_writer():
+def test_lists_of_text_are_plain_lists():
     columns = fit(("b", "a")).columns
+    assert type(columns) is list
     assert columns == json.loads(json.dumps(columns)) == pickle.loads(pickle.dumps(columns))
     assert repr(columns) == "['b', 'a']"
     assert_array_equal(np.atleast_1d(columns), np.array(["b", "a"]), strict=True)

@@ -128,6 +128,18 @@ def test_format_5_keeps_its_log_axis(tmp_path, suffix):
 
 
 @pytest.mark.filterwarnings("error")
+def test_netcdf3_with_lists_as_json_opens_and_merges(tmp_path):
+    shutil.unpack_archive(ARCHIVES / "netcdf3.zip", tmp_path)
+    ds = open_result(tmp_path / "plane.nc")
+    assert (ds.attrs["columns"], ds.attrs["responses"]) == (["a", "b"], ["height"])
+    more = fsu.regress({"a": [0.5], "b": [0.5]}, {"height": [1.5]}, like=ds)
+    merged = fsu.merge([ds, more])
+    assert (more.attrs["fsu_dask_format"], merged.attrs["n_samples"]) == (6, 41)
+    for result in (ds, xr.load_dataset(tmp_path / "plane.nc"), merged):
+        np.testing.assert_allclose(fsu.interpolate(result, {"b": [0.4], "a": [0.3]}).estimate, 1.1)
+
+
+@pytest.mark.filterwarnings("error")
 def test_format_5_keeps_its_tree(tmp_path, capsys):
     shutil.unpack_archive(ARCHIVES / "format_5.zip", tmp_path)
     tree = open_result(tmp_path / "pairs.zarr").compute()
