@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -12,11 +11,11 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import distance_transform_edt
 
 from fsu_dask.api import density, regress
-from fsu_dask.distribution.draws import checked_count, sample
-from fsu_dask.interpolation.lookup import lookup_of, stack_fields
+from fsu_dask.distribution.draws import check_room_for_draws, checked_count, sample
+from fsu_dask.interpolation.lookup import Lookup, lookup_of, stack_fields
 from fsu_dask.jobs.predicting import Predictor
 from fsu_dask.results.dimensions import dimensions_of
-from fsu_dask.runtime.schedulers import active_client
+from fsu_dask.runtime.resources import Resources, find_resources
 from fsu_dask.spec.annotations import PerAxisBoundary, PerAxisScale, PerAxisValues
 from fsu_dask.spec.checks import switch_or_auto
 from fsu_dask.spec.keywords import (
@@ -65,25 +64,37 @@ class _Estimator(BaseEstimator):
     tolerance: float = Options.tolerance
     exact: bool | Literal["auto"] = "auto"
 
-    @cached_property
-    def result_(self) -> xr.Dataset:
-        """The Dataset on the grid. An exact estimator computes it when it is first asked for."""
+    def __getattr__(self, name: str) -> Any:
+        """Compute an exact estimator's `result_` when it is first asked for by name.
+
+        A property would be listed, and so be computed by `dir` and by all that inspects an object.
+        """
+        if name != "result_":
+            return object.__getattribute__(self, name)
         check_is_fitted(self, "_call")
         x, y, keywords = self._call
-        return density(x, **keywords) if y is None else regress(x, y, **keywords)
+        self.result_ = density(x, **keywords) if y is None else regress(x, y, **keywords)
+        return self.result_
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_kept": []}
+        return _as_plain_data(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _as_plain_data(state)  # releases up to 0.2.0 pickled the objects themselves
+        if "_lookup" in state:
+            state["_lookup"] = Lookup(**{"logs": (), **state["_lookup"]})  # 0.1.0 had no log axes
+        if isinstance(state.get("result_"), dict):
+            state["result_"] = xr.Dataset.from_dict(state["result_"])
+        if "_call" in state:
+            state["_kept"] = {}
+        super().__setstate__(state)
 
     def _fit_exactly(self, X: Any, y: Any, weights: Any) -> bool:
         """Fit the sample if it is to be exact. Otherwise set `result_`, and return False."""
-        for name in ("result_", "_lookup", "_values", "_call"):
+        for name in ("result_", "_lookup", "_values", "_call", "_kept"):
             self.__dict__.pop(name, None)
         keywords = self.get_params()
-        exact, self._kept = (
-            switch_or_auto("exact", keywords.pop("exact", self.exact)),
-            list[Predictor](),
-        )
+        exact = switch_or_auto("exact", keywords.pop("exact", self.exact))
         if exact == "auto":
             exact = X.shape[1] >= _LEAST_EXACT_COLUMNS and not self._has_grid(X)
         if not exact:
@@ -91,9 +102,10 @@ class _Estimator(BaseEstimator):
             self.result_ = density(x, **keywords) if y is None else regress(x, y, **keywords)
             return False
         X, y, keywords["weights"] = (
-            None if own is None else np.array(own) for own in (X, y, weights)
+            None if given is None else np.array(given) for given in (X, y, weights)
         )
         self._call = self._named(X), y, keywords
+        self._kept: dict[Resources, Predictor] = {}
         self._predictor()
         return True
 
@@ -107,11 +119,15 @@ class _Estimator(BaseEstimator):
         return any(axis.size for axis in axes) or bool(bounds - {(None, None)})
 
     def _predictor(self) -> Predictor:
-        if self._kept:
-            return self._kept[0]
+        """A predictor is planned for a scheduler, so it is made again if that has changed."""
+        resources = find_resources()
+        if (predictor := self._kept.get(resources)) is not None:
+            return predictor
         x, y, keywords = self._call
         predictor = Predictor(x, y, {k: v for k, v in keywords.items() if k not in _GRID_SHAPES})
-        self._kept += [predictor] * (active_client() is None)  # or its rows would lie on workers
+        if not resources.cluster:  # its rows would lie on workers, which may be gone next time
+            self._kept.clear()
+            self._kept[resources] = predictor
         return predictor
 
     def _validate_sample(self, *data: Any, **checks: Any) -> Any:
@@ -196,6 +212,7 @@ class KernelDensity(DensityMixin, _Estimator):
         """
         check_is_fitted(self)
         n = checked_count("n_samples", n_samples)
+        check_room_for_draws(n, self.n_features_in_)
         random = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
         if self._is_exact and (draws := self._predictor().draws(n, random)) is not None:
             return draws
@@ -216,7 +233,7 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     degree: int = Options.degree
     ridge: float = Options.ridge
     lasso: float = Options.lasso
-    extrapolate: Extrapolate = Options.extrapolate  # also for a pickle that lacks it
+    extrapolate: Extrapolate = Options.extrapolate
     robust: int = Options.robust
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -244,6 +261,16 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         X = self._validate_points(X)
         found = self._predictor().estimates(X) if self._is_exact else self._interpolate(X)
         return found.reshape(-1, *self._response_shape)
+
+
+def _as_plain_data(state: dict[str, Any]) -> dict[str, Any]:
+    """Give an estimator's state as arrays and builtins, which outlast any change of our classes."""
+    plain = {name: value for name, value in state.items() if name != "_kept"}
+    if isinstance(lookup := plain.get("_lookup"), Lookup):
+        plain["_lookup"] = dict(vars(lookup))
+    if isinstance(result := plain.get("result_"), xr.Dataset):
+        plain["result_"] = result.to_dict(data="array")
+    return plain
 
 
 def _filled_from_nearest(values: np.ndarray, gaps: np.ndarray, result: xr.Dataset) -> np.ndarray:

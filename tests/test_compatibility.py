@@ -42,5 +42,11 @@ def test_a_pickled_estimator_predicts_and_refits_the_same(release, name, method)
         saved = json.loads(archive.read("expected.json"))
         estimator = pickle.loads(archive.read(f"{name}.pickle"))
     np.testing.assert_allclose(getattr(estimator, method)(saved["points"]), saved[name], 1e-12)
+    again = pickle.dumps(estimator)
+    assert b"Lookup" not in again and b"TextList" not in again
+    np.testing.assert_allclose(
+        getattr(pickle.loads(again), method)(saved["points"]), saved[name], 1e-12
+    )
+    assert type(estimator.result_.attrs["columns"]) is list
     refitted = clone(estimator).fit(saved["x"], saved["y"])
     np.testing.assert_allclose(getattr(refitted, method)(saved["points"]), saved[name], 1e-7)

@@ -1,18 +1,27 @@
 """The estimators behave as scikit-learn expects."""
 
 import inspect
+import io
 import pickle
+import pydoc
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
+from clusters import loopback_cluster
+from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 from sklearn import neighbors
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_html_repr
 from sklearn.utils.estimator_checks import estimator_checks_generator
+from sklearn.utils.validation import check_is_fitted
 
 import fsu_dask as fsu
 from fsu_dask.sklearn import KernelDensity, KernelRegressor
@@ -172,6 +181,85 @@ def test_an_exact_model_still_has_its_grid_and_forgets_an_earlier_fit():
     assert not np.allclose(model.set_params(exact=False).fit(X, -Y).predict(X), exact)
     with pytest.raises(fsu.InputError, match="exact must be True, False or"):
         KernelRegressor(exact="yes").fit(X, Y)
+
+
+def values_of(model, points):
+    return getattr(model, "predict" if hasattr(model, "predict") else "score_samples")(points)
+
+
+class PlainUnpickler(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module.split(".")[0] in ("numpy", "builtins") or name.startswith("Kernel"), name
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("estimator", [KernelDensity, KernelRegressor])
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("parameters", [{}, {"rotate": True}, {"scale": {"a": "log"}}])
+def test_a_pickle_holds_plain_data(estimator, exact, parameters):
+    frame = pd.DataFrame(X + 4, columns=["a", "b"])
+    model = estimator(exact=exact, grid=12, **parameters).fit(frame, np.c_[Y, -Y])
+    for _ in ("before the grid is asked for", "and after"):
+        loaded = PlainUnpickler(io.BytesIO(pickle.dumps(model))).load()
+        assert vars(loaded).keys() == vars(model).keys()
+        assert_array_equal(values_of(loaded, frame[:50]), values_of(model, frame[:50]))
+        assert loaded.result_.identical(model.result_)
+        assert loaded.result_.dtypes == model.result_.dtypes
+
+
+@pytest.mark.parametrize("estimator", [KernelDensity, KernelRegressor])
+def test_looking_at_an_estimator_computes_nothing(estimator, monkeypatch):
+    model = estimator().fit(WIDE, WIDE_Y)
+    for name in ("density", "regress", "Predictor"):
+        monkeypatch.setattr(f"fsu_dask.sklearn.{name}", lambda *_, **__: pytest.fail("computed"))
+    assert "fit" in dir(model)
+    assert all(hasattr(model, name) for name in dir(model))
+    for look in (repr, estimator_html_repr, inspect.getmembers, clone, check_is_fitted):
+        look(model)
+        look(make_pipeline(model))
+    pydoc.render_doc(model)
+    dir(pickle.loads(pickle.dumps(model)))
+    with pytest.raises(AttributeError, match="no attribute 'results_'"):
+        _ = model.results_
+    with pytest.raises(NotFittedError):
+        _ = clone(model).result_
+
+
+def test_an_estimator_outlives_a_change_of_scheduler():
+    def fitted():
+        return [
+            KernelRegressor(exact=True, grid=9).fit(X, Y),
+            KernelRegressor(exact=True, grid=9, neighbors=0.2, robust=1).fit(X, Y),
+            KernelRegressor(grid=9).fit(X, Y),
+            KernelDensity(exact=True, grid=9, kernel="gaussian").fit(X),
+            KernelDensity(exact=True, grid=9, point_bandwidth="abramson").fit(X[:, :1]),
+        ]
+
+    def near_the_rows(model):
+        return values_of(model, X[:50, : model.n_features_in_] * 1.1)
+
+    def check(models):
+        for model, values in zip(models, wanted, strict=True):
+            assert_allclose(near_the_rows(model), values, rtol=1e-9)
+        assert_allclose(models[3].sample(5, 0), draws)
+
+    before = fitted()
+    wanted, draws = list(map(near_the_rows, before)), before[3].sample(5, 0)
+    with loopback_cluster(1) as cluster, Client(cluster):
+        check(before)
+        during = fitted()
+        grid = during[0].result_
+    check(during)
+    check(before)
+    assert_allclose(grid.estimate, before[0].result_.estimate)
+    with dask.config.set(scheduler="sync", num_workers=5):
+        check(before)
+
+
+def test_an_exact_estimator_is_not_fitted_again_to_predict(monkeypatch):
+    model = KernelRegressor(exact=True).fit(X, Y)
+    monkeypatch.delattr("fsu_dask.sklearn.Predictor")
+    assert model.predict(X[:3]).shape == (3,)
 
 
 def test_six_columns_beat_nearest_neighbours_and_pickle():

@@ -21,7 +21,10 @@ _BATCH_ROWS = 1 << 16  # keeps the converted points in cache
 
 @dataclass(frozen=True)
 class Lookup:
-    """Finds points of the original space on the grid. See `interpolate_points` for the arrays."""
+    """Finds points of the original space on the grid. See `interpolate_points` for the arrays.
+
+    Pickled estimators hold these fields by name, and those up to release 0.2.0 name this class.
+    """
 
     nodes: np.ndarray
     offsets: np.ndarray
@@ -31,15 +34,15 @@ class Lookup:
     epochs: tuple[int, ...]  # per column
     origin: np.ndarray | None  # less the epochs
     transform: np.ndarray | None
-    logs: tuple[bool, ...] = ()  # per column; an early pickle has none
+    logs: tuple[bool, ...]  # per column
 
     @classmethod
     def of_grid(cls, points: Sequence[np.ndarray]) -> "Lookup":
         """For rising points of plain numbers, beyond which the nearest edge holds."""
-        sizes, d = [len(own) for own in points], len(points)
+        sizes, d = [len(along) for along in points], len(points)
         offsets = [np.arange(size) * math.prod(sizes[k + 1 :]) for k, size in enumerate(sizes)]
         arrays = np.concatenate(points), np.concatenate(offsets), np.cumsum([0, *sizes])
-        return cls(*arrays, np.full(d, np.inf), (0.0,) * d, (0,) * d, None, None)
+        return cls(*arrays, np.full(d, np.inf), (0.0,) * d, (0,) * d, None, None, (False,) * d)
 
     def unbounded(self) -> "Lookup":
         """The same, but a point outside the grid takes the value at the nearest edge."""
