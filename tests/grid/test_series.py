@@ -66,7 +66,7 @@ def test_the_other_dimensions_coordinates_and_attributes_stay():
     ds = fsu.regress(CUBE.time, CUBE.transpose("lat", "time", "lon"), dim="time", **FIT)
     assert ds.gradient.dims == ("lat", "time", "lon", "axis")
     assert ds.estimate.attrs == CUBE.attrs and ds.attrs["source"] == "a model"
-    assert (ds.attrs["dim"], ds.attrs["fsu_dask_format"]) == (["time"], 4)
+    assert (ds.attrs["dim"], ds.attrs["fsu_dask_format"]) == (["time"], 6)
     assert "day" not in ds.coords
     for name in ("lat", "lon", "depth", "area"):
         assert ds[name].variable.identical(CUBE[name].variable)

@@ -29,12 +29,12 @@ def test_a_fit_equals_that_on_the_seconds(calendar, year):
     expected = fsu.regress(DAYS * 86400, OTHER, bandwidth=30 * 86400, grid=grid * 86400)
     assert_allclose(ds.estimate, expected.estimate, rtol=1e-9)
     assert list(ds.x0.values) == list(dates(grid, calendar, year))
-    assert ds.x0.dt.calendar == calendar and ds.fsu_dask_format == 2
+    assert ds.x0.dt.calendar == calendar and ds.fsu_dask_format == 6
 
 
 def test_the_calendar_of_numpy_gives_its_dates():
     ds = fsu.density(dates(DAYS, "proleptic_gregorian"), bounds=("0850-01-01", "0851-01-01"))
-    assert ds.x0[0] == np.datetime64("0850-01-01") and ds.fsu_dask_format == 1
+    assert ds.x0[0] == np.datetime64("0850-01-01") and ds.fsu_dask_format == 6
 
 
 def test_text_and_other_dates_are_read_in_the_calendar():

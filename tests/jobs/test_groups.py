@@ -44,7 +44,7 @@ def assert_each_is_separate(ds, x, y=None, labels=G, weights=None, within=1e-9):
 
 def test_against_the_direct_sum():
     ds = fsu.regress(X[:, :2], Y[:, 0], by=G, weights=W, grid=12, **SETTLED)
-    assert ds.estimate.dims == ("group", "x0", "x1") and ds.attrs["fsu_dask_format"] == 4
+    assert ds.estimate.dims == ("group", "x0", "x1") and ds.attrs["fsu_dask_format"] == 6
     for label in (3, 7, 8, 40):
         rows, own = label == G, ds.sel(group=label)
         assert_density(own, X[rows, :2], W[rows])

@@ -103,7 +103,7 @@ def test_like_gives_the_same_result_again_and_no_new_format():
         again = fsu.regress(x, Y[:, 0], like=ds)
         assert_same_values(again, ds)
         xr.testing.assert_equal(again.coords.to_dataset(), ds.coords.to_dataset())
-        assert (again.fsu_dask_format, again.responses, again.kernel) == (1, ["heat"], "biweight")
+        assert (again.fsu_dask_format, again.responses, again.kernel) == (6, ["heat"], "biweight")
     assert_allclose(fsu.density(table, like=ds).density, ds.density, atol=1e-15)
 
 

@@ -35,7 +35,7 @@ def test_points_are_matched_by_name_and_keep_their_order_and_their_gaps():
     assert (ds.attrs["at"], ds.attrs["n_samples"], ds.attrs["fsu_dask_format"]) == (
         "points",
         200,
-        3,
+        6,
     )
 
 

@@ -29,7 +29,7 @@ def test_defaults(d, points, combine):
     assert set(ds.data_vars) == {"density", "n_points"}
     assert not dask.is_dask_collection(ds)
     expected = {"kernel": "epanechnikov", "combine": combine, "n_samples": 1000, "n_dropped": 0}
-    assert json.loads(json.dumps(ds.attrs)).items() >= (expected | {"fsu_dask_format": 1}).items()
+    assert json.loads(json.dumps(ds.attrs)).items() >= (expected | {"fsu_dask_format": 6}).items()
 
 
 def test_a_density_grid_is_padded_and_a_regression_grid_is_not():

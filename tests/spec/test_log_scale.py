@@ -91,7 +91,7 @@ def test_each_series_has_it():
     cube = xr.Dataset({"a": ("t", X["a"]), "y": (("t", "s"), np.outer(Y, [1, 2]))})
     ds = fsu.regress(cube.a, cube.y, dim="t", scale="log")
     assert_smooths_the_logarithm(ds, fsu.regress(np.log10(cube.a), cube.y, dim="t"))
-    assert ds.attrs["fsu_dask_format"] == 5
+    assert ds.attrs["fsu_dask_format"] == 6
 
 
 @given(st.floats(1e-9, 1e9), st.integers(1, 12))
