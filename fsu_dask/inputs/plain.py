@@ -19,7 +19,7 @@ def made_plain(values: Any, name: str) -> tuple[Any, dict[str, str]]:
     if not is_dask_array(values):
         return _plain_block(values, name)
     if values.dtype != object:
-        meta, facts = _plain_block(values._meta, name)
+        meta, facts = _plain_block(_without_rows(values), name)
         return values.map_blocks(partial(_block_like, meta.dtype, facts, name), meta=meta), facts
     dtype, facts = _kind_of_objects(values, name)
     meta = np.empty((0,) * values.ndim, dtype)
@@ -43,9 +43,20 @@ def lazy_kind(values: Any, name: str) -> tuple[np.dtype, dict[str, str]]:
     """The dtype and the facts that a lazy column's chunks will have."""
     if is_dask_series(values) and values.dtype == object:
         raise refusal(name, "text or other Python objects")
-    sample, facts = plain_column(values._meta, name)
+    sample, facts = plain_column(_without_rows(values), name)
     # Dask's meta only guesses: after a join, a partition of "int64" may hold floats and NaN.
     return np.dtype(np.float64) if sample.dtype.kind in "biu" else sample.dtype, facts
+
+
+def _without_rows(values: Any) -> Any:
+    """Give an empty array or Series of the kind that Dask expects a lazy one's chunks to be."""
+    if is_dask_array(values):
+        from dask.array.utils import meta_from_array
+
+        return meta_from_array(values)
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(values)
 
 
 def _plain_block(block: Any, name: str) -> tuple[np.ndarray, dict[str, str]]:

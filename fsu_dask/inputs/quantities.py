@@ -76,7 +76,7 @@ def _is_pint(unit: Any) -> bool:
 
 
 def _pint_conversion(unit: Any, target: str, of_lengths: bool) -> Conversion:
-    quantity = unit._REGISTRY.Quantity  # a user's own units are known only to their registry
+    quantity = type(1 * unit)  # a user's own units are known only to their registry
 
     def step(units: Any) -> Any:
         return quantity(1.0, units) - quantity(0.0, units)

@@ -81,8 +81,7 @@ def read(
     table = read_columns(paths, names, ReadOptions.from_keywords(options), text="label")
     for name, column in table.items():
         if isinstance(column, xarray.Variable):
-            # The fast path keeps xarray from reinterpreting objects as dates or strings.
-            table[name] = xarray.DataArray(column, {}, name=name, indexes={}, fastpath=True)
+            table[name] = xarray.DataArray(column, name=name)
         else:
             column.attrs = column.attrs | {"name": name}
     if any(column.chunks for column in table.values()):

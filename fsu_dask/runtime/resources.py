@@ -1,14 +1,13 @@
 """The threads and the memory that a job may use."""
 
-import importlib.machinery
-import importlib.util
 import sys
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from pathlib import Path
 
 import dask
+import psutil
 from dask.utils import parse_bytes
 
 from fsu_dask.errors import InputError
@@ -16,7 +15,10 @@ from fsu_dask.runtime.schedulers import active_client, shares_memory, thread_cou
 
 MIB = 2**20
 IN_CACHE = 2 * MIB
-_SYSTEM = "distributed.system"  # it knows the limits of containers and of batch systems
+_CGROUP_LIMITS = (
+    *("memory/memory.limit_in_bytes", "memory/memory.soft_limit_in_bytes"),  # version 1
+    *("memory.max", "memory.high", "memory.low"),  # version 2
+)
 
 
 @dataclass(frozen=True)
@@ -72,16 +74,21 @@ def own_memory() -> int:
             if parse_bytes(chosen) > 0:
                 return int(parse_bytes(chosen))
         raise InputError(f'The memory limit must be a size such as "4GiB", not {chosen!r}.')
-    return int((sys.modules.get(_SYSTEM) or _system_alone()).MEMORY_LIMIT)
+    return _system_memory()
 
 
 @cache
-def _system_alone() -> Any:
-    """That module without its package, which takes half a second to import."""
-    package: Any = importlib.util.find_spec("distributed")
-    spec: Any = importlib.machinery.PathFinder.find_spec(
-        _SYSTEM, package.submodule_search_locations
-    )
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+def _system_memory() -> int:
+    """Find the least of the machine's memory and the limits of a container or a batch system.
+
+    `distributed.system` has this too, but importing its package would slow down every start.
+    """
+    limits = [psutil.virtual_memory().total]
+    for name in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    if sys.platform != "win32":
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_RSS)[1])
+    return min(limit for limit in limits if limit > 0)

@@ -15,7 +15,6 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
-from dask.utils import ensure_dict
 from zarr.abc.store import Store
 
 from fsu_dask.errors import InputError
@@ -72,7 +71,7 @@ def _writing_graph(scratch: Scratch, lazy: list[tuple[zarr.Array, xr.Variable]])
         places, blocks = zip(*parts, strict=True)
         layer[name, index] = Task((name, index), _write_blocks, scratch, places, *blocks)
     sources = HighLevelGraph.merge(*(variable.data.dask for _, variable in lazy))
-    graph = fuse_into({**ensure_dict(sources), **layer}, layer, layer)
+    graph = fuse_into({**sources.to_dict(), **layer}, layer, layer)
     graph[name] = Task(name, _join, *map(TaskRef, layer))
     return Delayed(name, annotated_graph(name, graph))
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import dask.array as da
+import distributed.system
 import numpy as np
 import pytest
 from dask.callbacks import Callback
@@ -13,6 +14,7 @@ from machines import NO_OVERHEADS, cluster, planned_for, workstation
 from numpy.testing import assert_array_equal
 
 import fsu_dask as fsu
+from fsu_dask.runtime.resources import own_memory
 from fsu_dask.runtime.scratch import ScratchFile
 
 X = np.random.default_rng(0).random(400)
@@ -96,6 +98,10 @@ def test_a_scratch_file_gives_back_what_it_got(sizes):
     for start, array in zip([file.append(own, 8) for own in arrays], arrays, strict=True):
         assert_array_equal(file.read_into(start, np.empty_like(array)), array)
         assert_array_equal(file.array(start, len(array), array.dtype), array)
+
+
+def test_the_memory_limit_is_the_one_that_workers_would_have():
+    assert own_memory() == distributed.system.memory_limit()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="as a batch system sets it")

@@ -3,19 +3,25 @@
 Numba's cache is tried in test_compile_cache.py, and Dask's thread pools in test_schedulers.py.
 """
 
+import datetime
+import inspect
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.pool import ThreadPool
+
 import dask
 import dask.dataframe as dd
 import dask.threaded
-import distributed.system
+import distributed
 import numba
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 
 from fsu_dask.inputs import shuffles
 from fsu_dask.inputs.frames import _partitioned_alike
-from fsu_dask.runtime import resources
+from fsu_dask.runtime.schedulers import _occupies_the_pool
 from fsu_dask.simd.compile import inlined
 
 TABLE = pd.DataFrame({"key": np.arange(60) % 7, "row": np.arange(60)})
@@ -74,8 +80,21 @@ def test_dask_tells_columns_of_one_frame_from_others():
     assert not _partitioned_alike(FRAME.key, FRAME.shuffle("key").row)
 
 
-def test_distributeds_memory_limit_can_be_had_without_its_package():
-    assert distributed.system.memory_limit() == resources._system_alone().MEMORY_LIMIT
+def test_xarrays_fast_path_leaves_objects_as_they_are():
+    dates = np.array([datetime.datetime(2024, 3, 1), None], object)
+    variable = xr.Variable("row", dates, fastpath=True)
+    assert variable.dtype == xr.DataArray(variable).dtype == object
+
+
+def test_the_threads_of_a_configured_pool_are_recognised():
+    with ThreadPoolExecutor(1) as executor, dask.config.set(pool=executor):
+        assert executor.submit(_occupies_the_pool).result() and not _occupies_the_pool()
+    with ThreadPool(1) as pool, dask.config.set(pool=pool):
+        assert pool.apply(_occupies_the_pool) and not _occupies_the_pool()
+
+
+def test_the_error_that_a_wait_for_results_leaves_behind():
+    assert "class AllExit(" in inspect.getsource(distributed.Client)
 
 
 def test_the_pools_that_a_fork_must_forget():

@@ -82,7 +82,7 @@ def _cubes_of(
         variable = _variable(data, name, sides if len(data.shapes[name].sizes) > 1 else None)
         known = set(variable.dims) - set(dims)
         own = {key: value for key, value in coordinates.items() if set(value.dims) <= known}
-        cube = xr.DataArray(variable, {}, name=name, indexes={}, fastpath=True)
+        cube = xr.DataArray(variable, name=name)
         cubes[name] = cube.assign_coords(own)
     return cubes
 

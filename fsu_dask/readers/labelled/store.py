@@ -7,9 +7,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 import zarr
-from xarray.backends.zarr import ZarrArrayWrapper
 from xarray.core import indexing
 
 from fsu_dask.errors import InputError, unknown_name
@@ -160,11 +160,26 @@ def _zarr_variables(path: str, group: str) -> dict[str, xr.Variable]:
     return {name: _zarr_variable(array) for name, array in sorted(arrays.items())}
 
 
+class _LazyZarrArray(xr.backends.BackendArray):
+    """It reads only the part that is asked for, in the way of xarray's guide to backends."""
+
+    def __init__(self, array: zarr.Array) -> None:
+        self.stored, self.shape = array, array.shape
+        self.dtype = np.dtype(object) if array.dtype.kind == "T" else array.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        basic = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, basic, self._read)
+
+    def _read(self, region: tuple[Any, ...]) -> np.ndarray:
+        return np.asarray(self.stored[region], self.dtype)
+
+
 def _zarr_variable(array: Any) -> xr.Variable:
     """Written without xarray: axes of equal place and length are taken to be the same."""
     return xr.Variable(
         [f"phony_dim_{axis}_{size}" for axis, size in enumerate(array.shape)],
-        indexing.LazilyIndexedArray(ZarrArrayWrapper(array)),
+        indexing.LazilyIndexedArray(_LazyZarrArray(array)),
         dict(array.attrs),
         {"chunks": array.chunks},
     )
