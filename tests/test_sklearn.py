@@ -136,6 +136,15 @@ def test_far_points_get_finite_predictions(options):
     assert_allclose(predicted[:, 0], -predicted[:, 1])
 
 
+def test_a_grid_on_a_periodic_axis_predicts_in_any_turn():
+    hours, keywords = np.linspace(0, 24, 500), {"boundary": "periodic", "bounds": (0, 24)}
+    wave, points = np.sin(hours * np.pi / 12), np.array([[-1.0], [3], [23.9], [51]])
+    model = KernelRegressor(bandwidth=1.0, **keywords).fit(hours[:, None], wave)
+    assert_allclose(model.predict(points), np.sin(points[:, 0] * np.pi / 12), atol=0.01)
+    model.set_params(grid=np.arange(2.0, 7)).fit(hours[:, None], wave)
+    assert_allclose(model.predict([[15], [17], [27]]), model.result_.estimate.sel(x0=[6, 2, 3]))
+
+
 def test_parameters_may_name_columns():
     frame = pd.DataFrame(X, columns=["a", "b"])
     options = {"bandwidth": {"b": 2.0, "a": 0.4}, "grid": 30}

@@ -107,11 +107,16 @@ class Lookup:
             return np.einsum("kj,jn->kn", self.transform, points - self.origin[:, None])
         for axis, period in enumerate(self.periods):
             if period:
-                along = points[axis]
-                along -= period * np.floor(
-                    (along - self.nodes[self.starts[axis]] + self.slack[axis]) / period
-                )
+                points[axis] -= period * np.floor(self._past_the_cut(axis, points[axis]) / period)
         return points
+
+    def _past_the_cut(self, axis: int, along: np.ndarray) -> np.ndarray:
+        """Measure from where a periodic axis is cut open, which is just before its first node."""
+        first, last = self.nodes[self.starts[axis]], self.nodes[self.starts[axis + 1] - 1]
+        margin = self.slack[axis]
+        if margin == np.inf:  # each edge then gets the nearer half of what the grid leaves out
+            margin = max(first + self.periods[axis] - last, 0) / 2
+        return along - first + margin
 
 
 def lookup_of(ds: xr.Dataset, dimensions: Dimensions) -> Lookup:
