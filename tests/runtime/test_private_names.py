@@ -11,7 +11,7 @@ from multiprocessing.pool import ThreadPool
 import dask
 import dask.dataframe as dd
 import dask.threaded
-import distributed
+import distributed.client
 import numba
 import numpy as np
 import pandas as pd
@@ -94,7 +94,7 @@ def test_the_threads_of_a_configured_pool_are_recognised():
 
 
 def test_the_error_that_a_wait_for_results_leaves_behind():
-    assert "class AllExit(" in inspect.getsource(distributed.Client)
+    assert "class AllExit(" in inspect.getsource(distributed.client)
 
 
 def test_the_pools_that_a_fork_must_forget():
