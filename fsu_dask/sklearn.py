@@ -40,6 +40,7 @@ except ImportError as error:
 __all__ = ["KernelDensity", "KernelRegressor"]
 
 _DENSITY_FLOOR = 1e-12  # of the peak
+_DRAW_COPIES = 5  # of a column of exact draws: the rows, their noise and the steps between
 _LEAST_EXACT_COLUMNS = 4
 _GRID_SHAPES = ("grid", "grid_total", "spacing")
 _AXIS_SHAPES = (*PER_AXIS, "rotate", "bandwidth_matrix")
@@ -104,7 +105,7 @@ class _Estimator(BaseEstimator):
         X, y, keywords["weights"] = (
             None if given is None else np.array(given) for given in (X, y, weights)
         )
-        self._call = self._named(X), y, keywords
+        self._call: tuple[Any, Any, dict[str, Any]] = self._named(X), y, keywords
         self._kept: dict[Resources, Predictor] = {}
         self._predictor()
         return True
@@ -212,10 +213,11 @@ class KernelDensity(DensityMixin, _Estimator):
         """
         check_is_fitted(self)
         n = checked_count("n_samples", n_samples)
-        check_room_for_draws(n, self.n_features_in_)
         random = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
-        if self._is_exact and (draws := self._predictor().draws(n, random)) is not None:
-            return draws
+        if self._is_exact:
+            check_room_for_draws(n, _DRAW_COPIES * self.n_features_in_)
+            if (draws := self._predictor().draws(n, random)) is not None:
+                return draws
         return sample(self.result_, n, random).to_dataarray().to_numpy().T
 
 

@@ -37,7 +37,7 @@ def sample(ds: Result, n: int, seed: int | np.random.Generator | None = None) ->
         ) from None
     grid.warn_if_mass_is_missed(grid.totals, "the points come from that part alone")
     n_members = len(grid.masses)
-    check_room_for_draws(n, len(grid.nodes), n_members)
+    check_room_for_draws(n, 2 * len(grid.nodes), n_members)  # as drawn, and as columns
     points = grid.wrapped(drawn(grid.nodes, grid.masses, random.random((n_members, n)), random))
     dim, names = grid.free_name(POINT), grid.dimensions.columns
     return xr.Dataset({
@@ -52,13 +52,13 @@ def checked_count(name: str, n: Any) -> int:
     return int(n)
 
 
-def check_room_for_draws(n: int, n_columns: int, n_members: int = 1) -> None:
-    """Refuse to draw more points than fit in memory."""
+def check_room_for_draws(n: int, n_arrays: int, n_members: int = 1) -> None:
+    """Refuse to draw more points than fit in memory, if each takes a float in `n_arrays`."""
     check_memory(
         f"Drawing {n:,} points{for_each_set(n_members)}",
         f"Draw fewer at a time{', or select some of the groups or series' * (n_members > 1)}.",
         find_resources(),
-        result=8 * n * n_members * (2 * n_columns + 1),  # each column is made, and then converted
+        result=8 * n * n_members * n_arrays,
     )
 
 

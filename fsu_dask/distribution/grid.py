@@ -91,7 +91,7 @@ class GridDensity:
 
     def wrapped(self, points: np.ndarray) -> np.ndarray:
         """Bring `points[axis, ...]` within the bounds of periodic axes, in place."""
-        for axis in np.flatnonzero(self.lookup.periods):
+        for axis in np.flatnonzero(self.lookup.periods).tolist():
             points[axis] = self.boundary(axis).wrap(points[axis])
         return points
 

@@ -80,7 +80,7 @@ def interpolate(
     if table.arrays is None:
         fields, columns = _evaluate_lazily(table, evaluator, values)
     else:
-        _check_room(len(table.arrays[0]), values, is_lazy=False)
+        _check_room(table, len(table.arrays[0]), values)
         if isinstance(values, da.Array) and values.nbytes <= LOAD_BYTES:
             values = values.compute(scheduler=scheduler())
         fields, columns = evaluator(table.arrays, values, on_threads=True), list(table.arrays)
@@ -104,22 +104,21 @@ def _labels_of(ds: xr.Dataset, points: Any, by: Any) -> tuple[str, Any]:
     return "", None
 
 
-def _check_room(n_points: int, values: Any, is_lazy: bool) -> None:
+def _check_room(table: Table, n_points: int, values: Any) -> None:
     """Refuse points whose values can't fit. For lazy ones, `n_points` are those of one chunk."""
-    n_fields = values.shape[-1]
+    n_fields, resources = values.shape[-1], find_resources()
     size = 8 * int(n_points) * n_fields
+    copies = 1 if table.by is None else 2  # the second one has the groups' codes
     subject = f"Interpolating {n_fields:,} values at each of {n_points:,} points"
-    remedy = (
-        "Select fewer groups, series or variables, give each point's group as by, or pass the "
-        f"points as a Dask array or frame in {'smaller' if is_lazy else 'small'} chunks."
-    )
-    if is_lazy:
-        check_memory(f"{subject} of a chunk", remedy, find_resources(), result=0, task=size)
+    fewer = "Select fewer groups, series or variables, give each point's group as by"
+    if table.arrays is None:
+        remedy = f"{fewer}, or give the points smaller chunks."
+        check_memory(f"{subject} of a chunk", remedy, resources, result=0, task=copies * size)
         return
-    is_by_slab = isinstance(values, da.Array) and values.nbytes > LOAD_BYTES
-    check_memory(
-        subject, remedy, find_resources(), result=size * (SLAB_COPIES if is_by_slab else 1)
-    )
+    if isinstance(values, da.Array) and values.nbytes > LOAD_BYTES:
+        copies = SLAB_COPIES
+    remedy = f"{fewer}, or pass the points as a Dask array or frame in small chunks."
+    check_memory(subject, remedy, resources, result=copies * size)
 
 
 def _as_dataset(
@@ -170,7 +169,7 @@ def _evaluate_lazily(table: Table, evaluator: _Evaluator, values: Any) -> tuple[
     blocks: Any = table.blocks
     # xarray needs the length of every chunk.
     sizes = table.block_rows or compute(*(block[0].size for block in blocks), stage="counting rows")
-    _check_room(max(sizes), values, is_lazy=True)
+    _check_room(table, max(sizes), values)
     token = uuid.uuid4().hex
     if isinstance(values, np.ndarray):
         values = da.from_array(values, chunks=-1, name=f"grid-values-{token}")
