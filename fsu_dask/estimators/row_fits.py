@@ -20,6 +20,7 @@ from fsu_dask.stages.sort.buckets import Buckets
 from fsu_dask.windows.windows import AlongAxis, Neighbors, Windows, interpolated_widths
 
 _MOST_EXACT_ROWS = 20_000
+_MOST_PLACES_PER_ROW = 2  # for a sweep of all the sets to be faster than their trees
 # By axes: steps per window's reach, and the most points.
 _FINE_GRIDS = {1: (16, 2**16), 2: (6, 1024)}
 _LEAST_PREVIEWED = 16  # neighbours, for the preview to tell how wide their windows are
@@ -43,6 +44,8 @@ class RowFitter:
         if interpolated.any() and not rows.job.options.at:
             grid = _fine_grid(rows, smoother.windows)
         interpolated &= grid is not None
+        if grid is None and (grid := _grid_through_the_rows(smoother)):
+            interpolated[:] = True
         if not sizes[~interpolated].any():
             numbered = rows.numbered
             return cls(held(numbered) if numbered.resident else numbered, None, grid, interpolated)
@@ -108,6 +111,19 @@ def _windows_at_rows(smoother: Smoother) -> Windows:
     survey = rows.survey.knowing(sorter.summary)
     counts = neighbors_per_axis(neighbors, sorter.summary.n, survey)
     return replace(windows, at_points=None, neighbors=Neighbors(counts, sorter))
+
+
+def _grid_through_the_rows(smoother: Smoother) -> Windows | None:
+    """Sets that share most of their places on one axis are swept there, which is exact too."""
+    rows, sorter = smoother.rows, smoother.rows.sorter
+    if not (rows.has_sets and rows.job.model.n_axes == 1 and sorter and sorter.sample.resident):
+        return None
+    sorter.sort_whole([0])
+    ordered = sorter.known[0].low
+    places = ordered[np.append(True, ordered[1:] > ordered[:-1])]
+    if len(places) * rows.survey.n_sets > _MOST_PLACES_PER_ROW * len(ordered):
+        return None
+    return _windows_at_rows(smoother).through(places, rows.survey.boundaries[0])
 
 
 def _fine_grid(rows: Rows, windows: Windows) -> Windows | None:

@@ -25,6 +25,7 @@ from fsu_dask.inputs.quantities import Conversion
 from fsu_dask.interpolation.groups import PointGroups
 from fsu_dask.interpolation.lookup import Lookup, lookup_of, stack_fields
 from fsu_dask.interpolation.slabs import SLAB_COPIES, evaluate_by_slab
+from fsu_dask.points.tasks import column_of_block
 from fsu_dask.results.at_points import on_a_grid
 from fsu_dask.results.dimensions import Dimensions, Result, as_result, dimensions_of
 from fsu_dask.results.labelling import label_columns

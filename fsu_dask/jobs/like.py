@@ -24,7 +24,7 @@ from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.spec.keywords import DECLARED, SHAPES_OF_LIKE
 from fsu_dask.spec.options import checked_value
-from fsu_dask.stages.partition.grids import Grid, own_grid
+from fsu_dask.stages.partition.grids import Grid
 from fsu_dask.stages.sample.job import Job, job_on
 from fsu_dask.stages.sample.rotation import Rotation
 from fsu_dask.stages.sample.scan import Summary
@@ -123,8 +123,11 @@ class Like:
         """Bandwidths that vary are interpolated on a grid, and else are the nearest point's."""
         job, settings, axes = rows.job, self.settings, range(rows.job.model.n_axes)
         if not settings.point_columns:
-            scales = [axis.scale for axis in job.requests]
-            grids = [own_grid(scales[k], settings.coordinates(k), settings.widths(k)) for k in axes]
+            places = [(axis.scale, settings.coordinates(k)) for k, axis in enumerate(job.requests)]
+            grids = [
+                Grid.of(coordinates, scale.as_float(coordinates), settings.widths(k))
+                for k, (scale, coordinates) in enumerate(places)
+            ]
             return Windows(grids).between_grid_points()
         windows = Windows([Grid.anywhere(axis.bandwidth) for axis in job.requests])
         h = np.array([settings.widths(k) for k in axes])

@@ -9,6 +9,7 @@ from fsu_dask.grid.series.smoother import SeriesSmoother
 from fsu_dask.grid.series.tasks import add_block_tasks
 from fsu_dask.grid.smoother import GridSmoother
 from fsu_dask.grid.traffic import bytes_moved, count_tasks
+from fsu_dask.jobs.on_a_line import LineSmoother
 from fsu_dask.points.layout import result_bytes
 from fsu_dask.points.smoother import PointSmoother
 from fsu_dask.rows.rows import Rows
@@ -42,6 +43,8 @@ def describe_plan(smoother: Smoother) -> str:
 
 def _engine_lines(smoother: Smoother) -> tuple[Lines, Lines]:
     """The first lines are about the places, and the others about the work."""
+    if isinstance(smoother, LineSmoother):
+        return _engine_lines(smoother.on_grid)
     if isinstance(smoother, GridSmoother):
         return _on_a_grid(smoother)
     if isinstance(smoother, SeriesSmoother):

@@ -11,6 +11,7 @@ from fsu_dask.grid.memory import grid_sizes
 from fsu_dask.grid.series.smoother import SeriesSmoother
 from fsu_dask.grid.smoother import GridSmoother
 from fsu_dask.jobs.like import warn_if_beside_the_grid
+from fsu_dask.jobs.on_a_line import LineSmoother, line_through
 from fsu_dask.jobs.request import Request
 from fsu_dask.points.places import Points
 from fsu_dask.points.smoother import PointSmoother
@@ -33,7 +34,7 @@ def smooth(x: Any, y: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
     if found and not smoother.rows.survey.summary and (better := request.suited_to(found)):
         smoother = _smoother_for(better)
         estimates = estimate(smoother)
-    points = smoother.points if isinstance(smoother, PointSmoother) else None
+    points = smoother.points if isinstance(smoother, PointSmoother | LineSmoother) else None
     ds = as_dataset(_watched(request, smoother, estimates), smoother.windows, points)
     return request.like.noted_in(ds) if request.like else ds
 
@@ -62,12 +63,19 @@ def _plan(request: Request) -> Smoother:
 def _smoother_for(request: Request) -> Smoother:
     points, job = request.points(), request.job
     rows, windows = rows_and_windows(request)
-    if job.options.at or job.model.row_widths:
-        rows = flattened(rows)
-        if not job.options.at:  # the sweep needs windows that follow the grid
-            points = Points.given(job, job.scales[0].as_shown(windows.grids[0].coordinates))
-        return PointSmoother.of(rows, windows, points or Points.of_rows(rows))
-    if rows.series and not rows.has_sets and not job.options.robust:
+    if not (job.options.at or job.model.row_widths):
+        return _grid_smoother(rows, windows)
+    if points and (line := line_through(rows, windows, points)):
+        return LineSmoother.of(_grid_smoother(rows, line), windows, points)
+    if not job.options.at:  # the sweep needs windows that follow the grid, and not the rows
+        points = Points.given(job, job.scales[0].as_shown(windows.grids[0].coordinates))
+    rows = flattened(rows)
+    return PointSmoother.of(rows, windows, points or Points.of_rows(rows))
+
+
+def _grid_smoother(rows: Rows, windows: Windows) -> Smoother:
+    """Series keep their cube's shape, unless a robust fit must give each row its own weight."""
+    if rows.series and not rows.has_sets and not rows.job.options.robust:
         return SeriesSmoother.of(rows, windows)
     return GridSmoother.of(flattened(rows), windows)
 
@@ -82,6 +90,6 @@ def _watched(request: Request, smoother: Smoother, estimates: Estimates) -> Esti
         warn_if_coarse(job, k, grid, summary, partition.values[k] if partition else None)
     if request.like and not job.options.at:
         warn_if_beside_the_grid(job, smoother.windows, summary)
-    if isinstance(smoother, SeriesSmoother):  # its tasks watch their own blocks
+    if not estimates.rows.has_sets and estimates.rows.series:  # each task has watched its block
         return estimates
     return estimates._replace(variables=watch_for_wild(job, estimates.variables, summary))

@@ -73,7 +73,7 @@ class Tiling:
         return [self] if self.halves is None else [t for half in self.halves for t in half.tiles]
 
     def deal(self, records: np.ndarray) -> Dealt:
-        """The records start with their coordinates and end in any sets. A tile keeps their order."""
+        """Records start with their coordinates and end in any sets. A tile keeps their order."""
         if self.halves is None:
             return Dealt(records, [0, len(records)])
         shares = list(self._shares(records.T, np.arange(len(records))))

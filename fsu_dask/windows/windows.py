@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.spec.boundary import Boundary
+from fsu_dask.stages.partition.bandwidths import bandwidths_of_counts
 from fsu_dask.stages.partition.grids import Grid
 from fsu_dask.stages.sort.sorter import Sorter
 from fsu_dask.stages.sort.whole import sorted_order
@@ -54,6 +56,17 @@ class Windows:
         vary = any(np.ptp(grid.widths) for grid in self.grids)
         grids = [Grid.anywhere(grid.widths[:1]) for grid in self.grids]
         return Windows(grids, at_points=partial(along_each_axis, along) if vary else None)
+
+    def through(self, z: np.ndarray, boundary: Boundary) -> "Windows":
+        """Scattered points on one axis become a grid, with the bandwidths that they would have."""
+        grid = Grid.of(z, z, self.typical)
+        if self.at_points is not None:
+            grid = replace(grid, bandwidth=self.at_points(grid.points[None])[0])
+        elif self.neighbors is not None:
+            counts, sorter = self.neighbors
+            (h,) = bandwidths_of_counts([grid.points], counts, [boundary], sorter)
+            grid = replace(grid, bandwidth=h)
+        return Windows([grid], self.n_passes)
 
     def found_to_span(self, least: np.ndarray, most: np.ndarray) -> "Windows":
         """Once the points are known, the grids tell each axis's range of bandwidths."""

@@ -15,6 +15,8 @@ from fsu_dask.points.sums.searching import nearest_rows
 from fsu_dask.points.sums.tree import Tree, tree_order
 from fsu_dask.points.sums.views import Probes, View, images_near, meetings, reach_of
 from fsu_dask.simd.arithmetic import LEAST_EXPONENT
+from fsu_dask.simd.compile import in_place
+from fsu_dask.simd.lanes import add_item, entry, item
 from fsu_dask.spec.boundary import Boundary, Image
 from fsu_dask.stages.sort.whole import sorted_order
 from fsu_dask.stages.sums.channels import Channels, KernelChannels
@@ -63,7 +65,7 @@ class TreeSummer:
             ordered, limit = probes.select(points), self._limits(masses[points])
             spans = tree.spans_of(ordered.sets, len(points))
             view = View.of(model, ordered.z, ordered.h, images, limit, own[points], spans)
-            sums[points] += self._sums(tree, view, ordered, images, nodes)
+            _add_to_rows(sums, points, self._sums(tree, view, ordered, images, nodes))
 
     def _limits(self, masses: np.ndarray) -> np.ndarray:
         """An endless kernel reaches as far as rows could still matter beside the sums so far."""
@@ -99,15 +101,18 @@ class TreeSummer:
         direct = Direct(channels, tree, view)
         if model.kernel.is_approximate:
             return GaussianSums(direct, leaves_out).sums()
-        sums, every = np.empty((len(view.own), len(channels.outputs))), np.arange(len(view.own))
-        is_direct = np.ones(len(sums), bool)
+        every, chosen = np.arange(len(view.own)), []
         if isinstance(channels, Channels):
             most_rows = max(self.frame_memory // (8 * row_length(channels)), 1)
             frames = Frames(channels, tree, view, probes.z, probes.h, images, most_rows)
-            for frame in choose_frames(frames, direct, nodes):
-                sums[frame], is_direct[frame] = frames.sums(every[frame]), False
-                if leaves_out:
-                    direct.leave_out(sums[frame], every[frame])
+            chosen = choose_frames(frames, direct, nodes)
+        if not chosen:
+            return direct.sums(every)
+        sums, is_direct = np.empty((len(every), len(channels.outputs))), np.ones(len(every), bool)
+        for frame in chosen:
+            sums[frame], is_direct[frame] = frames.sums(every[frame]), False
+            if leaves_out:
+                direct.leave_out(sums[frame], every[frame])
         sums[is_direct] = direct.sums(every[is_direct])
         sums[view.limit == 0] = 0.0  # a frame may have held such a point's own row alone
         return sums
@@ -115,6 +120,17 @@ class TreeSummer:
 
 def tree_of(parts: Sequence[Arranged]) -> Tree:
     return Tree.joined([Tree(*part) for part in parts])
+
+
+@in_place
+def _add_to_rows(sums: np.ndarray, rows: np.ndarray, terms: np.ndarray) -> None:
+    """NumPy's `sums[rows] += terms` takes some five times as long."""
+    width = sums.shape[1]
+    for place in range(len(rows)):
+        for channel in range(width):
+            add_item(
+                sums, entry(rows, place) * width + channel, item(terms, place * width + channel)
+            )
 
 
 def places_of(wanted: np.ndarray, numbers: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fsu_dask.errors import InputError
 from fsu_dask.spec.axes import AxisOptions
+from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.rules import DEFAULT_RULE, SELECTORS, robust_spread, rule_of_thumb
 from fsu_dask.stages.partition.sizing import neighbor_counts
 from fsu_dask.stages.sample.job import Job
@@ -109,14 +110,21 @@ def neighbor_bandwidths(
     grids: Sequence[np.ndarray], neighbors: int | float, survey: Survey, sorter: Sorter
 ) -> list[np.ndarray]:
     counts = neighbors_per_axis(neighbors, sorter.summary.n, survey)
-    queries = list(enumerate(zip(grids, counts, survey.boundaries, strict=True)))
+    return bandwidths_of_counts(grids, counts, survey.boundaries, sorter)
+
+
+def bandwidths_of_counts(
+    grids: Sequence[np.ndarray], counts: Sequence[int], boundaries: Sequence[Boundary],
+    sorter: Sorter,
+) -> list[np.ndarray]:  # fmt: skip
+    queries = list(enumerate(zip(grids, counts, boundaries, strict=True)))
     wanted = {
         axis: partial(Buckets.deciding_neighbors, grid=grid, k=k, boundary=boundary)
         for axis, (grid, k, boundary) in queries
     }
     sorter.resolve(wanted, max(map(len, grids)))
     return [
-        sorter.known[axis].neighbor_bandwidths(grid, k, boundary, survey.sample.resources)
+        sorter.known[axis].neighbor_bandwidths(grid, k, boundary, sorter.sample.resources)
         for axis, (grid, k, boundary) in queries
     ]
 

@@ -11,7 +11,6 @@ from fsu_dask.errors import InputError, warn
 from fsu_dask.runtime.parts import in_parts
 from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.spec.boundary import LARGEST, Boundary
-from fsu_dask.spec.scales import Scale
 from fsu_dask.stages.partition.sizing import (
     first_of_repeats,
     quantile_ranks,
@@ -36,6 +35,15 @@ class Grid:
     widened: bool = False  # beyond `factor` times the rule, at some points
     stretched: bool = False
     distorts: bool = False  # even so, it has too few points for a density to integrate to one
+
+    @classmethod
+    def of(cls, coordinates: np.ndarray, points: np.ndarray, h: np.ndarray | None) -> "Grid":
+        """The coordinates may come in any order, and `points` and `h` follow it."""
+        h = None if h is None else np.broadcast_to(h, points.shape).copy()
+        if (points[1:] >= points[:-1]).all():
+            return cls(coordinates, points, h)
+        order = np.argsort(points, kind="stable")
+        return cls(coordinates, points[order], None if h is None else h[order], np.argsort(order))
 
     @classmethod
     def anywhere(cls, bandwidth: np.ndarray | None) -> "Grid":
@@ -73,7 +81,7 @@ def make_grids(
     grids = []
     for k, (axis, h) in enumerate(zip(axes, bandwidths, strict=True)):
         if axis.coordinates is not None:
-            grids.append(own_grid(axis.scale, axis.coordinates, h))
+            grids.append(Grid.of(axis.coordinates, axis.scale.as_float(axis.coordinates), h))
         elif k in quantiles:
             grids.append(generated_grid(job, k, _clipped(axis, quantiles[k]), h, from_sample=True))
         else:
@@ -106,15 +114,6 @@ def warn_if_coarse(job: Job, k: int, grid: Grid, summary: Summary, values: Any) 
     else:
         return
     warn(f"The grid of {axis.name!r} is so coarse that {problem}")
-
-
-def own_grid(scale: Scale, coordinates: np.ndarray, h: np.ndarray | None) -> Grid:
-    points = scale.as_float(coordinates)
-    h = None if h is None else np.broadcast_to(h, points.shape).copy()
-    if (points[1:] >= points[:-1]).all():
-        return Grid(coordinates, points, h)
-    order = np.argsort(points, kind="stable")
-    return Grid(coordinates, points[order], None if h is None else h[order], np.argsort(order))
 
 
 def generated_grid(

@@ -34,7 +34,8 @@ class Totals:
         return _CENTRES + n_responses
 
     def __getitem__(self, sets: Any) -> "Totals":
-        return Totals(self.table[sets])
+        is_codes = isinstance(sets, np.ndarray) and sets.dtype.kind == "i"
+        return Totals(self.table.take(sets, axis=0) if is_codes else self.table[sets])
 
     def __add__(self, other: "Totals") -> "Totals":
         both = Totals(np.stack([self.table, other.table]))

@@ -1,5 +1,6 @@
 """The local polynomial fit: its estimate, its gradient and the degree that it could use."""
 
+import math
 from collections.abc import Iterable
 from functools import lru_cache
 from operator import attrgetter
@@ -45,7 +46,7 @@ class LocalFit(Statistic):
         estimate, degree = out["estimate"].reshape(n, -1), out["degree"].reshape(-1)
         fits = Fits(estimate, gradient, degree, np.empty(n), sums.solutions, keeps)
         units = FitUnits(
-            np.array([len(z) for z in sums.places.points]),
+            np.array([n if sums.places.scattered else len(z) for z in sums.places.points]),
             _scales(sums),
             np.ascontiguousarray(solver.transform),
             sums.places.scattered,
@@ -88,6 +89,8 @@ def _scales(sums: KernelSums) -> np.ndarray:
             with np.errstate(over="ignore"):
                 farthest = np.maximum(z - extent[0], extent[1] - z)
                 np.minimum(farthest * per_unit, 1, out=reach)
+    if sums.places.scattered and sums.places.sets:
+        rows = [np.tile(row, math.prod(sums.places.sets)) for row in rows]
     return np.hstack(rows) if len(rows) > 1 else rows[0]
 
 
@@ -98,7 +101,8 @@ def _refit_by_lasso(sums: KernelSums, equations: Equations, units: FitUnits, fit
     np.copyto(fits.estimate, fitted[..., 0], where=has_slopes)
     per_axis = np.split(units.scales[0], np.cumsum(units.shape)[:-1])
     per_place = per_axis if units.scattered else np.meshgrid(*per_axis, indexing="ij")
-    per_unit = np.broadcast_to(np.stack(per_place, -1), (*sums.shape, d)).reshape(-1, 1, d)
+    shape = fits.degree.shape if units.scattered else sums.shape
+    per_unit = np.broadcast_to(np.stack(per_place, -1), (*shape, d)).reshape(-1, 1, d)
     slopes = np.einsum("prk,kj->prj", fitted[..., 1 : d + 1] * per_unit, units.transform)
     np.copyto(fits.gradient, slopes, where=has_slopes[..., None])
 

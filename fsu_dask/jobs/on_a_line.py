@@ -1,0 +1,57 @@
+"""Points on one axis that many sets share. They are a grid, which is swept faster."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fsu_dask.points.places import WIDTHS, Points
+from fsu_dask.rows.rows import Rows
+from fsu_dask.smoother import Estimates, Smoother
+from fsu_dask.windows.windows import Windows
+
+
+def line_through(rows: Rows, windows: Windows, points: Points) -> Windows | None:
+    """These windows have the points as their grid, if that can stand for them."""
+    model, (boundary, *_), arrays = rows.job.model, rows.survey.boundaries, points.table.arrays
+    if not (rows.has_sets or rows.series) or model.n_axes > 1 or model.row_widths:
+        return None
+    if arrays is None or points.are_labelled or rows.survey.rotation:
+        return None
+    (z,) = points.sample.preparation(arrays).columns
+    if not len(z) or not (boundary.low <= z.min() and z.max() <= boundary.high):
+        return None
+    return windows.through(z, boundary)
+
+
+@dataclass(frozen=True)
+class LineSmoother:
+    """It answers for the points with the smoother of their grid."""
+
+    on_grid: Smoother
+    windows: Windows  # as at points
+    points: Points
+
+    @classmethod
+    def of(cls, on_grid: Smoother, windows: Windows, points: Points) -> "LineSmoother":
+        h = on_grid.windows.grids[0].widths
+        return cls(
+            on_grid,
+            windows.found_to_span(h.min(None, keepdims=True), h.max(None, keepdims=True)),
+            points,
+        )
+
+    @property
+    def rows(self) -> Rows:
+        return self.on_grid.rows
+
+    @property
+    def n_passes(self) -> int:
+        return self.on_grid.n_passes
+
+    def for_rows(self, rows: Rows) -> "LineSmoother":
+        return replace(self, on_grid=self.on_grid.for_rows(rows))
+
+    def estimates(self) -> Estimates:
+        variables, totals, rows = self.on_grid.estimates()
+        widths = {WIDTHS: np.array(self.on_grid.windows.grids[0].widths_at_coordinates[:, None])}
+        return Estimates(variables | widths | self.points.columns_in_memory(), totals, rows)
