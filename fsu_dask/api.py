@@ -155,15 +155,16 @@ def explain(x: Data, y: Data | None = None, **keywords: object) -> str:
 
 
 def pairs(x: Data, **keywords: object) -> xr.DataTree:
-    """The density of each of up to 32 columns, and of each two, in the passes that one pair takes.
+    """The density of each of up to 32 columns, and of each two, from one reading of the rows.
 
     `tree["a"]` holds that of a column, and `tree["a/b"]` that of a later one with it. Each is the
     Dataset that `density` gives, from all the rows that have its columns. `plot` draws the tree as
     a corner plot, and `save` stores it. It is computed at once, also for Dask input.
 
-    The keywords are those of `density`, apart from rotations, `at`, `point_bandwidth`,
-    `grid_total`, `dim` and `like`. A column has one grid in all its panels, by default of 256
-    points, and its bandwidths come from that column alone.
+    The keywords are those of `density`, apart from rotations, `at`, `point_bandwidth` and
+    `grid_total`, and `like` takes a whole tree. A column has one grid in all its panels, by default
+    of 256 points, and its bandwidths come from that column alone. A constant column is left out,
+    unless it is given a bandwidth.
 
     >>> tree = pairs({"a": [1.0, 2.0, 2.5], "b": [0.0, 5.0, 1.0]}, bandwidth=2.0, grid=50)
     >>> tree["a"].density.shape, tree["a/b"].density.shape

@@ -16,7 +16,6 @@ from fsu_dask.errors import InputError
 from fsu_dask.readers import read_columns
 from fsu_dask.readers.formats import detect_format
 from fsu_dask.readers.names import find_column
-from fsu_dask.results.dimensions import as_result
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?")
 
@@ -27,7 +26,7 @@ def read_job(
     """x, y (None for a density) and the keywords. `points` are the files of `at`, if it has any."""
     axes, responses = given.get("x"), given.get("y", [])
     if not axes and "like" in given:
-        axes = list(as_result(fsu.open_result(given["like"])).attrs.get("columns", ()))
+        axes = list(fsu.open_result(given["like"]).attrs.get("columns", ()))
     by_row = {name: given[name] for name in ("weights", "point_bandwidth", "by") if name in given}
     if by_row.get("point_bandwidth") == "abramson":
         del by_row["point_bandwidth"]
@@ -59,13 +58,13 @@ def read_job(
 def _read(
     given: Mapping[str, Any], inputs: Sequence[str], names: list[str] | None
 ) -> dict[str, Any]:
+    by, options = given.get("by"), settings.read_options(given)
+    labels = by if (names or []).count(str(by)) < 2 else None  # an axis, say, must be numbers
     if "dim" in given and names:
         from fsu_dask.readers.labelled.cubes import read_cubes
 
-        return dict(read_cubes(inputs, names, given["dim"], settings.read_options(given)))
-    by = given.get("by")
-    labels = by if (names or []).count(str(by)) < 2 else None  # an axis, say, must be numbers
-    return read_columns(inputs, names, settings.read_options(given), labels=labels)
+        return dict(read_cubes(inputs, names, given["dim"], options, labels))
+    return read_columns(inputs, names, options, labels=labels)
 
 
 def _read_points(

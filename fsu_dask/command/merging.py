@@ -27,5 +27,6 @@ def merge(given: Mapping[str, Any], words: Sequence[str]) -> None:
         show_progress(not given.get("quiet")),
     ):
         check_visible(client, [], out)  # a part is checked when it is opened
-        result = fsu.merge(parts).assign_attrs(command=command_line(words))
+        result = fsu.merge(parts)
+        result.attrs["command"] = command_line(words)
         report(kept(result, out, given), given, started)

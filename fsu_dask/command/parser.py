@@ -45,7 +45,7 @@ def _job_groups(density: bool, regression: bool) -> dict[str, tuple[Setting, ...
 def _pairs_groups() -> dict[str, tuple[Setting, ...]]:
     left_out = {*NOT_FOR_PAIRS, "dry_run"}
     groups = _job_groups(density=True, regression=False) | {"output": (_TREE, *settings.OUTPUT[1:])}
-    titles = {"grid or points": "grid", "groups, series and parts": "groups and parts"}
+    titles = {"grid or points": "grid"}
     return {
         titles.get(title, title): tuple(own for own in members if own.name not in left_out)
         for title, members in groups.items()

@@ -95,9 +95,8 @@ def _with_fit(
 
 
 def _neighbors_at_rows(rows: Rows) -> int | float | None:
-    """Sets on a grid share the windows of its points, and so they do between those."""
-    options = rows.job.options
-    return options.neighbors if options.at or not rows.has_sets else None
+    """Sets keep the windows that they share, which on a grid are those of its points."""
+    return None if rows.has_sets else rows.job.options.neighbors
 
 
 def _windows_at_rows(smoother: Smoother) -> Windows:
@@ -105,12 +104,10 @@ def _windows_at_rows(smoother: Smoother) -> Windows:
     windows = windows if rows.job.options.at else windows.between_grid_points()
     if (neighbors := _neighbors_at_rows(rows)) is None:
         return windows
-    sorter = windows.neighbors.sorter if windows.neighbors else rows.sorter
-    assert sorter is not None
+    assert rows.sorter is not None
     # A row is one of its own neighbours here, even if the result leaves it out.
-    survey = rows.survey.knowing(sorter.summary)
-    counts = neighbors_per_axis(neighbors, sorter.summary.n, survey)
-    return replace(windows, at_points=None, neighbors=Neighbors(counts, sorter))
+    counts = neighbors_per_axis(neighbors, rows.summary.n, rows.survey)
+    return replace(windows, at_points=None, neighbors=Neighbors(counts, rows.sorter))
 
 
 def _grid_through_the_rows(smoother: Smoother) -> Windows | None:

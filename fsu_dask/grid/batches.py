@@ -16,7 +16,7 @@ from fsu_dask.stages.partition.groups import axis_of_groups
 from fsu_dask.stages.solve.outputs import outputs_of
 from fsu_dask.stages.sweep.within_task import TaskSummer
 
-_BATCH_BYTES, _MOST_IN_A_BATCH = 4 * MIB, 128
+_BATCH_BYTES = 4 * MIB
 
 
 class BatchSummer(TaskSummer):
@@ -46,7 +46,7 @@ class Batches:
     def size(self, n_rows: int) -> int:
         """So many sets of `n_rows` each stay near the cache together."""
         fitting = _BATCH_BYTES // (self.set_bytes + 8 * n_rows * self.model.n_columns)
-        return min(1 << max(fitting.bit_length() - 1, 0), _MOST_IN_A_BATCH)
+        return 1 << max(fitting.bit_length() - 1, 0)
 
     def of_one(self, *chunks: Columns) -> np.ndarray:
         """All the rows are one set, whose sums are `[place, channel]`."""

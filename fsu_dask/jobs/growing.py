@@ -1,6 +1,7 @@
 """A job that is `like` a total, on that total's grid with further points for its own rows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,18 +11,17 @@ from fsu_dask.results.growth import ROUNDING, KeptAxis
 from fsu_dask.results.settings import Settings
 from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.stages.sample.job import Job
-from fsu_dask.stages.sample.scan import Summary
 
 # One job may grow a grid so many times or to so many points. More is likelier a stray value.
 _MOST_GROWTH, _AMPLE_POINTS = 4, 2**22
 
 
-def covering(job: Job, total: Settings, summary: Summary) -> Job:
-    """The same job if its grid holds the rows. Rows that it can't be made to hold are refused."""
+def covering(job: Job, total: Settings, spans: Sequence[tuple[float, float]]) -> Job:
+    """The job stays the same if its grid holds the rows' `spans`. If it can't, they are refused."""
     requests, sizes = list(job.requests), [total.ds.sizes[dim] for dim in total.dimensions.dims]
     most_points, has_grown = max(_MOST_GROWTH * math.prod(sizes), _AMPLE_POINTS), False
     for k, axis in enumerate(job.requests):
-        kept, span = KeptAxis(total, k, axis.scale.epoch), summary.span(k)
+        kept, span = KeptAxis(total, k, axis.scale.epoch), spans[k]
         beyond = np.where(axis.inherited_ends, kept.beyond(*span), -np.inf)
         # Where the grid can't grow, a row that the last window holds is still in the sums.
         is_lost = ~kept.can_grow & (beyond >= job.model.kernel.reach * kept.widths)
@@ -29,7 +29,7 @@ def covering(job: Job, total: Settings, summary: Summary) -> Job:
         sizes[k] += sum(n_more)
         if is_lost.any() or math.prod(sizes) > most_points:
             raise _refusal(axis, span)
-        if any(n_more):
+        if sizes[k] > (axis.size or 0):
             requests[k], has_grown = _extended(axis, kept, n_more, span), True
     return replace(job, requests=requests) if has_grown else job
 

@@ -131,7 +131,10 @@ class _Part(NamedTuple):
         places[np.searchsorted(codes, self.codes)] = np.arange(len(self.codes))
 
         def placed(array: Any) -> Any:
-            return np.concatenate([array, np.zeros_like(array[:1])])[places]
+            padded = np.concatenate([array, np.zeros_like(array[:1])])
+            if isinstance(padded, np.ndarray):
+                return padded[places]
+            return padded.rechunk({0: "auto"})[places].rechunk({0: "auto"})
 
         return [
             Sums(s.channels, placed(s.values), Totals(placed(s.totals.table))) for s in self.sums

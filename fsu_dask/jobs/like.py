@@ -17,7 +17,7 @@ from fsu_dask.inputs.values import chained
 from fsu_dask.jobs.growing import covering
 from fsu_dask.points.places import Points
 from fsu_dask.results.growth import KeptAxis
-from fsu_dask.results.labelling import POINT, with_lists
+from fsu_dask.results.labelling import POINT
 from fsu_dask.results.lineage import lineage_of_like
 from fsu_dask.results.settings import Settings
 from fsu_dask.rows.rows import Rows
@@ -63,6 +63,7 @@ class Like:
 
     def keywords(self, given: Mapping[str, Any], regression: bool) -> dict[str, Any]:
         settings, taken = self.settings, self.settings.keywords(regression)
+        self._check_row_widths(given, regression)
         if given.get("at") is not None:  # other places can't be merged with the result's
             taken.pop("keep_sums", None)
         free = {"at", *["point_bandwidth"] * (settings.row_widths == "given")}
@@ -80,72 +81,53 @@ class Like:
         taken["rotate"] = dimensions.transform is not None
         names = dimensions.dims if taken["rotate"] else dimensions.columns
         places = {} if given.get("at") is not None else self._places(names, given)
-        widths = self._widths(names, "grid" in places, given, regression)
+        widths = self._widths(names, "grid" in places)
         return {**given, **taken, **places, **widths}
 
     def _places(self, names: Sequence[str], given: Mapping[str, Any]) -> dict[str, Any]:
         settings, attrs = self.settings, self.settings.ds.attrs
         if not settings.point_columns:
             return {"grid": {name: settings.coordinates(k) for k, name in enumerate(names)}}
-        columns = settings.dimensions.columns
-        at = {column: settings.coordinates(k) for k, column in enumerate(columns)}
-        if given.get("by") is not None and (labels := settings.ds.get(attrs.get("by"))) is not None:
-            label = attrs.get("by_column", attrs["by"])
-            at |= {label: labels.to_numpy()} if labels.dims == (POINT,) else {}
+        at, labels = self._points, settings.ds.get(attrs.get("by"))
+        if given.get("by") is not None and labels is not None and labels.dims == (POINT,):
+            at[attrs.get("by_column", attrs["by"])] = labels.to_numpy()
         return {"at": at}
 
-    def _widths(
-        self, names: Sequence[str], has_grid: bool, given: Mapping[str, Any], regression: bool
-    ) -> dict[str, Any]:
+    @property
+    def _points(self) -> dict[str, np.ndarray]:
+        columns = enumerate(self.settings.dimensions.columns)
+        return {column: self.settings.coordinates(k) for k, column in columns}
+
+    def _widths(self, names: Sequence[str], has_grid: bool) -> dict[str, Any]:
         """At points, an axis gets one bandwidth for now. `windows_at_points` has the rest."""
-        row_widths = self.settings.row_widths
-        if row_widths and regression:
-            raise InputError(
-                "Each row of like had its own bandwidth, which only a density can take."
-            )
-        if (
-            row_widths == "given"
-            and checked_value("point_bandwidth", given.get("point_bandwidth")) != "given"
-        ):
-            raise InputError(
-                "The rows of like had their own bandwidths. Give these too, as point_bandwidth."
-            )
-        if row_widths:
+        if row_widths := self.settings.row_widths:
             return {"point_bandwidth": "abramson"} if row_widths == "abramson" else {}
-        widths = map(self.settings.widths, range(len(names)))
-        return {
-            "bandwidth": {
-                n: h if has_grid else np.nanmax(h) for n, h in zip(names, widths, strict=True)
-            }
-        }
+        widths = [self.settings.widths(k) for k in range(len(names))]
+        widths = widths if has_grid else [np.nanmax(h) for h in widths]
+        return {"bandwidth": dict(zip(names, widths, strict=True))}
+
+    def _check_row_widths(self, given: Mapping[str, Any], regression: bool) -> None:
+        problem, widths = "The rows of like had their own bandwidths", given.get("point_bandwidth")
+        if self.settings.row_widths and regression:
+            raise InputError(f"{problem}, which a fit can't take. Give it a bandwidth instead.")
+        if self.settings.row_widths == "given" and (widths is None or isinstance(widths, str)):
+            raise InputError(f"{problem}. Give these rows theirs, as point_bandwidth.")
 
     def windows_at_points(self, rows: Rows) -> Windows:
         """Bandwidths that vary are interpolated on a grid, and else are the nearest point's."""
-        job, settings, axes = rows.job, self.settings, range(rows.job.model.n_axes)
+        job, settings, survey = rows.job, self.settings, rows.survey
+        widths = [settings.widths(k) for k in range(job.model.n_axes)]
         if not settings.point_columns:
-            places = [(axis.scale, settings.coordinates(k)) for k, axis in enumerate(job.requests)]
-            grids = [
-                Grid.of(coordinates, scale.as_float(coordinates), settings.widths(k))
-                for k, (scale, coordinates) in enumerate(places)
-            ]
-            return Windows(grids).between_grid_points()
+            places = [settings.coordinates(k) for k in range(job.model.n_axes)]
+            points = [axis.scale.as_float(z) for axis, z in zip(job.requests, places, strict=True)]
+            return Windows(list(map(Grid.of, places, points, widths))).between_grid_points()
         windows = Windows([Grid.anywhere(axis.bandwidth) for axis in job.requests])
-        h = np.array([settings.widths(k) for k in axes])
-        if not (np.nanmin(h, axis=1) < np.nanmax(h, axis=1)).any():
+        if all(np.nanmin(h) == np.nanmax(h) for h in widths):
             return windows
-        at = {
-            column: settings.coordinates(k) for k, column in enumerate(settings.dimensions.columns)
-        }
-        points = Points.given(job, at)
-        placing = replace(
-            points.sample.preparation,
-            boundaries=rows.survey.boundaries,
-            rotation=rows.survey.rotation,
-        )
-        return replace(
-            windows,
-            at_points=NearestWidths(np.array(placing(points.table.arrays or ()).columns), h),
-        )
+        known = Points.given(job, self._points)
+        on_axes = known.sample.prepared(boundaries=survey.boundaries, rotation=survey.rotation)
+        z = on_axes.preparation(known.table.arrays or ()).columns
+        return replace(windows, at_points=NearestWidths(np.array(z), np.array(widths)))
 
     def job(self, table: Table, keywords: Mapping[str, Any]) -> Job:
         """`keywords` come from the method of that name."""
@@ -178,7 +160,7 @@ class Like:
 
     def _axis(self, k: int, axis: AxisOptions, job: Job) -> AxisOptions:
         settings = self.settings
-        if self._keeps_sums and not job.options.at:
+        if self._continues_grid(job):
             axis = replace(axis, inherited_ends=tuple(KeptAxis(settings, k).is_free.tolist()))
         if settings.row_widths == "abramson":
             axis = replace(axis, bandwidth=settings.widths(k)[:1], rule=None)
@@ -186,21 +168,17 @@ class Like:
         low, high = boundary.bounds
         return replace(axis, boundary=boundary.kind, low=low, high=high)
 
-    def covering(self, job: Job, summary: Summary) -> Job:
+    def covering(self, job: Job, spans: Sequence[tuple[float, float]]) -> Job:
         """The job's grid grows if its rows need that."""
-        return (
-            covering(job, self.settings, summary)
-            if self._keeps_sums and not job.options.at
-            else job
-        )
+        return covering(job, self.settings, spans) if self._continues_grid(job) else job
 
     def noted_in(self, ds: xr.Dataset) -> xr.Dataset:
         """A note keeps the new part from being saved in place of the total."""
-        return ds.assign_attrs(with_lists(lineage_of_like(self.settings.ds.attrs)))
+        return ds.assign_attrs(lineage_of_like(self.settings.ds.attrs))
 
-    @property
-    def _keeps_sums(self) -> bool:
-        return bool(self.settings.ds.attrs.get("keep_sums")) and SUMS in self.settings.ds
+    def _continues_grid(self, job: Job) -> bool:
+        ds = self.settings.ds
+        return bool(ds.attrs.get("keep_sums")) and SUMS in ds and not job.options.at
 
 
 def _onto_the_walls(axis: AxisOptions, values: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from fsu_dask.jobs.kept_sums import SharedTerms, added_up
 from fsu_dask.jobs.like import opened
 from fsu_dask.results.dimensions import Result
 from fsu_dask.results.growth import KeptAxis, on_one_grid
-from fsu_dask.results.labelling import SERIES_SIZES, with_lists
+from fsu_dask.results.labelling import SERIES_SIZES
 from fsu_dask.results.lineage import LIKE_PARTS, check_each_once, merged_lineage
 from fsu_dask.results.log_axes import per_own_unit
 from fsu_dask.results.matching import in_one_order
@@ -156,4 +156,4 @@ def _attrs(lead: xr.Dataset, parts: Sequence[xr.Dataset]) -> dict[str, Any]:
     attrs |= {name: sum(int(p.attrs[name]) for p in parts) for name in ("n_samples", "n_dropped")}
     if inputs := [path for part in parts for path in part.attrs.get("inputs", ())]:
         attrs["inputs"] = list(pd.unique(np.array(inputs, object)))
-    return with_lists(attrs | {"fsu_dask_version": __version__, FORMAT_ATTRIBUTE: FORMAT_VERSION})
+    return attrs | {"fsu_dask_version": __version__, FORMAT_ATTRIBUTE: FORMAT_VERSION}

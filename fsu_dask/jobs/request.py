@@ -1,9 +1,10 @@
 """A call's arguments, checked and paired, before any row is read."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fsu_dask.inputs.cubes import Cube, cube_of, shared_rows
+from fsu_dask.inputs.table import Arguments
 from fsu_dask.jobs.like import Like
 from fsu_dask.points.places import Points
 from fsu_dask.rows.flat import flat_rows
@@ -22,12 +23,24 @@ class Request(NamedTuple):
     @classmethod
     def of(cls, x: Any, y: Any, keywords: Mapping[str, Any]) -> "Request":
         like = None if keywords.get("like") is None else Like.of(keywords["like"])
-        given, cube = arguments_of(x, y, keywords, like.select if like else None), None
+        select = like.select if like else None
+        return cls.on(arguments_of(x, y, keywords, select), keywords, like, [y, x])
+
+    @classmethod
+    def on(
+        cls,
+        given: Arguments,
+        keywords: Mapping[str, Any],
+        like: Like | None,
+        sources: Sequence[Any],
+    ) -> "Request":
+        """`sources` are the arguments that `given` came from, that which leads the result first."""
+        cube = None
         if like:
             like.name(given)
-            keywords = like.keywords(keywords, regression=y is not None)
+            keywords = like.keywords(keywords, regression=bool(given.responses))
         if keywords.get("dim") is not None:
-            cube = cube_of(given, keywords["dim"], [y, x])
+            cube = cube_of(given, keywords["dim"], sources)
             cube = cube if cube.across else None
         if cube:  # it has the labels, and makes its own rows where those are needed
             given = given._replace(by=None)
@@ -53,12 +66,13 @@ class Request(NamedTuple):
 
     def covering(self, summary: Summary) -> "Request | None":
         """The grid of `like` grows if these rows need that. None means that it needn't."""
-        return self._unless_same(self.like.covering(self.job, summary) if self.like else self.job)
+        return self._covering(self.job, summary)
 
     def suited_to(self, summary: Summary) -> "Request | None":
         """The job would have been this one if the rows had been known, or None if the same."""
-        job = self.job.suited_to(summary)
-        return self._unless_same(self.like.covering(job, summary) if self.like else job)
+        return self._covering(self.job.suited_to(summary), summary)
 
-    def _unless_same(self, job: Job) -> "Request | None":
+    def _covering(self, job: Job, summary: Summary) -> "Request | None":
+        if self.like:
+            job = self.like.covering(job, [summary.span(k) for k in range(job.model.n_axes)])
         return None if job is self.job else self._replace(job=job)

@@ -9,7 +9,7 @@ import xarray as xr
 from fsu_dask.points.places import LABELS, Points
 from fsu_dask.results.attributes import attributes_of, column_units
 from fsu_dask.results.coordinates import grid_coordinates, point_coordinates_of
-from fsu_dask.results.labelling import OF_KEPT_SUMS, POINT, dimension_names, with_lists
+from fsu_dask.results.labelling import OF_KEPT_SUMS, POINT, dimension_names
 from fsu_dask.results.log_axes import per_own_unit
 from fsu_dask.results.sets import SetLabels, with_labels_of
 from fsu_dask.rows.flat import unflattened
@@ -43,7 +43,7 @@ def as_dataset(estimates: Estimates, windows: Windows, points: Points | None = N
     if options.keep_sums:
         data[SUMS].attrs = _sums_attrs(rows)
         data[TOTALS] = sets.variable(totals.kept, ["total"])
-    attrs = with_lists(attributes_of(rows, windows, sets.by))
+    attrs = attributes_of(rows, windows, sets.by)
     ds = per_own_unit(xr.Dataset(data, coordinates, attrs))
     return with_labels_of(series.cube, ds) if series else ds
 

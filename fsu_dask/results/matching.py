@@ -7,7 +7,7 @@ import xarray as xr
 
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.labels import OtherLabelsError, matching_order
-from fsu_dask.results.labelling import PER_COLUMN_ATTRIBUTES, SERIES_SIZES, with_lists
+from fsu_dask.results.labelling import PER_COLUMN_ATTRIBUTES, SERIES_SIZES
 from fsu_dask.results.settings import Settings
 from fsu_dask.stages.solve.kept_sums import FREE_ENDS, SUMS, TOTALS, renumbered_term, total_names
 
@@ -37,7 +37,7 @@ def _with_columns(part: Settings, wanted: Sequence[str]) -> xr.Dataset:
             name: [ds.attrs[name][k] for k in order]
             for name in PER_COLUMN_ATTRIBUTES & ds.attrs.keys()
         }
-        ds = _renumbered(ds, "u", order).assign_attrs(with_lists(moved))
+        ds = _renumbered(ds, "u", order).assign_attrs(moved)
         for name in {"extents", FREE_ENDS} & ds[SUMS].attrs.keys():
             ds[SUMS].attrs[name] = np.reshape(ds[SUMS].attrs[name], (-1, 2))[order].ravel().tolist()
     return _with_labels(ds, "axis", ds.attrs["columns"])
@@ -48,7 +48,7 @@ def _with_responses(ds: xr.Dataset, first: xr.Dataset, name: str) -> xr.Dataset:
     responses = list(ds.attrs.get("responses", ()))
     if order := _places(first.attrs.get("responses", ()), responses):
         responses = [responses[r] for r in order]
-        ds = _renumbered(ds, "y", order).assign_attrs(with_lists({"responses": responses}))
+        ds = _renumbered(ds, "y", order).assign_attrs(responses=responses)
     if len(responses) > 1 and "response" not in ds.dims:
         raise InputError(
             f"{name} shows just one of its responses. Merge the whole results, and select then."

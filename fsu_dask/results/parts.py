@@ -62,10 +62,11 @@ def _facts(part: Settings) -> Iterator[tuple[str, Any]]:
     yield "whether they are rotated", dimensions.transform is not None
     yield "their rotation", dimensions.transform
     yield "the origin of their rotation", dimensions.origin
+    widths = part.places().widths
     for k, dim in enumerate(dimensions.dims):
         boundary = part.boundary(k)
         yield f"the {'points' if part.point_columns else 'grid'} of {dim!r}", part.coordinates(k)
-        yield f"the bandwidth of {dim!r}", None if part.row_widths else part.widths(k)
+        yield f"the bandwidth of {dim!r}", None if part.row_widths else widths[k]
         yield f"the boundary of {dim!r}", (boundary.kind, boundary.low, boundary.high)
     yield "extrapolate", bool(keywords.get("extrapolate") or not keywords.get("degree"))
     others = sorted(str(dim) for dim in ds[TOTALS].dims if dim != "total")

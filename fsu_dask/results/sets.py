@@ -18,7 +18,6 @@ from fsu_dask.results.labelling import (
     SERIES_SIZES,
     dimension_names,
     reserved_against_sets,
-    with_lists,
 )
 from fsu_dask.results.lineage import LIKE_PARTS, PARTS
 from fsu_dask.rows.rows import Rows
@@ -138,7 +137,5 @@ def with_labels_of(cube: Cube, ds: xr.Dataset) -> xr.Dataset:
     if FORMAT_ATTRIBUTE in attrs:  # it is a result itself, whose settings aren't these
         attrs = {}
     attrs = {name: value for name, value in attrs.items() if name not in _SETTINGS}
-    ds.attrs = with_lists(
-        attrs | ds.attrs | {"dim": list(map(str, cube.along)), "other_dims": others}
-    )
+    ds.attrs = attrs | ds.attrs | {"dim": list(map(str, cube.along)), "other_dims": others}
     return ds

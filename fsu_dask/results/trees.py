@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import xarray as xr
 
 from fsu_dask.results.dimensions import dimensions_of
-from fsu_dask.results.labelling import dimension_names, names_of_parts, with_lists
+from fsu_dask.results.labelling import dimension_names, names_of_parts
+from fsu_dask.results.lineage import LIKE_PARTS, PARTS
 from fsu_dask.version import FORMAT_ATTRIBUTE, FORMAT_VERSION, __version__
 
 Places = tuple[int, ...]  # of a panel's columns
@@ -19,7 +20,10 @@ def as_tree(panels: Mapping[Places, xr.Dataset]) -> xr.DataTree:
     names = dimension_names(columns, names_of_parts(longest))
     groups = {name: own for name, own in longest.attrs.items() if name in ("by", "by_column")}
     attrs = {"method": "pairs", "columns": columns, "nodes": names, "fsu_dask_version": __version__}
-    nodes = {"/": xr.Dataset(attrs=with_lists(attrs | {FORMAT_ATTRIBUTE: FORMAT_VERSION}))}
+    # The first column's parts stand for the tree's, so that no save loses the rows of a total.
+    lineage = singles[0].attrs.keys() & {"keep_sums", PARTS, LIKE_PARTS}
+    attrs |= {name: singles[0].attrs[name] for name in sorted(lineage)}
+    nodes = {"/": xr.Dataset(attrs=attrs | {FORMAT_ATTRIBUTE: FORMAT_VERSION})}
     for places, ds in panels.items():
         own = [names[k] for k in places]
         if groups and ds.attrs["by"] != groups["by"]:

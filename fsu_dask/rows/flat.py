@@ -24,15 +24,19 @@ from fsu_dask.stages.sample.survey import survey_again
 
 def flat_rows(job: Job, cube: Cube) -> Rows:
     """The survey and the windows are those of all the cube's rows, as for groups."""
-    series = Series(cube, _groups_of(cube), int(dask.is_dask_collection(cube.labels)))
-    return Rows.of(_flat_job(job, series), must_look=True, series=series)
+    series = series_of(cube)
+    return Rows.of(flat_job(job, series), must_look=True, series=series)
+
+
+def series_of(cube: Cube) -> Series:
+    return Series(cube, _groups_of(cube), int(dask.is_dask_collection(cube.labels)))
 
 
 def flattened(rows: Rows) -> Rows:
     """Series in a cube's shape get their codes, and keep the axes that their windows suit."""
     if rows.series is None or rows.has_sets:
         return rows
-    return Rows.surveyed(*survey_again(_flat_job(rows.job, rows.series), rows.survey), rows.series)
+    return Rows.surveyed(*survey_again(flat_job(rows.job, rows.series), rows.survey), rows.series)
 
 
 def unflattened(values: Any, cube: Cube) -> Any:
@@ -82,7 +86,8 @@ def _as_labels(by: LabelColumn, labels: np.ndarray) -> Labels:
     return by.of_block(plain_labels(labels.reshape(-1), by.name))
 
 
-def _flat_job(job: Job, series: Series) -> Job:
+def flat_job(job: Job, series: Series) -> Job:
+    """The job's sample becomes all the cube's rows, chunk by chunk."""
     cube, resources = series.cube, job.sample.resources
     by = LabelColumn(None, names=pd.RangeIndex(cube.n_series * series.n_groups), is_listed=True)
     preparation = replace(job.sample.preparation, by=by)

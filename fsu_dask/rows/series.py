@@ -34,7 +34,7 @@ def series_rows(job: Job, cube: Cube) -> Rows:
     examples: list[Example] = []
     counts_rows = isinstance(job.options.neighbors, int) and not is_shared
     if counts_rows or any(axis.rule for axis in job.requests):
-        (examples, sizes), n_passes = _examples(job, survey, cube), n_passes + 1
+        (examples, sizes), n_passes = examples_of_series(job, survey, cube), n_passes + 1
         typical_size = float(np.median(sizes)) if counts_rows and examples else typical_size
     survey = replace(survey, n_sets=n_sets, typical_size=typical_size, examples=examples)
     return Rows.surveyed(job, survey, Series(cube, n_passes=n_passes))
@@ -44,7 +44,7 @@ def _heaviest(weights: Any) -> float:
     return float(compute(np.where(np.isfinite(weights), weights, 0).max(), stage="weights")[0])
 
 
-def _examples(job: Job, survey: Survey, cube: Cube) -> tuple[list[Example], Sequence[int]]:
+def examples_of_series(job: Job, survey: Survey, cube: Cube) -> tuple[list[Example], Sequence[int]]:
     """A few series that aren't empty come with their sizes. Very long ones are thinned."""
     size = 8 * len(cube.columns) * cube.n_rows
     numbers = spread_out(cube.n_series, min(_CANDIDATES, max(_EXAMPLE_BYTES // size, 3)))

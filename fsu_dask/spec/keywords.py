@@ -192,9 +192,7 @@ NOT_FOR_PAIRS = {
     "rotate": f"{_SHARED_GRID}. Call density for a rotated pair",
     "bandwidth_matrix": f"{_SHARED_GRID}. Call density for a rotated pair",
     "grid_total": f"{_SHARED_GRID}. Give grid, which is the number of its points",
-    "like": "that is one result. Give grid and bandwidth, or call density with a panel as like",
     "at": "its panels lie on grids. Call density for values at points",
     "leave_one_out": "its panels lie on grids. Call density for values at points",
     "point_bandwidth": "that needs a single axis",
-    "dim": "it pools all dimensions. Give by the labels of the series instead",
 }

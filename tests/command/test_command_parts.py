@@ -164,3 +164,34 @@ def test_the_shipped_jobs():
     merged, rows = fsu.open_result("results/weather_parts.zarr"), pd.read_parquet("configs/weather")
     whole = fsu.regress(rows.dewp, rows.temp, by=rows.origin, like=merged)
     assert_same_values(merged, whole, 1e-7)
+
+
+@pytest.mark.parametrize("labels", [np.arange(40) % 2, np.resize(["wet", "dry"], 40)])
+def test_groups_within_series(labels):
+    cube = CUBE.assign_coords(season=("time", labels))
+    cube.to_netcdf("cube.nc")
+    line = "regress cube.nc --x time --y heat --dim time --by season --bandwidth 9d --out o.zarr"
+    assert main(line.split()) == 0
+    expected = fsu.regress(cube.time, cube, dim="time", by=cube.season, bandwidth="9d")
+    assert_same_values(fsu.open_result("o.zarr"), expected)
+
+
+@pytest.mark.parametrize(
+    ("job", "options", "whole"),
+    [
+        ("pairs", "--grid 20", lambda like: fsu.pairs(TABLE[["a", "b"]], like=like)["a/b"]),
+        ("density", "--at first.csv", lambda like: fsu.density(TABLE, like=like)),
+    ],
+)
+def test_trees_and_points_take_further_rows(job, options, whole):
+    TABLE[:100].to_csv("first.csv", index=False)
+    TABLE[100:].to_csv("later.csv", index=False)
+    for line in (
+        f"{job} first.csv --x a --x b {options} --keep-sums --out total.zarr",
+        f"{job} later.csv --like total.zarr --out later.zarr",
+        "merge total.zarr later.zarr --out total.zarr --overwrite --plot total.png",
+    ):
+        assert main(line.split()) == 0
+    found = fsu.open_result("total.zarr/a/b" if job == "pairs" else "total.zarr")
+    assert_allclose(found.density, whole("total.zarr").density, atol=1e-12)
+    assert found.attrs["n_samples"] == len(TABLE)

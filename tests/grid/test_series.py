@@ -160,7 +160,7 @@ def test_any_chunks_by_any_way(seed, way, is_fit, machine):
 
     weights = [None, WEIGHTS[:, 0, 0], WEIGHTS.chunk(lon=2), WEIGHTS[0, :, 0]][rng.integers(4)]
     with planned_for(
-        machine, {"jobs.series.lay_out": by_that_way, "series.layout._LEAST_BLOCK": 1}
+        machine, {"grid.series.smoother.lay_out": by_that_way, "grid.series.layout._LEAST_BLOCK": 1}
     ):
         found = job(CUBE.transpose(*order).chunk(chunks), weights).compute()
     expected = job(CUBE.transpose(*order), None if weights is None else weights.compute())
@@ -250,7 +250,7 @@ def test_on_workers(tmp_path):
         (CUBE.time, {"dim": []}, "dim is empty"),
         (CUBE.lat, {}, "the same all along 'time'"),
         (TIME[:-1], {}, "has length 119 along 'time'"),
-        (CUBE.time, {"by": CUBE.day}, "by and dim exclude each other"),
+        (CUBE.time, {"by": CUBE.lat}, "each series would be one group"),
         (CUBE.time, {"missing": "raise"}, "'heat' has missing"),
         (CUBE.time, {"weights": -WEIGHTS}, "negative"),
         (CUBE.time, {"weights": WEIGHTS[0, :, 0].rename(lat="degree")}, "'degree' can't stay"),

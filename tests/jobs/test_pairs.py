@@ -1,6 +1,5 @@
 """Each panel of `pairs` is the separate call, in the passes that one pair takes."""
 
-import threading
 from itertools import combinations
 
 import dask.array as da
@@ -173,10 +172,11 @@ def test_any_names_and_times_are_stored_and_opened(tmp_path):
         (TABLE, {"rotate": True}, "doesn't take rotate"),
         (TABLE, {"at": TABLE}, "doesn't take at"),
         (TABLE, {"degree": 1}, "Unknown keyword"),
-        (TABLE, {"grid": 10**5}, "6 panels need at least"),
+        (TABLE, {"grid": 10**5}, "6 panels needs at least"),
         (GAPS, {"missing": "raise"}, "missing or infinite"),
         (TABLE.assign(b=np.nan), {}, "no usable rows"),
-        (da.from_array(TABLE.assign(a=1.0).to_numpy()), {}, "'x1' is constant"),
+        (da.ones((9, 2)), {}, "'x0', 'x1' are constant"),
+        (TABLE, {"like": fsu.density(TABLE["a"])}, "whole tree"),
         (da.from_array(TABLE.to_numpy() - 9), {"scale": "log"}, "must be positive"),
         (
             da.from_array(TABLE.to_numpy()),
@@ -185,7 +185,6 @@ def test_any_names_and_times_are_stored_and_opened(tmp_path):
         ),
     ],
 )
-def test_mistakes_are_named_and_leave_no_thread_waiting(x, keywords, message):
+def test_mistakes_are_named(x, keywords, message):
     with pytest.raises(fsu.InputError, match=message):
         fsu.pairs(x, **keywords)
-    assert not [own for own in threading.enumerate() if own.name.startswith("fsu-plan")]

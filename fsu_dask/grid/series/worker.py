@@ -19,6 +19,7 @@ from fsu_dask.stages.solve.wild import warn_if_wild
 from fsu_dask.stages.sweep.split import Variables
 
 TOTALS_TABLE = "totals/table"  # among the variables: each series' `Totals`
+_MOST_TOGETHER = 128  # as responses, whose channels must all be wired
 
 
 @dataclass(frozen=True)
@@ -89,9 +90,9 @@ class Worker:
             check_within_bounds([x.min() for x in axes], [x.max() for x in axes], self.requests)
         return block
 
-    def _batches(self, series: np.ndarray, n_rows: int) -> Iterator[Any]:
+    def _batches(self, series: np.ndarray, n_rows: int, most: float = np.inf) -> Iterator[Any]:
         """Runs come as slices, which copy nothing."""
-        step = self.batches.size(n_rows)
+        step = int(min(self.batches.size(n_rows), most))
         for batch in (series[first : first + step] for first in range(0, len(series), step)):
             yield slice(batch[0], batch[-1] + 1) if batch[-1] - batch[0] < len(batch) else batch
 
@@ -118,7 +119,7 @@ class Worker:
         model, places, chosen = self.model, self.places, slice(None) if rows.all() else rows
         axes = self.placing([x[chosen, 0] for x in block.columns[: model.n_axes]]).columns
         weights = [w[chosen, 0] for w in block.columns[model.weight_column :]]
-        for batch in self._batches(series, len(rows)):
+        for batch in self._batches(series, len(rows), _MOST_TOGETHER):
             totals = block.totals[batch]
             size = rounded_size(n := len(totals.table))
             y = np.zeros((len(axes[0]), size, model.n_responses))

@@ -122,10 +122,10 @@ class Panel:
         """A block of its rows has all the table's axes, then any weights, and then any codes."""
         job, boundaries = self.rows.job, self.rows.survey.boundaries
         by = None if groups is None else LabelColumn(None, names=groups.names, is_listed=True)
-        labels, n_further = job.sample.preparation.labels, job.table.weighted + (by is not None)
+        labels, picked = job.sample.preparation.labels, (*self.places, *[-1] * job.table.weighted)
         preparation = Preparation(
             labels, len(self.places), (as_float,) * len(labels), job.options.missing, boundaries,
-            by=by, picked=(*self.places, *range(-n_further, 0)),
+            by=by, picked=picked,
         )  # fmt: skip
         batches = [
             Batches(

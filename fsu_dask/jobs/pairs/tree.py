@@ -10,46 +10,59 @@ import xarray as xr
 from fsu_dask.errors import InputError, warn
 from fsu_dask.inputs.containers import RawColumn
 from fsu_dask.inputs.libraries import is_variable
-from fsu_dask.inputs.table import Arguments, paired
-from fsu_dask.jobs.pairs.columns import ColumnWindows, column_windows
+from fsu_dask.inputs.table import Arguments
+from fsu_dask.jobs.pairs.columns import ColumnWindows, WideTable, column_windows
+from fsu_dask.jobs.pairs.like import LikeTree
 from fsu_dask.jobs.pairs.panels import Panel, PanelSums
 from fsu_dask.jobs.pairs.summing import sum_panels
-from fsu_dask.results.trees import as_tree
-from fsu_dask.rows.columns import held
+from fsu_dask.jobs.request import Request
+from fsu_dask.results.trees import Places, as_tree
 from fsu_dask.spec.keywords import DECLARED, NOT_FOR_PAIRS
 from fsu_dask.spec.options import checked_value
 from fsu_dask.stages.partition.grids import warn_if_coarse
 from fsu_dask.stages.sample.chunks import check_no_surplus
-from fsu_dask.stages.sample.job import Job, job_on
-from fsu_dask.stages.sample.survey import check_within_bounds, is_settled
+from fsu_dask.stages.sample.survey import check_within_bounds
 
 MOST_COLUMNS = 32
 
 
 def pair_densities(x: Any, keywords: Mapping[str, Any]) -> xr.DataTree:
-    return _panels(_read_once(_opened(x, keywords)))
+    earlier = None if keywords.get("like") is None else LikeTree.of(keywords["like"])
+    table = WideTable.of(_requested(x, keywords, earlier), earlier)
+    panels = _panels(table)
+    if earlier is not None:
+        panels = {places: earlier.panels[places].noted_in(ds) for places, ds in panels.items()}
+    return as_tree(panels)
 
 
-def _read_once(wide: Job) -> Job:
-    """Each column finds its windows in passes of its own, so lazy columns are kept for those."""
-    if not wide.sample.lazy or (is_settled(wide) and not wide.table.by):
-        return wide
-    sample = held(wide.sample.prepared(missing="keep")).prepared(missing=wide.options.missing)
-    return replace(wide, sample=sample)
+def _requested(x: Any, keywords: Mapping[str, Any], earlier: LikeTree | None) -> Request:
+    for name, reason in NOT_FOR_PAIRS.items():
+        if not DECLARED[name].is_default(keywords.get(name)):
+            raise InputError(f"pairs doesn't take {name}: {reason}.")
+    like, select = (earlier.wide, earlier.wide.select) if earlier else (None, None)
+    weights, by = keywords.get("weights"), keywords.get("by")
+    given = Arguments.of(x, None, weights, None, by, "x", select, MOST_COLUMNS)
+    _check_same_dimensions(given.axes)
+    if not like and checked_value("combine", keywords.get("combine") or "auto") == "auto":
+        keywords = {**keywords, "combine": "product"}  # as on one axis or two
+    return Request.on(given, keywords, like, [x])
 
 
-def _panels(wide: Job) -> xr.DataTree:
-    columns = _columns(wide)
+def _panels(table: WideTable) -> dict[Places, xr.Dataset]:
+    wide, columns = table.job, _columns(table)
     chosen = [places for n in (1, 2) for places in combinations(range(len(columns)), n)]
     panels = [Panel.of(wide, [columns[k] for k in places]) for places in chosen]
     sample, groups = wide.sample, None
     if known := [column.rows.summary for column in columns if column.rows.survey.summary]:
         sample, groups = replace(sample, block_rows=known[0].block_rows), known[0].groups
     found, n_unlabelled = sum_panels(sample, panels, groups)
-    heaviest = max(summary.heaviest for summary, _ in found)
-    if (rescaled := wide.for_weights_up_to(heaviest)) is not wide:
-        return _panels(rescaled)
-    for panel, column, (summary, _) in zip(panels, columns, found, strict=False):
+    singles = [summary for summary, _ in found[: len(columns)]]
+    better = wide.for_weights_up_to(max(summary.heaviest for summary in singles))
+    if table.earlier is not None:
+        better = table.earlier.wide.covering(better, [one.checked().span(0) for one in singles])
+    if better is not wide:
+        return _panels(replace(table, job=better))
+    for panel, column, summary in zip(panels, columns, singles, strict=False):
         check_no_surplus(summary.n - (column.rows.survey.summary or summary).n)
         check_within_bounds(summary.checked().low, summary.high, panel.rows.job.requests)
         warn_if_coarse(panel.rows.job, 0, column.paired, summary, None)
@@ -57,31 +70,20 @@ def _panels(wide: Job) -> xr.DataTree:
         PanelSums(replace(summary, n_dropped=summary.n_dropped + n_unlabelled), sums)
         for summary, sums in found
     ]
-    return as_tree(dict(zip(chosen, map(Panel.dataset, panels, found), strict=True)))
+    return dict(zip(chosen, map(Panel.dataset, panels, found), strict=True))
 
 
-def _columns(wide: Job) -> list[ColumnWindows]:
+def _columns(table: WideTable) -> list[ColumnWindows]:
     """A constant column, such as a parameter that was held fixed, has no density to show."""
-    found = [column_windows(wide, place) for place in range(wide.model.n_axes)]
-    constant = [c.name for c, windows in zip(wide.table.axes, found, strict=True) if not windows]
+    axes = table.job.table.axes
+    found = [column_windows(table, place) for place in range(len(axes))]
+    constant = [column.name for column, windows in zip(axes, found, strict=True) if not windows]
     problem = f"{', '.join(map(repr, constant))} {'are' if constant[1:] else 'is'} constant"
     if len(constant) == len(found):
         raise InputError(f"{problem}, so no bandwidth can come from the data. Give bandwidth.")
     if constant:
         warn(f"{problem}, and left out of the pairs. A column stays if it is given a bandwidth.")
     return list(filter(None, found))
-
-
-def _opened(x: Any, keywords: Mapping[str, Any]) -> Job:
-    for name, reason in NOT_FOR_PAIRS.items():
-        if not DECLARED[name].is_default(keywords.get(name)):
-            raise InputError(f"pairs doesn't take {name}: {reason}.")
-    weights, by = keywords.get("weights"), keywords.get("by")
-    given = Arguments.of(x, None, weights, None, by, "x", None, MOST_COLUMNS)
-    _check_same_dimensions(given.axes)
-    if checked_value("combine", keywords.get("combine") or "auto") == "auto":
-        keywords = {**keywords, "combine": "product"}  # as on one axis or two
-    return job_on(paired(given), keywords)
 
 
 def _check_same_dimensions(columns: Sequence[RawColumn]) -> None:

@@ -23,11 +23,15 @@ from fsu_dask.readers.stand_ins import refuse_stand_ins
 
 
 def read_cubes(
-    paths: Sequence[str], names: Sequence[str], dims: Sequence[str], options: ReadOptions
-) -> dict[str, xr.DataArray]:
-    """The files follow each other along the first of `dims`. Large ones are read lazily."""
+    paths: Sequence[str], names: Sequence[str], dims: Sequence[str], options: ReadOptions,
+    labels: str | None = None,
+) -> dict[str, xr.DataArray]:  # fmt: skip
+    """The files follow each other along the first of `dims`. Large ones are read lazily.
+
+    The variable that is named by `labels` may hold text.
+    """
     names = tuple(dict.fromkeys(names))
-    files = [_described(path, names, options, len(paths)) for path in paths]
+    files = [_described(path, names, options, labels, len(paths)) for path in paths]
     special = {name for data, _ in files for name in data.special}
     shapes = [shape for data, _ in files for shape in data.shapes.values()]
     is_lazy = sum(8 * math.prod(shape.sizes.values()) for shape in shapes) > EAGER_BYTES
@@ -43,7 +47,7 @@ def read_cubes(
 
 
 def _described(
-    path: str, names: tuple[str, ...], options: ReadOptions, n_files: int
+    path: str, names: tuple[str, ...], options: ReadOptions, by: str | None, n_files: int
 ) -> tuple[Variables, list[Variables]]:
     """The wanted variables, and each of their coordinates."""
     with reading(path):
@@ -51,7 +55,8 @@ def _described(
         if format not in ("zarr", "netcdf"):
             remedy = "For the groups of a table, use --by."
             raise InputError(f"{path} has no named dimensions, as Zarr and NetCDF have. {remedy}")
-        store, request = Store.of(path, format), Request(names, options, "refuse", format=format)
+        store = Store.of(path, format)
+        request = Request(names, options, "refuse", format=format, labels=by)
         group = store.find_group(options.group or "")
         data = describe(store, group, request, n_files)
         wanted = {str(dim) for shape in data.shapes.values() for dim in shape.sizes}

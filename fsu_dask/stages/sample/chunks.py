@@ -85,9 +85,10 @@ class Preparation:
 
     def __call__(self, block: Sequence[np.ndarray]) -> Chunk:
         surveyed, surplus = block if isinstance(block, _Surveyed) else None, 0
-        block, labels = block if self.picked is None else [block[k] for k in self.picked], None
+        labels = None
         if self.by is not None:
             block, labels = block[:-1], self.by.of_block(block[-1])
+        block = block if self.picked is None else [block[k] for k in self.picked]
         columns = [convert(raw) for convert, raw in zip(self.converters, block, strict=True)]
         chunk = Chunk(columns, labels=labels)
         chunk = chunk if self.missing == "none" and not surveyed else self._cleaned(chunk)

@@ -115,8 +115,8 @@ def survey_again(job: Job, earlier: Survey) -> tuple[Job, Survey]:
     sample = job.sample.prepared(boundaries=earlier.boundaries, rotation=earlier.rotation)
     sample, summary = scan(sample, ScanSettings(job.table.weighted, checksum=job.options.keep_sums))
     check_within_bounds(summary.low, summary.high, job.requests)
-    if earlier.summary is not None:
-        summary = replace(summary, powers=earlier.summary.powers)
+    if earlier.summary is not None:  # those are of the columns before any rotation
+        summary = replace(summary, powers=earlier.summary.powers * summary.n / earlier.summary.n)
     survey = replace(earlier, sample=sample, n_passes=1).knowing(summary)
     return replace(job, sample=job.sample.as_surveyed(summary.usable_rows)), survey
 
