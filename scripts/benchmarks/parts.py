@@ -24,6 +24,12 @@ GROUP_JOBS = {
     "default fit": (True, {}),
 }
 N_STEPS, SIGMA, SERIES_FIT = 1000, 10, {"dim": "time", "bandwidth": 22, "grid": 200}
+SET_ROWS, SET_FIT = 200, {"bandwidth": 20, "extrapolate": False}
+SET_JOBS = {  # each with what it is compared to, and its target
+    "robust": ("series with `robust=3`", "seconds", "a plain fit of them", 15),
+    "points": ("series at points", "seconds", "the same places as a grid", 5),
+    "groups": ("groups at their own rows", "one", "those rows without groups", 2),
+}
 CUBE = "cube.zarr"
 CUBE_CHUNKS = {"whole series": (N_STEPS, 50, 100), "whole maps": (4, -1, -1)}
 
@@ -53,6 +59,25 @@ def series(n_series: int) -> Figures:
     for name, axis in (("last", 1), ("first", 0)):
         calls[f"peer_{name}"] = partial(gaussian_filter1d, cubes[name].values, SIGMA, axis)
     calls["gaps"]()
+    return dict(zip(calls, best_in_turn(*calls.values()), strict=True))
+
+
+def small_sets(n_sets: int) -> Figures:
+    random, steps = np.random.default_rng(0), np.arange(float(SET_ROWS))
+    noise = random.standard_normal((n_sets, SET_ROWS))
+    cube = xr.DataArray(np.sin(steps / 20) + noise, {"time": steps}, ("series", "time"))
+    x, labels = random.uniform(0, SET_ROWS, noise.size), random.permutation(noise.size) % n_sets
+    of_series = partial(fsu.regress, cube.time, cube, dim="time", **SET_FIT)
+    at_rows = partial(fsu.regress, x, np.sin(x / 20) + noise.ravel(), at="sample", **SET_FIT)
+    calls = {
+        "seconds": partial(of_series, grid=steps),
+        "robust": partial(of_series, grid=steps, robust=3),
+        "points": partial(of_series, at=steps),
+        "one": at_rows,
+        "groups": partial(at_rows, by=labels),
+    }
+    for call in calls.values():
+        call()
     return dict(zip(calls, best_in_turn(*calls.values()), strict=True))
 
 
@@ -108,6 +133,7 @@ def jobs(quick: bool) -> list[Job]:
             for k, name in enumerate(GROUP_JOBS)
         ),
         Job("series", series, {"n_series": n_series}),
+        Job("small-sets", small_sets, {"n_sets": 50 if quick else 500}),
         *(
             Job(f"cube-{k}", smooth_cube, {"side": side, "chunks": name}, write_cube, check_cube)
             for k, name in enumerate(CUBE_CHUNKS)
@@ -131,6 +157,13 @@ def _series_row(name: str, job: Figures, ours: str, peer: str) -> list[str]:
         pages.times(ratio),
         pages.at_most(ratio, SERIES_TARGET, f"{SERIES_TARGET}×"),
     ]
+
+
+def _set_row(name: str, job: Figures) -> list[str]:
+    title, other, beside, target = SET_JOBS[name]
+    ratio = get(job, name) / get(job, other)
+    verdict = pages.at_most(ratio, target, f"{target}×")
+    return [title, pages.seconds(get(job, name)), beside, pages.times(ratio), verdict]
 
 
 def _cube_row(name: str, job: Figures) -> list[str]:
@@ -160,6 +193,10 @@ def report(figures: dict[str, Figures], _images: Path) -> pages.Text:
         pages.table(
             ["cube", "time", "peak memory", "largest difference", pages.TARGET],
             [_cube_row(name, figures[f"cube-{k}"]) for k, name in enumerate(CUBE_CHUNKS)],
+        ),
+        pages.table(
+            ["many small sets", "time", "beside", "our time / that", pages.TARGET],
+            [_set_row(name, figures["small-sets"]) for name in SET_JOBS],
         ),
         pages.table(
             ["rows stored", "time to add more"],
