@@ -17,7 +17,7 @@ Pieces = list[Stored]  # a target's records, in the order of their senders
 
 class Dealt(NamedTuple):
     records: Stored  # [record, field], in the order of the targets
-    starts: Sequence[int]  # of each target's records, and then their number
+    starts: Sequence[int] | np.ndarray  # of each target's records, and then their number
 
 
 def add_spool(graph: Graph, resources: Resources, is_lazy: bool) -> TaskRef | None:
@@ -42,7 +42,9 @@ def add_shuffle(
 
 
 def records_in(pieces: Pieces) -> np.ndarray:
-    return np.asarray(pieces[0]) if len(pieces) == 1 else np.concatenate(pieces)
+    return (
+        np.asarray(pieces[0]) if len(pieces) == 1 else np.concatenate(list(map(np.asarray, pieces)))
+    )
 
 
 def _spooled(dealt: Dealt, spool: Spool) -> Dealt:

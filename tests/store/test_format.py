@@ -148,3 +148,20 @@ def test_format_5_keeps_its_tree(tmp_path, capsys):
     assert json.loads(json.dumps(nodes, default=repr)) == saved
     assert main(["info", str(tmp_path / "pairs.zarr")]) == 0
     assert "price, sea level, and of 1 pair" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("suffix", ["zarr", "nc"])
+@pytest.mark.parametrize("name", ["points", "widths"])
+def test_format_6_opens_and_takes_further_rows(tmp_path, name, suffix):
+    shutil.unpack_archive(ARCHIVES / "format_6.zip", tmp_path)
+    stored = opened_as_saved(tmp_path / f"{name}.{suffix}", 6)
+    values = np.hstack([np.random.default_rng(seed).normal(size=(2, 30)) for seed in (0, 1)])
+    cube = xr.DataArray(values, {"day": range(60)}, ("site", "day"), "v")
+
+    def part(rows):
+        widths = {"point_bandwidth": 1 + abs(rows)} if name == "widths" else {}
+        return fsu.density(
+            rows, dim="day", by=(rows.day % 2).rename("shift"), like=stored, **widths
+        )
+
+    xr.testing.assert_allclose(fsu.merge([stored, part(cube[:, 30:])]), part(cube))

@@ -29,6 +29,7 @@ from fsu_dask.simd.lanes import (
 from fsu_dask.simd.tiles import new_tile
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sums.channels import KernelChannels, kernel_sum
+from fsu_dask.stages.sums.products import multiplied_out
 
 _BATCH = 4 * LEAF
 _PRESENT, _KERNEL, _COLUMNS = range(3)  # rows of a batch. An axis's column holds its `u`.
@@ -62,18 +63,16 @@ class _Terms(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _terms_of(channels: KernelChannels) -> _Terms:
-    model, products, outputs = channels.model, dict[tuple[int, int], int](), []
-    n_columns = model.n_columns
+    model, terms, first_free = channels.model, [], _COLUMNS + channels.model.n_columns
     for columns, kernel_power, powers in channels.outputs:
         axes = [k for k, power in enumerate(powers) for _ in range(power)]
         factors = [_KERNEL] * kernel_power + [_COLUMNS + k for k in (*columns[::-1], *axes)]
-        row = _PRESENT
-        for factor in factors or [_PRESENT]:
-            product = products.setdefault((row, factor), len(products))
-            row = _COLUMNS + n_columns + product
-        outputs.append(product)
-    scales = [1 / math.factorial(own.kernel_power * model.additive) for own in channels.outputs]
-    return _Terms(n_columns, np.array(list(products)), np.array(outputs), np.array(scales))
+        terms.append(tuple(factors) or (_PRESENT,))  # only a product is added up
+    steps, rows, _ = multiplied_out(terms, first_free)
+    scales = [1 / math.factorial(c.kernel_power * model.additive) for c in channels.outputs]
+    return _Terms(
+        model.n_columns, steps[:, 1:].copy(), np.array(rows) - first_free, np.array(scales)
+    )
 
 
 class Direct:

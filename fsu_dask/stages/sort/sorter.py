@@ -11,8 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from fsu_dask.runtime.exchange import Cuts, Exchange
 from fsu_dask.runtime.graph import Compute, Graph, add_lists
+from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
 from fsu_dask.simd.columns import grouped_by_cell
 from fsu_dask.simd.searching import count_below, make_finder
 from fsu_dask.stages.sample.chunks import Chunk, Sample, end_to_end
@@ -144,11 +144,8 @@ class Sorter:
         shared = graph.share(ranges), stride, self.weighted
         picks = self.sample.map_groups(graph, "sort-pick", _pick, *shared)
         owners = [axis for axis, shares in ranges for _ in shares]
-        exchange = Exchange(len(owners))
-        # The picks are small, so they meet before they are shared out.
-        picks = graph.tree("sort-join", _joined_runs, picks, keep=len(owners))
-        dealt = [graph.add("sort-deal", _deal, exchange.first_cuts, pick) for pick in picks]
-        shares = exchange.deliver(graph, "sort", dealt, _deal)
+        spool = add_spool(graph, self.sample.resources, self.sample.lazy)
+        shares = add_shuffle(graph, "sort", picks, len(owners), spool)
         tasks = [graph.add("sort", _distinct, share) for share in shares]
         found = graph.compute(tasks, "sort: gather")
         self.n_passes += 1
@@ -184,31 +181,21 @@ def _pick(
     ranges: Sequence[tuple[int, Sequence[tuple[np.ndarray, np.ndarray]]]],
     stride: int,
     weighted: bool,
-) -> list[Run]:
-    runs: list[Run] = []
-    whole = end_to_end(chunks)
+) -> Dealt:
+    """A record is a value, and its weight if that is wanted."""
+    whole, picked = end_to_end(chunks), []
     for axis, shares in ranges:
         columns = [whole[axis], *whole[-1:] * weighted]
         finder = make_finder(*(np.concatenate(ends) for ends in zip(*shares, strict=True)))
         points, edges = grouped_by_cell(columns, finder)
-        for first, end in pairwise(edges[np.cumsum([0, *(len(low) for low, _ in shares)])]):
-            picked = points[first:end:stride]
-            runs.append((picked[:, 0].copy(), picked[:, 1].copy() if weighted else None))
-    return runs
+        ends = edges[np.cumsum([0, *(len(low) for low, _ in shares)])]
+        picked += [points[first:end:stride] for first, end in pairwise(ends)]
+    return Dealt(np.concatenate(picked), np.cumsum([0, *map(len, picked)]))
 
 
-def _joined_runs(*picks: list[Run]) -> list[Run]:
-    shares = (zip(*runs, strict=True) for runs in zip(*picks, strict=True))
-    return [(np.concatenate(v), None if w[0] is None else np.concatenate(w)) for v, w in shares]
-
-
-def _deal(cuts: Cuts, *picks: list[Run]) -> list[list[Run]]:
-    runs = _joined_runs(*picks)
-    return [runs[first - cuts[0] : end - cuts[0]] for first, end in pairwise(cuts)]
-
-
-def _distinct(share: list[Run]) -> Buckets:
-    values, weights = sorted_run(share)
+def _distinct(pieces: Pieces) -> Buckets:
+    unsorted, *masses = records_in(pieces).T
+    values, weights = sorted_run([(unsorted, masses[0] if masses else None)])
     first = np.flatnonzero(np.append(True, values[1:] > values[:-1])[: len(values)])
     if weights is not None and len(first):
         weights = np.add.reduceat(weights, first)

@@ -12,6 +12,7 @@ from fsu_dask.spec.kernels import KERNELS
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sums.basis import INTEGRATED, ONE, Basis, Integrand
 from fsu_dask.stages.sums.envelopes import Envelopes, farthest
+from fsu_dask.stages.sums.products import in_first_rows
 from fsu_dask.stages.sums.recipe import Recipe
 from fsu_dask.stages.sums.wiring import AxisWiring, Wiring, unchanged, wiring_of
 
@@ -169,17 +170,7 @@ class Channels(KernelChannels):
                 rows += [place] * power
             return tuple(rows)
 
-        reserved = {factor_rows(channel): row for row, channel in enumerate(listed)}
-        filled: dict[tuple[int, ...], int] = {(): 0}
-        products = []
-        for factors in reserved:
-            for length in range(1, len(factors) + 1):
-                if (start := factors[:length]) not in filled:
-                    filled[start] = reserved.get(start, n_rows)
-                    n_rows += start not in reserved
-                    products.append((filled[start], filled[start[:-1]], start[-1]))
-        self._n_rows = n_rows
-        self._products = np.array(products, np.int64).reshape(-1, 3)
+        self._products, _, self._n_rows = in_first_rows(list(map(factor_rows, listed)), n_rows)
         self._envelope_rows = {
             (self._in_tensor(axis), rate): row for (axis, rate), row in envelope_rows.items()
         }

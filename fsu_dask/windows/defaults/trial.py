@@ -6,6 +6,7 @@ from fsu_dask.spec.model import Model, monomials
 from fsu_dask.stages.sample.preview import Preview
 from fsu_dask.stages.solve.lean import kept_share
 from fsu_dask.stages.solve.least_squares import Equations, Fits, FitUnits, fit_polynomials
+from fsu_dask.stages.sums.products import in_first_rows
 from fsu_dask.windows.defaults.left_out import SummedTerms, left_out_sums
 
 NEGLIGIBLE_ERROR = 0.02  # of a response's variance: errors count as at least this large
@@ -87,14 +88,12 @@ def _terms(model: Model) -> tuple[SummedTerms, np.ndarray, np.ndarray]:
     d, kernel = model.n_axes, model.kernel
     squares, powers = monomials(d, 2 * model.degree), monomials(d, model.degree)
     place = {own: index for index, own in enumerate(squares)}
-    weight_column = d + model.n_responses
-    recipe = [(0, weight_column)]
-    for own in squares[1:]:
-        axis = int(np.argmax(own))
-        recipe.append((place[tuple(p - (k == axis) for k, p in enumerate(own))], axis))
-    moments = len(recipe) + np.arange(model.n_responses * len(powers)).reshape(-1, len(powers))
-    recipe += [(place[own], d + r) for r in range(model.n_responses) for own in powers]
-    earlier, factor = np.array([*recipe, (0, weight_column)]).T.copy()
+    weight = d + model.n_responses
+    of_axes = [(weight, *np.repeat(range(d), exponents)[::-1].tolist()) for exponents in squares]
+    of_responses = [(*term, y) for y in model.response_columns for term in of_axes[: len(powers)]]
+    steps = in_first_rows([*of_axes, *of_responses, (weight, weight)], 0).steps
+    earlier, factor = steps[:, 1:].T.copy()
+    moments = len(of_axes) + np.arange(len(of_responses)).reshape(-1, len(powers))
     gram = [[place[tuple(np.add(row, column))] for column in powers] for row in powers]
     profile = kernel(np.linspace(0, kernel.reach, 1025)) / kernel.peak
     return SummedTerms(profile, model.additive, earlier, factor), np.array(gram), moments

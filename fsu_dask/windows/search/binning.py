@@ -11,6 +11,7 @@ from fsu_dask.simd.searching import CellFinder, make_finder
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sums.adding import add_points
+from fsu_dask.stages.sums.products import in_first_rows
 from fsu_dask.stages.sums.recipe import Recipe
 from fsu_dask.windows.search.lattice import Cells
 
@@ -63,21 +64,11 @@ def _terms(model: Model) -> list[Term]:
 
 
 def _recipe(model: Model, n_axes: int, response_centres: np.ndarray) -> Recipe:
-    """Each term is an earlier one times a column."""
-    terms = _terms(model)
-    first_response = len(terms) + n_axes
+    first_response = len(_terms(model)) + n_axes
     weight = first_response + model.n_responses
-    products = [
-        (row, terms.index((w, r if power > 1 else 0, power - 1)), first_response + r)
-        if power
-        else (row, terms.index((w - 1, 0, 0)), weight)
-        for row, (w, r, power) in enumerate(terms[1:], 1)
-    ]
-    return Recipe(
-        weight + model.weighted,
-        np.array(products, np.int64).reshape(-1, 3),
-        np.concatenate([np.zeros(n_axes), response_centres, [0.0]]),
-    )
+    terms = [(weight,) * w + (first_response + r,) * power for w, r, power in _terms(model)]
+    steps, _, n_rows = in_first_rows(terms, weight + model.weighted)
+    return Recipe(n_rows, steps, np.concatenate([np.zeros(n_axes), response_centres, [0.0]]))
 
 
 def _bin_chunks(
