@@ -21,10 +21,8 @@ def with_abramson_widths(rows: Rows) -> Rows:
     with_pilot = PointSmoother.at_own_rows(pilot, windows).as_column("density", numbered)
     labels = (rows.job.requests[0].name, "point_bandwidth", *["weights"] * model.weighted)
     unscaled = derived(with_pilot, partial(_from_pilot, np.ones(survey.n_sets), 1.0), labels)
-    log_sums, weights = (
-        summarise_widths(unscaled, model, survey.n_sets).log_sums,
-        rows.totals.weight,
-    )
+    log_sums = summarise_widths(unscaled, model, survey.n_sets).log_sums
+    weights = rows.totals.weight
     (typical,) = windows.typical
     scales = typical / np.exp(log_sums / np.where(weights > 0, weights, 1))
     rows = replace(rows, survey=replace(survey, n_passes=survey.n_passes + windows.n_passes + 1))

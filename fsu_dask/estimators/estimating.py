@@ -1,8 +1,11 @@
 """The variables of a job, from whichever smoother it has."""
 
+from typing import Any
+
 import numpy as np
 
 from fsu_dask.estimators.robust import robust_estimates
+from fsu_dask.points.places import is_about_points
 from fsu_dask.smoother import Estimates, Smoother
 from fsu_dask.stages.solve.cumulative import CDF, INTEGRAL_ALONE
 
@@ -10,13 +13,19 @@ from fsu_dask.stages.solve.cumulative import CDF, INTEGRAL_ALONE
 def estimate(smoother: Smoother) -> Estimates:
     options = smoother.rows.job.options
     estimates = robust_estimates(smoother) if options.robust else smoother.estimates()
-    return _with_cdf(smoother, estimates) if options.cumulative else estimates
+    variables = estimates.variables
+    if options.cumulative:  # the same windows are summed again, for the integral of the kernel
+        integrals = smoother.for_rows(estimates.rows.asking(**INTEGRAL_ALONE)).estimates()
+        variables = variables | {CDF.name: integrals.variables[CDF.name]}
+    return estimates._replace(variables=_chunked_alike(variables))
 
 
-def _with_cdf(smoother: Smoother, estimates: Estimates) -> Estimates:
-    """The same windows are summed once more, for the integral of the kernel."""
-    integrals = smoother.for_rows(estimates.rows.asking(**INTEGRAL_ALONE)).estimates()
-    cdf = integrals.variables[CDF.name]
-    if not isinstance(cdf, np.ndarray):  # xarray wants all of a Dataset chunked alike
-        cdf = cdf.rechunk(estimates.variables["density"].chunks, method="tasks")
-    return estimates._replace(variables=estimates.variables | {CDF.name: cdf})
+def _chunked_alike(variables: dict[str, Any]) -> dict[str, Any]:
+    """Each round of sums has tasks of its own, but xarray wants one chunking in a Dataset."""
+    if isinstance(density := variables["density"], np.ndarray):
+        return variables
+    chunks = dict(enumerate(density.chunks))
+    return {
+        name: array if is_about_points(name) else array.rechunk(chunks, method="tasks")
+        for name, array in variables.items()
+    }

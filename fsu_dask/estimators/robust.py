@@ -41,10 +41,8 @@ def reweighted_rows(rows: Rows, fitter: RowFitter) -> list[Rows]:
             fitted = fitter.with_fit(rows.for_response(response, sample, weighted))
             sizes = partial(_counted_sizes, model, place)
             scales = _CUT_OFF * np.fmax(median_sizes(fitted, sizes, rows.summary.n_weighty), least)
-            sample, weighted = (
-                derived(fitted, partial(_reweighted, model, place, scales), labels),
-                True,
-            )
+            reweigh, weighted = partial(_reweighted, model, place, scales), True
+            sample = derived(fitted, reweigh, labels)
         found.append(rows.for_response(response, sample, weighted))
     return found
 
@@ -55,12 +53,8 @@ def _with_axes_and_weights(numbered: Sample, model: Model, *between: int) -> Sam
 
 
 def _least_scales(rows: Rows, response: int) -> np.ndarray:
-    summary, place = rows.summary, rows.job.model.response_columns[response]
-    ranges = (
-        summary.support[None, place]
-        if summary.groups is None
-        else summary.groups.ranges[:, response]
-    )
+    groups, place = rows.summary.groups, rows.job.model.response_columns[response]
+    ranges = rows.summary.support[None, place] if groups is None else groups.ranges[:, response]
     return np.maximum(_ROUNDING * (ranges[:, 1] - ranges[:, 0]), np.finfo(float).tiny)
 
 

@@ -35,10 +35,10 @@ class SharedTerms:
 
     @classmethod
     def of(cls, lead: Settings, parts: Sequence[Settings], loads: bool) -> "SharedTerms":
-        attrs = [part.ds[SUMS].attrs for part in parts]
-        ends = np.array([own["extents"] for own in attrs]).reshape(len(parts), -1, 2)
+        sums = [part.ds[SUMS] for part in parts]
+        ends = np.array([kept.attrs["extents"] for kept in sums]).reshape(len(parts), -1, 2)
         extents = np.stack([ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)], axis=1)
-        exponents, typical = np.array([own["weight_exponent"] for own in attrs]), np.nan
+        exponents, typical = np.array([kept.attrs["weight_exponent"] for kept in sums]), np.nan
         if lead.row_widths:
             weights = [float(part.ds[TOTALS].isel(total=0).sum()) for part in parts]
             weights = np.ldexp(weights, exponents.min() - exponents).tolist()
@@ -76,40 +76,34 @@ class SharedTerms:
             kernel = kernel.for_varying_bandwidths()
         weighted, extrapolates = bool(attrs["weighted"]), bool(options.extrapolate)
         model = model_of(options, kernel, d, n_responses, weighted, extrapolates)
-        where = list(map(tuple, self.extents)), list(map(self.lead.boundary, range(d)))
-        return [
-            Solver(
-                outputs_at_points(m, options, 0),
-                *where,
-                np.eye(d) if transform is None else transform,
-            )
-            for m in [model, *[replace(model, cumulative=True)] * options.cumulative]
-        ]
+        models = [model, *[replace(model, cumulative=True)] * options.cumulative]
+        extents, boundaries = list(map(tuple, self.extents)), [*map(self.lead.boundary, range(d))]
+        axes = extents, boundaries, np.eye(d) if transform is None else transform
+        return [Solver(outputs_at_points(one, options, 0), *axes) for one in models]
 
     def sums_of(self, ds: xr.Dataset) -> list[Sums]:
         """A part has one `Sums` for each of the solvers."""
-        channels, dims = self.solvers[0].outputs.channels, (*self.set_dims, *self.lead.place_dims)
-        kept = ds[TOTALS].variable.transpose(*self.set_dims, "total")
-        sizes = ds[self.sizes_name].variable if self.sizes_name else 0 * kept[..., 0]
-        terms = ds.indexes["term"].get_indexer(term_names(channels))
-        arrays = [
-            sizes.transpose(*self.set_dims).data,
-            kept.data,
-            ds[SUMS].variable.transpose(*dims, "term").data,
-            *([ds[CDF.name].variable.transpose(*dims).data] if self.solvers[1:] else []),
-        ]
-        if self.loads and any(map(dask.is_dask_collection, arrays)):
-            arrays = list(dask.compute(*arrays, scheduler=scheduler()))
-        totals, values = Totals.of_kept(arrays[0], arrays[1]), arrays[2]
-        values = values if np.array_equal(terms, range(values.shape[-1])) else values[..., terms]
+        channels = self.solvers[0].outputs.channels
+        sizes, kept, values, *cdf = self._arrays_of(ds, term_names(channels))
         if self.lead.row_widths:  # the sums are as if each bandwidth were the part's typical one
             ratio = self.typical_width / float(ds[f"bandwidth_{self.lead.dimensions.dims[0]}"][0])
             values = values * ratio ** np.array([c.kernel_power for c in channels.outputs])
-        found = [Sums(channels, values, totals), *(self._of_cdf(a, totals) for a in arrays[3:])]
-        return [
-            own.with_weights_times(self.exponent - ds[SUMS].attrs["weight_exponent"])
-            for own in found
-        ]
+        totals = Totals.of_kept(sizes, kept)
+        found = [Sums(channels, values, totals), *(self._of_cdf(array, totals) for array in cdf)]
+        exponent = self.exponent - ds[SUMS].attrs["weight_exponent"]
+        return [sums.with_weights_times(exponent) for sums in found]
+
+    def _arrays_of(self, ds: xr.Dataset, terms: list[str]) -> Sequence[Any]:
+        """These are the sets' sizes, their kept totals, their sums, and any `cdf`."""
+        sets, places = self.set_dims, self.lead.place_dims
+        kept = ds[TOTALS].variable.transpose(*sets, "total")
+        sizes = ds[self.sizes_name].variable if self.sizes_name else 0 * kept[..., 0]
+        sums = ds[SUMS] if list(ds.indexes["term"]) == terms else ds[SUMS].sel(term=terms)
+        variables = [sizes.transpose(*sets), kept, sums.variable.transpose(*sets, *places, "term")]
+        variables += [ds[CDF.name].variable.transpose(*sets, *places) for _ in self.solvers[1:]]
+        arrays = [variable.data for variable in variables]
+        is_lazy = any(map(dask.is_dask_collection, arrays))
+        return dask.compute(*arrays, scheduler=scheduler()) if self.loads and is_lazy else arrays
 
     def _of_cdf(self, cdf: Any, totals: Totals) -> Sums:
         channels = self.solvers[1].outputs.channels

@@ -19,6 +19,7 @@ from fsu_dask.results.lineage import LIKE_PARTS, check_each_once, merged_lineage
 from fsu_dask.results.log_axes import per_own_unit
 from fsu_dask.results.matching import in_one_order
 from fsu_dask.results.parts import check_alike, mergeable
+from fsu_dask.results.settings import Settings
 from fsu_dask.results.trees import as_tree, is_tree, panels_of
 from fsu_dask.runtime.memory import check_memory, for_each_set
 from fsu_dask.runtime.progress import compute
@@ -83,20 +84,8 @@ def _merged_results(results: Sequence[Any], names: Sequence[str]) -> xr.Dataset:
     # A part that chose its own windows also tells how.
     lead = next((p for p in parts if set(p.ds.attrs["bandwidth_method"]) != {"given"}), parts[0])
     labels, codes = _all_groups([part.ds for part in parts])
-    template = lead.ds
-    size = template[SUMS].nbytes
-    if labels is not None:
-        size = size // max(template.sizes[labels.dims[0]], 1) * len(labels)
-    if not any(part.ds[SUMS].chunks for part in parts):
-        subject = f"The merged result{for_each_set(1 if labels is None else len(labels))}"
-        remedy = "Save the parts and merge their paths, which never holds the whole result."
-        check_memory(subject, remedy, find_resources(), result=_COPIES * size)
-    if labels is not None:
-        (by,) = labels.dims
-        template = template.assign_coords({by: codes[parts.index(lead)]})
-        template = template.reindex({by: np.arange(len(labels))}, fill_value=0)
-        template = template.assign_coords({by: labels})
-    terms = SharedTerms.of(lead, parts, loads=size <= _SMALL_SUMS)
+    terms = SharedTerms.of(lead, parts, loads=_checked_size(parts, labels) <= _SMALL_SUMS)
+    template = _on_all_groups(lead.ds, codes[parts.index(lead)], labels)
     merged = _labelled(template, terms, added_up(terms, [part.ds for part in parts], codes))
     if SERIES_SIZES in merged.coords and terms.sizes_name != SERIES_SIZES:
         sizes = [part.ds[SERIES_SIZES].variable for part in parts]
@@ -115,9 +104,29 @@ def _all_groups(parts: Sequence[xr.Dataset]) -> tuple[xr.Variable | None, list[A
         return None, [None] * len(parts)
     names, places = united([storable(part.indexes[by]) for part in parts])
     # Categories have their own order, and each part has them all.
-    order = next((own for own in places if len(own) == len(names)), np.arange(len(names)))
+    order = next((found for found in places if len(found) == len(names)), np.arange(len(names)))
     codes = np.argsort(order)
     return xr.Variable(by, names[order].to_numpy(), parts[0][by].attrs), [codes[p] for p in places]
+
+
+def _checked_size(parts: Sequence[Settings], labels: xr.Variable | None) -> int:
+    """The merged sums take so many bytes. They are refused if they must be held and can't be."""
+    sums, n_groups = parts[0].ds[SUMS], 1 if labels is None else len(labels)
+    n_own = 1 if labels is None else max(sums.sizes[labels.dims[0]], 1)
+    size = sums.nbytes // n_own * n_groups
+    if not any(part.ds[SUMS].chunks for part in parts):
+        subject = f"The merged result{for_each_set(n_groups)}"
+        remedy = "Save the parts and merge their paths, which never holds the whole result."
+        check_memory(subject, remedy, find_resources(), result=_COPIES * size)
+    return size
+
+
+def _on_all_groups(ds: xr.Dataset, codes: np.ndarray, labels: xr.Variable | None) -> xr.Dataset:
+    if labels is None:
+        return ds
+    (by,) = labels.dims
+    ds = ds.assign_coords({by: codes}).reindex({by: np.arange(len(labels))}, fill_value=0)
+    return ds.assign_coords({by: labels})
 
 
 def _labelled(template: xr.Dataset, terms: SharedTerms, sums: Sequence[Any]) -> xr.Dataset:
@@ -137,9 +146,8 @@ def _labelled(template: xr.Dataset, terms: SharedTerms, sums: Sequence[Any]) -> 
         "weight_exponent": terms.exponent,
         "extents": terms.extents.ravel().tolist(),
     }
-    merged[TOTALS] = xr.Variable((*terms.set_dims, "total"), sums[0].totals.kept).transpose(
-        *template[TOTALS].dims
-    )
+    totals = xr.Variable((*terms.set_dims, "total"), sums[0].totals.kept)
+    merged[TOTALS] = totals.transpose(*template[TOTALS].dims)
     if terms.sizes_name:
         sizes = xr.Variable(terms.set_dims, sums[0].totals.sizes)
         merged.coords[terms.sizes_name] = sizes.transpose(*template[terms.sizes_name].dims)

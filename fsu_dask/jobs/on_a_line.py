@@ -33,12 +33,8 @@ class LineSmoother:
 
     @classmethod
     def of(cls, on_grid: Smoother, windows: Windows, points: Points) -> "LineSmoother":
-        h = on_grid.windows.grids[0].widths
-        return cls(
-            on_grid,
-            windows.found_to_span(h.min(None, keepdims=True), h.max(None, keepdims=True)),
-            points,
-        )
+        h = on_grid.windows.grids[0].widths[None]
+        return cls(on_grid, windows.found_to_span(h.min(axis=1), h.max(axis=1)), points)
 
     @property
     def rows(self) -> Rows:

@@ -49,10 +49,8 @@ def lay_out(
         return Layout(_tiles_of(outline, fields, units, 1), None, [], size)
     worthwhile = outline.n_points * model.n_axes // _LEAST_POINTS
     n_tiles = _for_all_threads(n_tiles, worthwhile, sample.resources)
-    tiling, (n_row_tiles, at_once) = (
-        _tiles_of(outline, fields, units, n_tiles),
-        _count_row_tiles(sample, n_rows),
-    )
+    tiling = _tiles_of(outline, fields, units, n_tiles)
+    n_row_tiles, at_once = _count_row_tiles(sample, n_rows)
     row_tiling = _tile_rows(rows, outline if points.are_rows else None, fields, units, n_row_tiles)
     boxes = np.array([(tile.low, tile.high) for tile in row_tiling.tiles])
     h, steps = np.maximum(units, windows.of_rows.widest if windows.of_rows else 0), []

@@ -45,11 +45,9 @@ class Outline:
             return self
         n_picks, n_copies = len(self.picks), len(set_offsets)
         each = np.arange(min(n_picks * n_copies, max(n_picks, _MOST_PICKS * 4)))
-        picks, counts, high = (
-            self.picks[each % n_picks],
-            self.counts[each % n_picks],
-            self.high.copy(),
-        )
+        picks = self.picks[each % n_picks]
+        counts = self.counts[each % n_picks]
+        high = self.high.copy()
         picks[:, SET] += set_offsets[each * n_copies // len(each)]
         high[SET] += set_offsets[-1]
         counts *= self.counts.sum() * n_copies / counts.sum()
@@ -62,7 +60,7 @@ def outline_points(records: Records, totals: Totals | None, is_small: bool) -> O
     n_picks = max(min(_ALL_PICKS // len(records.blocks), _MOST_PICKS), _PICKS_PER_STRETCH)
     weights = graph.share(np.atleast_1d(totals.weight) if totals and fields.has_weight else None)
     parts = [
-        graph.add("outline", _outline, own, fields, n_picks, weights) for own in records.blocks
+        graph.add("outline", _outline, block, fields, n_picks, weights) for block in records.blocks
     ]
     return graph.compute(graph.tree("outline-merge", _merged, parts), "points", is_small)[0]
 

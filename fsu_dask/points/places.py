@@ -24,6 +24,10 @@ LABELS = "column/by"  # each point's own set, or -1
 _PAIR_BYTES = 512  # of a point and a set, on their way through a block's tasks
 
 
+def is_about_points(name: str) -> bool:
+    return "/" in name
+
+
 @dataclass(frozen=True)
 class Points:
     table: Table

@@ -60,10 +60,8 @@ class Tiling:
         shares = np.cumsum(counts)[starts - 1] / counts.sum() * n_tiles
         best = np.argmin(abs(shares - n_tiles // 2))
         place, n_first = starts[best], min(max(round(shares[best]), 1), n_tiles - 1)
-        end, start = (
-            np.append(high[:SET], picks[place, SET] - 1),
-            np.append(low[:SET], picks[place, SET]),
-        )
+        end = np.append(high[:SET], picks[place, SET] - 1)
+        start = np.append(low[:SET], picks[place, SET])
         first = cls.of(picks[:place], counts[:place], (low, end), units, n_first)
         second = cls.of(picks[place:], counts[place:], (start, high), units, n_tiles - n_first)
         return cls(low, high, (first, second), SET)

@@ -8,7 +8,6 @@ from typing import Any, cast
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from fsu_dask.inputs.groups import LabelColumn
 from fsu_dask.runtime.shuffle import add_spool
 from fsu_dask.runtime.spool import Spool, Stored, kept
 from fsu_dask.stages.sample.chunks import Chunk, Derive, Preparation, Sample, complete_rows
@@ -49,11 +48,7 @@ def with_column(
 def _of_blocks(rows: Sample, tasks: Any, blocks: Sequence[Any], labels: Sequence[str]) -> Sample:
     """A block has its columns, and then the codes of any sets."""
     converters, groups = (np.asarray,) * len(labels), rows.preparation.groups
-    by = (
-        rows.preparation.by
-        if groups is None
-        else LabelColumn(None, names=groups.names, is_listed=True)
-    )
+    by = rows.preparation.by if groups is None else groups.as_column
     preparation = Preparation(
         tuple(labels), rows.preparation.n_axes, converters, "keep", by=by, groups=groups
     )

@@ -41,12 +41,10 @@ def flattened(rows: Rows) -> Rows:
 
 def unflattened(values: Any, cube: Cube) -> Any:
     """Values of the flat rows become `[row of a series, *the other dimensions, ...]`."""
-    if not isinstance(values, np.ndarray):
-        values = _in_chunks_of(cube, values)
-        further = values.shape[len(cube.chunks) :]
-    else:
-        further = values.shape[1:]
-    return values.reshape(cube.n_rows, *cube.across.values(), *further)
+    shape = cube.n_rows, *cube.across.values(), *values.shape[1:]
+    return (values if isinstance(values, np.ndarray) else _in_chunks_of(cube, values)).reshape(
+        shape
+    )
 
 
 def _in_chunks_of(cube: Cube, values: Any) -> Any:
@@ -74,7 +72,7 @@ def _groups_of(cube: Cube) -> Groups | None:
         parts: Sequence[Groups] = [_groups_in(cube.by, cube.labels)]
     else:
         blocks = cube.labels.to_delayed().flat
-        parts = compute(*(dask.delayed(_groups_in)(cube.by, own) for own in blocks), stage="labels")
+        parts = compute(*(dask.delayed(_groups_in)(cube.by, b) for b in blocks), stage="labels")
     return merge_groups(parts).settled(cube.by, cube.labels.size)
 
 

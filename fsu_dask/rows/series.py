@@ -57,13 +57,13 @@ def examples_of_series(job: Job, survey: Survey, cube: Cube) -> tuple[list[Examp
         boundaries=survey.boundaries,
         rotation=survey.rotation,
     )
-    rows = [np.array(preparation(own).columns) for own in found]
-    weights = [own[-1] if job.model.weighted else np.ones(own.shape[1]) for own in rows]
-    counts, examples = np.array([np.count_nonzero(own > 0) for own in weights]), []
+    tables = [np.array(preparation(series).columns) for series in found]
+    weights = [table[-1] if job.model.weighted else np.ones(table.shape[1]) for table in tables]
+    counts, examples = np.array([np.count_nonzero(w > 0) for w in weights]), []
     for place in (chosen := by_size(counts)):
-        own, w, n = rows[place], weights[place], rows[place].shape[1]
+        table, w, n = tables[place], weights[place], tables[place].shape[1]
         sample = Sample.of_arrays(found[place], preparation, job.sample.resources)
-        picks, n_effective = own[:, spread_out(n, EXAMPLE_ROWS)], w.sum() ** 2 / (w @ w) * stride
+        picks, n_effective = table[:, spread_out(n, EXAMPLE_ROWS)], w.sum() ** 2 / (w @ w) * stride
         shape = job.model.n_axes, job.model.weighted
         examples.append(example_of(picks, *shape, n * stride, n_effective, sample))
     return examples, counts[chosen] * stride

@@ -55,10 +55,8 @@ def _of_chunk(chunk: Chunk, model: Model, n_sets: int) -> WidthSummary:
     log_sums = logs.sum(keepdims=True)
     if chunk.sets is not None:
         log_sums = np.bincount(chunk.sets[is_usable], logs, n_sets)
-    low, high = (
-        (x - h).min(initial=np.inf, where=counts),
-        (x + h).max(initial=-np.inf, where=counts),
-    )
+    low = (x - h).min(initial=np.inf, where=counts)
+    high = (x + h).max(initial=-np.inf, where=counts)
     return WidthSummary(low, high, widest, log_sums)
 
 

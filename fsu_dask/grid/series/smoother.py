@@ -69,11 +69,9 @@ class SeriesSmoother:
         variables = build(*plan, resources)
         if self.layout.way == "send" and resources.shared_memory:
             variables = portable(variables, partial(lazy_variables, *plan, resources.as_workers))
-        totals, order, places = (
-            variables.pop(TOTALS_TABLE),
-            self.partition.order,
-            self.partition.places,
-        )
+        totals = variables.pop(TOTALS_TABLE)
+        order = self.partition.order
+        places = self.partition.places
         variables = {
             name: in_users_order(array, order, places) for name, array in variables.items()
         }

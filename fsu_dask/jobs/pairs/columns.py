@@ -103,10 +103,10 @@ def column_windows(table: WideTable, place: int) -> ColumnWindows | None:
         paired = _with_neighbors(paired, job.options.neighbors, survey, sorter, sizes)
     shared = grid_for(paired)
     on_shared = replace(alone.requests[0], coordinates=shared.coordinates)
-    own = grid_for(replace(alone, requests=[on_shared]))
+    curve = grid_for(replace(alone, requests=[on_shared]))
     if axis.adapts and axis.size is None and job.options.spacing == "uniform":
-        own = _wide_enough(own, shared, job.model.kernel.reach)
-    return ColumnWindows(place, rows, own, shared)
+        curve = _wide_enough(curve, shared, job.model.kernel.reach)
+    return ColumnWindows(place, rows, curve, shared)
 
 
 def _as_if_on(job: Job, n_axes: int) -> Job:
@@ -144,11 +144,11 @@ def _with_neighbors(
     return paired.asking(neighbors=counts[1] / n)
 
 
-def _wide_enough(own: Grid, shared: Grid, reach: float) -> Grid:
+def _wide_enough(curve: Grid, shared: Grid, reach: float) -> Grid:
     """The shared grid is coarser than a single column's would be."""
     if shared.widened or shared.stretched:
         return shared
     least = min(_LEAST_STEPS * np.diff(shared.points).max(initial=0) / reach, shared.widths[0])
-    if least <= own.widths[0]:
-        return own
-    return replace(own, bandwidth=np.full(len(own.points), least), widened=True)
+    if least <= curve.widths[0]:
+        return curve
+    return replace(curve, bandwidth=np.full(len(curve.points), least), widened=True)

@@ -9,7 +9,6 @@ import xarray as xr
 
 from fsu_dask.grid.batches import Batches
 from fsu_dask.grid.memory import Footprint
-from fsu_dask.inputs.groups import LabelColumn
 from fsu_dask.inputs.values import as_float
 from fsu_dask.jobs.pairs.columns import ColumnWindows, job_of
 from fsu_dask.results.dataset import as_dataset
@@ -121,7 +120,7 @@ class Panel:
     def summer(self, workspace: Workspace, groups: Groups | None) -> PanelSummer:
         """A block of its rows has all the table's axes, then any weights, and then any codes."""
         job, boundaries = self.rows.job, self.rows.survey.boundaries
-        by = None if groups is None else LabelColumn(None, names=groups.names, is_listed=True)
+        by = None if groups is None else groups.as_column
         labels, picked = job.sample.preparation.labels, (*self.places, *[-1] * job.table.weighted)
         preparation = Preparation(
             labels, len(self.places), (as_float,) * len(labels), job.options.missing, boundaries,

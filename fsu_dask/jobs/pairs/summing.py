@@ -44,10 +44,10 @@ def sum_panels(
         summers = graph.share(
             ([panel.summer(workspace, groups) for panel in panels[band]], workspace)
         )
-        parts = [graph.add("reduce", _summed, summers, own) for own in rows]
+        parts = [graph.add("reduce", _summed, summers, run) for run in rows]
         tasks += graph.tree("reduce-merge", _added, parts, one_by_one=True)
     found = graph.compute(tasks, "sums and sweep")
-    return [own for band in found for own in band.panels], found[0].n_unlabelled
+    return [sums for band in found for sums in band.panels], found[0].n_unlabelled
 
 
 def _runs(sample: Sample) -> list[slice]:
@@ -60,7 +60,7 @@ def _runs(sample: Sample) -> list[slice]:
 
 def _tasks_at_once(sample: Sample, panels: Sequence[Panel], n_groups: int, n_runs: int) -> int:
     """One process runs so many. Panels that can't fit are refused."""
-    resources, (working, kept) = sample.resources, np.array([own.footprint() for own in panels]).T
+    resources, (working, kept) = sample.resources, np.array([p.footprint() for p in panels]).T
     n_copies = 2 if n_runs == 1 else resources.threads_per_process + _WAITING
     held = n_copies * n_groups * int(kept.sum())
     subject = f"A tree of {len(panels):,} panels{for_each_set(n_groups)}"

@@ -48,7 +48,7 @@ class CumulativeSummer:
 
     @np.errstate(over="ignore")
     def add(self, sums: np.ndarray, probes: Probes, parts: Sequence[Arranged]) -> None:
-        low, high = np.array([(own.low, own.high) for own in self.boundaries]).T[..., None]
+        low, high = np.array([(b.low, b.high) for b in self.boundaries]).T[..., None]
         probes, rows = probes._replace(z=probes.z.clip(low, high)), np.hstack([p[0] for p in parts])
         if probes.sets is None:
             sums[:, -1] += self._sums(probes, rows, Workspace.of(1, 1))
@@ -173,10 +173,8 @@ class CumulativeSummer:
             centre, error = window_centres(place, shift, sign < 0)
             return sign * kernel.area_to(((centre - x) + error) / h)
 
-        reach, has_start = (
-            h.max() * kernel.cut_off(self.model.tolerance),
-            math.isfinite(boundary.low),
-        )
+        reach = h.max() * kernel.cut_off(self.model.tolerance)
+        has_start = math.isfinite(boundary.low)
         first = boundary.low if has_start else z.min()
         shares = [
             area(z, *image) - (area(np.array(first), *image) if has_start else -0.5)

@@ -50,10 +50,8 @@ class Frames(NamedTuple):
         points, d = frame[order], len(self.z)
         view, z, h = self.view.select(points), self.z[:, points], self.h[:, points]
         low, high = view.low.min(axis=1), view.high.max(axis=1)
-        near, sums = (
-            self.tree.rows_near(low, high, view.spans[:, 0]),
-            np.zeros((len(points), self._n_outputs)),
-        )
+        near = self.tree.rows_near(low, high, view.spans[:, 0])
+        sums = np.zeros((len(points), self._n_outputs))
         with np.errstate(over="ignore"):
             spans = [
                 list(window_spans(self.channels.model.kernel, np.arange(len(points)), *axis))

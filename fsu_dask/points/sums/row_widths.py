@@ -99,11 +99,9 @@ class RowWidthSummer:
 
     @np.errstate(over="ignore")
     def _add_rows(self, sums: np.ndarray, z: np.ndarray, rows: _Rows) -> None:
-        low, high, widest = (
-            self.boundary.low if self._integrates else z.min(),
-            z.max(),
-            rows.h.max(),
-        )
+        low = self.boundary.low if self._integrates else z.min()
+        high = z.max()
+        widest = rows.h.max()
         for image in self.boundary.images(low - widest, high + widest):
             x = image.sign * rows.x + image.shift
             is_near = (x - rows.h <= high) & (x + rows.h >= low) & (rows.first < rows.end)

@@ -51,6 +51,11 @@ class Groups:
     def typical_size(self) -> float:
         return float(np.median(self.sizes[self.sizes > 0]))
 
+    @property
+    def as_column(self) -> LabelColumn:
+        """It reads a column that holds the codes of these groups."""
+        return LabelColumn(None, names=self.names, is_listed=True)
+
     def codes(self, labels: Labels) -> np.ndarray:
         """Each row's group is its place among these, or -1 if it is none of them."""
         if labels.is_listed:
