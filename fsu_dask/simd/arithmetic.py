@@ -1,4 +1,4 @@
-"""Exponentials, sums of rows and products of matrices, on one thread."""
+"""Exponentials, sums and products of matrices, on one thread."""
 
 import math
 from typing import Any
@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
+    DOUBLE,
+    INT,
     LANES,
     VECTOR,
     WIDTH,
     call_llvm,
+    counting,
     instruction,
     item,
     load,
@@ -45,7 +47,7 @@ def exponential(builder: Any, x: Any) -> Any:
     for power in range(11, -1, -1):
         series = fused(series, rest, constant(1 / math.factorial(power)))
     # Beside 2⁵², a whole number lies in the last bits. From there it moves into the exponent.
-    integers = ir.VectorType(ir.IntType(64), WIDTH)
+    integers = ir.VectorType(INT, WIDTH)
     biased = builder.bitcast(builder.fadd(octaves, constant(2.0**52 + 1023)), integers)
     scale = builder.bitcast(builder.shl(biased, ir.Constant(integers, [52] * WIDTH)), VECTOR)
     is_normal = builder.fcmp_ordered(">", x, constant(LEAST_EXPONENT))
@@ -63,13 +65,20 @@ def lane_sum(builder: Any, value: Any) -> Any:
 @instruction(types.none)
 def add_rows(builder: Any, target: Any, first: Any, second: Any, length: Any) -> None:
     """Store the sum of two rows. All three are addresses."""
-    pointer, number = ir.VectorType(ir.DoubleType(), ROW_STEP).as_pointer(), ir.IntType(64)
-    size = builder.mul(length, number(8))
-    with cgutils.for_range_slice(builder, number(0), size, number(8 * ROW_STEP)) as (at, _):
+    pointer = ir.VectorType(DOUBLE, ROW_STEP).as_pointer()
+    with counting(builder, builder.mul(length, INT(8)), 8 * ROW_STEP) as at:
         out, *rows = (
             builder.inttoptr(builder.add(a, at), pointer) for a in (target, first, second)
         )
         builder.store(builder.fadd(*(builder.load(row, align=8) for row in rows)), out, align=8)
+
+
+@inlined
+def compensated_step(total: Any, lost: Any, value: Any) -> tuple[Any, Any]:
+    """Return Kahan's sum with one more number or vector, and what the sum has then lost."""
+    addend = value - lost
+    new_total = total + addend
+    return new_total, (new_total - total) - addend
 
 
 def matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:

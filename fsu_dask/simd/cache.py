@@ -35,10 +35,10 @@ def attach_cache(dispatcher: Any) -> None:
 def writable_folder() -> str | None:
     """The folder under which new code is kept, if there is one."""
     try:
-        own = Path(caching.FunctionCache(writable_folder).cache_path)
+        path = Path(caching.FunctionCache(writable_folder).cache_path)
     except RuntimeError:
         return None
-    return str(own.parents[own.name == "__pycache__"])
+    return str(path.parents[path.name == "__pycache__"])
 
 
 class _GuardedCache:
@@ -52,7 +52,7 @@ class _GuardedCache:
             writable = installed
         self.cache_path, self.flush = writable.cache_path, writable.flush
         self._save, self._loads = _in_turn(writable, writable.save_overload), []
-        for disk in {own.cache_path: own for own in (installed, writable)}.values():
+        for disk in {place.cache_path: place for place in (installed, writable)}.values():
             # In place of Numba's own stamp, which may be a time that an image's layers round.
             stamp = _fingerprint(function.__module__) or disk._cache_file._source_stamp
             disk._cache_file._source_stamp = stamp
@@ -73,7 +73,7 @@ class _GuardedCache:
 def _read_only_cache() -> Any:
     """A cache in `NUMBA_CACHE_DIR`, or else beside the package, even if that can't be written."""
     base, unchecked = caching.CompileResultCacheImpl, {"ensure_cache_path": lambda self: None}
-    locators = [type(own.__name__, (own,), unchecked) for own in base._locator_classes]
+    locators = [type(kind.__name__, (kind,), unchecked) for kind in base._locator_classes]
     files = type("ReadOnlyFiles", (base,), {"_locator_classes": locators})
     return type("ReadOnlyCache", (caching.FunctionCache,), {"_impl_class": files})
 
@@ -85,12 +85,12 @@ def _fingerprint(module: str) -> bytes | None:
     Numba looks at a function's own file only, so after an upgrade it would go on running the old
     code of whatever that function calls.
     """
-    own_import = re.compile(rf"^from ({module.partition('.')[0]}[.\w]*) import", re.MULTILINE)
+    import_line = re.compile(rf"^from ({module.partition('.')[0]}[.\w]*) import", re.MULTILINE)
     sources, found = [], [module]
     for name in found:
         with suppress(KeyError, OSError, TypeError):  # not every module has a source file
             sources.append(inspect.getsource(sys.modules[name]))
-            found += [other for other in own_import.findall(sources[-1]) if other not in found]
+            found += [other for other in import_line.findall(sources[-1]) if other not in found]
     return hashlib.sha256("".join(sources).encode()).digest() if sources else None
 
 

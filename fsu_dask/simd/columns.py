@@ -6,19 +6,24 @@ serves any number of them, in any memory layout, without a copy.
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numba import types
 
 from fsu_dask.simd.compile import compiled, in_place, inlined
 from fsu_dask.simd.lanes import (
+    INT,
     WIDTH,
+    address,
     entry,
     if_greater,
+    instruction,
     item,
     item_at,
     load,
     load_apart,
-    load_at,
+    multiply_add,
     prefetch_at,
     set_item,
     smaller,
@@ -29,7 +34,7 @@ from fsu_dask.simd.searching import CELL_FIELDS, CellFinder, find_cell
 from fsu_dask.simd.tiles import new_tile
 
 Columns = Sequence[np.ndarray]
-BATCH = 256
+BATCH = 256  # points. Its vectors must be fewer than an integer's bits, which flag them.
 
 
 def addresses(columns: Columns) -> np.ndarray:
@@ -40,20 +45,40 @@ def addresses(columns: Columns) -> np.ndarray:
     return np.array(places, np.int64)
 
 
+@instruction(types.int64)
+def value_address(builder: Any, places: Any, column: Any, point: Any) -> Any:
+    place = builder.gep(places, [builder.mul(column, INT(2))])
+    start, stride = (builder.load(builder.gep(place, [INT(field)])) for field in range(2))
+    return builder.add(start, builder.mul(point, stride))
+
+
 @inlined
 def read_batch(
     places: np.ndarray, column: int, first: int, count: int, batch: np.ndarray, at: int
 ) -> None:
     """Copy `count` values to `batch[at:]`, repeating the last to fill a whole vector."""
     stride, i = entry(places, 2 * column + 1), 0
-    address = entry(places, 2 * column) + first * stride
+    start = value_address(places, column, first)
     while i + WIDTH <= count:
-        start = address + i * stride
-        store(batch, at + i, load_at(start) if stride == 8 else load_apart(start, stride))
+        store(batch, at + i, load_apart(start + i * stride, stride))
         i += WIDTH
     while i < count or i % WIDTH:
-        set_item(batch, at + i, item_at(address + smaller(i, count - 1) * stride))
+        set_item(batch, at + i, item_at(start + smaller(i, count - 1) * stride))
         i += 1
+
+
+@inlined
+def whole_vectors(
+    places: np.ndarray, column: int, first: int, count: int, batch: np.ndarray, at: int
+) -> tuple[int, int]:
+    """Return the address and the stride from which `count` values can be loaded as whole vectors.
+
+    Those are the column's, or else those of the copy that `read_batch` makes.
+    """
+    if count % WIDTH == 0:
+        return value_address(places, column, first), entry(places, 2 * column + 1)
+    read_batch(places, column, first, count, batch, at)
+    return address(batch) + 8 * at, 8
 
 
 @inlined
@@ -82,22 +107,19 @@ def _extents(places: np.ndarray, n: int, batch: np.ndarray, found: np.ndarray) -
     for first in range(0, n, BATCH):
         count = smaller(BATCH, n - first)
         for column in range(len(places)):
-            read_batch(places, column, first, count, batch, 0)
+            start, stride = whole_vectors(places, column, first, count, batch, 0)
             at, origin, last = 5 * column * WIDTH, item_at(entry(places, 2 * column)), count
             while last % WIDTH:
                 set_item(batch, last, origin)
                 last += 1
             low, high = load(found, at), load(found, at + WIDTH)
             poison = plain = squares = splat(0.0)
-            stride = entry(places, 2 * column + 1)
-            upcoming = (
-                entry(places, 2 * column) + (first + BATCH + column * WIDTH // len(places)) * stride
-            )
+            upcoming = value_address(places, column, first + BATCH + column * WIDTH // len(places))
             for i in range(0, count, WIDTH):
                 prefetch_at(upcoming + i * stride)
-                x = load(batch, i)
+                x = load_apart(start + i * stride, stride)
                 low, high = if_greater(low, x, x, low), if_greater(x, high, x, high)
-                poison, v = poison + (x - x), x - splat(origin)
+                poison, v = multiply_add(x, splat(0.0), poison), x - splat(origin)
                 plain, squares = plain + v, squares + v * v
             store(found, at, low)
             store(found, at + WIDTH, high)
@@ -141,16 +163,17 @@ def _scaled_products(
         for j in range(d):
             origin, scale = splat(item(centre, j)), splat(item(per_unit, j))
             stride = entry(places, 2 * j + 1)
-            upcoming = entry(places, 2 * j) + (first + BATCH + j * WIDTH // d) * stride
+            upcoming = value_address(places, j, first + BATCH + j * WIDTH // d)
             row = (j + 1) * (d + 1) * WIDTH
             for k in range(0 if crossed else j, j + 1):
                 other_origin, other_scale = splat(item(centre, k)), splat(item(per_unit, k))
                 plain = products = splat(0.0)
                 for i in range(0, count, WIDTH):
-                    own = (load(batch, j * BATCH + i) - origin) * scale * load(batch, weights + i)
+                    scaled = (load(batch, j * BATCH + i) - origin) * scale
+                    weighted = scaled * load(batch, weights + i)
                     other = (load(batch, k * BATCH + i) - other_origin) * other_scale
                     prefetch_at(upcoming + i * stride)
-                    plain, products = plain + own, products + own * other
+                    plain, products = plain + weighted, products + weighted * other
                 at = row + (k + 1) * WIDTH
                 store(sums, at, load(sums, at) + products)
                 if k == j:
@@ -237,6 +260,5 @@ def _route(
             at, column = entry(cursors, cell), 0
             set_item(cursors, cell, at + 1)
             while column < width:
-                address = entry(places, 2 * column) + i * entry(places, 2 * column + 1)
-                set_item(points, at * width + column, item_at(address))
+                set_item(points, at * width + column, item_at(value_address(places, column, i)))
                 column += 1

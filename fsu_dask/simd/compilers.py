@@ -12,7 +12,7 @@ from numba.core import codegen, compiler
 class _LoopLibrary(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         """Numba would tidy each function here, and again with the whole module."""
-        module.data_layout = self._codegen._data_layout
+        module.data_layout = str(self.codegen.target_data)
 
 
 class _PieceLibrary(_LoopLibrary):

@@ -6,20 +6,24 @@ Arrays are C-contiguous float64, and positions count elements from their start, 
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
+WIDTH_BITS = 3
+WIDTH = 1 << WIDTH_BITS
 VECTOR_BYTES = 8 * WIDTH
-VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+INT, DOUBLE = ir.IntType(64), ir.DoubleType()
+VECTOR = ir.VectorType(DOUBLE, WIDTH)
 INDICES = ir.VectorType(ir.IntType(32), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+INT_VECTOR = ir.VectorType(INT, WIDTH)
+_BYTES = ir.IntType(8).as_pointer()
+EMITTERS: dict[Any, Callable[..., Any]] = {}  # what writes each instruction, for tracing
 
 
 class LanesType(types.Type):
@@ -37,7 +41,10 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Make `emit(builder, *values)` callable from compiled code. Arrays arrive as pointers."""
+    """Make `emit(builder, *values)` callable from compiled code.
+
+    Arrays arrive as pointers, and integers with 64 bits. Tuples come and go as Python's.
+    """
 
     def decorate(emit: Callable[..., Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -47,21 +54,51 @@ def instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
                     value = context.data_model_manager[kind].get(builder, value, "data")
                 elif isinstance(kind, types.Integer):
                     value = context.cast(builder, value, kind, types.int64)
+                elif isinstance(kind, types.BaseTuple):
+                    value = tuple(builder.extract_value(value, i) for i in range(len(kind)))
                 values.append(value)
             emitted = emit(builder, *values)
-            return context.get_dummy_value() if emitted is None else emitted
+            return _packed(builder, emitted) if isinstance(emitted, tuple) else emitted
 
         def typer(typing_context: Any, *kinds: Any) -> Any:
             return result(*map(types.unliteral, kinds)), generate
 
-        return intrinsic(wraps(emit)(typer))  # with the parameters of `emit`
+        declared = intrinsic(wraps(emit)(typer))  # with the parameters of `emit`
+        EMITTERS[declared] = emit
+        return declared
 
     return decorate
 
 
 def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
     signature = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+    function = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
+    return builder.call(function, values)
+
+
+@contextmanager
+def counting(builder: Any, end: Any, step: int) -> Iterator[Any]:
+    """Write a loop over `range(0, end, step)`, whose body is what the block writes."""
+    before = builder.block
+    test, body, after = (builder.append_basic_block() for _ in range(3))
+    builder.branch(test)
+    builder.position_at_end(test)
+    index = builder.phi(INT)
+    index.add_incoming(INT(0), before)
+    builder.cbranch(builder.icmp_signed("<", index, end), body, after)
+    builder.position_at_end(body)
+    yield index
+    index.add_incoming(builder.add(index, INT(step)), builder.block)
+    builder.branch(test)
+    builder.position_at_end(after)
+
+
+def _packed(builder: Any, values: Sequence[Any]) -> Any:
+    """Pack the values as Numba holds a `UniTuple`."""
+    packed = ir.ArrayType(values[0].type, len(values))(ir.Undefined)
+    for place, value in enumerate(values):
+        packed = builder.insert_value(packed, value, place)
+    return packed
 
 
 def vector_pointer(builder: Any, data: Any, position: Any) -> Any:
@@ -91,8 +128,8 @@ def store_some(builder: Any, data: Any, position: Any, stride: Any, count: Any, 
         value = builder.fptosi(value, ir.VectorType(data.type.pointee, WIDTH))
     for lane in range(WIDTH):
         with builder.if_then(builder.icmp_signed(">", count, count.type(lane)), likely=True):
-            own = builder.extract_element(value, count.type(lane))
-            builder.store(own, builder.gep(data, [position]))
+            number = builder.extract_element(value, count.type(lane))
+            builder.store(number, builder.gep(data, [position]))
         position = builder.add(position, stride)
 
 
@@ -105,7 +142,7 @@ def item(builder: Any, data: Any, position: Any) -> Any:
 def entry(builder: Any, data: Any, position: Any) -> Any:
     """An element of an integer array, without the test for a negative index."""
     value = builder.load(builder.gep(data, [position]))
-    return value if value.type.width == 64 else builder.sext(value, ir.IntType(64))
+    return value if value.type.width == 64 else builder.sext(value, INT)
 
 
 @instruction(types.none)
@@ -130,7 +167,7 @@ def add_entry(builder: Any, data: Any, position: Any, value: Any) -> None:
 
 @instruction(types.float64)
 def item_at(builder: Any, address: Any) -> Any:
-    return builder.load(builder.inttoptr(address, ir.DoubleType().as_pointer()), align=1)
+    return builder.load(builder.inttoptr(address, DOUBLE.as_pointer()), align=1)
 
 
 @instruction(LANES)
@@ -140,13 +177,21 @@ def load_at(builder: Any, address: Any) -> Any:
 
 @instruction(LANES)
 def load_apart(builder: Any, address: Any, stride: Any) -> Any:
-    """Eight values that lie `stride` bytes apart."""
-    lanes = ir.Constant(VECTOR, ir.Undefined)
-    for lane in range(WIDTH):
-        value = builder.load(builder.inttoptr(address, ir.DoubleType().as_pointer()), align=1)
-        lanes = builder.insert_element(lanes, value, ir.IntType(32)(lane))
-        address = builder.add(address, stride)
-    return lanes
+    """Load eight values that lie `stride` bytes apart, at once if they are side by side."""
+    with builder.if_else(builder.icmp_signed("==", stride, INT(8))) as (packed, apart):
+        with packed:
+            whole = builder.load(builder.inttoptr(address, VECTOR.as_pointer()), align=1)
+            packed_block = builder.block
+        with apart:
+            lanes, apart_block = VECTOR(ir.Undefined), builder.block
+            for lane in range(WIDTH):
+                value = builder.load(builder.inttoptr(address, DOUBLE.as_pointer()), align=1)
+                lanes = builder.insert_element(lanes, value, INT(lane))
+                address = builder.add(address, stride)
+    loaded = builder.phi(VECTOR)
+    loaded.add_incoming(whole, packed_block)
+    loaded.add_incoming(lanes, apart_block)
+    return loaded
 
 
 @instruction(types.none)
@@ -156,18 +201,18 @@ def store_at(builder: Any, address: Any, value: Any) -> None:
 
 @instruction(types.int64)
 def address(builder: Any, data: Any) -> Any:
-    return builder.ptrtoint(data, ir.IntType(64))
+    return builder.ptrtoint(data, INT)
 
 
-def prefetch_address(builder: Any, pointer: Any) -> None:
+def _prefetch(builder: Any, pointer: Any) -> None:
     read, keep, of_data = (ir.IntType(32)(flag) for flag in (0, 3, 1))
-    pointer = builder.bitcast(pointer, cgutils.voidptr_t)
+    pointer = builder.bitcast(pointer, _BYTES)
     call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, keep, of_data)
 
 
 @instruction(types.none)
 def prefetch(builder: Any, data: Any, position: Any) -> None:
-    prefetch_address(builder, builder.gep(data, [position]))
+    _prefetch(builder, builder.gep(data, [position]))
 
 
 @instruction(types.float64)
@@ -205,7 +250,7 @@ def all_within(builder: Any, value: Any, low: Any, high: Any) -> Any:
 
 @instruction(types.none)
 def prefetch_at(builder: Any, address: Any) -> None:
-    prefetch_address(builder, builder.inttoptr(address, cgutils.voidptr_t))
+    _prefetch(builder, builder.inttoptr(address, _BYTES))
 
 
 @instruction(LANES)
@@ -222,7 +267,7 @@ def all_below(builder: Any, value: Any, limit: Any) -> Any:
 def lanes_below(builder: Any, value: Any, limit: Any) -> Any:
     """A bit for each lane."""
     bits = builder.bitcast(builder.fcmp_ordered("<", value, limit), ir.IntType(WIDTH))
-    return builder.zext(bits, ir.IntType(64))
+    return builder.zext(bits, INT)
 
 
 @instruction(types.int64)
@@ -230,27 +275,40 @@ def count_bits(builder: Any, bits: Any) -> Any:
     return builder.ctpop(bits)
 
 
+@instruction(types.int64)
+def lowest_bit(builder: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set."""
+    return builder.cttz(bits, ir.IntType(1)(True))
+
+
 def _all(builder: Any, flags: Any) -> Any:
     every = ir.IntType(WIDTH)
     return builder.icmp_signed("==", builder.bitcast(flags, every), every(-1))
 
 
-def _integers(builder: Any, data: Any, position: Any) -> Any:
-    return builder.bitcast(builder.gep(data, [position]), _INTEGERS.as_pointer())
+def integers_pointer(builder: Any, data: Any, position: Any) -> Any:
+    """Point to eight elements of an integer array."""
+    vector = ir.VectorType(data.type.pointee, WIDTH)
+    return builder.bitcast(builder.gep(data, [position]), vector.as_pointer())
+
+
+@instruction(LANES)
+def load_whole(builder: Any, data: Any, position: Any) -> Any:
+    return builder.sitofp(builder.load(integers_pointer(builder, data, position), align=4), VECTOR)
 
 
 @instruction(types.none)
 def store_whole(builder: Any, data: Any, position: Any, value: Any) -> None:
-    """Store numbers from 0 to 2³¹ in an int64 array, rounded down. AVX2 converts no larger ones."""
-    whole = builder.zext(builder.fptosi(value, INDICES), _INTEGERS)
-    builder.store(whole, _integers(builder, data, position), align=8)
+    """Store numbers from 0 to 2³¹ in an int32 array, rounded down. AVX2 converts no larger ones."""
+    whole = builder.fptosi(value, INDICES)
+    builder.store(whole, integers_pointer(builder, data, position), align=4)
 
 
 @instruction(types.none)
 def add_bits(builder: Any, data: Any, position: Any, value: Any) -> None:
     """Add lanes that hold the bits of integers to an int64 array."""
-    pointer = _integers(builder, data, position)
-    total = builder.add(builder.load(pointer, align=8), builder.bitcast(value, _INTEGERS))
+    pointer = integers_pointer(builder, data, position)
+    total = builder.add(builder.load(pointer, align=8), builder.bitcast(value, INT_VECTOR))
     builder.store(total, pointer, align=8)
 
 
@@ -263,6 +321,15 @@ def smaller(builder: Any, first: Any, second: Any) -> Any:
 @instruction(types.int64)
 def larger(builder: Any, first: Any, second: Any) -> Any:
     return builder.select(builder.icmp_signed(">", first, second), first, second)
+
+
+@instruction(types.none)
+def stay_rolled(builder: Any) -> None:
+    """Keep LLVM from unrolling the loop around this, where that would only slow the first call.
+
+    This is an empty piece of assembly, which LLVM takes for a call.
+    """
+    builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 
 
 def _define_operator(operation: Callable[..., Any], name: str) -> None:

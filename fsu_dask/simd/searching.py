@@ -34,7 +34,7 @@ def make_finder(low: np.ndarray, high: np.ndarray) -> CellFinder:
 
 
 @inlined
-def bucket_of(value: float, origin: float, per_unit: float, last: float) -> int:
+def _bucket_of(value: float, origin: float, per_unit: float, last: float) -> int:
     position = (value - origin) * per_unit
     position = position if position > 0.0 else 0.0
     return int(position if position < last else last)
@@ -52,11 +52,11 @@ def find_cell(
     last_bucket: float,
 ) -> int:
     """The first cell whose high end isn't below `value`. The value may still be below its low."""
-    bucket = table_at + bucket_of(value, origin, per_unit, last_bucket)
+    bucket = table_at + _bucket_of(value, origin, per_unit, last_bucket)
     cell = entry(table, bucket)
     highs = cells_at + 1
-    steps = value > item(cells, highs + cell * CELL_FIELDS)
-    cell += np.int64(steps) + np.int64(value > item(cells, highs + (cell + 1) * CELL_FIELDS))
+    high = highs + cell * CELL_FIELDS
+    cell += (value > item(cells, high)) + (value > item(cells, high + CELL_FIELDS))
     if value > item(cells, highs + cell * CELL_FIELDS):
         last = entry(table, bucket + 1)
         while cell < last:
@@ -89,8 +89,8 @@ def _count_below(
         if low + 4 <= n:  # most steps are short, and these four tests need no branch
             step = 0
             for ahead in range(4):
-                own = item(ordered, low + ahead)
-                step += (own < value) | (or_equal & (own == value))
+                later = item(ordered, low + ahead)
+                step += (later < value) | (or_equal & (later == value))
             low += step
             if step < 4:
                 counts[i] = low

@@ -6,37 +6,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.simd.columns import Columns, addresses, read_batch, rescale
+from fsu_dask.simd.arithmetic import compensated_step
+from fsu_dask.simd.columns import Columns, addresses, read_batch, whole_vectors
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
     address,
     entry,
     item,
-    prefetch,
+    lanes_below,
+    load,
+    load_apart,
+    lowest_bit,
     set_item,
     smaller,
+    splat,
+    stay_rolled,
+    store,
 )
 from fsu_dask.simd.searching import CELL_FIELDS, CellFinder
-from fsu_dask.simd.straight import Straight, run_straight
-from fsu_dask.simd.tiles import add_tile
+from fsu_dask.stages.sums.depositing import Batch, code_for, deposit
 from fsu_dask.stages.sums.envelopes import Envelopes, fill_envelopes
-from fsu_dask.stages.sums.fused import AHEAD, FULL, MISSED, MOST_NUMBERS, fused_code
 from fsu_dask.stages.sums.locating import Locator, locate
-from fsu_dask.stages.sums.recipe import Recipe, multiply_out
+from fsu_dask.stages.sums.recipe import Recipe
 from fsu_dask.stages.sums.window_lattice import OUTSIDE
 
-_CACHED_VALUES = 2**16  # a larger tensor is worth prefetching
+# Adding one value over and over errs the same way each time, so a cell hands its sums on to a
+# compensated total after this many points.
+_FULL = 256.0
 # The points that repay the search for a lattice: in all, and for each cell of an axis.
 _LEAST_FOR_LATTICE, _POINTS_PER_CELL = 2**14, 16
-_MOST_MISSED = 16  # batches in a row, after which the fused code isn't tried on this chunk
 
 
 class _Tensor(NamedTuple):
     values: np.ndarray  # flat
-    n_channels: int
     is_sparse: bool  # a cell gets a row only when its first point comes
     row_of: np.ndarray  # each cell's, if so
+    discard: np.ndarray  # a row for points that are in no cell, whose count never gets full
 
 
 class _Totals(NamedTuple):
@@ -45,16 +51,6 @@ class _Totals(NamedTuple):
     rows: np.ndarray  # (sums, what they have lost, the cell). Row 0 is unused.
     slot_of: np.ndarray  # each cell's row
     has_room: bool  # for every cell that could fill up
-
-
-class _Batch(NamedTuple):
-    """Some points on their way into the tensor."""
-
-    rows: np.ndarray  # as `Recipe` lists them
-    size: int  # of a row
-    position: np.ndarray  # of each point's cell in the tensor
-    records: np.ndarray  # scratch, for each point
-    spare: np.ndarray  # a row that never fills up
 
 
 def add_points(
@@ -71,26 +67,21 @@ def add_points(
     """
     if not tensor.size:
         return
-    n_channels, n_cells = tensor.shape[-1], sum(len(own.cells) for own in finders) // CELL_FIELDS
+    n_channels = tensor.shape[-1]
+    n_cells = sum(len(finder.cells) for finder in finders) // CELL_FIELDS
     shape = tensor.shape if slots is None else (*slots.shape, 1)
     locator = cache(partial(Locator.of, finders, shape))
+    batch_for = cache(partial(Batch.of, recipe, tensor, len(finders)))
     row_of = np.empty(0, np.int32) if slots is None else slots.reshape(-1)
-    target = _Tensor(tensor.reshape(-1), n_channels, slots is not None, row_of)
-    rows, size = recipe.new_batch()
-    position, records = np.zeros(size + AHEAD + WIDTH, np.int64), np.zeros(size, np.int64)
-    batch = _Batch(rows, size, position, records, np.full(n_channels, -np.inf))
+    target = _Tensor(tensor.reshape(-1), slots is not None, row_of, np.full(n_channels, -np.inf))
     slot_of = np.zeros(tensor.size // n_channels, np.int32)
     totals, n_slots, n_used, n_seen = np.zeros((1, 2 * n_channels + 1)), 1, 1, 0
     for columns in chunks:
-        first, n = 0, len(columns[0])
+        first, n, batch = 0, len(columns[0]), batch_for(len(columns))
         n_seen += n
         cells = locator(n_seen >= max(_LEAST_FOR_LATTICE, _POINTS_PER_CELL * n_cells))
-        code = Straight()  # held here, since its code is freed with it
-        if slots is None and len(cells.numbers) < MOST_NUMBERS:
-            code = fused_code(
-                recipe, cells, columns, n_channels, size, tensor.size > _CACHED_VALUES
-            )
-        most = min(len(slot_of) + 1, n_slots + n)
+        code = code_for(batch, n)  # held here, since its machine code is freed with it
+        most, size = min(len(slot_of) + 1, n_slots + n), batch.shape.size
         while first < n:
             if len(totals) < min(most, n_slots + size):
                 grown = np.empty((min(most, 4 * len(totals) + 4 * size), totals.shape[1]))
@@ -98,8 +89,8 @@ def add_points(
                 totals = grown
             room = _Totals(totals, slot_of, len(totals) >= most)
             first, n_slots, n_used = _add_points(
-                addresses(columns), (first, n), code.address, batch, cells, recipe.n_rows,
-                recipe.products, recipe.centres, recipe.envelopes, target, room, (n_slots, n_used),
+                addresses(columns), (first, n), code.address, batch, cells, recipe.centres,
+                recipe.envelopes, target, room, (n_slots, n_used),
             )  # fmt: skip
     if n_slots > 1:
         full = totals[1:n_slots]
@@ -108,80 +99,95 @@ def add_points(
 
 @in_place
 def _add_points(
-    places: np.ndarray, span: tuple[int, int], code: int, batch: _Batch, cells: Locator,
-    n_rows: int, products: np.ndarray, centres: np.ndarray, envelopes: Envelopes | None,
-    tensor: _Tensor, totals: _Totals, in_use: tuple[int, int],
+    places: np.ndarray, span: tuple[int, int], code: int, batch: Batch, cells: Locator,
+    centres: np.ndarray, envelopes: Envelopes | None, tensor: _Tensor, totals: _Totals,
+    in_use: tuple[int, int],
 ) -> tuple[int, int, int]:  # fmt: skip
-    """Add the points of a `span`, by the fused `code` where that is there and finds their cells.
+    """Add the points of a `span`, a batch at a time.
 
     Returns how far it got, which is short of the end if `totals` must grow, and the rows in use.
     """
-    (rows, size, position, records, spare), (n_slots, n_used) = batch, in_use
-    (values, n_channels, is_sparse, row_of), (first, n), n_missed = tensor, span, 0
+    (first, n), (n_slots, n_used), (values, is_sparse, row_of, discard) = span, in_use, tensor
+    size, n_channels = batch.shape.size, batch.shape.n_channels
+    discarded = (address(discard) - address(values)) // 8  # as a position in the tensor
     while first < n and (totals.has_room or n_slots + size <= len(totals.rows)):
-        count, n_full = smaller(size, n - first), MISSED
-        if code and count == size and n_missed < _MOST_MISSED:
-            n_full = run_straight(code, (
-                address(places), first, address(rows), address(position), address(records),
-                address(spare), address(centres), address(values), address(cells.axes),
-                address(cells.numbers), address(cells.table),
-            ))  # fmt: skip
-            n_missed = n_missed + 1 if n_full == MISSED else 0
-        if n_full == MISSED:
-            _read(places, first, count, batch, n_channels, cells, centres, envelopes)
-            kept = _drop_outside(rows, n_channels * size, n_rows * size, size, position, count)
-            if is_sparse:
-                n_used = _take_rows(position, kept, values, n_channels, row_of, n_used)
-            multiply_out(rows, size, kept, products)
-            n_full = _scatter(batch, kept, values, n_channels)
+        count = smaller(size, n - first)
+        _read(places, first, count, batch, cells, centres, envelopes)
         first += count
-        for i in range(n_full):
-            if item(values, entry(records, i)) >= FULL:
-                n_slots = _hand_on(values, entry(records, i), n_channels, totals, n_slots)
+        # Dropping takes longer than adding a few points in vain, but only a cell can take a row.
+        if _discard_outside(batch.position, count, discarded) > (0 if is_sparse else count // 4):
+            count = _drop_discarded(batch, count, discarded)
+        if is_sparse:
+            n_used = _take_rows(batch.position, count, values, n_channels, row_of, n_used)
+        while count % WIDTH:
+            stay_rolled()
+            set_item(batch.position, count, discarded)
+            count += 1
+        deposit(code, batch, count, values, places, first)
+        for i in range(_list_full(batch, count, values)):
+            at = entry(batch.position, entry(batch.indices, i))
+            if item(values, at) >= _FULL:  # unless an earlier point's turn has emptied it
+                n_slots = _hand_on(values, at, n_channels, totals, n_slots)
     return first, n_slots, n_used
 
 
 @inlined
 def _read(
-    places: np.ndarray, first: int, count: int, batch: _Batch, n_channels: int, cells: Locator,
-    centres: np.ndarray, envelopes: Envelopes | None,
+    places: np.ndarray, first: int, count: int, batch: Batch, cells: Locator, centres: np.ndarray,
+    envelopes: Envelopes | None,
 ) -> None:  # fmt: skip
     """Fill the rows of the columns, and find each point's position."""
-    (rows, size, position, records, _), n_axes = batch, len(cells.axes)
-    for i in range(size):
-        set_item(position, i, 0)
-    for column in range(len(places)):
-        row, stride = (n_channels + column) * size, entry(places, 2 * column + 1)
-        read_batch(places, column, first, count, rows, row)
+    (size, _, n_channels, n_axes, n_columns, _), _, rows, position, indices, _ = batch
+    for i in range(0, count, WIDTH):
+        stay_rolled()
+        store(position, i, splat(0.0))  # the same bits as integers
+    for column in range(n_columns):
+        row = (n_channels + column) * size
+        start, stride = whole_vectors(places, column, first, count, rows, row)
         if column >= n_axes:
-            rescale(rows, row, count, item(centres, column), 1.0)
+            centre = splat(item(centres, column))
+            for i in range(0, count, WIDTH):
+                stay_rolled()
+                store(rows, row + i, load_apart(start + i * stride, stride) - centre)
             continue
         if envelopes is not None:  # Numba compiles this only for the jobs that have any
+            read_batch(places, column, first, count, rows, row)
             fill_envelopes(rows, row, count, size, cells, column, envelopes)
-        ahead = first + size + column * WIDTH // n_axes  # columns may share their cache lines
-        upcoming = entry(places, 2 * column) + ahead * stride
-        locate(rows, row, count, cells, column, position, records, upcoming, stride)
+        ahead = (size + column * WIDTH // n_axes) * stride  # columns may share their cache lines
+        locate((start, stride, ahead), count, cells, column, rows, row, position, indices)
 
 
 @inlined
-def _drop_outside(
-    rows: np.ndarray, start: int, stop: int, size: int, position: np.ndarray, count: int
-) -> int:
-    """Close the gaps in the rows from `start` to `stop`, and return how many points are left."""
-    every, kept = 0, 0
+def _discard_outside(position: np.ndarray, count: int, discarded: int) -> int:
+    """Give the position `discarded` to the points that are in no cell, and return their number."""
+    every, n_outside = 0, 0
     for i in range(count):
         every |= entry(position, i)
-    if every < OUTSIDE:
-        return count
+    for i in range(count if every >= OUTSIDE else 0):
+        stay_rolled()
+        is_outside = entry(position, i) >= OUTSIDE
+        set_item(position, i, discarded if is_outside else entry(position, i))
+        n_outside += is_outside
+    return n_outside
+
+
+@inlined
+def _drop_discarded(batch: Batch, count: int, discarded: int) -> int:
+    """Close the gaps in the rows after the channels, and return how many points are left."""
+    (shape, _, rows, position, survivors, _), n_kept = batch, 0
     for i in range(count):
-        if entry(position, i) < OUTSIDE:
-            set_item(position, kept, entry(position, i))
-            row = start
-            while row < stop:
-                set_item(rows, row + kept, item(rows, row + i))
-                row += size
-            kept += 1
-    return kept
+        stay_rolled()
+        cell = entry(position, i)
+        set_item(position, n_kept, cell)
+        set_item(survivors, n_kept, i)
+        n_kept += cell != discarded
+    for row in range(shape.n_channels, shape.n_rows):
+        start, i = row * shape.size, 0
+        while i < n_kept:
+            stay_rolled()
+            set_item(rows, start + i, item(rows, start + entry(survivors, i)))
+            i += 1
+    return n_kept
 
 
 @inlined
@@ -192,6 +198,7 @@ def _take_rows(
     """Turn cells into rows. A new row is zeroed only now, so that unused ones take no memory."""
     start = n_used * n_channels
     for i in range(count):
+        stay_rolled()
         used = entry(row_of, entry(position, i))
         row = used + n_used * (used == 0)
         set_item(row_of, entry(position, i), row)
@@ -203,37 +210,34 @@ def _take_rows(
 
 
 @inlined
-def _scatter(batch: _Batch, count: int, tensor: np.ndarray, n_channels: int) -> int:
-    """Add the points' channels to their cells. Returns how many full ones it noted as records."""
-    (rows, size, position, records, _), n_full = batch, 0
-    fetched = 0 if len(tensor) > _CACHED_VALUES else size + AHEAD
-    for first in range(0, count, WIDTH):
-        while fetched < first + AHEAD + WIDTH:
-            start = entry(position, fetched)
-            at = start + n_channels - 1
-            while at > start:
-                prefetch(tensor, at)
-                at -= WIDTH
-            prefetch(tensor, start)
-            fetched += 1
-        n_lanes = smaller(count - first, WIDTH)
-        if add_tile(rows, first, size, n_channels, tensor, position, first, n_lanes, 0) >= FULL:
-            for i in range(first, first + n_lanes):
-                set_item(records, n_full, entry(position, i))
-                n_full += item(tensor, entry(position, i)) >= FULL
-    return n_full
+def _list_full(batch: Batch, count: int, tensor: np.ndarray) -> int:
+    """List the points whose cells are full in `batch.indices`, and return how many."""
+    (_, _, _, position, listed, peaks), n_vectors = batch, count // WIDTH
+    vectors, n_listed = 0, 0  # a bit for each vector that has a full cell
+    for first in range(0, n_vectors, WIDTH):
+        stay_rolled()
+        vectors |= lanes_below(splat(_FULL - 1), load(peaks, first)) << first
+    vectors &= (1 << n_vectors) - 1
+    while vectors:
+        first, vectors = lowest_bit(vectors) * WIDTH, vectors & (vectors - 1)
+        for lane in range(WIDTH):
+            stay_rolled()
+            set_item(listed, n_listed, first + lane)
+            n_listed += item(tensor, entry(position, first + lane)) >= _FULL
+    return n_listed
 
 
 @inlined
 def add_compensated(totals: np.ndarray, at: int, to_lost: int, value: float) -> None:
-    """A step of Kahan's sum. What `totals[at]` has lost so far lies `to_lost` places after it."""
-    old, addend = item(totals, at), value - item(totals, at + to_lost)
-    set_item(totals, at, old + addend)
-    set_item(totals, at + to_lost, ((old + addend) - old) - addend)
+    """Add to `totals[at]` by Kahan's sum. What it has lost lies `to_lost` places after it."""
+    total, lost = compensated_step(item(totals, at), item(totals, at + to_lost), value)
+    set_item(totals, at, total)
+    set_item(totals, at + to_lost, lost)
 
 
 @inlined
 def _hand_on(tensor: np.ndarray, at: int, n_channels: int, room: _Totals, n_slots: int) -> int:
+    """Move a full cell's sums to its total, and return the number of totals in use."""
     (totals, slot_of, _), cell = room, at // n_channels
     if entry(slot_of, cell) == 0:
         set_item(slot_of, cell, n_slots)
@@ -243,6 +247,7 @@ def _hand_on(tensor: np.ndarray, at: int, n_channels: int, room: _Totals, n_slot
     total = entry(slot_of, cell) * (2 * n_channels + 1)
     set_item(totals, total + 2 * n_channels, cell * 1.0)
     for channel in range(n_channels):
+        stay_rolled()
         add_compensated(totals, total + channel, n_channels, item(tensor, at + channel))
         set_item(tensor, at + channel, 0.0)
     return n_slots

@@ -51,13 +51,13 @@ def spread_points(
     tensor: np.ndarray, chunks: Iterable[Columns], nodes: Sequence[Nodes], model: Model
 ) -> None:
     """Add to every channel of `tensor[node, ..., channel]`. A count only marks nodes in use."""
-    folded = [_folded(own.stencil.polynomials) for own in nodes]
-    n_terms = np.array([len(own) for own in folded])
+    folded = [_folded(line.stencil.polynomials) for line in nodes]
+    n_terms = np.array([len(terms) for terms in folded])
     polynomials, scales = np.zeros((len(nodes), n_terms.max(), N_NODES)), np.empty((len(nodes), 4))
-    padded = np.zeros([own.size + 2 * _MARGIN for own in nodes])
-    for axis, own in enumerate(nodes):
+    padded = np.zeros([line.size + 2 * _MARGIN for line in nodes])
+    for axis, line in enumerate(nodes):
         polynomials[axis, : n_terms[axis]] = folded[axis]
-        scales[axis] = own.origin, 1 / own.step, own.size + _MARGIN, padded.strides[axis] // 8
+        scales[axis] = line.origin, 1 / line.step, line.size + _MARGIN, padded.strides[axis] // 8
     axes = _Axes(scales, n_terms, polynomials)
     batch = _Batch(*map(new_tile, (_BATCH // WIDTH,) * 3 + (MOST_AXES * _BATCH,)))
     batch.mass[:] = batch.weights[:] = 1.0
@@ -152,10 +152,10 @@ def _weigh(
     for i in range(0, count, 2):  # two at a time, to hide the latency
         tau, next_tau = splat(item(values, i)), splat(item(values, i + 1))
         square, next_square = tau * tau, next_tau * next_tau
-        own = following = load(polynomials, highest)
+        current = following = load(polynomials, highest)
         for term in range(highest - WIDTH, lowest - WIDTH, -WIDTH):
             coefficients = load(polynomials, term)
-            own = multiply_add(own, square, coefficients)
+            current = multiply_add(current, square, coefficients)
             following = multiply_add(following, next_square, coefficients)
-        store(weights, at + i * WIDTH, _unfolded(own, tau))
+        store(weights, at + i * WIDTH, _unfolded(current, tau))
         store(weights, at + (i + 1) * WIDTH, _unfolded(following, next_tau))

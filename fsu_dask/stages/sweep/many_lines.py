@@ -220,9 +220,10 @@ def _take_steps(
             continue
         if operation == EMIT:
             sums, ahead = writes + index * stride, writes + _next_index(steps, step) * stride
-            own = address(weights) + 8 * column * weights.shape[1]
             other = sums if written[index] else zeros
-            apply_wiring(emit_code, CONTRACT, contraction, own, running, sums, other, ahead)
+            apply_wiring(
+                emit_code, CONTRACT, contraction, weights, column, running, sums, other, ahead
+            )
             written[index] = True
             continue
         cell = ahead = spare
@@ -243,8 +244,7 @@ def _take_steps(
         else:
             _clear(running, n_in if empty else 0)
             _clear(lost, n_in if empty else 0)
-            own = address(shifts) + 8 * column * shifts.shape[1]
-            apply_wiring(shift_code, adding, shift, own, cell, running, lost, ahead)
+            apply_wiring(shift_code, adding, shift, shifts, column, cell, running, lost, ahead)
         empty = False
 
 

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.simd.arithmetic import compensated_step
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
+    address,
     entry,
     item,
     larger,
     load,
-    multiply_add,
     set_item,
     smaller,
     splat,
@@ -22,6 +23,7 @@ from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.sums.coefficients import Coefficients, Packing, write_columns
 from fsu_dask.stages.sums.wiring import AxisWiring, Wiring
 from fsu_dask.stages.sweep.steps import ABSORB, CARRY, EMIT, RESET, TAKE, Program
+from fsu_dask.stages.sweep.unrolling import wired_sum
 
 _BLOCK = 256  # cells that are moved together, and stay in cache
 
@@ -68,18 +70,19 @@ def contract_windows(
     mapping = _mapping(
         weights, wiring.contraction, wiring.n_in, points.astype(np.int32, copy=False)
     )
-    _contract(windows, wiring.n_in, mapping, target, np.empty(WIDTH, np.int64))
+    writes = np.empty(WIDTH, np.int64)
+    _contract(windows, wiring.n_in, mapping, target.reshape(-1), target.shape[1], writes)
 
 
-def _mapping(own: Coefficients, wiring: Wiring, n_in: int, index_of: np.ndarray) -> _Mapping:
-    factors = new_tile(own.n_rows)[: own.n_rows * WIDTH].reshape(-1, WIDTH)
+def _mapping(table: Coefficients, wiring: Wiring, n_in: int, index_of: np.ndarray) -> _Mapping:
+    factors = new_tile(table.n_rows)[: table.n_rows * WIDTH].reshape(-1, WIDTH)
     tiles, reads = (new_tile(n_in), new_tile(len(wiring.ends))), np.empty(WIDTH, np.int64)
-    return _Mapping(own.packing, wiring, index_of, factors, *tiles, reads)
+    return _Mapping(table.packing, wiring, index_of, factors, *tiles, reads)
 
 
 @in_place
 def _note_indices(steps: np.ndarray, n_shifts: int, index_of: np.ndarray) -> int:
-    """The cell of each column of the shifts, and then the grid point of each of the weights.
+    """Note the cell of each column of the shifts, and then the grid point of each of the weights.
 
     Returns the highest of the other operations.
     """
@@ -96,15 +99,11 @@ def _note_indices(steps: np.ndarray, n_shifts: int, index_of: np.ndarray) -> int
 @inlined
 def _map_tile(mapping: _Mapping, source: np.ndarray, n_in: int, column: int) -> None:
     """Apply the wiring to the rows at `reads`, each with the coefficients of its own column."""
-    (coefficients, (ends, terms), _, factors, tile, mapped, reads), term = mapping, 0
+    coefficients, wiring, _, factors, tile, mapped, reads = mapping
     write_columns(coefficients, column, factors, 0)
     read_tile(source, reads, n_in, tile)
-    for channel in range(len(ends)):
-        total, last = splat(0.0), entry(ends, channel)
-        while term < last:
-            factor = load(factors, entry(terms, 2 * term) * WIDTH)
-            total = multiply_add(factor, load(tile, entry(terms, 2 * term + 1) * WIDTH), total)
-            term += 1
+    for channel in range(len(wiring.ends)):
+        total = wired_sum(wiring, channel, factors, 0, True, address(tile), splat(0.0))
         store(mapped, channel * WIDTH, total)
 
 
@@ -120,17 +119,17 @@ def _accumulate(
         index, column = entry(steps, step + 1), entry(steps, step + 2)
         if operation == EMIT:
             for at in range(0, width, WIDTH):
-                own = column * width + at
-                store(windows, own, load(windows, own) + load(running, at))
+                window = column * width + at
+                store(windows, window, load(windows, window) + load(running, at))
         elif operation == ABSORB:
             if not first <= column < first + _BLOCK:
                 first = column
                 _move_block(mapping, source, first, moved)
-            for at in range(0, width if item(source, index * n_in) else 0, WIDTH):  # Kahan's sum
-                old = load(running, at)
-                addend = load(moved, (column - first) * width + at) - load(lost, at)
-                store(running, at, old + addend)
-                store(lost, at, ((old + addend) - old) - addend)
+            for at in range(0, width if item(source, index * n_in) else 0, WIDTH):
+                addend = load(moved, (column - first) * width + at)
+                total, error = compensated_step(load(running, at), load(lost, at), addend)
+                store(running, at, total)
+                store(lost, at, error)
         else:
             for at in range(0, width, WIDTH):
                 if carried is not None:
@@ -159,7 +158,7 @@ def _restart(
     operation: int, source: np.ndarray, cell: int, mapping: _Mapping, column: int,
     carried: np.ndarray, running: np.ndarray,
 ) -> None:  # fmt: skip
-    """The running sum after a TAKE or a CARRY."""
+    """Set the running sum to what it is after a TAKE or a CARRY."""
     (ends, terms), shifts, term = mapping.wiring, mapping.coefficients.values, 0
     for channel in range(len(ends)):
         total = item(source, cell * len(ends) + channel) if operation == TAKE else 0.0
@@ -173,14 +172,16 @@ def _restart(
 
 @in_place
 def _contract(
-    windows: np.ndarray, n_in: int, mapping: _Mapping, target: np.ndarray, writes: np.ndarray
-) -> None:
-    (n_windows, width), n_out = windows.shape, target.shape[1]
+    windows: np.ndarray, n_in: int, mapping: _Mapping, target: np.ndarray, n_out: int,
+    writes: np.ndarray,
+) -> None:  # fmt: skip
+    """The `target` is flat, as in `add_points`, so that both use one compiled `add_whole_tile`."""
+    n_windows, width = windows.shape
     _, _, index_of, _, _, mapped, reads = mapping
     for column in range(0, n_windows, WIDTH):
         for lane in range(WIDTH):
-            own = smaller(column + lane, n_windows - 1)
-            set_item(reads, lane, own * width)
-            set_item(writes, lane, entry(index_of, own) * n_out)
+            window = smaller(column + lane, n_windows - 1)
+            set_item(reads, lane, window * width)
+            set_item(writes, lane, entry(index_of, window) * n_out)
         _map_tile(mapping, windows, n_in, column)
         add_tile(mapped, 0, WIDTH, n_out, target, writes, 0, n_windows - column, 0)

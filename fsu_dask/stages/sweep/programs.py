@@ -29,7 +29,7 @@ def sweep_program(axis: Axis, basis: Basis, first_point: int = 0) -> Program:
         n_shifts, n_weights = n_shifts + shifts.n_columns, n_weights + weights.n_columns
     all_steps, all_shifts, all_weights, _ = zip(*parts, strict=True)
     shifts, weights = (
-        Coefficients.joined([own for own in all_shifts if own.n_columns] or all_shifts, axis=1),
+        Coefficients.joined([part for part in all_shifts if part.n_columns] or all_shifts, axis=1),
         Coefficients.joined(all_weights, axis=1),
     )
     return Program(np.concatenate(all_steps), shifts, weights, compensated)

@@ -1,4 +1,4 @@
-"""Many points are added by straight-line code: the same bits, and the direct sum's values."""
+"""Many points are added by specialised code: the same bits, and the direct sum's values."""
 
 import numpy as np
 import pytest
@@ -10,26 +10,32 @@ from hypothesis import strategies as st
 
 import fsu_dask as fsu
 from fsu_dask.grid import scheduling
-from fsu_dask.simd.straight import straight_code
-from fsu_dask.stages.sums import fused
+from fsu_dask.simd.lanes import LANES, broadcast, instruction, splat
+from fsu_dask.simd.specialising import specialised_for
+from fsu_dask.stages.sums import depositing, locating
 
-N_ROWS, EACH = 20_000, fused.each
+N_ROWS = 20_000
+
+
+@instruction(LANES)
+def doubled(builder, value):
+    return broadcast(builder, builder.fadd(value, value))
 
 
 def both_ways(call):
-    """The result by fused code, after a check against the loops.
+    """Return the result by specialised code, after a check against the general loop.
 
-    Those would agree if that code missed every batch, so it must also differ if the code is wrong.
+    Those would agree if that code never ran, so it must also differ if the code is wrong.
     """
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(scheduling, "_n_tensors", lambda *_: 1)  # keeps the chunk whole
         results = []
-        for compiling, factor in ((np.inf, 1), (1, 2), (1, 1)):
-            straight_code.cache_clear()
-            patch.setattr(fused, "_COMPILING", compiling)
-            patch.setattr(fused, "each", lambda value, k=factor: EACH(k * value))
+        for compiling, ones in ((np.inf, splat), (1, doubled), (1, splat)):
+            specialised_for.cache_clear()
+            patch.setattr(depositing, "_COMPILING", compiling)
+            patch.setattr(depositing, "splat", ones)
             results.append(call())
-    straight_code.cache_clear()
+    specialised_for.cache_clear()
     xr.testing.assert_identical(results[0], results[2])
     assert not results[0].equals(results[1])
     return results[2]
@@ -58,7 +64,9 @@ def test_points_on_and_beside_window_edges(d, is_even, offset, weighted):
     assert_density(ds, x, weights, at_most=30)
 
 
-@pytest.mark.parametrize(("d", "kernel"), [(1, "tricube"), (1, "gaussian"), (2, "epanechnikov")])
+@pytest.mark.parametrize(
+    ("d", "kernel"), [(1, "tricube"), (1, "gaussian"), (1, "cosine"), (2, "epanechnikov")]
+)
 @pytest.mark.parametrize("offset", [0, 1e9])
 def test_a_regression(d, kernel, offset):
     grid = offset + np.linspace(-1, 1, 41)
@@ -67,6 +75,23 @@ def test_a_regression(d, kernel, offset):
     keywords = {"kernel": kernel, "bandwidth": 0.13, "grid": [grid] * d, "weights": weights}
     keywords |= {"tolerance": 1e-12} if kernel == "gaussian" else {}
     assert_regression(both_ways(lambda: fsu.regress(x, y, **keywords)), x, y, 1, weights, at_most=9)
+
+
+@pytest.mark.parametrize("size", [21, 301], ids=["dense", "sparse"])
+@pytest.mark.parametrize("reach", [1.0, 1.3, 5], ids=["none", "some", "most"])
+def test_any_share_of_the_points_may_lie_in_no_cell(reach, size):
+    x = np.random.default_rng(0).uniform(-reach, reach, (N_ROWS + 3, 2))
+    grid = np.linspace(-1, 1, size)
+    ds = both_ways(lambda: fsu.density(x, bandwidth=0.23, grid=[grid] * 2))
+    assert_density(ds, x, at_most=30)
+
+
+def test_cells_too_many_to_guess_are_searched_for(monkeypatch):
+    grid = np.linspace(-1, 1, 21)
+    x, _ = sample(grid, 0.23, 2)
+    guessed = fsu.density(x, bandwidth=0.23, grid=[grid] * 2)
+    monkeypatch.setattr(locating, "_MOST_NUMBERS", 0)
+    xr.testing.assert_identical(fsu.density(x, bandwidth=0.23, grid=[grid] * 2), guessed)
 
 
 @settings(max_examples=12)

@@ -6,7 +6,8 @@ import xarray as xr
 from accuracy import assert_density, assert_regression
 
 import fsu_dask as fsu
-from fsu_dask.simd.straight import straight_code
+from fsu_dask.simd import specialising
+from fsu_dask.simd.specialising import specialised_for
 from fsu_dask.stages.sweep import unrolling
 
 JOBS = {
@@ -21,17 +22,18 @@ JOBS = {
 @pytest.fixture
 def compiled_actions(monkeypatch):
     """The kinds of code that get compiled, starting from none."""
-    actions, compile_action = [], unrolling._unrolled
+    actions, trace = [], specialising._trace
 
-    def noting(terms, action):
-        actions.append(action)
-        return compile_action(terms, action)
+    def noting(function, frozen, parameters):
+        if function is unrolling._apply_unrolled:
+            actions.append(frozen[0])
+        return trace(function, frozen, parameters)
 
-    monkeypatch.setattr(unrolling, "_unrolled", noting)
+    monkeypatch.setattr(specialising, "_trace", noting)
     monkeypatch.setattr(unrolling, "_COST_PER_TERM", 0)
-    straight_code.cache_clear()
+    specialised_for.cache_clear()
     yield actions
-    straight_code.cache_clear()
+    specialised_for.cache_clear()
 
 
 @pytest.mark.parametrize("name", JOBS)
