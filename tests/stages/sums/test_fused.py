@@ -11,8 +11,11 @@ from hypothesis import strategies as st
 import fsu_dask as fsu
 from fsu_dask.grid import scheduling
 from fsu_dask.simd.lanes import LANES, broadcast, instruction, splat
+from fsu_dask.simd.searching import make_finder
 from fsu_dask.simd.specialising import specialised_for
 from fsu_dask.stages.sums import depositing, locating
+from fsu_dask.stages.sums.adding import add_points
+from fsu_dask.stages.sums.recipe import Recipe
 
 N_ROWS = 20_000
 
@@ -77,13 +80,25 @@ def test_a_regression(d, kernel, offset):
     assert_regression(both_ways(lambda: fsu.regress(x, y, **keywords)), x, y, 1, weights, at_most=9)
 
 
-@pytest.mark.parametrize("size", [21, 301], ids=["dense", "sparse"])
-@pytest.mark.parametrize("reach", [1.0, 1.3, 5], ids=["none", "some", "most"])
-def test_any_share_of_the_points_may_lie_in_no_cell(reach, size):
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("reach", [1.0, 1.1, 5], ids=["none", "some", "most"])
+def test_any_share_of_the_points_may_lie_in_no_cell(reach, is_sparse):
     x = np.random.default_rng(0).uniform(-reach, reach, (N_ROWS + 3, 2))
-    grid = np.linspace(-1, 1, size)
-    ds = both_ways(lambda: fsu.density(x, bandwidth=0.23, grid=[grid] * 2))
-    assert_density(ds, x, at_most=30)
+    edges = np.linspace(-1, 1, 5)
+    finders = [make_finder(edges[:-1], np.nextafter(edges[1:], -np.inf))] * 2
+    recipe = Recipe(4, np.array([[1, 2, 3]]), np.zeros(2))  # the count, and the places' product
+
+    def box_sums():
+        slots = np.zeros((4, 4), np.int32) if is_sparse else None
+        tensor = np.zeros((len(x) + 1, 2) if is_sparse else (4, 4, 2))
+        add_points(tensor, [list(x.T)], finders, recipe, slots)
+        return xr.DataArray(tensor[slots] if is_sparse else tensor)
+
+    places = np.prod((x + 1) * 4 % 2 - 1, axis=1)
+    counts, products = (np.histogramdd(x, [edges] * 2, weights=w)[0] for w in (None, places))
+    sums = both_ways(box_sums)
+    np.testing.assert_array_equal(sums[..., 0], counts)
+    np.testing.assert_allclose(sums[..., 1], products, rtol=0, atol=1e-11)
 
 
 def test_cells_too_many_to_guess_are_searched_for(monkeypatch):
