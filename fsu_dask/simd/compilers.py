@@ -8,6 +8,9 @@ from typing import Any
 
 from numba.core import codegen, compiler
 
+# These merge array expressions and comprehensions, which only code that allocates can have.
+_FOR_ALLOCATING = {"nopython_rewrites", "inline_closure_likes"}
+
 
 class _LoopLibrary(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
@@ -25,6 +28,15 @@ class _PieceLibrary(_LoopLibrary):
 
 class LoopCompiler(compiler.Compiler):
     library: type = _LoopLibrary
+
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        if not self.state.flags.nrt:
+            pipeline.passes = [
+                (step, text) for step, text in pipeline.passes if step.name() not in _FOR_ALLOCATING
+            ]
+        pipeline.finalize()
+        return [pipeline]
 
     def compile_extra(self, function: Any) -> Any:
         self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
