@@ -14,6 +14,7 @@ from fsu_dask.simd.cache import writable_folder
 from fsu_dask.simd.notice import keep_quiet
 
 _MANY_ROWS = 400_000  # some loops serve only large samples
+_COPIES_FOR_A_MEDIAN = 11  # of those rows, so that it has to be narrowed down
 
 
 def precompile(given: Mapping[str, Any]) -> None:
@@ -52,6 +53,10 @@ def _run_every_loop() -> None:
     fsu.regress(many[:400].reshape(-1, 4), y[:200], at="sample")
     for kind in (np.int8, np.int16, np.int32, np.int64):
         fsu.regress(few[:, 0], y[:1000], by=(few[:, 1] > 0).astype(kind))
+    fsu.regress(few[:, 0], y[:1000], by=few[:, 1] > 0, robust=1)
+    fsu.regress(
+        *np.tile(many, (_COPIES_FOR_A_MEDIAN, 1)).T, bandwidth=1, robust=1, extrapolate=True
+    )
     fsu.density(few[:, 0], point_bandwidth="abramson")
     sides = few[:, 1] > 0
     groups = fsu.density(few[:, 0], by=sides)

@@ -21,6 +21,7 @@ from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS, term_names
 from fsu_dask.stages.solve.outputs import outputs_at_points
 from fsu_dask.stages.solve.statistic import Places, Solver
 from fsu_dask.stages.solve.sums import Sums
+from fsu_dask.store.chunks import MAX_CHUNK_BYTES
 
 
 @dataclass(frozen=True)
@@ -123,16 +124,21 @@ class _Part(NamedTuple):
             return self.sums
         places = np.full(len(codes), len(self.codes))
         places[np.searchsorted(codes, self.codes)] = np.arange(len(self.codes))
-
-        def placed(array: Any) -> Any:
-            padded = np.concatenate([array, np.zeros_like(array[:1])])
-            if isinstance(padded, np.ndarray):
-                return padded[places]
-            return padded.rechunk({0: "auto"})[places].rechunk({0: "auto"})
-
         return [
-            Sums(s.channels, placed(s.values), Totals(placed(s.totals.table))) for s in self.sums
+            Sums(s.channels, _placed(s.values, places), Totals(_placed(s.totals.table, places)))
+            for s in self.sums
         ]
+
+
+def _placed(array: Any, places: np.ndarray) -> Any:
+    """The place just beyond the array's first axis holds zeros."""
+    padded = np.concatenate([array, np.zeros_like(array[:1])])
+    if isinstance(padded, np.ndarray):
+        return padded[places]
+    # Many small parts must not give as many chunks.
+    chunks = {0: array.chunksize[0] if array.numblocks[0] > 1 else "auto"}
+    padded = padded.rechunk(chunks, block_size_limit=MAX_CHUNK_BYTES)
+    return padded[places].rechunk(chunks, block_size_limit=MAX_CHUNK_BYTES)
 
 
 def added_up(terms: SharedTerms, parts: Sequence[xr.Dataset], codes: Sequence[Any]) -> list[Sums]:

@@ -21,7 +21,7 @@ def n_signatures():
     }
 
 CALLED_BY_LOOPS = {"fill_envelopes", "_solve_active", "_minimise"}
-WITH_LOOPS = {"stages", "selection", "simd", "interpolation", "distribution"}
+WITH_LOOPS = {"stages", "windows", "points", "simd", "interpolation", "distribution"}
 assert main(["compile"]) == 0
 for module in pkgutil.walk_packages(fsu.__path__, "fsu_dask."):
     if module.name.split(".")[1] in WITH_LOOPS:
@@ -36,6 +36,8 @@ fsu.density(x[:, :2], kernel="cosine", standard_error=True, grid=9)
 fsu.interpolate(fsu.regress(x[:, 0], x[:, 1], kernel="silverman"), x[:, 2])
 groups = fsu.density(x[:, :2], by=x[:, 2] > 0, grid=9)
 fsu.interpolate(groups, x[:, :2], by=x[:, 2] > 0), fsu.levels(groups, [0.5]), fsu.sample(groups, 9)
+fsu.regress(x[:, 0], x[:, 1], by=x[:, 2] > 0, robust=1, at=x[:9, 0])
+fsu.density(x[:, 0], by=x[:, 2] > 0, point_bandwidth="abramson", cumulative=True, at="sample")
 print(json.dumps([before, n_signatures()]))
 """
 

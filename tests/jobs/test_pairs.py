@@ -1,4 +1,4 @@
-"""Each panel of `pairs` is the separate call, in the passes that one pair takes."""
+"""Each panel of `pairs` is the separate call, from one reading of the rows."""
 
 from itertools import combinations
 
@@ -131,14 +131,12 @@ def test_columns_that_share_no_row_have_a_blank_panel():
     ],
     ids=lambda own: "-".join(own),
 )
-def test_it_takes_no_more_passes_than_one_pair(keywords):
+def test_it_reads_the_rows_once(keywords):
     reads = []
     wide = in_chunks(np.random.default_rng(0).normal(9, size=(900, 6)), 300)
     x = wide.map_blocks(lambda block: reads.append(len(block)) or block, meta=np.empty((0, 0)))
-    fsu.density(x[:, :2], grid=30, **keywords).compute()
-    n_reads = len(reads)
     fsu.pairs(x, grid=30, **keywords)
-    assert 0 < len(reads) - n_reads <= n_reads
+    assert reads == [300] * 3
 
 
 def test_any_names_and_times_are_stored_and_opened(tmp_path):

@@ -29,7 +29,7 @@ X = np.random.default_rng(0).random(400)
         lambda x: fsu.density(x, bandwidth=0.1, at=[0.5]),
         lambda x: fsu.density(x, bandwidth=0.1, grid=5000),
         lambda x: fsu.regress(x, x, bandwidth=0.1, robust=1),
-        lambda x: fsu.pairs({"a": x}, bandwidth=0.1),
+        lambda x: fsu.density(x, by=x > 0.5, bandwidth=0.1, at=[[0.5], [np.nan]]),
     ],
 )
 @pytest.mark.parametrize("machine", [workstation(4), cluster(8)])

@@ -22,6 +22,7 @@ from dask.highlevelgraph import HighLevelGraph
 from fsu_dask.inputs import shuffles
 from fsu_dask.inputs.frames import _partitioned_alike
 from fsu_dask.runtime.schedulers import _occupies_the_pool
+from fsu_dask.simd import compilers
 from fsu_dask.simd.compile import inlined
 
 TABLE = pd.DataFrame({"key": np.arange(60) % 7, "row": np.arange(60)})
@@ -105,3 +106,11 @@ def test_an_inlined_piece_counts_no_references():
     allocate = inlined(lambda n: np.zeros(n).sum())
     with pytest.raises(numba.core.errors.NumbaError, match="NRT"):
         numba.njit(lambda n: allocate(n))(3)
+
+
+def test_the_compilers_steps_that_we_skip_or_replace():
+    passes = numba.core.compiler_machinery._pass_registry._registry
+    assert {step.name() for step in passes} >= compilers._FOR_ALLOCATING
+    for name in ("_optimize_functions", "_optimize_final_module"):
+        assert hasattr(numba.core.codegen.JITCodeLibrary, name)
+    assert hasattr(numba.core.dispatcher.Dispatcher, "get_call_template")

@@ -20,7 +20,6 @@ from fsu_dask.results.trees import Places, as_tree
 from fsu_dask.spec.keywords import DECLARED, NOT_FOR_PAIRS
 from fsu_dask.spec.options import checked_value
 from fsu_dask.stages.partition.grids import warn_if_coarse
-from fsu_dask.stages.sample.chunks import check_no_surplus
 from fsu_dask.stages.sample.survey import check_within_bounds
 
 MOST_COLUMNS = 32
@@ -63,7 +62,6 @@ def _panels(table: WideTable) -> dict[Places, xr.Dataset]:
     if better is not wide:
         return _panels(replace(table, job=better))
     for panel, column, summary in zip(panels, columns, singles, strict=False):
-        check_no_surplus(summary.n - (column.rows.survey.summary or summary).n)
         check_within_bounds(summary.checked().low, summary.high, panel.rows.job.requests)
         warn_if_coarse(panel.rows.job, 0, column.paired, summary, None)
     found = [
