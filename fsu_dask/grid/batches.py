@@ -55,19 +55,21 @@ class Batches:
     def apart(self, n_sets: int, codes: np.ndarray, columns: Columns) -> np.ndarray:
         """The sets are the outermost axis, and the sums are `[set, place, channel]`."""
         size = rounded_size(n_sets)
-        model, axes = replace(self.model, group_axis=0), [axis_of_groups(size), *self.axes]
-        sums = self._summer(("apart", size), model, axes).sums([codes, *columns])
+        if (key := ("apart", size)) not in self._summers:
+            self._add(key, replace(self.model, group_axis=0), [axis_of_groups(size), *self.axes])
+        sums = self._summers[key].sums([codes, *columns])
         return sums.reshape(size, -1, sums.shape[-1])[:n_sets]
 
     def as_responses(self, size: int) -> BatchSummer:
         """The sets are responses of the same rows, so they share all the work on `x`."""
-        model = replace(self.model, n_responses=size * self.model.n_responses)
-        return self._summer(("as responses", size), model, self.axes)
-
-    def _summer(self, key: tuple[str, int], model: Model, axes: Sequence[Axis]) -> BatchSummer:
-        if key not in self._summers:
-            self._summers[key] = BatchSummer(model, self.options, axes, self.workspace)
+        if (key := ("as responses", size)) not in self._summers:
+            self._add(
+                key, replace(self.model, n_responses=size * self.model.n_responses), self.axes
+            )
         return self._summers[key]
+
+    def _add(self, key: tuple[str, int], model: Model, axes: Sequence[Axis]) -> None:
+        self._summers[key] = BatchSummer(model, self.options, axes, self.workspace)
 
 
 def rounded_size(n_sets: int) -> int:

@@ -127,10 +127,9 @@ class Worker:
                 np.subtract(block.column(place, batch)[chosen], totals.centres[:, r], y[:, :n, r])
             summer = self.batches.as_responses(size)
             values = summer.sums([*axes, *y.reshape(len(y), size * model.n_responses).T, *weights])
-            centres = np.pad(totals.centres, ((0, size - n), (0, 0))).ravel()
-            shared = Totals.of(totals.sizes[0], totals.kept[0, :2], centres)
-            sums = Sums(summer.outputs.channels, values.reshape(*places.shape, -1), shared)
-            found = sums.finished(replace(self.solver, outputs=summer.outputs), places)
+            solver = replace(self.solver, outputs=summer.outputs)
+            found = solver.allocate(places.shape)
+            solver.finish(found, values, places, totals.as_responses(size))
             for name, _, dims, *_ in summer.outputs.variables:
                 shape = (size, model.n_responses, *found[name].shape[model.n_axes + 1 :])
                 by_series = found[name].reshape(*places.shape, *(shape if dims else (1,)))

@@ -23,7 +23,8 @@ def weighted_quartiles(values: np.ndarray, weights: np.ndarray) -> list[float]:
 def deviation(values: np.ndarray, weights: np.ndarray) -> float:
     unit = float(np.ptp(values)) or 1.0
     scaled = (values - values[0]) / unit
-    return float(np.sqrt(np.cov(scaled, aweights=weights / weights.sum(), bias=True))) * unit
+    shares = weights / weights.sum()
+    return float(np.sqrt(np.sum(shares * np.square(scaled - np.sum(shares * scaled))))) * unit
 
 
 def unrolled(values: np.ndarray, weights: np.ndarray, boundary: Boundary) -> np.ndarray:

@@ -67,6 +67,13 @@ class Totals:
         """The same totals get axes of length one, to broadcast against so many axes of places."""
         return self[(..., *[None] * n_axes, slice(None))]
 
+    def as_responses(self, n_sets: int) -> "Totals":
+        """Sets that have the same rows become one, with responses for at least so many sets."""
+        table = np.zeros(self.width(n_sets * self.centres.shape[1]))
+        table[:_CENTRES] = self.table[0, :_CENTRES]
+        table[_CENTRES:][: self.centres.size] = self.centres.ravel()
+        return Totals(table)
+
     def with_weights(self, weight: np.ndarray, squared_weight: np.ndarray) -> "Totals":
         """The totals are repeated as often as these weights need."""
         table = np.array(np.broadcast_to(self.table, (*weight.shape, self.table.shape[-1])))

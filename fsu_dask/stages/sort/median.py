@@ -120,8 +120,10 @@ def _deal(chunk: Chunk, sizes: Sizes, candidates: _Candidates, edges: np.ndarray
 
 def _middles(pieces: Pieces, first_set: int, ranks: np.ndarray) -> np.ndarray:
     values, *sets = records_in(pieces).T
-    if not sets:
-        return np.partition(values, ranks[0])[ranks]
+    if not sets:  # NumPy parts at one rank several times as fast as at two
+        lower, upper = ranks[0].tolist()
+        values = np.partition(values, upper)
+        return np.array([[values[: lower + 1].max(), values[upper]]])
     order, starts = order_by_code(sets[0].astype(np.int64) - first_set, len(ranks))
     middles = np.full(ranks.shape, np.nan)
     _select_in_runs(values[order], starts, np.array(ranks), middles)
