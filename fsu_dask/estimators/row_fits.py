@@ -21,6 +21,7 @@ from fsu_dask.windows.windows import AlongAxis, Neighbors, Windows, interpolated
 
 _MOST_EXACT_ROWS = 20_000
 _MOST_PLACES_PER_ROW = 2  # for a sweep of all the sets to be faster than their trees
+_MEMORY_PER_PLACE = 64  # bytes of the limit, for each place of each set
 # By axes: steps per window's reach, and the most points.
 _FINE_GRIDS = {1: (16, 2**16), 2: (6, 1024)}
 _LEAST_PREVIEWED = 16  # neighbours, for the preview to tell how wide their windows are
@@ -112,15 +113,29 @@ def _windows_at_rows(smoother: Smoother) -> Windows:
 
 def _grid_through_the_rows(smoother: Smoother) -> Windows | None:
     """Sets that share most of their places on one axis are swept there, which is exact too."""
-    rows, sorter = smoother.rows, smoother.rows.sorter
-    if not (rows.has_sets and rows.job.model.n_axes == 1 and sorter and sorter.sample.resident):
+    rows, resources = smoother.rows, smoother.rows.job.sample.resources
+    if not rows.has_sets or rows.job.model.n_axes > 1 or (places := _distinct_places(rows)) is None:
+        return None
+    # This process holds the fits, and tasks look them up.
+    room = resources.memory // _MEMORY_PER_PLACE if resources.shared_memory else 0
+    if len(places) * rows.survey.n_sets > min(_MOST_PLACES_PER_ROW * rows.summary.n, room):
+        return None
+    return _windows_at_rows(smoother).through(places, rows.survey.boundaries[0])
+
+
+def _distinct_places(rows: Rows) -> np.ndarray | None:
+    """They are known if the rows are in memory, or share an `x` that is."""
+    job, survey, sorter = rows.job, rows.survey, rows.sorter
+    x = rows.series.cube.columns[0] if rows.series and rows.series.cube.shares_first(1) else None
+    if isinstance(x, np.ndarray) and survey.rotation is None:
+        x, boundary = job.sample.preparation.converters[0](x.reshape(-1)), survey.boundaries[0]
+        x = x[np.isfinite(x)]
+        return np.unique(boundary.wrap(x) if boundary.kind == "periodic" else x)
+    if sorter is None or not sorter.sample.resident:
         return None
     sorter.sort_whole([0])
     ordered = sorter.known[0].low
-    places = ordered[np.append(True, ordered[1:] > ordered[:-1])]
-    if len(places) * rows.survey.n_sets > _MOST_PLACES_PER_ROW * len(ordered):
-        return None
-    return _windows_at_rows(smoother).through(places, rows.survey.boundaries[0])
+    return ordered[np.append(True, ordered[1:] > ordered[:-1])]
 
 
 def _fine_grid(rows: Rows, windows: Windows) -> Windows | None:

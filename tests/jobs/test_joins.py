@@ -116,6 +116,7 @@ WITH_MANY_SETS = {
     "series at points": lambda c, _: fsu.density(c, dim="t", at=X[:5], **H),
     "groups in series": lambda c, _: fsu.density(c.x, dim="t", by=c.t % 2, grid=9, **H),
     "groups at their rows": lambda _, t: fsu.regress(t.x, t.y, by=t.s, at="sample", **H),
+    "wide windows": lambda _, t: fsu.regress(t.x, t.y, by=t.s, at="sample", bandwidth=9),
     "robust groups": lambda _, t: fsu.regress(t.x, t.y, by=t.s, robust=2, grid=9),
     "gaussian": lambda _, t: fsu.density(t.x, by=t.s, at="sample", kernel="gaussian", **H),
     "abramson": lambda _, t: fsu.density(t.x, by=t.s, point_bandwidth="abramson", grid=9),

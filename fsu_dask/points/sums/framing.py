@@ -8,6 +8,7 @@ from fsu_dask.points.sums.tree import END, FIRST, NEXT, children, node_boxes
 
 _LEAST_POINTS, _POINTS_ALIKE = 48, 128
 _PIECE_COST = 150_000  # of the turns through Python, for each axis
+_FRAME_COST = 500_000  # of those for a whole frame, during which other threads wait too
 _ROW_COST, _STEP_COST, _CHANNEL_COST = 60, 8, 0.5  # of a row or point: in all, and for each step
 _BANDWIDTH_SPREAD = 2.0**16  # so that powers in the unit of one bandwidth stay in range for all
 _MOST_CANCELLING = 400.0  # what the powers of an endless kernel may lose by the frame's width
@@ -23,7 +24,7 @@ def choose_frames(frames: Frames, direct: Direct, nodes: np.ndarray) -> list[sli
     )
     before = np.append(0, np.cumsum(np.repeat(n_near, _POINTS_ALIKE)))
     costs = (before[nodes[:, END]] - before[nodes[:, FIRST]]) * direct.row_cost
-    hopeful = np.flatnonzero((sizes >= _LEAST_POINTS) & (costs > _PIECE_COST + 300 * sizes))
+    hopeful = np.flatnonzero((sizes >= _LEAST_POINTS) & (costs > _FRAME_COST + 300 * sizes))
     if not len(hopeful):
         return []
     as_frame = _frame_costs(frames, nodes, hopeful)
@@ -69,7 +70,7 @@ def _frame_costs(frames: Frames, nodes: np.ndarray, which: np.ndarray) -> np.nda
     contraction = sum(len(wiring.contraction.terms) for wiring in channels.wirings)
     per_piece = d * _PIECE_COST + n_points * (_ROW_COST + contraction + point_steps * step)
     per_row = _ROW_COST + (row_steps + 2) * step * 1.5 ** (d * kernel.two_sided)
-    costs[at] = n_pieces * n_turns * per_piece + n_rows * per_row
+    costs[at] = _FRAME_COST + n_pieces * n_turns * per_piece + n_rows * per_row
     return costs
 
 
