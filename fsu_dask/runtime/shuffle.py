@@ -28,13 +28,19 @@ def add_spool(graph: Graph, resources: Resources, is_lazy: bool) -> TaskRef | No
 
 
 def add_shuffle(
-    graph: Graph, kind: str, senders: Sequence[Any], n_targets: int, spool: TaskRef | None
-) -> list[TaskRef]:
-    """A task with each target's `Pieces`, from tasks that each give what they have `Dealt`."""
+    graph: Graph, kind: str, senders: Sequence[Any], n_targets: int, spool: TaskRef | None,
+    are_small: bool = False,
+) -> list[TaskRef]:  # fmt: skip
+    """A task with each target's `Pieces`, from tasks that each give what they have `Dealt`.
+
+    Senders that `are_small` meet before an exchange, which moves them again but takes fewer tasks.
+    """
     if spool is not None:
         sent = [graph.add(kind, _spooled, sender, spool) for sender in senders]
         every = graph.add(f"{kind}-join", listed, *sent)
         return [graph.add(f"{kind}-take", _take, every, target) for target in range(n_targets)]
+    if are_small:
+        senders = graph.tree(f"{kind}-join", _joined, senders, keep=n_targets)
     exchange = Exchange(n_targets)
     dealt = [graph.add(kind, _deal_first, exchange.first_cuts, sender) for sender in senders]
     bands = exchange.deliver(graph, kind, dealt, _deal)
@@ -58,6 +64,12 @@ def _take(every: Sequence[Dealt], target: int) -> Pieces:
         if starts[target] < starts[target + 1]
     ]
     return pieces or [np.empty((0, every[0].records.shape[1]))]
+
+
+def _joined(*every: Dealt) -> Dealt:
+    starts = np.array([dealt.starts for dealt in every]).sum(axis=0)
+    pieces = [piece for target in range(len(starts) - 1) for piece in _take(every, target)]
+    return Dealt(records_in(pieces), starts)
 
 
 def _deal_first(cuts: Cuts, dealt: Dealt) -> list[list[np.ndarray]]:

@@ -29,6 +29,16 @@ def test_tasks_grow_with_chunks_plus_threads():
         assert chunks + threads < count <= 5 * chunks + 30 * threads
 
 
+def test_a_cluster_sorts_the_small_picks_of_many_chunks_in_few_tasks():
+    x, keywords = np.random.default_rng(0).normal(size=(40_000, 2)), {"neighbors": 0.2, "grid": 9}
+    keys = []
+    with planned_for(cluster(2)), Callback(pretask=lambda key, *_: keys.append(str(key))):
+        found = fsu.density(da.from_array(x, (200, 2)), **keywords).compute()
+    n_picks, n_sends = (sum(f"sort-{kind}" in key for key in keys) for kind in ("pick", "send"))
+    assert 0 < n_sends < n_picks
+    np.testing.assert_array_equal(found.n_points, fsu.density(x, **keywords).n_points)
+
+
 def test_the_rows_of_an_unsorted_grid_take_no_task_for_each_pair_of_blocks():
     grid = np.linspace(-6, 6, 3000)
     plans = [

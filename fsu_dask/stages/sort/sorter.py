@@ -145,7 +145,7 @@ class Sorter:
         picks = self.sample.map_groups(graph, "sort-pick", _pick, *shared)
         owners = [axis for axis, shares in ranges for _ in shares]
         spool = add_spool(graph, self.sample.resources, self.sample.lazy)
-        shares = add_shuffle(graph, "sort", picks, len(owners), spool)
+        shares = add_shuffle(graph, "sort", picks, len(owners), spool, are_small=True)
         tasks = [graph.add("sort", _distinct, share) for share in shares]
         found = graph.compute(tasks, "sort: gather")
         self.n_passes += 1
