@@ -12,7 +12,8 @@ from dask.task_spec import Task, TaskRef
 
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.runtime.resources import Resources
-from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
+from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, records_in
+from fsu_dask.runtime.spool import Spool
 from fsu_dask.stages.sweep.split import Variables
 
 _DESTINATION = "destination/row"  # a field of each record, which no variable's name can be
@@ -25,7 +26,9 @@ def add_reordering(
     destinations = np.split(np.argsort(places), range(step, len(places), step))
     pairs = zip(tasks, destinations, strict=True)
     dealt = [Task(None, _deal, task, rows, step, len(tasks)) for task, rows in pairs]
-    arrived = add_shuffle(graph, "reorder", dealt, len(tasks), add_spool(graph, resources, True))
+    # The sweep still runs while these rows wait, so they get no more memory than one task.
+    spool = graph.add("plan", Spool, resources.task_memory) if resources.shared_memory else None
+    arrived = add_shuffle(graph, "reorder", dealt, len(tasks), spool)
     return [graph.add("reorder", _unpack, pieces) for pieces in arrived]
 
 
