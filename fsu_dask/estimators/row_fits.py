@@ -15,7 +15,7 @@ from fsu_dask.runtime.progress import compute
 from fsu_dask.smoother import Smoother
 from fsu_dask.stages.partition.bandwidths import neighbor_bandwidths, neighbors_per_axis
 from fsu_dask.stages.partition.grids import Grid
-from fsu_dask.stages.sample.chunks import Chunk, Sample
+from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample
 from fsu_dask.stages.sort.buckets import Buckets
 from fsu_dask.windows.windows import AlongAxis, Neighbors, Windows, interpolated_widths
 
@@ -127,10 +127,12 @@ def _distinct_places(rows: Rows) -> np.ndarray | None:
     """They are known if the rows are in memory, or share an `x` that is."""
     job, survey, sorter = rows.job, rows.survey, rows.sorter
     x = rows.series.cube.columns[0] if rows.series and rows.series.cube.shares_first(1) else None
-    if isinstance(x, np.ndarray) and survey.rotation is None:
-        x, boundary = job.sample.preparation.converters[0](x.reshape(-1)), survey.boundaries[0]
-        x = x[np.isfinite(x)]
-        return np.unique(boundary.wrap(x) if boundary.kind == "periodic" else x)
+    if isinstance(x, np.ndarray):
+        labels, converters = job.sample.preparation.labels, job.sample.preparation.converters
+        alone = Preparation(
+            labels[:1], 1, converters[:1], "drop", survey.boundaries, survey.rotation
+        )
+        return np.unique(alone([x.reshape(-1)]).columns[0])
     if sorter is None or not sorter.sample.resident:
         return None
     sorter.sort_whole([0])
