@@ -75,8 +75,7 @@ class SharedTerms:
         kernel = KERNELS[options.kernel]
         if self.lead.row_widths or any(np.nanmax(h) > np.nanmin(h) for h in self.places.widths):
             kernel = kernel.for_varying_bandwidths()
-        weighted, extrapolates = bool(attrs["weighted"]), bool(options.extrapolate)
-        model = model_of(options, kernel, d, n_responses, weighted, extrapolates)
+        model = model_of(options, kernel, d, n_responses, bool(attrs["weighted"]))
         models = [model, *[replace(model, cumulative=True)] * options.cumulative]
         extents, boundaries = list(map(tuple, self.extents)), [*map(self.lead.boundary, range(d))]
         axes = extents, boundaries, np.eye(d) if transform is None else transform

@@ -22,7 +22,6 @@ from fsu_dask.spec.checks import LEAST_TOLERANCE
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.logarithms import decades
 from fsu_dask.spec.scales import Scale
-from fsu_dask.stages.solve.wild import watch_for_wild
 
 _FAINT = 1e6  # times the tolerance: a smaller share of the peak is summed again, in logarithms
 _PEAK_ROWS = 1024
@@ -101,8 +100,7 @@ class Predictor:
 
     def _fitted(self, points: np.ndarray) -> np.ndarray:
         smoothers = map(self._smoother(points).for_rows, self._fitted_rows)
-        found = {"estimate": np.hstack([s.estimates().variables["estimate"] for s in smoothers])}
-        return watch_for_wild(self._job, found, self._rows.summary)["estimate"]
+        return np.hstack([s.estimates().variables["estimate"] for s in smoothers])
 
     @cached_property
     def _weighty_rows(self) -> np.ndarray:

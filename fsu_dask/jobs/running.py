@@ -18,9 +18,8 @@ from fsu_dask.points.smoother import PointSmoother
 from fsu_dask.results.dataset import as_dataset
 from fsu_dask.rows.flat import flattened
 from fsu_dask.rows.rows import Rows
-from fsu_dask.smoother import Estimates, Smoother
+from fsu_dask.smoother import Smoother
 from fsu_dask.stages.partition.grids import warn_if_coarse
-from fsu_dask.stages.solve.wild import watch_for_wild
 from fsu_dask.windows.choosing import choose_windows
 from fsu_dask.windows.windows import Windows
 
@@ -35,7 +34,8 @@ def smooth(x: Any, y: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
         smoother = _smoother_for(better)
         estimates = estimate(smoother)
     points = smoother.points if isinstance(smoother, PointSmoother | LineSmoother) else None
-    ds = as_dataset(_watched(request, smoother, estimates), smoother.windows, points)
+    _warn_if_rows_are_missed(request, smoother, estimates.rows)
+    ds = as_dataset(estimates, smoother.windows, points)
     return request.like.noted_in(ds) if request.like else ds
 
 
@@ -80,16 +80,13 @@ def _grid_smoother(rows: Rows, windows: Windows) -> Smoother:
     return GridSmoother.of(flattened(rows), windows)
 
 
-def _watched(request: Request, smoother: Smoother, estimates: Estimates) -> Estimates:
-    """This warns of a grid that misses the rows, and of wild fits."""
-    job, summary = estimates.rows.job, estimates.rows.survey.summary
+def _warn_if_rows_are_missed(request: Request, smoother: Smoother, rows: Rows) -> None:
+    """A grid may be too coarse for the rows, or lie beside them."""
+    job, summary = rows.job, rows.survey.summary
     if summary is None:
-        return estimates
+        return
     partition = smoother.partition if isinstance(smoother, GridSmoother | SeriesSmoother) else None
     for k, grid in enumerate(() if job.options.at else smoother.windows.grids):
         warn_if_coarse(job, k, grid, summary, partition.values[k] if partition else None)
     if request.like and not job.options.at:
         warn_if_beside_the_grid(job, smoother.windows, summary)
-    if not estimates.rows.has_sets and estimates.rows.series:  # each task has watched its block
-        return estimates
-    return estimates._replace(variables=watch_for_wild(job, estimates.variables, summary))

@@ -85,7 +85,8 @@ def column_units(job: Job) -> list[str]:
 def _keyword_attrs(job: Job, windows: Windows) -> dict[str, Any]:
     """These keywords bear on this result, and come with the values that it was made with."""
     settled = dict(vars(job.options))
-    settled |= {"boundary": [a.boundary for a in job.requests], "extrapolate": job.extrapolates}
+    settled["boundary"] = [axis.boundary for axis in job.requests]
+    settled["extrapolate"] = not job.model.limited
     scales = ["log" if scale.is_log else "linear" for scale in job.scales]
     settled["scale"] = scales if "log" in scales else None
     if any(grid.stretched for grid in windows.grids):

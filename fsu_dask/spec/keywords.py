@@ -82,7 +82,7 @@ class Options:
         choices=KernelName, check=checks.kernel_name, flag="word NAME",
     )  # fmt: skip
     combine: Combine = keyword(
-        "auto", "How the axes' kernels join: auto adds bounded ones on three axes or more.",
+        "auto", "How the axes' kernels join: auto adds bounded ones on four axes or more.",
         choices=Combine,
     )  # fmt: skip
     neighbors: int | float | None = keyword(
@@ -140,8 +140,8 @@ class Options:
     )  # fmt: skip
     extrapolate: Extrapolate = keyword(
         "auto",
-        "True is plain least squares. False limits how far a fit leans out from its points, which "
-        "tames the rim of the data. Auto is true if you gave every window.",
+        "True is plain least squares. False and auto limit how far a fit leans out from its "
+        "points, and keep it within the range of y.",
         check=checks.switch_or_auto, flag="switch_or_auto", group="regression",
     )  # fmt: skip
     robust: int = keyword(

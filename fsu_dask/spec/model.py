@@ -19,7 +19,7 @@ class Model:
     ridge: float
     lasso: float
     tolerance: float
-    limited: bool  # in how far a fit leans out from its points
+    limited: bool  # a fit leans out from its points only so far, and stays in the range of y
     row_widths: bool = False  # each row has a bandwidth of its own
     series_length: int = 0  # terms of an approximate kernel's expansion over a cell
     cell_width: float = 0.0  # the most, in bandwidths, over which that expansion holds

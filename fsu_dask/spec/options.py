@@ -35,7 +35,7 @@ def check_options(
     _check_additive(options)
     if options.combine != "auto":
         return options
-    return replace(options, combine="additive" if kernel.has_edges and units[2:] else "product")
+    return replace(options, combine="additive" if kernel.has_edges and units[3:] else "product")
 
 
 def checked_value(name: str, value: Any) -> Any:

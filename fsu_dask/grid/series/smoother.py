@@ -18,7 +18,6 @@ from fsu_dask.stages.partition.axes import Partition, partition_axes
 from fsu_dask.stages.sample.chunks import Preparation
 from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.stages.solve.outputs import outputs_of, solver_on
-from fsu_dask.stages.solve.wild import may_be_wild
 from fsu_dask.stages.sweep.reorder import in_users_order
 from fsu_dask.windows.windows import Windows
 
@@ -94,5 +93,4 @@ def _worker(rows: Rows, cube: Cube, partition: Partition, working: int) -> Worke
         job.sample.preparation,
         placing,
         shares_x=fits_together and model.n_responses > 0 and not job.options.keep_sums,
-        watches_for_wild=may_be_wild(job),
     )

@@ -15,7 +15,6 @@ from fsu_dask.stages.sample.survey import check_within_bounds
 from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.stages.solve.statistic import Places, Solver, places_of
 from fsu_dask.stages.solve.sums import Sums
-from fsu_dask.stages.solve.wild import warn_if_wild
 from fsu_dask.stages.sweep.split import Variables
 
 TOTALS_TABLE = "totals/table"  # among the variables: each series' `Totals`
@@ -32,7 +31,6 @@ class Worker:
     preparation: Preparation  # of all the columns
     placing: Preparation  # of the axes alone, from floats to the sweep's order
     shares_x: bool  # and the weights, if there are any
-    watches_for_wild: bool
 
     @property
     def model(self) -> Model:
@@ -57,10 +55,6 @@ class Worker:
                 is_apart &= ~is_together
             for batch in self._batches(np.flatnonzero(is_apart), len(block.usable)):
                 self._write(self._sums_apart(block, batch), batch, out)
-        if self.watches_for_wild:
-            responses = (columns[place] for place in self.model.response_columns)
-            ends = [(np.fmin.reduce(y, None), np.fmax.reduce(y, None)) for y in responses]
-            warn_if_wild(out["estimate"], np.array(ends))
 
     def sums(self, columns: Columns) -> Sums:
         """The columns hold only a part of each series."""

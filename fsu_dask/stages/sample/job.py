@@ -37,7 +37,6 @@ class Job:
     response_centres: np.ndarray
     options: Options
     requests: Sequence[AxisOptions]  # for each axis of the grid
-    extrapolates: bool
     model: Model  # before any window is known
     weight_exponent: int = 0  # the weights are taken times two to this power
     rotation: Rotation | None = None  # if it is taken over, and not found from the sample
@@ -102,20 +101,18 @@ def job_on(table: Table, keywords: Mapping[str, Any]) -> Job:
         kernel = kernel.for_varying_bandwidths()
     if table.responses and any(request.rule == "plugin" for request in requests):
         raise InputError('bandwidth="plugin" is for densities. For a regression use "cv".')
-    is_ruled = any(request.rule for request in requests)
-    extrapolates = not is_ruled if options.extrapolate == "auto" else options.extrapolate
-    model = model_of(options, kernel, d, len(table.responses), table.weighted, bool(extrapolates))
-    return Job(table, sample, scales, centres, options, requests, extrapolates, model)
+    model = model_of(options, kernel, d, len(table.responses), table.weighted)
+    return Job(table, sample, scales, centres, options, requests, model)
 
 
 def model_of(
-    options: Options, kernel: Kernel, n_axes: int, n_responses: int, weighted: bool,
-    extrapolates: bool,
-) -> Model:  # fmt: skip
+    options: Options, kernel: Kernel, n_axes: int, n_responses: int, weighted: bool
+) -> Model:
     return Model(
         kernel, options.combine == "additive" and n_axes > 1, n_axes, n_responses, weighted,
         options.degree, options.ridge, options.lasso, options.tolerance,
-        limited=options.degree > 0 and not extrapolates, row_widths=bool(options.point_bandwidth),
+        limited=n_responses > 0 and options.extrapolate is not True,
+        row_widths=bool(options.point_bandwidth),
     )  # fmt: skip
 
 
