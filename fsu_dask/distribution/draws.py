@@ -8,6 +8,7 @@ import xarray as xr
 
 from fsu_dask.distribution.grid import GridDensity
 from fsu_dask.distribution.loops import place_draws
+from fsu_dask.distribution.mass import check_mass
 from fsu_dask.errors import InputError
 from fsu_dask.results.dimensions import Result
 from fsu_dask.results.labelling import POINT
@@ -21,7 +22,7 @@ def sample(ds: Result, n: int, seed: int | np.random.Generator | None = None) ->
 
     They follow the density as it runs linearly between the grid points, and the same `seed` gives
     the same points. Each group or series gets `n` of its own. A grid that misses over 1% of the
-    mass gives a `SmoothingWarning`.
+    mass gives a `SmoothingWarning`. A mass that isn't one, as with `neighbors`, is refused.
 
     >>> import fsu_dask as fsu
     >>> ds = fsu.density({"length": [1.0, 1.5, 4.0]}, bandwidth=1)
@@ -35,7 +36,7 @@ def sample(ds: Result, n: int, seed: int | np.random.Generator | None = None) ->
         raise InputError(
             f"seed must be a whole number from 0 on, a NumPy Generator or None, not {seed!r}."
         ) from None
-    grid.warn_if_mass_is_missed(grid.totals, "the points come from that part alone")
+    check_mass(grid, "the points come from that part alone")
     n_members = len(grid.masses)
     check_room_for_draws(n, 2 * len(grid.nodes), n_members)  # as drawn, and as columns
     points = grid.wrapped(drawn(grid.nodes, grid.masses, random.random((n_members, n)), random))

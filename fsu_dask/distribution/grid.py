@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fsu_dask.errors import InputError, warn
+from fsu_dask.errors import InputError
 from fsu_dask.interpolation.lookup import Lookup, lookup_of
 from fsu_dask.results.at_points import on_a_grid
 from fsu_dask.results.dimensions import Dimensions, Result, as_result, boundary_of, dimensions_of
@@ -18,9 +18,11 @@ from fsu_dask.runtime.memory import check_memory
 from fsu_dask.runtime.resources import find_resources
 from fsu_dask.runtime.schedulers import scheduler
 from fsu_dask.spec.boundary import Boundary
+from fsu_dask.spec.kernels import KERNELS
+from fsu_dask.spec.kernels.family import Kernel
+from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.scales import Scale, shown
 
-MOST_MISSED = 0.01  # of the mass
 PROBABILITY = "probability"
 
 
@@ -52,6 +54,10 @@ class GridDensity:
         axes = [_axis(ds, dimensions, lookup, k) for k in range(len(dimensions.dims))]
         return cls(ds, dimensions, lookup, *zip(*axes, strict=True))
 
+    @property
+    def kernel(self) -> Kernel:
+        return KERNELS[self.ds.attrs.get("kernel", Options.kernel)]
+
     @cached_property
     def others(self) -> dict[Hashable, int]:
         sizes = self.ds["density"].sizes
@@ -65,9 +71,13 @@ class GridDensity:
     @cached_property
     def heights(self) -> np.ndarray:
         """Per unit of the nodes' own axes. What is negative or missing counts as nothing."""
+        return np.fmax(self._signed_heights, 0)
+
+    @property
+    def _signed_heights(self) -> np.ndarray:
         transform = self.dimensions.transform
         volume = 1.0 if transform is None else abs(np.linalg.det(transform))
-        return np.fmax(self.at_nodes(per_decade(self.ds)["density"]), 0) / volume
+        return self.at_nodes(per_decade(self.ds)["density"]) / volume
 
     @cached_property
     def masses(self) -> np.ndarray:
@@ -77,14 +87,18 @@ class GridDensity:
     def totals(self) -> np.ndarray:
         return self.masses.reshape(len(self.masses), -1).sum(axis=1)
 
-    def warn_if_mass_is_missed(self, totals: np.ndarray, consequence: str) -> None:
-        """`totals` are the members' masses on the grid. One without rows has none to miss."""
-        has_rows = self.at_nodes(self.ds["density"].notnull()).reshape(len(totals), -1).any(axis=1)
-        if (least := totals[has_rows].min(initial=1)) < 1 - MOST_MISSED:
-            warn(
-                f"The grid holds only {least:.1%} of the mass, so {consequence}. Make the density "
-                "with wider bounds, or a finer grid."
-            )
+    @property
+    def signed_totals(self) -> np.ndarray:
+        """Negative heights count here, since they balance some of the others."""
+        if not self.kernel.negative:
+            return self.totals
+        masses = np.nan_to_num(self._signed_heights) * cell_volumes(self.nodes)
+        return masses.reshape(len(masses), -1).sum(axis=1)
+
+    @property
+    def is_a_slice(self) -> bool:
+        """Along some axis it has a single grid point."""
+        return any(not np.ptp(places) for places in self.places)
 
     def boundary(self, axis: int) -> Boundary:
         return boundary_of(self.ds[self.dimensions.dims[axis]], self.lookup.epochs[axis])

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fsu_dask.distribution.grid import GridDensity, checked_probabilities, picked
 from fsu_dask.distribution.loops import counts_up_to
+from fsu_dask.distribution.mass import check_mass
 from fsu_dask.results.dimensions import Result
 
 
@@ -18,7 +19,7 @@ def levels(ds: Result, probabilities: ArrayLike) -> xr.DataArray:
 
     `ds.density >= levels(ds, 0.95)` is the smallest region that holds 95%. Each group or series
     has its own. They are shares of the mass on the grid, and a grid that misses over 1% gives a
-    `SmoothingWarning`.
+    `SmoothingWarning`. A mass that isn't one, as with `neighbors`, is refused.
 
     >>> import fsu_dask as fsu
     >>> ds = fsu.density([0.0], kernel="triangular", bandwidth=1)
@@ -26,7 +27,7 @@ def levels(ds: Result, probabilities: ArrayLike) -> xr.DataArray:
     np.float64(0.5)
     """
     asked, grid = checked_probabilities("probabilities", probabilities), GridDensity.of(ds)
-    grid.warn_if_mass_is_missed(grid.totals, "the levels enclose shares of that part alone")
+    check_mass(grid, "the levels enclose shares of that part alone")
     found = Ranking.of(grid.at_nodes(grid.ds["density"]), grid.masses).levels(asked.ravel())
     return grid.by_probability(found, asked, grid.ds["density"].attrs).rename("level")
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from fsu_dask.distribution.grid import GridDensity, cell_edges, checked_probabilities, picked
 from fsu_dask.distribution.loops import counts_up_to
+from fsu_dask.distribution.mass import check_mass, warn_if_mass_is_missed
 from fsu_dask.errors import InputError
 from fsu_dask.results.dimensions import Result
 from fsu_dask.stages.solve.cumulative import CDF
@@ -21,7 +22,8 @@ def quantiles(ds: Result, probabilities: ArrayLike) -> xr.DataArray:
 
     They are in the column's own units and type, and each group or series has its own. With `cdf`
     they are interpolated from that, and are NaN off the grid. Without it, the probabilities are
-    shares of the mass on the grid. A grid that misses over 1% gives a `SmoothingWarning`.
+    shares of the mass on the grid. A grid that misses over 1% gives a `SmoothingWarning`. A
+    mass that isn't one, as with `neighbors`, is refused.
 
     Around a periodic axis, the shares count from the grid point opposite the mean direction.
 
@@ -58,11 +60,11 @@ def _reached(grid: GridDensity) -> np.ndarray:
     """Find the share of the mass up to each node, as `[member, node]`."""
     if (cdf := _stored_cdf(grid)) is not None:
         reached = np.maximum.accumulate(cdf, axis=1)
-        grid.warn_if_mass_is_missed(np.ptp(reached, axis=1), "the quantiles beyond it are NaN")
+        warn_if_mass_is_missed(grid, np.ptp(reached, axis=1), "the quantiles beyond it are NaN")
         return reached
     cells = (grid.heights[:, 1:] + grid.heights[:, :-1]) / 2 * np.diff(grid.nodes[0])
     reached = np.cumsum(np.pad(cells, ((0, 0), (1, 0))), axis=1)
-    grid.warn_if_mass_is_missed(reached[:, -1], "these are the quantiles of that part alone")
+    check_mass(grid, "these are the quantiles of that part alone")
     return reached / np.where(reached[:, -1:] > 0, reached[:, -1:], np.nan)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from fsu_dask.distribution.grid import MOST_MISSED
+from fsu_dask.distribution.mass import MOST_MISSED
 from fsu_dask.plots.bulk import Span, share_beyond
 from fsu_dask.plots.look import Look
 from fsu_dask.plots.maps import percent

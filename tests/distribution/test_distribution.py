@@ -249,6 +249,49 @@ def test_a_grid_that_misses_mass_is_warned_of():
     assert_allclose(found, [np.nan, np.median(X[:, 0])], atol=0.02)
 
 
+ASKS = [(fsu.levels, 0.5), (fsu.sample, 5), (fsu.quantiles, 0.5)]
+
+
+@pytest.mark.parametrize(("ask", "argument"), ASKS)
+def test_the_mass_of_nearest_neighbours_is_refused(ask, argument):
+    ds = fsu.density(np.exp(X[:, 0]), neighbors=0.2)
+    grouped = fsu.density(X[:, 0], neighbors=0.2, by=X[:, 1] > 0)
+    for own in (ds, fsu.density(np.exp(X[:, 1]), like=ds), grouped):
+        with pytest.raises(fsu.InputError, match=r"mass of \d.* neighbors .* one bandwidth"):
+            ask(own, argument)
+    assert fsu.plot(ds, levels=[0.5]).axes
+
+
+def test_nearest_neighbours_answer_where_their_mass_is_one():
+    x = RANDOM.random(20_000)
+    ds = fsu.density(x, neighbors=0.2, boundary="reflect", bounds=(0, 1))
+    assert_allclose(fsu.quantiles(ds, SHARES), SHARES, atol=0.01)
+    x = np.exp(X[:, 0])
+    ds = fsu.density(x, neighbors=0.05, cumulative=True)
+    assert_allclose(fsu.quantiles(ds, SHARES), np.quantile(x, SHARES), rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:.*grid:fsu_dask.SmoothingWarning")
+@pytest.mark.parametrize(("ask", "argument"), ASKS)
+@pytest.mark.parametrize("place", [0, 0.19], ids=["too much", "too little"])
+def test_a_grid_that_steps_over_the_mass_is_refused(place, ask, argument):
+    ds = fsu.density([place], bandwidth=0.2, grid=np.arange(-3.0, 4))
+    with pytest.raises(fsu.InputError, match=r"mass of .* finer grid"):
+        ask(ds, argument)
+
+
+def test_a_mass_of_any_size_answers_if_its_shape_is_right():
+    ds = fsu.density(X[:, 0], bandwidth=0.5)
+    assert_allclose(
+        fsu.quantiles(ds.assign(density=9 * ds.density), SHARES), fsu.quantiles(ds, SHARES)
+    )
+    assert fsu.quantiles(fsu.density([0.0], kernel="silverman", bandwidth=1), 0.5) == pytest.approx(
+        0, abs=1e-9
+    )
+    coarse = fsu.density([0.0], bandwidth=1, grid=np.arange(-2, 3) * 0.6)
+    assert 0.95 < 2 - coarse.density.integrate("x0") < 0.99 and fsu.levels(coarse, 0.5) > 0
+
+
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
