@@ -66,7 +66,7 @@ def robust(rows: int) -> Figures:
     y = np.sin(2 * x) + 0.3 * noise
 
     def ours() -> np.ndarray:
-        curve = fsu.regress(x, y, kernel="tricube", neighbors=0.15, robust=3)
+        curve = fsu.regress(x, y, kernel="tricube", neighbors=0.15, robust=3, extrapolate=True)
         return fsu.interpolate(curve, x).estimate.values
 
     def peer() -> np.ndarray:

@@ -83,7 +83,7 @@ def statsmodels(rows: int, grid: int) -> Figures:
         return lambda points: model.fit(points)[0]
 
     settings = {"kernel": "gaussian", "bandwidth": bandwidth, "bounds": [(-2, 2)] * 2, "grid": grid}
-    return _compare(lambda: fsu.regress(x, y, **settings), build, "estimate")
+    return _compare(lambda: fsu.regress(x, y, extrapolate=True, **settings), build, "estimate")
 
 
 def jobs(quick: bool) -> list[Job]:

@@ -27,7 +27,7 @@ CLUSTER_CHUNKS = 300
 
 def _arguments(axes: int, rows: int) -> tuple[np.ndarray, np.ndarray | None, dict[str, Any]]:
     if axes:
-        return *workloads.paper_sample(rows, axes), workloads.paper_settings(rows)
+        return *workloads.paper_sample(rows, axes), workloads.paper_fit_settings(rows)
     return workloads.normal_sample(rows, 2), None, {"grid": 512}
 
 

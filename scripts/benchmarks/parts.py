@@ -20,11 +20,11 @@ LABELS = ("whole numbers", "categories", "text")
 GROUP_JOBS = {
     "density": (False, {"bandwidth": EVERYDAY_BANDWIDTH}),
     "default density": (False, {}),
-    "fit": (True, {"bandwidth": EVERYDAY_BANDWIDTH, "extrapolate": False}),
+    "fit": (True, {"bandwidth": EVERYDAY_BANDWIDTH}),
     "default fit": (True, {}),
 }
 N_STEPS, SIGMA, SERIES_FIT = 1000, 10, {"dim": "time", "bandwidth": 22, "grid": 200}
-SET_ROWS, SET_FIT = 200, {"bandwidth": 20, "extrapolate": False}
+SET_ROWS, SET_FIT = 200, {"bandwidth": 20}
 SET_JOBS = {  # each with what it is compared to, and its target
     "robust": ("series with `robust=3`", "seconds", "a plain fit of them", 15),
     "points": ("series at points", "seconds", "the same places as a grid", 5),

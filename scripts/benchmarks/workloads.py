@@ -30,9 +30,14 @@ def paper_settings(rows: int, share: float = PAPER_SHARE) -> dict[str, object]:
     return {"neighbors": share, "grid_total": rows, **fixed}
 
 
+def paper_fit_settings(rows: int, share: float = PAPER_SHARE) -> dict[str, object]:
+    """The paper fits by plain least squares."""
+    return paper_settings(rows, share) | {"extrapolate": True}
+
+
 def paper_call(rows: int, axes: int) -> Callable[[], "Dataset"]:
     x, y = paper_sample(rows, axes)
-    return lambda: fsu.regress(x, y, **paper_settings(rows))
+    return lambda: fsu.regress(x, y, **paper_fit_settings(rows))
 
 
 def normal_sample(rows: int, axes: int) -> np.ndarray:

@@ -18,7 +18,7 @@ def difference(rows: int) -> Figures:
     x, y = paper_sample(rows, 1)
     peer = stopt_builder(x, PAPER_SHARE)().getAllSimulations(y)
     count = math.floor(PAPER_SHARE * rows) + 1  # what StOpt's windows hold
-    ds = fsu.regress(x, y, neighbors=count, spacing="quantile", grid=rows)
+    ds = fsu.regress(x, y, neighbors=count, spacing="quantile", grid=rows, extrapolate=True)
     fitted = fsu.interpolate(ds, x).estimate.values
     return {"difference": np.abs(fitted - np.ravel(peer)).max()}
 

@@ -10,7 +10,7 @@ from reference import LONG, Sample
 import fsu_dask as fsu
 from benchmarks.harness import Figures
 from benchmarks.measure import timed
-from benchmarks.workloads import paper_sample, paper_settings
+from benchmarks.workloads import paper_fit_settings, paper_sample, paper_settings
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -41,7 +41,8 @@ def series(method: str, axes: int, share: float, sizes: list[int], subset: int) 
     for rows in sizes:
         x, y = paper_sample(rows, axes)
         columns = (x,) if method == "density" else (x, y)
-        call = partial(getattr(fsu, method), *columns, **paper_settings(rows, share))
+        settings = paper_fit_settings if method == "regress" else paper_settings
+        call = partial(getattr(fsu, method), *columns, **settings(rows, share))
         if not runs:
             call()
         seconds, ds = timed(call)
