@@ -110,6 +110,10 @@ def assert_regression(ds, x, y, degree, weights=None, *, at_most=150, bound=1e-9
             continue
         compared += 1
         assert used[index] == degree, f"degree at {z}"
+        slopes = fit.slopes
+        if not ds.attrs["extrapolate"]:
+            fit = window.limited_fit(y, degree)
+            slopes = fit.slopes(allowed)
         # A large mean leaves float64 no digits for 1e-9 of the spread.
         rounding = np.spacing(abs(float(fit.estimate)))
         assert abs(estimate[index] - fit.estimate) <= allowed + rounding, f"estimate at {z}"
@@ -117,5 +121,5 @@ def assert_regression(ds, x, y, degree, weights=None, *, at_most=150, bound=1e-9
             gradient = ds.gradient.values[index]
             if "transform" in ds.coords:
                 gradient = np.linalg.solve(ds["transform"].values.T, gradient)
-            assert np.abs(gradient * h - fit.slopes).max() <= 10 * allowed, f"gradient at {z}"
+            assert np.abs(gradient * h - slopes).max() <= 10 * allowed, f"gradient at {z}"
     assert compared, "no window was well determined"

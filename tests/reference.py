@@ -87,6 +87,18 @@ class Fit:
 
 
 @dataclass(frozen=True)
+class LimitedFit:
+    estimate: LONG
+    free_slopes: np.ndarray  # per unit of u, unless the range of y has stopped the estimate
+    error: LONG
+    share: LONG  # of the polynomial
+    beyond: LONG  # how far the range of y has moved the estimate
+
+    def slopes(self, rounding):
+        return self.free_slopes * (self.beyond <= rounding)
+
+
+@dataclass(frozen=True)
 class Window:
     rows: np.ndarray  # positions in the sample
     u: np.ndarray  # (axes, points)
@@ -95,6 +107,7 @@ class Window:
     weight: LONG  # Σ w
     peak: LONG  # K(0)
     bounded: bool
+    sample: "Sample"
 
     def fit(self, y, degree):
         """The weighted polynomial fit to the sample's `y`: NaN where it is singular."""
@@ -112,25 +125,31 @@ class Window:
         beta = solve(normal, (weighted * (values - level)).sum(axis=1))
         return Fit(level + beta[0], beta[1 : 1 + len(self.u)], float(smallest))
 
-    def limited_fit(self, y, degree, reach):
-        """The manual's limited fit: estimate, slopes, standard error, and the share kept."""
+    def limited_fit(self, y, degree):
+        """The manual's limited fit, where the plain one isn't singular."""
         basis, values, d = monomials(self.u, degree), y[self.rows].astype(LONG), len(self.u)
         normal, total = (basis * self.mass) @ basis.T, self.mass.sum()
-        beta = solve(normal, (basis * self.mass) @ values)
+        level = values[np.argmax(self.mass)]
+        beta = solve(normal, (basis * self.mass) @ (values - level))
         first_row = solve(normal, np.eye(len(basis), dtype=LONG)[0])
-        lean = abs(total * first_row[0] - 1)
-        n = (2 * reach) ** d * total**2 / (self.weights * self.mass).sum()
-        centred = self.u - (self.u @ self.mass / total)[:, None]
-        scatter = (centred * self.mass) @ centred.T
-        slant = np.triu(scatter**2 / np.outer(np.diag(scatter), np.diag(scatter)), 1).sum()
-        straight = 3 * max(d * (1 - 3 * slant), 1)
-        cap = min(straight + (degree - 1) * (degree + 3) * d, max(n - len(basis), 0) / 4)
-        share = cap / lean if lean > cap else 1
+        weights, is_negative = self.sample.weights, self.sample.kernel == "silverman"
+        lean, size = total * first_row[0] - 1, total / self.peak / weights[weights > 0].min()
+        cap = max(size - 1, 0)
+        share = cap / lean if lean > cap + 1e-6 * size and not is_negative else 1
         influence = self.mass * (share * (first_row @ basis) + (1 - share) / total)
         left = 1 - len(basis) * np.square(self.mass).sum() / total**2
-        squares = np.square(influence * (values - beta @ basis)).sum()
+        squares = np.square(influence * (values - level - beta @ basis)).sum()
         error = np.sqrt(squares / left) if left > 1e-6 else np.nan
-        return influence @ values, share * beta[1 : 1 + d], error, share
+        free, low, high = (
+            level + influence @ (values - level),
+            y[weights > 0].min(),
+            y[weights > 0].max(),
+        )
+        estimate = min(max(free, LONG(low)), LONG(high))
+        slopes = share * beta[1 : 1 + d]
+        return LimitedFit(
+            estimate, slopes, np.minimum(error, (high - low) / 2), share, abs(free - estimate)
+        )
 
 
 class Sample:
@@ -162,7 +181,28 @@ class Sample:
         rows = self.order[members]
         weights = self.weights[rows]
         mass = weights * kernel_nd(self.kernel, self.combine, u)
-        return Window(rows, u, mass, weights, weights.sum(), self.peak, self.kernel in BOUNDED)
+        is_bounded = self.kernel in BOUNDED
+        return Window(rows, u, mass, weights, weights.sum(), self.peak, is_bounded, self)
+
+
+def robust_weights(y, weights, rounds, fits, means):
+    """The manual's weights for a `y` without ties, and the most that the scale has risen.
+
+    At each row, `fits(weights)` is the fit of `y`, and `means(values, weights)` a local mean.
+    """
+    own, rise, counted = weights, 1, weights > 0
+    for n_left in reversed(range(rounds)):
+        fit = fits(own)
+        sizes = abs(y - fit)
+        median = np.median(sizes[counted])
+        if not n_left:
+            typical = sorted(y[counted], key=abs)[(sum(counted) - 1) // 2]
+            clipped = np.clip(sizes / median, 1, 100 * (abs(fit - typical) / median + 1))
+            local = means(clipped**0.2, counted * 1.0) ** 5
+            rise = np.maximum(1, np.minimum((local / 3) ** 2, 1.25 * local))
+            sizes = np.where(rise > 1, np.minimum(sizes, abs(y - fits(weights))), sizes)
+        own = weights * (1 - np.minimum(sizes / (6 * median * rise), 1) ** 2) ** 2
+    return own, np.max(rise)
 
 
 _NODES, _NODE_WEIGHTS = (np.array(own, LONG) for own in np.polynomial.legendre.leggauss(16))

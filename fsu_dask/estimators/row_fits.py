@@ -1,6 +1,5 @@
 """A fit's values at its own rows: exact, or for a large set on a grid, interpolated."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,7 +24,7 @@ _MEMORY_PER_PLACE = 64  # bytes of the limit, for each place of each set
 # By axes: steps per window's reach, and the most points.
 _FINE_GRIDS = {1: (16, 2**16), 2: (6, 1024)}
 _LEAST_PREVIEWED = 16  # neighbours, for the preview to tell how wide their windows are
-# A limited fit falls short of the rows at the rim, which would then be taken for outliers.
+# A limited fit may fall short of a row that has lost weight, which would then stay an outlier.
 _PLAIN_FIT = {"limited": False, "standard_error": False}
 
 
@@ -57,9 +56,9 @@ class RowFitter:
         exact = PointSmoother.at_own_rows(rows.with_columns(points), _windows_at_rows(smoother))
         return cls(numbered, exact.with_held_windows(), grid, interpolated)
 
-    def with_fit(self, rows: Rows) -> Sample:
-        """`rows` have one response. Their fit follows all the job's numbered columns."""
-        rows, fitted = rows.asking(**_PLAIN_FIT), self.numbered
+    def with_fit(self, rows: Rows, fitted: Sample) -> Sample:
+        """`rows` have one response. Their fit follows the `numbered` columns, or an earlier fit."""
+        rows, labels = rows.asking(**_PLAIN_FIT), (*fitted.preparation.labels, "estimate")
         if self.exact is not None:
             fitted = self.exact.for_rows(rows).as_column("estimate", fitted)
         if self.grid is None:
@@ -67,14 +66,10 @@ class RowFitter:
         estimate = GridSmoother.of(rows, self.grid).estimates().variables["estimate"]
         (estimate,) = compute(estimate, stage="robust") if fitted.lazy else (estimate,)
         by_set = np.ascontiguousarray(np.moveaxis(estimate, -2, 0)) if rows.has_sets else estimate
-        lookup, labels = Lookup.of_grid([g.points for g in self.grid.grids]), self._labels
+        lookup = Lookup.of_grid([g.points for g in self.grid.grids])
         fit = partial(_with_fit, lookup, by_set, None if self.exact is None else self.interpolated)
         fitted = derived(fitted, fit, labels)
-        return held(fitted) if fitted.resident else fitted
-
-    @property
-    def _labels(self) -> Sequence[str]:
-        return (*self.numbered.preparation.labels, "estimate")
+        return held(fitted) if fitted.resident or self.exact is not None else fitted
 
 
 def _without(sets: np.ndarray, chunk: Chunk) -> list[np.ndarray]:

@@ -67,7 +67,7 @@ class Footprint:
             swept, sweeping = tiles[0], sweeping + WIDTH * tiles[-1]
         variables = [(np.dtype(v.dtype).itemsize, v.shape(model)) for v in outputs.variables]
         result = inner * sum(size * math.prod(shape) for size, shape in variables)
-        working = len(channels.outputs) + _LEAN_TEMPORARIES * model.limited
+        working = len(channels.outputs) + _LEAN_TEMPORARIES * model.limits_lean
         working += sum(statistic.temporaries for statistic in outputs.statistics)
         if outputs.keeps_solutions:
             n_terms = math.comb(model.n_axes + model.degree, model.degree)

@@ -132,7 +132,10 @@ def _on_all_groups(ds: xr.Dataset, codes: np.ndarray, labels: xr.Variable | None
 def _labelled(template: xr.Dataset, terms: SharedTerms, sums: Sequence[Any]) -> xr.Dataset:
     """The template's variables make way for those of the merged `sums`."""
     names = term_names(sums[0].channels)
-    merged = template.assign_coords(term=np.array(names, object)).copy()
+    # Earlier formats may have kept further terms.
+    merged = (
+        template.isel(term=slice(len(names))).assign_coords(term=np.array(names, object)).copy()
+    )
     dims = (*terms.set_dims, *terms.lead.place_dims)
     for solver, part in zip(terms.solvers, sums, strict=True):
         arrays = part.finished(solver, terms.places)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from fsu_dask.estimators.robust import reweighted_rows
+from fsu_dask.estimators.robust_weights import reweighted_rows
 from fsu_dask.estimators.row_fits import RowFitter
 from fsu_dask.jobs.mixtures import is_mixture, mixture_draws
 from fsu_dask.jobs.request import Request
@@ -99,8 +99,13 @@ class Predictor:
         return PointSmoother.of(self._rows, self._windows, Points.given(self._job, points))
 
     def _fitted(self, points: np.ndarray) -> np.ndarray:
-        smoothers = map(self._smoother(points).for_rows, self._fitted_rows)
-        return np.hstack([s.estimates().variables["estimate"] for s in smoothers])
+        """The plain fit stands in for a robust one where all of a window's rows are outliers."""
+        plain = self._smoother(points)
+        smoothers = map(plain.for_rows, self._fitted_rows)
+        found = np.hstack([s.estimates().variables["estimate"] for s in smoothers])
+        if self._job.options.robust and (is_lost := np.isnan(found)).any():
+            found[is_lost] = plain.estimates().variables["estimate"][is_lost]
+        return found
 
     @cached_property
     def _weighty_rows(self) -> np.ndarray:

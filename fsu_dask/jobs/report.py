@@ -179,7 +179,7 @@ def _memory(smoother: GridSmoother) -> str:
 
 
 def _fit(job: Job) -> str:
-    how = "limited lean" if job.model.limited else "plain least squares"
+    how = "limited" if job.model.limited else "plain least squares"
     return f"degree {job.options.degree}, {how}"
 
 

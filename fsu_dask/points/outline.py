@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fsu_dask.points.own_extremes import RunnersUp
 from fsu_dask.points.records import SET, Fields, Located, Records
 from fsu_dask.rows.rows import Rows
 from fsu_dask.runtime.graph import Graph
@@ -24,6 +25,7 @@ class Outline:
     # `[set, (Σ w, Σ w²)]` without any row that has most of its set's weight, if rows are left out.
     # Subtracting that one from the total could leave nothing.
     light_weights: np.ndarray
+    runners_up: RunnersUp | None  # if the records have their own rows' responses
 
     @property
     def n_points(self) -> int:
@@ -58,16 +60,14 @@ def outline_points(records: Records, totals: Totals | None, is_small: bool) -> O
     """`totals` are needed if the records have their own rows' weights."""
     graph, fields = Graph(records.tasks), records.fields
     n_picks = max(min(_ALL_PICKS // len(records.blocks), _MOST_PICKS), _PICKS_PER_STRETCH)
-    weights = graph.share(np.atleast_1d(totals.weight) if totals and fields.has_weight else None)
+    shared = graph.share(totals if fields.has_weight else None)
     parts = [
-        graph.add("outline", _outline, block, fields, n_picks, weights) for block in records.blocks
+        graph.add("outline", _outline, block, fields, n_picks, shared) for block in records.blocks
     ]
     return graph.compute(graph.tree("outline-merge", _merged, parts), "points", is_small)[0]
 
 
-def _outline(
-    located: Located, fields: Fields, n_picks: int, set_weights: np.ndarray | None
-) -> Outline:
+def _outline(located: Located, fields: Fields, n_picks: int, totals: Totals | None) -> Outline:
     records = np.asarray(located.records)
     n, columns = len(records), list(records.T)
     picks = records[np.random.default_rng(0).choice(n, min(n, n_picks), replace=False)]
@@ -82,12 +82,13 @@ def _outline(
         np.array([column.min(initial=np.inf) for column in columns]),
         np.array([column.max(initial=-np.inf) for column in columns]),
         stretches,
-        np.empty((0, 2)) if set_weights is None else _light_weights(records, fields, set_weights),
+        np.empty((0, 2)) if totals is None else _light_weights(records, fields, totals),
+        RunnersUp.of(records, fields, totals) if totals and fields.n_responses else None,
     )
 
 
-def _light_weights(records: np.ndarray, fields: Fields, set_weights: np.ndarray) -> np.ndarray:
-    sets = records[:, SET].astype(np.intp) if fields.has_set else np.zeros(len(records), np.intp)
+def _light_weights(records: np.ndarray, fields: Fields, totals: Totals) -> np.ndarray:
+    sets, set_weights = fields.sets(records), np.atleast_1d(totals.weight)
     weights = records[:, fields.weight]
     weights = np.where(is_heavy(weights, set_weights[sets]), 0.0, np.nan_to_num(weights))
     return np.stack([np.bincount(sets, w, len(set_weights)) for w in (weights, weights**2)], axis=1)
@@ -106,6 +107,7 @@ def _stretches(z: np.ndarray, h: np.ndarray, picks: np.ndarray) -> np.ndarray:
 
 
 def _merged(*parts: Outline) -> Outline:
+    runners_up = [part.runners_up for part in parts if part.runners_up]
     return Outline(
         tuple(n for part in parts for n in part.block_rows),
         np.concatenate([part.picks for part in parts]),
@@ -114,4 +116,5 @@ def _merged(*parts: Outline) -> Outline:
         np.max([part.high for part in parts], axis=0),
         np.concatenate([part.stretches for part in parts], axis=1),
         np.sum([part.light_weights for part in parts], axis=0),
+        RunnersUp.merged(runners_up) if runners_up else None,
     )

@@ -26,6 +26,7 @@ class Fields(NamedTuple):
     has_weight: bool = False  # of its own row, or NaN if that is dropped from the sample
     has_widths: bool = False
     has_set: bool = False
+    n_responses: int = 0  # of its own row, if a limited fit must leave those out of its range
 
     @property
     def number(self) -> int:
@@ -36,8 +37,13 @@ class Fields(NamedTuple):
         return self.n_axes + 1
 
     @property
-    def widths(self) -> slice:
+    def responses(self) -> slice:
         first = self.weight + self.has_weight
+        return slice(first, first + self.n_responses)
+
+    @property
+    def widths(self) -> slice:
+        first = self.responses.stop
         return slice(first, first + self.n_axes * self.has_widths)
 
     @property
@@ -48,6 +54,10 @@ class Fields(NamedTuple):
     def tiled(self) -> list[int]:
         """Tiles are boxes in these fields."""
         return [*range(self.n_axes), *[SET] * self.has_set]
+
+    def sets(self, records: np.ndarray) -> np.ndarray:
+        """Without sets, all the records are in the first."""
+        return records[:, SET].astype(np.intp) if self.has_set else np.zeros(len(records), np.intp)
 
 
 class Located(NamedTuple):
@@ -112,6 +122,7 @@ def _locate(chunk: Chunk, number: int, fields: Fields, model: Model) -> Located:
     if fields.has_weight:
         weights = chunk.columns[model.weight_column] if model.weighted else 1.0
         columns.append(np.where(complete_rows(chunk.columns), weights, np.nan))
+        columns += chunk.columns[fields.n_axes :][: fields.n_responses]
     records = np.zeros((n, fields.length))
     for field, column in enumerate(columns):
         records[:, field] = column

@@ -41,7 +41,11 @@ class PointSmoother:
         """`points` are `given` or `of_rows`."""
         job, points = rows.job, points.among(rows)
         leaves_out = job.options.leave_one_out and points.are_rows
-        fields = Fields(job.model.n_axes, leaves_out, windows.vary_by_point, rows.has_sets)
+        # A robust fit's weights have seen the row that is left out, and so may its range.
+        n_own = job.model.n_responses * (
+            leaves_out and job.model.limited and not job.options.robust
+        )
+        fields = Fields(job.model.n_axes, leaves_out, windows.vary_by_point, rows.has_sets, n_own)
         if (n_points := points.sample.n_rows) is not None:
             check_points_fit(rows, points, fields, points.sample.block_rows or [n_points])
         records, n_passes = _located(rows, windows, points, fields)
@@ -116,6 +120,7 @@ class PointSmoother:
             self.units,
             rows.totals,
             self.outline.light_weights,
+            self.outline.runners_up,
             self.outline.block_rows,
             self.points.set_offsets,
         )

@@ -12,6 +12,7 @@ from dask.task_spec import Task, TaskRef
 from fsu_dask.errors import InputError
 from fsu_dask.points.layout import Layout
 from fsu_dask.points.outline import is_heavy
+from fsu_dask.points.own_extremes import RunnersUp
 from fsu_dask.points.places import COLUMN, LABELS, WIDTHS, Points
 from fsu_dask.points.records import (
     BLOCK_STEP,
@@ -44,6 +45,7 @@ class Worker:
     units: np.ndarray
     totals: Totals
     light_weights: np.ndarray  # as in `Outline`
+    runners_up: RunnersUp | None  # likewise
     block_rows: tuple[int, ...]
     set_offsets: np.ndarray | None  # as in `Points`
 
@@ -80,6 +82,8 @@ class Worker:
         totals = self.totals if probes.sets is None else self.totals[probes.sets]
         if self.fields.has_weight:
             totals = self._without(totals, np.nan_to_num(records[:, self.fields.weight]), probes)
+        if self.runners_up:
+            self.runners_up.take_over(totals, records, self.fields)
         if len(records):
             self.solver.finish(out, sums, Places(list(probes.z), list(probes.h), True), totals)
         columns = [records[:, self.fields.number], records[:, self.fields.widths]]

@@ -1,6 +1,7 @@
 """Whether results can be merged: each has kept its sums, and they are alike."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 from fsu_dask.errors import InputError
 from fsu_dask.results.settings import Settings
 from fsu_dask.spec.scales import shown
-from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS
+from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS, total_names
 
 
 def mergeable(ds: xr.Dataset, name: str) -> Settings:
@@ -25,7 +26,24 @@ def mergeable(ds: xr.Dataset, name: str) -> Settings:
         raise InputError(
             f"{name} hasn't kept its sums, so it can't be merged. Make it with keep_sums."
         )
+    names = total_names(len(ds.attrs.get("responses", ())))
+    if ds.sizes["total"] < len(names):
+        return replace(settings, ds=_with_extremes(ds, names))
     return settings
+
+
+def _with_extremes(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """Before format 6, a fit's totals lack them. Its `y` could then have been anything.
+
+    A typical weight stands for the least, which is right if all were equal.
+    """
+    ds = ds.reindex(total=np.array(names, object))
+    totals, labels = ds[TOTALS], ds["total"]
+    weight, squares = (totals.sel(total=name, drop=True) for name in ("w", "w^2"))
+    totals = totals.where(~labels.str.startswith("least"), -np.inf)
+    totals = totals.where(~labels.str.startswith("greatest"), np.inf)
+    totals = totals.where(labels != "least w", squares / weight.where(weight > 0))
+    return ds.assign({TOTALS: totals.variable})
 
 
 def check_alike(parts: Sequence[Settings], names: Sequence[str]) -> None:

@@ -10,7 +10,7 @@ from dask.task_spec import Task, TaskRef
 
 from fsu_dask.runtime.shuffle import add_spool
 from fsu_dask.runtime.spool import Spool, Stored, kept
-from fsu_dask.stages.sample.chunks import Chunk, Derive, Preparation, Sample, complete_rows
+from fsu_dask.stages.sample.chunks import Chunk, Derive, Preparation, Sample
 
 
 def derived(rows: Sample, derive: Derive, labels: Sequence[str]) -> Sample:
@@ -18,14 +18,6 @@ def derived(rows: Sample, derive: Derive, labels: Sequence[str]) -> Sample:
     earlier = rows.preparation.derive
     both = derive if earlier is None else partial(_in_turn, earlier, derive)
     return rows.prepared(derive=both, labels=tuple(labels))
-
-
-def chosen_columns(rows: Sample, places: Sequence[int]) -> Sample:
-    """A row that lacks any of its columns lacks one of these too."""
-    labels = rows.preparation.labels
-    if len(places) == len(labels):
-        return rows
-    return derived(rows, partial(_chosen, places), [labels[place] for place in places])
 
 
 def held(rows: Sample) -> Sample:
@@ -57,11 +49,6 @@ def _of_blocks(rows: Sample, tasks: Any, blocks: Sequence[Any], labels: Sequence
 
 def _in_turn(first: Derive, second: Derive, chunk: Chunk) -> list[np.ndarray]:
     return second(chunk._replace(columns=first(chunk)))
-
-
-def _chosen(places: Sequence[int], chunk: Chunk) -> list[np.ndarray]:
-    (first, *others), is_complete = [chunk.columns[k] for k in places], complete_rows(chunk.columns)
-    return [first if is_complete.all() else np.where(is_complete, first, np.nan), *others]
 
 
 def _keep(chunk: Chunk, spool: Spool | None) -> tuple[Stored, ...]:

@@ -61,9 +61,7 @@ class Rows:
 
     @property
     def totals(self) -> Totals:
-        table = self.summary.totals(self.job.response_centres).table
-        # A scan takes a column of bandwidths for one more response.
-        return Totals(table[..., : Totals.width(self.job.model.n_responses)])
+        return self.summary.totals(self.job.response_centres)
 
     @property
     def has_sets(self) -> bool:
@@ -99,22 +97,18 @@ class Rows:
 
     def for_response(self, response: int, numbered: Sample, weighted: bool) -> Self:
         """The columns are the axes, that one response, and perhaps weights."""
-        summary = self.summary
-        if (groups := summary.groups) is not None:
-            summary = replace(summary, groups=replace(groups, ranges=groups.ranges[:, [response]]))
+        summary = self.summary.of_responses([response])
         job = self.job.asking(n_responses=1, weighted=weighted)
         job = replace(job, response_centres=job.response_centres[[response]])
         return replace(self.knowing(summary), job=job).with_columns(numbered)
 
-    def for_density(self, numbered: Sample) -> Self:
-        """The columns are the axes and any weights of a fit's rows."""
-        summary = self.summary
+    def for_local_mean(self, numbered: Sample) -> Self:
+        """The columns are the axes, new values that need no centre, and any weights."""
+        summary = self.summary.of_responses([0])
         if (groups := summary.groups) is not None:
-            summary = replace(summary, groups=replace(groups, ranges=groups.ranges[:, :0]))
-        job = self.job.asking(
-            n_responses=0, degree=0, ridge=0.0, lasso=0.0, limited=False, standard_error=False
-        )
-        job = replace(job, response_centres=np.empty(0))
+            summary = replace(summary, groups=replace(groups, ranges=np.zeros_like(groups.ranges)))
+        job = self.job.asking(n_responses=1, degree=0, ridge=0.0, lasso=0.0, limited=False)
+        job = replace(job, response_centres=np.zeros(1))
         return replace(self.knowing(summary), job=job).with_columns(numbered)
 
     def asking(self, **changes: object) -> Self:

@@ -1,7 +1,10 @@
 """What a job estimates, apart from where."""
 
 import itertools
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from fsu_dask.spec.kernels.family import Kernel
 
@@ -51,6 +54,16 @@ class Model:
     def joins_cells(self) -> bool:
         """Whether a cell may be of any width."""
         return not self.series_length
+
+    @property
+    def limits_lean(self) -> bool:
+        """Under a kernel that turns negative, the lean has no bound even at a row."""
+        return self.limited and self.degree > 0 and not self.kernel.negative
+
+    def n_terms(self, degree: np.ndarray) -> np.ndarray:
+        """The coefficients of polynomials of these degrees. Degree -1 has none."""
+        d = self.n_axes
+        return np.array([math.comb(d + p, d) for p in range(-1, self.degree + 1)])[degree + 1]
 
 
 def monomials(n_axes: int, degree: int) -> list[tuple[int, ...]]:

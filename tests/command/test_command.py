@@ -482,6 +482,7 @@ def test_info_says_how_a_default_bandwidth_was_chosen(run):
     assert "chosen as normal_reference, wider where data is sparse" in run("info fit.zarr").out
 
 
-def test_a_streamed_wild_fit_warns_once(run, chunk_reads):
+def test_a_streamed_fit_stays_in_the_range_of_y(run, data, chunk_reads):
     printed = run("regress parts/*.parquet --x a --x b --y y --bandwidth 0.5 --out fit.zarr")
-    assert printed.err.count("extrapolate=False") == 1
+    estimate = xr.open_zarr("fit.zarr").estimate
+    assert not printed.err and data.y.min() <= estimate.min() and estimate.max() <= data.y.max()

@@ -76,7 +76,7 @@ def test_statsmodels_density_on_two_axes():
 def test_statsmodels_regression(degree, kind):
     options = {"kernel": "gaussian", "bandwidth": [0.4, 0.9], "grid": [GRID, GRID]}
     expected, _ = sm.nonparametric.KernelReg(Y, XY, "cc", reg_type=kind, bw=[0.4, 0.9]).fit(MESH)
-    estimate = fsu.regress(XY, Y, degree=degree, **options).estimate
+    estimate = fsu.regress(XY, Y, degree=degree, extrapolate=True, **options).estimate
     assert_allclose(estimate.values.ravel(), expected, atol=1e-6)
 
 

@@ -1,5 +1,7 @@
 """Interpolation against SciPy and against values known in closed form."""
 
+from functools import partial
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -14,6 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import RegularGridInterpolator
 
 import fsu_dask as fsu
+
+# It gives a plane back whole, also at the corners of a grid.
+plain_fit = partial(fsu.regress, extrapolate=True)
 
 
 def grid_of(values, **nodes):
@@ -34,7 +39,7 @@ SQUARE = grid_of([[0, 1], [2, 7]], a=[0.0, 1.0], b=[0.0, 100.0])
 def plane():
     x = pd.DataFrame(np.random.default_rng(0).random((2000, 2)), columns=["a", "b"])
     y = pd.DataFrame({"up": 1 + 2 * x.a + 3 * x.b, "down": -x.a})
-    return x, y, fsu.regress(x, y, bandwidth=0.2, grid=[9, 11])
+    return x, y, plain_fit(x, y, bandwidth=0.2, grid=[9, 11])
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
@@ -133,7 +138,7 @@ def test_slabs_without_points_are_not_computed(monkeypatch):
 def grouped(n_groups, **keywords):
     x = np.random.default_rng(0).random((4000, 2))
     by = np.arange(4000) % n_groups
-    return fsu.regress(x, x[:, 0] + by, by=by, bandwidth=2, grid=[7, 5], **keywords), x, by
+    return plain_fit(x, x[:, 0] + by, by=by, bandwidth=2, grid=[7, 5], **keywords), x, by
 
 
 @pytest.mark.parametrize("slab_bytes", [0, 2**24])
@@ -186,7 +191,7 @@ def test_lazy_points_and_lazy_or_reopened_results_agree(plane, tmp_path):
     expected = fsu.interpolate(ds, x)
     fsu.save(ds, tmp_path / "plane.zarr")
     reopened = xr.open_zarr(tmp_path / "plane.zarr")
-    lazy = fsu.regress(dd.from_pandas(x, npartitions=2), y, bandwidth=0.2, grid=[9, 11])
+    lazy = plain_fit(dd.from_pandas(x, npartitions=2), y, bandwidth=0.2, grid=[9, 11])
     chunked = da.from_array(x.to_numpy(), ((5, 0, 1995), 1))
     for result in (ds, reopened, lazy):
         for points in (x, chunked, dd.from_pandas(x, npartitions=3)):
@@ -201,7 +206,7 @@ def test_a_rotated_fit_is_finite_at_every_sample_point(seed, offset):
     random = np.random.default_rng(seed)
     x = random.normal(size=(500, 2)) @ [[1, 30], [0, 2]] + offset
     y = (x - offset) @ [2, -1]
-    ds = fsu.regress(x, y, rotate=True, bandwidth=5, grid=12)
+    ds = plain_fit(x, y, rotate=True, bandwidth=5, grid=12)
     assert_allclose(fsu.interpolate(ds, x).estimate, y, atol=1e-4 if offset else 1e-8)
     assert np.isnan(density_at(ds, [[offset + 50, offset]]))
 
@@ -211,7 +216,7 @@ def test_a_datetime_fit_is_finite_at_every_sample_point(rotate):
     random = np.random.default_rng(0)
     ticks = random.integers(10**16, size=300)
     x = {"t": np.datetime64("2020-01-01", "ns") + ticks, "u": random.random(300)}
-    ds = fsu.regress(x, ticks / 1e16, rotate=rotate, neighbors=0.9, grid=7)
+    ds = plain_fit(x, ticks / 1e16, rotate=rotate, neighbors=0.9, grid=7)
     assert_allclose(fsu.interpolate(ds, x).estimate, ticks / 1e16, atol=1e-8)
 
 
@@ -219,7 +224,7 @@ def test_awkward_column_names_are_matched():
     random = np.random.default_rng(0)
     x = {name: random.random(300) for name in ("density", "point", "km/h")}
     y = x["density"] + 2 * x["point"] + 3 * x["km/h"]
-    ds = fsu.regress(x, y, bandwidth=1, grid=[3, 4, 5])
+    ds = plain_fit(x, y, bandwidth=1, grid=[3, 4, 5])
     assert_allclose(fsu.interpolate(ds, dict(reversed(x.items()))).estimate, y)
 
 

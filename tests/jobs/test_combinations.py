@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from machines import SMALL_TILES, cluster, planned_for, workstation
 from numpy.testing import assert_allclose
-from reference import BOUNDED, kernel_1d, kernel_integral
+from reference import BOUNDED, kernel_1d, kernel_integral, robust_weights
 
 import fsu_dask as fsu
 
@@ -132,11 +132,14 @@ class OneSet:
             "periodic": [(1, k * period) for k in range(-18, 19)],
             "reflect": [(s, 2 * k * period) for k in range(-9, 10) for s in (1, -1)],
         }[case.boundary]
-        self.fit_weights = w
-        for _ in range(case.robust):
-            sizes = abs(y - [self.fit(z, self.fit_weights) for z in x])
-            scale = 6 * np.median(sizes[w > 0])
-            self.fit_weights = w * (1 - np.minimum(sizes / scale, 1) ** 2) ** 2
+        self.fit_weights, _ = robust_weights(y, w, case.robust, self.fits, self.means)
+
+    def fits(self, w):
+        return np.array([self.fit(z, w) for z in self.x])
+
+    def means(self, values, w):
+        masses = np.array([self.kernels(z).sum(axis=0) * w for z in self.x])
+        return masses @ values / masses.sum(axis=1)
 
     def offsets(self, z):
         """`[image, row, axis]`, in bandwidths."""

@@ -102,7 +102,9 @@ def work_for(n_sets, call):
     cube = xr.Dataset({"x": (("s", "t"), values[0]), "y": (("s", "t"), values[1])})
     table = cube.to_dataframe().reset_index()
     tasks = []
-    with dask.config.set(scheduler="sync"), planned_for(workstation(2)):
+    # Sweeps compile unrolled code once the process has done enough of them, in whichever call.
+    by_table = patch("fsu_dask.stages.sweep.unrolling._MOST_TERMS", 0)
+    with dask.config.set(scheduler="sync"), planned_for(workstation(2)), by_table:
         n_calls = python_calls(call, cube, table)
         with Callback(pretask=lambda key, *_: tasks.append(key)):
             call(cube, table)

@@ -178,7 +178,7 @@ BASE = {"bandwidth": 1, "grid": 9, "bounds": (-1, 1), "keep_sums": True}
         ({"bounds": (-1, 2)}, "the grid of 'x0', -0.75 against -0.625"),
         ({"boundary": "periodic"}, "the boundary of 'x0'"),
         ({"degree": 2}, "degree, 1 against 2"),
-        ({"extrapolate": False}, "extrapolate"),
+        ({"extrapolate": True}, "extrapolate"),
         ({"standard_error": True}, "standard_error"),
         ({"weights": W}, "whether they have weights"),
         ({"by": G}, "by, None against 'group'"),

@@ -1,5 +1,6 @@
 """Robust fits are Cleveland's reweighting of the plain ones."""
 
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -10,10 +11,11 @@ from accuracy import in_chunks
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import Sample
+from reference import Sample, robust_weights
 from statsmodels.nonparametric.smoothers_lowess import lowess
 
 import fsu_dask as fsu
+from fsu_dask.sklearn import KernelRegressor
 from fsu_dask.stages.sample.job import open_job
 from fsu_dask.stages.sort.median import median_sizes
 
@@ -27,17 +29,24 @@ W = RANDOM.choice([0, 1, 2.5], 300, p=[0.1, 0.6, 0.3])
 
 
 def by_direct_sums(x, y, weights, h, rounds, points):
-    def fitted(own, at):
+    def fitted(values, own, at=x, degree=1):
         sample = Sample(x, weights=own)
-        return np.array(
-            [sample.window(z, np.full(x.shape[1], h)).fit(y, 1).estimate for z in at], float
-        )
+        windows = (sample.window(z, np.full(x.shape[1], h)) for z in at)
+        return np.array([window.fit(values, degree).estimate for window in windows], float)
 
-    own = weights
-    for _ in range(rounds):
-        sizes = abs(y - fitted(own, x))
-        own = weights * (1 - np.minimum(sizes / (6 * np.median(sizes[weights > 0])), 1) ** 2) ** 2
-    return fitted(own, points)
+    own, rise = robust_weights(y, weights, rounds, partial(fitted, y), partial(fitted, degree=0))
+    return fitted(y, own, points), rise
+
+
+@pytest.mark.parametrize("rounds", [1, 3])
+@pytest.mark.parametrize("weights", [None, W])
+def test_a_noisy_region_against_direct_sums(weights, rounds):
+    x, z = X[:, :1], np.array([[1.0], [3.0], [3.6]])
+    y = np.random.default_rng(1).normal(size=300) * np.where(x[:, 0] > 3, 3, 0.1)
+    expected, rise = by_direct_sums(x, y, np.ones(300) if weights is None else W, 0.7, rounds, z)
+    ds = fsu.regress(x, y, weights=weights, bandwidth=0.7, robust=rounds, at=z)
+    assert rise > 5
+    assert_allclose(ds.estimate, expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("d", [1, 2])
@@ -45,7 +54,7 @@ def by_direct_sums(x, y, weights, h, rounds, points):
 def test_against_direct_sums(d, weights):
     x, grid = X[:, :d], [np.array([1.0, 2.5])] * d
     points = np.stack(np.meshgrid(*grid, indexing="ij"), -1).reshape(-1, d)
-    expected = by_direct_sums(x, Y, np.ones(300) if weights is None else weights, 1.3, 2, points)
+    expected, _ = by_direct_sums(x, Y, np.ones(300) if weights is None else weights, 1.3, 2, points)
     keywords = {"bandwidth": 1.3, "weights": weights}
     for where in ({"at": points}, {"grid": grid}):
         ds, plain = (fsu.regress(x, Y, robust=n, **where, **keywords) for n in (2, 0))
@@ -112,6 +121,125 @@ def test_a_perfect_line_stays_one(outlier):
     ds = fsu.regress(x, 2 * x + outlier * (x == 40), at="sample", bandwidth=15, robust=4)
     assert_allclose(ds.estimate, 2 * x, atol=1e-9)
     assert_array_equal(fsu.regress(x, 0 * x + 3, bandwidth=5, robust=2, grid=5).estimate, 3)
+
+
+T = np.linspace(0, 100, 400)
+NOISE, CHANCE = RANDOM.normal(size=400), RANDOM.random(400)
+IS_WET = abs(T % 50 - 28) < 7.5
+# Each has a region whose residuals dwarf the median one, and no outlier.
+CLEAN = {
+    "steep": np.exp(T / 15) + 0.3 * NOISE,
+    "steeper": np.exp(T / 5) + 0.3 * NOISE,
+    "peak": 100 * np.exp(-np.square((T - 50) / 6)) + 0.01 * NOISE,
+    "kink without noise": T + 3 * np.maximum(T - 70, 0),
+    "noisy region": np.where(T > 70, 10 + 2 * NOISE, 0.02 * NOISE),
+    "wet season": np.where(IS_WET, 8 + 2 * NOISE, 0),
+    "wet season among small values": np.where(IS_WET, 8 + 2 * NOISE, 0.01 * CHANCE),
+    "showers": np.where(CHANCE < 0.2, 8 + 2 * NOISE, 0),
+    "showers below a level": np.where(CHANCE < 0.2, -11 - 2 * NOISE, -3),
+    "counts": RANDOM.poisson(0.15, 400) * 1.0,
+}
+
+
+def robust_in(way, y, **keywords):
+    """The estimates at `T`. Among sets, another one has a far smaller scale."""
+    both = np.array([y, 1e-3 * NOISE])
+    cube = xr.DataArray(both, {"t": T}, ("s", "t"))
+    with patch("fsu_dask.estimators.row_fits._MOST_EXACT_ROWS", 0 if "large" in way else 400):
+        if "groups" in way:
+            x, by = np.tile(T, 2), np.repeat([0, 1], 400)
+            y = in_chunks(both.ravel(), 170) if "lazy" in way else both.ravel()
+            return fsu.regress(x, y, by=by, grid=T, **keywords).estimate.values[0]
+        if way == "series":
+            return fsu.regress(cube.t, cube, dim="t", grid=T, **keywords).estimate.sel(s=0).values
+        where = {"at": "sample"} if "points" in way else {"grid": T}
+        return fsu.regress(
+            T, in_chunks(y, 170) if "lazy" in way else y, **where, **keywords
+        ).estimate.values
+
+
+WAYS = [
+    "grid",
+    "large",
+    "lazy large",
+    "points",
+    "lazy points",
+    "groups",
+    "lazy large groups",
+    "series",
+]
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"bandwidth": 3}, {"bandwidth": 7, "degree": 2}, {"neighbors": 30}]
+)
+@pytest.mark.parametrize("name", CLEAN)
+def test_a_clean_shape_is_kept(name, keywords):
+    y = CLEAN[name]
+    plain = fsu.regress(T, y, grid=T, **keywords).estimate.values
+    for rounds in (1, 3, 6):
+        found = robust_in("grid", y, robust=rounds, **keywords)
+        assert np.linalg.norm(y - found) < 1.6 * np.linalg.norm(y - plain)
+        assert found.mean() == pytest.approx(plain.mean(), rel=0.15)
+
+
+@pytest.mark.parametrize("way", WAYS[1:])
+@pytest.mark.parametrize("name", ["steep", "wet season", "counts"])
+def test_every_way_gives_the_same_rounds(name, way):
+    y, keywords = CLEAN[name], {"bandwidth": 5, "robust": 3}
+    close = 0.01 * np.ptp(y) if "large" in way else 1e-8
+    assert_allclose(robust_in(way, y, **keywords), robust_in("grid", y, **keywords), atol=close)
+
+
+@pytest.mark.parametrize("way", ["grid", "lazy points", "lazy large groups", "series"])
+@pytest.mark.parametrize("rate", [0.005, 0.02, 0.2, 0.5, 0.98, 1 / (1 + np.exp(15 - T / 4))])
+def test_a_flag_has_no_outliers(rate, way):
+    y = (np.argsort(np.argsort(CHANCE)) < 400 * rate) * 1.0
+    plain = robust_in(way, y, bandwidth=8)
+    assert_allclose(robust_in(way, y, bandwidth=8, robust=3), plain, atol=1e-10)
+
+
+def test_a_stray_code_among_two_values_is_removed():
+    y = np.where(CHANCE < 0.1, 2.0, 1.0)
+    found = robust_in("grid", np.where(np.arange(400) == 150, -999, y), bandwidth=8, robust=3)
+    assert_allclose(found, robust_in("grid", y, bandwidth=8), atol=0.03)
+
+
+@pytest.mark.parametrize("name", ["steep", "noisy region", "wet season"])
+def test_outliers_are_removed_from_such_a_region_too(name):
+    y, spikes = CLEAN[name], 1000 * np.isin(np.arange(400), [20, 315, 380])
+    found, expected = (robust_in("grid", own, bandwidth=5, robust=3) for own in (y + spikes, y))
+    assert_allclose(found, expected, atol=0.01 * np.ptp(y) + 0.5)
+
+
+@pytest.mark.parametrize("way", ["grid", "lazy large", "series"])
+@pytest.mark.parametrize("enormous", [1e15, -1e15, 1e100])
+def test_an_enormous_outlier_hides_no_others(enormous, way):
+    y = np.sin(T / 10) + 0.1 * NOISE + 5 * (CHANCE < 0.05)
+    y[200] = enormous
+    assert_allclose(robust_in(way, y, bandwidth=4, robust=3), np.sin(T / 10), atol=0.15)
+
+
+def test_a_few_spikes_on_a_constant_are_outliers():
+    y = 3 + np.bincount([40, 200, 330], [50, 7, -20], 400)
+    assert_allclose(robust_in("grid", y, bandwidth=5, robust=3), 3)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_plain_fit_stands_in_where_only_outliers_are_near(lazy):
+    y, grid = np.c_[NOISE, NOISE], np.linspace(-4.9, 5, 100)
+    y[:2, 0] = 50, -50
+    keywords = {"bandwidth": 5, "grid": grid, "standard_error": True}
+    plain, robust = (
+        fsu.regress(T, in_chunks(y, 170) if lazy else y, robust=n, **keywords) for n in (0, 3)
+    )
+    assert robust.estimate.notnull().all() and (robust["degree"] >= 0).all()
+    xr.testing.assert_allclose(
+        *(ds.isel(x0=slice(4), response=0).compute() for ds in (robust, plain))
+    )
+    assert abs(robust.estimate[49:, 0]).max() < 1
+    model = KernelRegressor(bandwidth=5, robust=3, exact=True).fit(T[:, None], y)
+    assert_allclose(model.predict(grid[:, None]), robust.estimate, atol=1e-8)
 
 
 @given(st.integers(0, 2**32), st.sampled_from([2, 50, 10**9]), st.sampled_from([0, 5, 10**6]))

@@ -48,7 +48,14 @@ def test_a_map_is_labelled_and_blank_without_data():
             "c": ("row", UNIFORM[:, 0] * 2, {"units": "K"}),
         }
     )
-    ds = fsu.regress(data[["a", "b"]], data.c, bandwidth=0.1, bounds={"b": (0, 2)}, grid=[20, 30])
+    ds = fsu.regress(
+        data[["a", "b"]],
+        data.c,
+        bandwidth=0.1,
+        bounds={"b": (0, 2)},
+        grid=[20, 30],
+        extrapolate=True,
+    )
     axes, bar = fsu.plot(ds, frame="all").axes
     assert (axes.get_xlabel(), axes.get_ylabel(), bar.get_ylabel()) == ("height [m]", "b", "c [K]")
     across, up, values = cells(axes)
@@ -67,9 +74,13 @@ def test_the_cut_off_of_a_gaussian_does_not_show():
 
 def test_a_wild_estimate_flattens_neither_a_curve_nor_a_map():
     x, y = np.r_[UNIFORM[:, :2], [[1.3, 1.3]]], np.r_[UNIFORM[:, 0], 1000]
-    low, high = fsu.plot(fsu.regress(x[:, 0], y, bandwidth=0.1)).axes[0].get_ylim()
+    low, high = (
+        fsu.plot(fsu.regress(x[:, 0], y, bandwidth=0.1, extrapolate=True)).axes[0].get_ylim()
+    )
     assert -1 < low < 0 and 1 < high < 2
-    mesh = fsu.plot(fsu.regress(x, y, bandwidth=0.1, grid=30)).axes[0].collections[0]
+    mesh = (
+        fsu.plot(fsu.regress(x, y, bandwidth=0.1, grid=30, extrapolate=True)).axes[0].collections[0]
+    )
     assert mesh.norm.vmax < 2 and mesh.colorbar.extend == "max"
 
 
@@ -103,14 +114,18 @@ def test_marginals_are_those_of_the_original_columns(rotate):
 
 @pytest.mark.parametrize("rotate", [False, True])
 def test_slices_of_a_plane_have_its_slopes(rotate):
-    ds = fsu.regress(CLOUD, CLOUD @ [1, 2, 3], rotate=rotate, bandwidth=30, grid=8)
+    ds = fsu.regress(
+        CLOUD, CLOUD @ [1, 2, 3], rotate=rotate, bandwidth=30, grid=8, extrapolate=True
+    )
     for (along, values), slope in zip(curves(fsu.plot(ds)), [1, 2, 3], strict=True):
         known = np.isfinite(values)
         assert_allclose(np.diff(values[known]) / np.diff(along[known]), slope, rtol=1e-6)
 
 
 def test_a_rotated_map_is_in_the_original_coordinates():
-    ds = fsu.regress(CLOUD[:, :2], CLOUD[:, :2] @ [1, 2], rotate=True, bandwidth=9, grid=8)
+    ds = fsu.regress(
+        CLOUD[:, :2], CLOUD[:, :2] @ [1, 2], rotate=True, bandwidth=9, grid=8, extrapolate=True
+    )
     axes = fsu.plot(ds).axes[0]
     across, up, values = cells(axes)
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("x0", "x1")

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from accuracy import assert_density, assert_regression, in_chunks
+from numpy.testing import assert_allclose
 from reference import BOUNDED, kernel_1d
 
 import fsu_dask as fsu
@@ -21,7 +22,8 @@ TIMES = START + SECONDS.astype("m8[s]")
 
 
 @pytest.mark.parametrize(
-    ("d", "points", "combine"), [(1, 1024, "product"), (2, 256, "product"), (3, 64, "additive")]
+    ("d", "points", "combine"),
+    [(1, 1024, "product"), (2, 256, "product"), (3, 64, "product")],
 )
 def test_defaults(d, points, combine):
     ds = fsu.density(X[:, :d])
@@ -30,6 +32,16 @@ def test_defaults(d, points, combine):
     assert not dask.is_dask_collection(ds)
     expected = {"kernel": "epanechnikov", "combine": combine, "n_samples": 1000, "n_dropped": 0}
     assert json.loads(json.dumps(ds.attrs)).items() >= (expected | {"fsu_dask_format": 6}).items()
+
+
+def test_kernels_are_added_from_four_axes_on():
+    for kernel, combine in (("epanechnikov", "additive"), ("laplacian", "product")):
+        assert fsu.density(np.c_[X, Y], kernel=kernel, bandwidth=2, at=[[0] * 4]).combine == combine
+
+
+def test_a_lone_point_on_three_axes_has_no_hard_edge():
+    line = fsu.density([[0.0, 0, 0]], bandwidth=1, grid=[[0.0, 0.99], [0.0], [0.0]]).density
+    assert_allclose(line.values.ravel(), 0.75**3 * np.array([1, 1 - 0.99**2]))
 
 
 def test_a_density_grid_is_padded_and_a_regression_grid_is_not():

@@ -47,7 +47,9 @@ def test_regression_matches_statsmodels(d, degree, reg_type):
     x = rng.normal(size=(800, d))
     y = np.sin(2 * x.sum(axis=1)) + 0.3 * rng.normal(size=800)
     bandwidth, grid = [0.3, 0.5][:d], [np.linspace(-2, 2, 9)] * d
-    ds = fsu.regress(x, y, kernel="gaussian", degree=degree, bandwidth=bandwidth, grid=grid)
+    ds = fsu.regress(
+        x, y, kernel="gaussian", degree=degree, bandwidth=bandwidth, grid=grid, extrapolate=True
+    )
     mean, slopes = KernelReg(y, x, "c" * d, reg_type, bw=bandwidth).fit(grid_as_rows(ds))
     np.testing.assert_allclose(ds.estimate.values.ravel(), mean, atol=1e-6)
     if degree:
@@ -96,7 +98,9 @@ def test_chunked_regression_in_little_memory():
 def test_regression_far_from_the_data_is_nan_and_never_noise(degree):
     x = np.random.default_rng(0).uniform(-1, 1, 2000)
     grid = np.r_[np.linspace(0, 4, 200), 1e6]
-    ds = fsu.regress(x, x, kernel="gaussian", degree=degree, bandwidth=0.1, grid=grid)
+    ds = fsu.regress(
+        x, x, kernel="gaussian", degree=degree, bandwidth=0.1, grid=grid, extrapolate=True
+    )
     estimate, used = ds.estimate.values, ds["degree"].values
     assert np.isfinite(estimate[grid < 1.2]).all()
     assert np.isnan(estimate[grid > 3]).all()

@@ -122,7 +122,9 @@ def test_durations_have_logarithms():
 @pytest.mark.parametrize("rotate", [False, True])
 @pytest.mark.parametrize("suffix", ["zarr", "nc"])
 def test_a_stored_result_is_interpolated_along_the_logarithm(tmp_path, rotate, suffix):
-    ds = fsu.regress(X, LOGGED["a"] + B, scale=LOG_A, rotate=rotate, bandwidth=9, grid=3)
+    ds = fsu.regress(
+        X, LOGGED["a"] + B, scale=LOG_A, rotate=rotate, bandwidth=9, grid=3, extrapolate=True
+    )
     fsu.save(ds, tmp_path / f"log.{suffix}")
     opened = fsu.open_result(tmp_path / f"log.{suffix}")
     xr.testing.assert_identical(opened.compute(), ds)

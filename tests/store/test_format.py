@@ -151,7 +151,7 @@ def test_format_5_keeps_its_tree(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("suffix", ["zarr", "nc"])
-@pytest.mark.parametrize("name", ["points", "widths"])
+@pytest.mark.parametrize("name", ["points", "widths", "fit"])
 def test_format_6_opens_and_takes_further_rows(tmp_path, name, suffix):
     shutil.unpack_archive(ARCHIVES / "format_6.zip", tmp_path)
     stored = opened_as_saved(tmp_path / f"{name}.{suffix}", 6)
@@ -160,8 +160,9 @@ def test_format_6_opens_and_takes_further_rows(tmp_path, name, suffix):
 
     def part(rows):
         widths = {"point_bandwidth": 1 + abs(rows)} if name == "widths" else {}
-        return fsu.density(
-            rows, dim="day", by=(rows.day % 2).rename("shift"), like=stored, **widths
-        )
+        keywords = {"dim": "day", "by": (rows.day % 2).rename("shift"), "like": stored}
+        if name == "fit":
+            return fsu.regress(rows.day, rows, weights=abs(rows), **keywords)
+        return fsu.density(rows, **keywords, **widths)
 
     xr.testing.assert_allclose(fsu.merge([stored, part(cube[:, 30:])]), part(cube))

@@ -1,4 +1,4 @@
-"""How format_6.zip was made: kept sums of groups within series, at points and with row widths."""
+"""How format_6.zip was made: kept sums of groups in series, at points, by row widths, of a fit."""
 
 import json
 import shutil
@@ -20,6 +20,7 @@ keywords = {"dim": "day", "by": (cube.day % 2).rename("shift"), "keep_sums": Tru
 results = {
     "points": fsu.density(cube, at=[0.5, -1.0], bandwidth=1, **keywords),
     "widths": fsu.density(cube, grid=[0.5, -1.0], point_bandwidth=1 + abs(cube), **keywords),
+    "fit": fsu.regress(cube.day, cube, weights=abs(cube), grid=[-3.0, 9], bandwidth=8, **keywords),
 }
 with tempfile.TemporaryDirectory() as folder:
     for name, ds in results.items():

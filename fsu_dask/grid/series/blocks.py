@@ -30,19 +30,21 @@ class Block:
             if missing == "raise" and not usable.all():
                 raise missing_values(name)
         sizes = np.full(n_series, n_rows) if usable.all() else np.count_nonzero(usable, axis=0)
-        weights = np.stack([sizes, sizes], 1) * 1.0
+        weights, lightest = np.stack([sizes, sizes], 1) * 1.0, np.ones(n_series)
+        counted = usable
         if model.weighted:
             w = np.where(usable, columns[model.weight_column], 0)
             if w.min() < 0:
                 raise InputError(NEGATIVE_WEIGHTS)
             weights = np.stack([w.sum(axis=0), np.square(w).sum(axis=0)], 1)
-        responses = [columns[place] for place in model.response_columns]
-        centres = np.zeros((n_series, len(responses)))
-        for r, y in enumerate(responses):
-            y = np.where(w > 0, y, np.nan) if model.weighted else y
-            centres[:, r] = nearest_zero(np.fmin.reduce(y), np.fmax.reduce(y))
-        centres[sizes == 0] = 0
-        return cls(columns, usable, Totals.of(sizes, weights, centres))
+            counted = w > 0
+            lightest = np.where(counted, w, np.inf).min(axis=0)
+        ranges = np.empty((n_series, model.n_responses, 2))
+        for r, place in enumerate(model.response_columns):
+            y = columns[place] if counted.all() else np.where(counted, columns[place], np.nan)
+            ranges[:, r, 0], ranges[:, r, 1] = np.fmin.reduce(y), np.fmax.reduce(y)
+        centres = nearest_zero(ranges[..., 0], ranges[..., 1])
+        return cls(columns, usable, Totals.of(sizes, weights, centres, ranges, lightest))
 
     def column(self, place: int, series: np.ndarray | slice) -> np.ndarray:
         return np.broadcast_to(self.columns[place], self.usable.shape)[:, series]

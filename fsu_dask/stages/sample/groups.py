@@ -29,6 +29,7 @@ class Groups:
     n_weighty: np.ndarray  # of those, the ones with a positive weight
     weights: np.ndarray  # [group, (Σ w, Σ w²)]
     ranges: np.ndarray  # [group, response, (low, high)], over the rows of positive weight
+    lightest: np.ndarray  # of the positive weights
     is_listed: bool = False  # the names were known before any row was read
 
     def __len__(self) -> int:
@@ -39,9 +40,9 @@ class Groups:
         """`[group, response]`."""
         return nearest_zero(self.ranges[..., 0], self.ranges[..., 1])
 
-    @property
-    def totals(self) -> Totals:
-        return Totals.of(self.sizes, self.weights, self.centres)
+    def totals(self, n_responses: int) -> Totals:
+        centres, ranges = self.centres[:, :n_responses], self.ranges[:, :n_responses]
+        return Totals.of(self.sizes, self.weights, centres, ranges, self.lightest)
 
     @property
     def n_filled(self) -> int:
@@ -95,23 +96,25 @@ def find_groups(
 ) -> Groups:
     """`lost` are the codes of a chunk's dropped rows, whose labels are groups all the same."""
     sizes, counted = count_codes(labels.codes, len(labels.names)), labels.codes
-    totals, n_weighty = [sizes, sizes], sizes
+    totals, n_weighty, lightest = [sizes, sizes], sizes, np.ones(len(sizes))
     if weights is not None:
         codes = labels.codes.astype(np.intp, copy=False)
         totals = [np.bincount(codes, power, len(sizes)) for power in (weights, np.square(weights))]
         if not weights.all():
             counted = np.where(weights > 0, codes, -1)
             n_weighty = count_codes(counted, len(sizes))
+        lightest = ranges_by_code(counted, len(sizes), weights)[:, 0]
     ranges = np.empty((len(sizes), len(responses), 2))
     for r, y in enumerate(responses):
         ranges[:, r] = ranges_by_code(counted, len(sizes), y)
-    found = sizes, n_weighty, np.stack(totals, 1) * 1.0, ranges
+    found = sizes, n_weighty, np.stack(totals, 1) * 1.0, ranges, lightest
     if labels.is_listed:
         return Groups(labels.names, *found, is_listed=True)
     is_seen = sizes > 0
     is_seen[lost[lost >= 0]] = True
-    sizes, n_weighty, sums, ranges = (array[is_seen] for array in found)
-    return merge_groups([Groups(storable(labels.names[is_seen]), sizes, n_weighty, sums, ranges)])
+    names = storable(labels.names[is_seen])
+    sizes, n_weighty, sums, ranges, lightest = (array[is_seen] for array in found)
+    return merge_groups([Groups(names, sizes, n_weighty, sums, ranges, lightest)])
 
 
 def merge_groups(parts: Sequence[Groups]) -> Groups:
@@ -123,13 +126,14 @@ def merge_groups(parts: Sequence[Groups]) -> Groups:
 
 def _added(names: pd.Index, parts: Sequence[Groups], places: Sequence[np.ndarray]) -> Groups:
     codes, n_groups = np.concatenate(places), len(names)
-    sizes, n_weighty, weights, ends = (
+    sizes, n_weighty, weights, ends, lightest = (
         np.concatenate([getattr(part, field) for part in parts])
-        for field in ("sizes", "n_weighty", "weights", "ranges")
+        for field in ("sizes", "n_weighty", "weights", "ranges", "lightest")
     )
     ranges = np.empty((n_groups, *ends.shape[1:]))
     for r, end in np.ndindex(ends.shape[1:]):
         ranges[:, r, end] = ranges_by_code(codes, n_groups, ends[:, r, end])[:, end]
     sizes, n_weighty = (np.bincount(codes, n, n_groups).astype(int) for n in (sizes, n_weighty))
     totals = np.stack([np.bincount(codes, power, n_groups) for power in weights.T], axis=1)
-    return Groups(names, sizes, n_weighty, totals, ranges, is_listed=parts[0].is_listed)
+    lightest = ranges_by_code(codes, n_groups, lightest)[:, 0]
+    return Groups(names, sizes, n_weighty, totals, ranges, lightest, parts[0].is_listed)

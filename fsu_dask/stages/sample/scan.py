@@ -51,7 +51,8 @@ class Summary:
     usable_rows: tuple[int, ...]  # of each chunk
     groups: Groups | None
     powers: np.ndarray  # (Σ x, Σ x²) of each column before any rotation; NaN unless it is positive
-    heaviest: float  # of the weights
+    lightest: float  # of the positive weights
+    heaviest: float
     checksum: int  # of the usable rows, or 0 if it wasn't asked for
 
     @property
@@ -71,9 +72,22 @@ class Summary:
 
     def totals(self, centres: np.ndarray) -> Totals:
         """These are of each group, or else of all the rows with these centres."""
+        n_responses = len(centres)  # a scan takes a column of bandwidths for one more
         if self.groups is not None:
-            return self.groups.totals
-        return Totals.of(np.array(self.n), np.array([self.weight, self.squared_weight]), centres)
+            return self.groups.totals(n_responses)
+        weights, ranges = (
+            np.array([self.weight, self.squared_weight]),
+            self.support[len(self.low) :],
+        )
+        return Totals.of(np.array(self.n), weights, centres, ranges[:n_responses], self.lightest)
+
+    def of_responses(self, responses: list[int]) -> "Summary":
+        """The rows keep only these of their responses."""
+        axes, ranges = np.split(self.support, [len(self.low)])
+        summary = replace(self, support=np.concatenate([axes, ranges[responses]]))
+        if (groups := self.groups) is None:
+            return summary
+        return replace(summary, groups=replace(groups, ranges=groups.ranges[:, responses]))
 
     def span(self, axis: int) -> tuple[float, float]:
         low, high = self.support[axis].tolist()
@@ -110,6 +124,7 @@ def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
             columns = [column[counted] for column in columns]
             found, weights = extents(columns), columns[-1]
     support, moments = found[: len(columns) - settings.weighted, :2], None
+    lightest = float(found[-1, 0]) if settings.weighted else 1.0
     if settings.moments and weight > 0:
         moments = Moments.of(columns[:n_axes], weights, found[:n_axes], settings.crossed)
     splitters, stride = np.empty((n_axes, 0)), _FIRST_STRIDE
@@ -119,8 +134,8 @@ def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
         splitters = np.sort([column[::stride] for column in axes])
     return Summary(
         n, chunk.n_dropped, (n + chunk.n_dropped,), low, high, support, (len(columns[0]),),
-        weight, squared_weight, moments, splitters, stride, (n,), groups, powers, heaviest,
-        checksum_of(chunk) if settings.checksum else 0,
+        weight, squared_weight, moments, splitters, stride, (n,), groups, powers, lightest,
+        heaviest, checksum_of(chunk) if settings.checksum else 0,
     )  # fmt: skip
 
 
@@ -171,6 +186,7 @@ def merge_summaries(*parts: Summary) -> Summary:
         tuple(rows for part in parts for rows in part.usable_rows),
         groups,
         np.sum([part.powers for part in parts], axis=0),
+        min(part.lightest for part in parts),
         max(part.heaviest for part in parts),
         sum(part.checksum for part in parts) % WORD,
     )

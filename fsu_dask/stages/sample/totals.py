@@ -1,4 +1,4 @@
-"""What all the rows of a set come to, by which its kernel sums are scaled and centred."""
+"""What all the rows of a set come to, by which its kernel sums are scaled, centred and limited."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,15 +14,22 @@ _SIZE, _WEIGHT, _SQUARED_WEIGHT, _CENTRES = range(4)
 class Totals:
     """The last axis of `table` holds the usable rows, `Σ w`, `Σ w²` and each response's centre.
 
-    Its other axes are those of the sets. It may be a Dask array.
+    A fit's go on with its `extremes`. The other axes are those of the sets. It may be a Dask array.
     """
 
     table: Any
 
     @classmethod
-    def of(cls, sizes: Any, weights: Any, centres: Any) -> "Totals":
-        """`weights[..., (Σ w, Σ w²)]` and `centres[..., response]` have the axes of `sizes`."""
-        return cls.of_kept(sizes, np.concatenate([weights, centres], axis=-1))
+    def of(cls, sizes: Any, weights: Any, centres: Any, ranges: Any, lightest: Any) -> "Totals":
+        """All have the axes of `sizes` first.
+
+        `weights` go on with `(Σ w, Σ w²)`, `centres` with the responses, and `ranges` with those
+        and `(low, high)`.
+        """
+        extremes = [ranges[..., 0], ranges[..., 1], np.expand_dims(lightest, -1)]
+        extremes = [np.where(weights[..., :1] > 0, own, np.nan) for own in extremes]
+        is_fit = centres.shape[-1] > 0
+        return cls.of_kept(sizes, np.concatenate([weights, centres, *extremes * is_fit], axis=-1))
 
     @classmethod
     def of_kept(cls, sizes: Any, kept: Any) -> "Totals":
@@ -31,7 +38,7 @@ class Totals:
 
     @staticmethod
     def width(n_responses: int) -> int:
-        return _CENTRES + n_responses
+        return _CENTRES + 3 * n_responses + (n_responses > 0)
 
     def __getitem__(self, sets: Any) -> "Totals":
         is_codes = isinstance(sets, np.ndarray) and sets.dtype.kind == "i"
@@ -40,7 +47,14 @@ class Totals:
     def __add__(self, other: "Totals") -> "Totals":
         both = Totals(np.stack([self.table, other.table]))
         centres = shared_centres(both.centres, both.weight[..., None])
-        return Totals(np.concatenate([both.table[..., :_CENTRES].sum(axis=0), centres], axis=-1))
+        signs = self.signs
+        counted = np.where(both.weight[..., None] > 0, both.extremes * signs, np.nan)
+        sums, extremes = both.table[..., :_CENTRES].sum(axis=0), np.fmin.reduce(counted) * signs
+        return Totals(np.concatenate([sums, centres, extremes], axis=-1))
+
+    @property
+    def n_responses(self) -> int:
+        return (self.table.shape[-1] - _CENTRES) // 3
 
     @property
     def sizes(self) -> Any:
@@ -56,7 +70,32 @@ class Totals:
 
     @property
     def centres(self) -> Any:
-        return self.table[..., _CENTRES:]
+        return self.table[..., _CENTRES : _CENTRES + self.n_responses]
+
+    @property
+    def extremes(self) -> Any:
+        """These are the `lows`, the `highs` and the `lightest`, of the rows of positive weight.
+
+        They are NaN for a set that has no such rows.
+        """
+        return self.table[..., _CENTRES + self.n_responses :]
+
+    @property
+    def signs(self) -> np.ndarray:
+        """Times these, each of the `extremes` is a minimum."""
+        return np.repeat([1, -1, 1], [self.n_responses, self.n_responses, self.n_responses > 0])
+
+    @property
+    def lows(self) -> Any:
+        return self.extremes[..., : self.n_responses]
+
+    @property
+    def highs(self) -> Any:
+        return self.extremes[..., self.n_responses : -1]
+
+    @property
+    def lightest(self) -> Any:
+        return self.extremes[..., -1]
 
     @property
     def kept(self) -> Any:
@@ -69,10 +108,16 @@ class Totals:
 
     def as_responses(self, n_sets: int) -> "Totals":
         """Sets that have the same rows become one, with responses for at least so many sets."""
-        table = np.zeros(self.width(n_sets * self.centres.shape[1]))
-        table[:_CENTRES] = self.table[0, :_CENTRES]
-        table[_CENTRES:][: self.centres.size] = self.centres.ravel()
-        return Totals(table)
+        each = np.zeros((3, n_sets * self.n_responses))
+        each[:, : self.centres.size] = np.reshape([self.centres, self.lows, self.highs], (3, -1))
+        return Totals(np.concatenate([self.table[0, :_CENTRES], *each, self.lightest[:1]]))
+
+    def with_weights_times(self, exponent: int) -> "Totals":
+        """These are the totals if each row's weight is multiplied by `2 ** exponent`."""
+        powers = np.zeros(self.table.shape[-1], int)
+        powers[-1] = self.n_responses > 0  # the lightest
+        powers[[_WEIGHT, _SQUARED_WEIGHT]] = 1, 2
+        return Totals(np.ldexp(self.table, exponent * powers))
 
     def with_weights(self, weight: np.ndarray, squared_weight: np.ndarray) -> "Totals":
         """The totals are repeated as often as these weights need."""

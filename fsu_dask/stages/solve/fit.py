@@ -10,16 +10,13 @@ import numpy as np
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model, monomials
 from fsu_dask.stages.solve.lasso import fit_lasso
-from fsu_dask.stages.solve.lean import kept_share, n_terms
+from fsu_dask.stages.solve.lean import kept_share
 from fsu_dask.stages.solve.least_squares import Equations, Fits, FitUnits, fit_polynomials
 from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Units, Variable, grouped
-from fsu_dask.stages.sums.channels import (
-    Channel,
-    KernelChannels,
-    kernel_sum,
-    squared_weights,
-)
+from fsu_dask.stages.sums.channels import Channel, KernelChannels, kernel_sum
 from fsu_dask.stages.sweep.split import Variables
+
+_ROUNDING = 1e-8  # of the size of y in a window
 
 
 class LocalFit(Statistic):
@@ -35,8 +32,6 @@ class LocalFit(Statistic):
         yield from (kernel_sum(model, powers) for powers in monomials(d, 2 * degree))
         for r in range(model.n_responses):
             yield from (kernel_sum(model, powers, 1, [r]) for powers in monomials(d, degree))
-        if model.limited:
-            yield squared_weights(model)
 
     def finish(self, sums: KernelSums, out: Variables) -> None:
         model, solver, n = sums.model, sums.solver, len(sums.values)
@@ -54,10 +49,12 @@ class LocalFit(Statistic):
         fit_polynomials(sums.values, equations, units, fits)
         if model.lasso:
             _refit_by_lasso(sums, equations, units, fits)
-        if model.limited:
+        if model.limits_lean:
             _limit_lean(sums, equations, fits)
         if (centres := sums.totals.centres).any():
             out["estimate"] += centres
+        if model.limited:
+            _keep_in_range(sums, equations, out)
 
 
 def _per_length(units: Units) -> dict[str, str]:
@@ -96,7 +93,7 @@ def _scales(sums: KernelSums) -> np.ndarray:
 
 def _refit_by_lasso(sums: KernelSums, equations: Equations, units: FitUnits, fits: Fits) -> None:
     model, d, has_slopes = sums.model, sums.model.n_axes, fits.degree[:, None] > 0
-    fit_lasso(sums.values, equations, n_terms(model, fits.degree), model.lasso, fits.solutions)
+    fit_lasso(sums.values, equations, model.n_terms(fits.degree), model.lasso, fits.solutions)
     fitted = fits.solutions[:, :-1]
     np.copyto(fits.estimate, fitted[..., 0], where=has_slopes)
     per_axis = np.split(units.scales[0], np.cumsum(units.shape)[:-1])
@@ -110,13 +107,11 @@ def _refit_by_lasso(sums: KernelSums, equations: Equations, units: FitUnits, fit
 def _limit_lean(sums: KernelSums, equations: Equations, fits: Fits) -> None:
     """Move the fits that lean too far towards their windows' means."""
     model, values, gram = sums.model, sums.values, equations.gram
-    size = values[:, gram[0, 0]]
+    size = sums[kernel_sum(model)] / (model.n_axes if model.additive else 1)
     if model.weighted:
-        squares = sums[squared_weights(model)].reshape(-1)
-        size = size * np.divide(size, squares, out=np.zeros(len(size)), where=squares > 0)
-    if model.additive:
-        size = size / model.n_axes
-    share = kept_share(model, fits.lean, size, fits.degree, lambda i, j: values[:, gram[i, j]])
+        with np.errstate(over="ignore"):
+            size /= sums.totals.lightest
+    share = kept_share(fits.lean, size.reshape(-1))
     at = np.flatnonzero(share < 1)
     share, mass = share[at, None], values[at, gram[0, 0], None]
     mean = values[at[:, None], equations.moments[:, 0]] / mass
@@ -125,3 +120,27 @@ def _limit_lean(sums: KernelSums, equations: Equations, fits: Fits) -> None:
     if fits.keeps_solutions:  # the estimate is still linear in y, with these weights
         fits.solutions[at, -1] *= share
         fits.solutions[at, -1, :1] += (1 - share) / mass
+
+
+def _keep_in_range(sums: KernelSums, equations: Equations, out: Variables) -> None:
+    """An estimate stops at the least and the greatest `y`, and is level where it does."""
+    model, totals, estimate = sums.model, sums.totals, out["estimate"]
+    beyond = np.flatnonzero((estimate < totals.lows) | (estimate > totals.highs))
+    at = np.unravel_index(beyond, estimate.shape)
+    low, high, centre = (
+        np.broadcast_to(own, estimate.shape)[at]
+        for own in (totals.lows, totals.highs, totals.centres)
+    )
+    fit = estimate[at]
+    estimate[at] = bound = fit.clip(low, high)
+    if not model.degree:
+        return
+    # A line keeps its slope at its last row, where only rounding takes it out of the range.
+    place, response = np.divmod(beyond, model.n_responses)
+    moment, mass = (
+        sums.values[place, c] for c in (equations.moments[response, 0], equations.gram[0, 0])
+    )
+    noise = max(_ROUNDING, 100 * model.tolerance * model.kernel.is_approximate)
+    slack = noise * (abs(moment / mass) + abs(bound - centre)) + 4 * np.spacing(abs(bound))
+    is_level = (abs(fit - bound) > slack) & (out["degree"][at[:-1]] > 0)
+    out["gradient"][tuple(index[is_level] for index in at)] = 0

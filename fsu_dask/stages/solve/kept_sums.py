@@ -10,7 +10,7 @@ from fsu_dask.stages.sums.channels import Channel, KernelChannels
 from fsu_dask.stages.sweep.split import Variables
 
 SUMS = "sums"
-TOTALS = "totals"  # over all the rows: Σ w, Σ w², and the centre of each response
+TOTALS = "totals"  # what `Totals` keeps of all the rows
 FREE_ENDS = "free_ends"  # of the sums: for each end of each axis, 1 if the rows set it
 
 
@@ -32,7 +32,10 @@ def term_names(channels: KernelChannels) -> list[str]:
 
 
 def total_names(n_responses: int) -> list[str]:
-    return ["w", "w^2", *(f"centre of y{r}" for r in range(n_responses))]
+    of_y = [
+        f"{what} y{r}" for what in ("centre of", "least", "greatest") for r in range(n_responses)
+    ]
+    return ["w", "w^2", *of_y, *["least w"] * (n_responses > 0)]
 
 
 def renumbered_term(label: str, factor: str, order: Sequence[int]) -> str:

@@ -11,7 +11,6 @@ from fsu_dask.spec.kernels.family import Kernel
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model, monomials
 from fsu_dask.stages.solve.density import per_volume
-from fsu_dask.stages.solve.lean import n_terms
 from fsu_dask.stages.solve.sandwich import sandwich_variance
 from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Units, Variable
 from fsu_dask.stages.sums.channels import (
@@ -62,13 +61,16 @@ class FitStandardError(Statistic):
         variance = sandwich_variance(
             sums.values, sums.solutions, *_sandwich(sums.channels), _noise(model, model.degree)
         )
-        variance, n_used = variance.reshape(*sums.shape, -1) * factor, n_terms(model, out["degree"])
+        variance, n_used = variance.reshape(*sums.shape, -1) * factor, model.n_terms(out["degree"])
         with np.errstate(all="ignore"):
             # Residuals are too small by the share of the effective points that the fit used up.
             mass, squares = sums[kernel_sum(model)], sums[kernel_sum(model, (), 2)]
             left = 1 - n_used * factor * squares / mass**2
             variance /= np.where((n_used > 0) & (left > 1e-6), left, np.nan)[..., None]
         np.sqrt(variance * _image_factor(sums)[..., None], out=out["standard_error"])
+        if model.limited:  # no value within a range deviates by more than half of it
+            most = sums.totals.highs / 2 - sums.totals.lows / 2
+            np.minimum(out["standard_error"], most, out=out["standard_error"])
 
 
 def _noise(model: Model, degree: int) -> float:

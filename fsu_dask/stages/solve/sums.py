@@ -32,12 +32,8 @@ class Sums:
         """These are the sums if each row's weight is multiplied by `2 ** exponent`."""
         if not exponent:
             return self
-        channels, n_responses = self.channels, self.channels.model.n_responses
+        channels, totals = self.channels, self.totals.with_weights_times(exponent)
         powers = np.array([weight_power(channel, channels.model) for channel in channels.outputs])
-        of_totals = Totals.of(np.array(0), np.array([1, 2]), np.zeros(n_responses)).table.astype(
-            int
-        )
-        totals = Totals(np.ldexp(self.totals.table, exponent * of_totals))
         return replace(self, values=np.ldexp(self.values, exponent * powers), totals=totals)
 
     def finished(self, solver: Solver, places: Places) -> dict[str, Any]:

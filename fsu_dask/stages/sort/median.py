@@ -35,6 +35,11 @@ class _Candidates(NamedTuple):
 
 def median_sizes(sample: Sample, sizes: Sizes, counts: np.ndarray) -> np.ndarray:
     """Each set has `counts` sizes. One without any gets NaN."""
+    return (middle_sizes(sample, sizes, counts) / 2).sum(axis=1)
+
+
+def middle_sizes(sample: Sample, sizes: Sizes, counts: np.ndarray) -> np.ndarray:
+    """`[set, the lower or the upper middle]`."""
     low, high = np.zeros(len(counts), np.int64), np.full(len(counts), _BITS_OF_INFINITY)
     ranks = np.stack([(counts - 1) // 2, counts // 2], axis=1)
     candidates, middles = _Candidates(low, high, counts.copy(), ranks), np.full(ranks.shape, np.nan)
@@ -42,7 +47,7 @@ def median_sizes(sample: Sample, sizes: Sizes, counts: np.ndarray) -> np.ndarray
         _narrow(sample, sizes, candidates, large, middles)
     if len(left := np.flatnonzero(candidates.counts)):
         middles[left] = _gathered(sample, sizes, candidates)[left]
-    return (middles / 2).sum(axis=1)
+    return middles
 
 
 def _narrow(

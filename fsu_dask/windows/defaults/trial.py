@@ -67,11 +67,11 @@ class Trial:
             FitUnits(shape, scales, np.eye(d), True),
             Fits(estimate, np.empty((n, r, d)), degree, lean, np.empty((0, 0, 0)), False),
         )
-        if not model.limited:
+        if not model.limits_lean:
             return estimate
         with np.errstate(all="ignore"):
-            mean, size = sums[:, self.moments[:, 0]] / sums[:, :1], sums[:, 0] ** 2 / sums[:, -1]
-        share = kept_share(model, lean, size, degree, lambda i, j: sums[:, self.gram[i, j]])
+            mean, weights = sums[:, self.moments[:, 0]] / sums[:, :1], self.columns[-1]
+            share = kept_share(lean, sums[:, 0] / weights[weights > 0].min())
         return mean + share[:, None] * (estimate - mean)
 
 

@@ -56,9 +56,9 @@ class LeaveOneOut:
         gram, sides = self._normal_equations(windows)
         fits, diagonal, mass = self._fit(list(gram), [list(side) for side in sides], windows.centre)
         influence = windows.centre / diagonal
-        if model.limited:
+        if model.limits_lean:
             means = np.array([side[0] for side in sides]) / mass
-            fits, influence = self._limit(fits, means, influence, windows.centre / mass, gram)
+            fits, influence = self._limit(fits, means, influence, windows.centre / mass)
         errors = [self._error(r, fit, influence) for r, fit in enumerate(fits)]
         n_windows = self.weight * windows.centre / mass
         return Validation(np.maximum(errors, self.least_errors), n_windows)
@@ -98,12 +98,7 @@ class LeaveOneOut:
         return np.array(fits), diagonal, np.maximum(mass, own_mass)
 
     def _limit(
-        self,
-        fits: np.ndarray,
-        means: np.ndarray,
-        on_fit: np.ndarray,
-        on_mean: np.ndarray,
-        gram: Rows,
+        self, fits: np.ndarray, means: np.ndarray, on_fit: np.ndarray, on_mean: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The fits and influences that give the residuals of a limited fit without the point.
 
@@ -113,9 +108,7 @@ class LeaveOneOut:
         weight = self.sums[1, 0, 0] / self.sums[0, 0, 0]  # typical of the cell
         fit_rest, mean_rest = (np.maximum(1 - weight * own, _SINGULAR) for own in (on_fit, on_mean))
         lean = on_fit / on_mean * mean_rest / fit_rest - 1
-        degree = np.full(len(lean), self.model.degree)
-        size, mass = mean_rest / (weight * on_mean), gram[0][0] * mean_rest
-        share = kept_share(self.model, lean, size, degree, lambda i, j: gram[j][i] if j else mass)
+        share = kept_share(lean, mean_rest / (weight.min() * on_mean))
         of_fit, of_mean = share / fit_rest, (1 - share) / mean_rest
         pull = of_mean / (of_fit + of_mean)
         return fits + pull * (means - fits), on_fit + pull * (on_mean - on_fit)

@@ -59,7 +59,7 @@ def test_an_offset_costs_no_digits_of_a_standard_error(way):
 @pytest.mark.parametrize("kernel", [*BOUNDED, *UNBOUNDED])
 def test_a_standard_error_is_right_or_missing(kernel, degree):
     """A line doesn't change the residuals."""
-    keywords = WINDOWS | {"grid": 12, "kernel": kernel, "degree": degree}
+    keywords = WINDOWS | {"grid": 12, "kernel": kernel, "degree": degree, "extrapolate": True}
     expected = fsu.regress(T, NOISE, **keywords).standard_error.values
     for slope in 10.0 ** np.arange(-2, 8):
         found = fsu.regress(T, slope * T + NOISE, **keywords).standard_error.values

@@ -58,7 +58,9 @@ def test_rotated_fit_of_a_plane_is_that_plane(d, lazy):
     x, slopes = correlated(d), np.array([2.0, -0.03, 400.0][:d])
     y = 7 + x @ slopes
     columns = (in_chunks(x, 900), in_chunks(y, 900)) if lazy else (x, y)
-    ds = fsu.regress(*columns, rotate=True, neighbors=0.2, spacing="quantile", grid=12).compute()
+    ds = fsu.regress(
+        *columns, rotate=True, neighbors=0.2, spacing="quantile", grid=12, extrapolate=True
+    ).compute()
     assert (ds["degree"] == 1).all()
     np.testing.assert_allclose(ds.estimate, 7 + original_coordinates(ds) @ slopes, atol=1e-8)
     np.testing.assert_allclose(ds.gradient / slopes, 1, atol=1e-8)

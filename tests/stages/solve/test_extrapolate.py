@@ -1,16 +1,14 @@
 """The limited fit against the manual's formula, and who gets which fit."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pytest
 import xarray as xr
 from accuracy import grid_points, in_chunks
-from clusters import loopback_cluster
-from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
 from reference import Sample
 
 import fsu_dask as fsu
@@ -26,10 +24,10 @@ def check_formula(seed, d, degree, kernel, combine, weighted):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(150 * d, d))
     y = np.column_stack([np.sin(x.sum(axis=1)), 100 + x[:, 0]]) + rng.normal(size=(len(x), 2))
-    weights = rng.exponential(size=len(x)) * (rng.random(len(x)) > 0.1) if weighted else None
+    weights = rng.uniform(0.5, 2, len(x)) * (rng.random(len(x)) > 0.1) if weighted else None
     reach = REACH.get(kernel, 1)
     ds = fsu.regress(
-        x, y, degree=degree, kernel=kernel, combine=combine, weights=weights, extrapolate=False,
+        x, y, degree=degree, kernel=kernel, combine=combine, weights=weights,
         bandwidth=1.5 / reach, grid=[np.linspace(-3.3, 3.3, {1: 23, 2: 7, 3: 5}[d])] * d,
         standard_error=True, **({"tolerance": 1e-13} if kernel == "gaussian" else {}),
     )  # fmt: skip
@@ -39,13 +37,14 @@ def check_formula(seed, d, degree, kernel, combine, weighted):
         if window.fit(y[:, 0], degree).determination < 1e-5 or window.mass.sum() < 1e-3:
             continue
         for response in range(2):
-            estimate, slopes, error, share = window.limited_fit(y[:, response], degree, reach)
+            fit = window.limited_fit(y[:, response], degree)
+            estimate, slopes, error = fit.estimate, fit.slopes(1e-9), fit.error
             at = (*index, response)
             assert ds.estimate.values[at] == pytest.approx(float(estimate), abs=1e-7)
             assert ds.gradient.values[at] == pytest.approx((slopes / h).astype(float), abs=1e-6)
             found = ds.standard_error.values[at]
             assert found == pytest.approx(float(error), rel=1e-3, abs=1e-4, nan_ok=True)
-        shares.append(share)
+        shares.append(fit.share * (not fit.beyond))
     return sum(share < 1 for share in shares), shares.count(1)
 
 
@@ -95,7 +94,9 @@ def test_a_full_window_at_an_edge_is_untouched(degree):
         fsu.regress(x, np.exp(3 * x), degree=degree, bandwidth=0.2, extrapolate=plain)
         for plain in (True, False)
     ]
-    xr.testing.assert_equal(*fits)
+    is_in_range = (fits[0].estimate >= 1) & (fits[0].estimate <= np.exp(3))
+    xr.testing.assert_equal(*(fit.where(is_in_range) for fit in fits))
+    assert_array_equal(fits[1].estimate, fits[0].estimate.clip(1, np.exp(3)))
 
 
 @pytest.mark.parametrize(
@@ -110,13 +111,19 @@ def test_a_full_window_at_an_edge_is_untouched(degree):
         {"rotate": True},
         {"bandwidth": "scott"},
         {"bandwidth": [0.6, None]},
+        {"bandwidth": 0.6},
         {"bandwidth": 0.6, "extrapolate": False},
-        {"neighbors": 0.01, "extrapolate": False},
+        {"neighbors": 0.01},
+        {"bandwidth_matrix": np.eye(2) / 3},
+        {"bandwidth": 0.1, "kernel": "silverman", "degree": 0, "grid": 64},
+        {"bandwidth": 0.1, "kernel": "silverman", "grid": 64},
+        {"bandwidth": 0.6, "robust": 2},
+        {"bandwidth": 0.6, "at": "sample", "leave_one_out": True},
     ],
 )
 def test_the_rim_of_a_cloud_stays_in_range(keywords):
     ds = fsu.regress(CLOUD, DEPTH, **keywords)
-    assert ds.estimate.min() > 40 - 320 and ds.estimate.max() < 680 + 320
+    assert ds.estimate.min() >= DEPTH.min() and ds.estimate.max() <= DEPTH.max()
     assert ds.attrs["extrapolate"] == 0
 
 
@@ -129,37 +136,134 @@ def test_the_limited_surface_has_no_steps():
     assert largest_step(100_000) < largest_step(1000) / 8
 
 
-@pytest.mark.parametrize(
-    "windows", [{"bandwidth": 0.6}, {"neighbors": 0.01}, {"bandwidth_matrix": np.eye(2) / 3}]
-)
-def test_given_windows_keep_least_squares_and_warn(windows):
-    with pytest.warns(fsu.SmoothingWarning, match="extrapolate=False") as caught:
-        ds = fsu.regress(CLOUD, DEPTH, **windows)
-    assert caught[0].filename == __file__
-    with warnings.catch_warnings(action="error"):
-        xr.testing.assert_identical(ds, fsu.regress(CLOUD, DEPTH, extrapolate=True, **windows))
+def test_plain_least_squares_is_asked_for():
+    ds = fsu.regress(CLOUD, DEPTH, bandwidth=0.6, extrapolate=True)
     assert ds.estimate.max() > 1000 and ds.attrs["extrapolate"] == 1
 
 
-def test_a_sound_fit_gets_no_warning():
-    with warnings.catch_warnings(action="error"):
-        for y in (DEPTH, np.full(1000, 0.1), np.column_stack([DEPTH, 1e6 - DEPTH])):
-            assert fsu.regress(CLOUD, y, bandwidth=1, bounds=(-1, 1)).estimate.notnull().all()
+@pytest.mark.parametrize("weights", [None, np.geomspace(1e-3, 1e3, 120), np.arange(120) % 3 / 7])
+@pytest.mark.parametrize(
+    ("d", "keywords"),
+    [
+        (1, {}),
+        (1, {"degree": 3}),
+        (1, {"kernel": "gaussian"}),
+        (1, {"kernel": "silverman"}),
+        (1, {"kernel": "laplacian", "degree": 2}),
+        (2, {"degree": 2}),
+        (2, {"combine": "additive"}),
+        (2, {"robust": 2}),
+        (3, {"combine": "additive", "kernel": "tricube"}),
+    ],
+)
+def test_no_line_is_bent_at_a_row(d, keywords, weights):
+    x = np.random.default_rng(2).lognormal(size=(120, d)).round(1)  # skewed, with ties
+    y, counted = 3 + x @ np.arange(1, d + 1), slice(None) if weights is None else weights > 0
+    keywords = keywords | {"at": x[counted], "bandwidth": 1.55, "weights": weights}
+    limited, plain = (fsu.regress(x, y, extrapolate=asked, **keywords) for asked in (False, True))
+    assert_allclose(limited.estimate, plain.estimate.clip(y.min(), y.max()), atol=1e-7)
+    is_full = limited["degree"].values > 0
+    assert_allclose(limited.estimate[is_full], y[counted][is_full], atol=1e-5)
+    assert_allclose(limited.gradient, plain.gradient, atol=1e-6)
 
 
-def test_rows_of_weight_zero_hide_no_wild_fit():
-    with pytest.warns(fsu.SmoothingWarning, match="extrapolate"):
-        fsu.regress(CLOUD, [1e9, -1e9, *DEPTH[2:]], weights=np.arange(1000) > 1, bandwidth=0.6)
+@pytest.mark.parametrize("boundary", ["reflect", "periodic"])
+def test_images_leave_the_fit_at_a_row_alone(boundary):
+    x = np.random.default_rng(3).uniform(0, 10, 25)
+    keywords = {"at": "sample", "bandwidth": 0.9, "boundary": boundary, "bounds": (0, 10)}
+    plain = fsu.regress(x, 2 * x, extrapolate=True, **keywords).estimate
+    assert_allclose(fsu.regress(x, 2 * x, **keywords).estimate, plain.clip(2 * min(x), 2 * max(x)))
 
 
-def test_a_lazy_fit_warns_when_it_is_computed():
-    x, y = in_chunks(CLOUD, 300), in_chunks(DEPTH, 300)
-    with pytest.warns(fsu.SmoothingWarning, match="extrapolate"):
-        fsu.regress(x, y, bandwidth=0.6, bounds=(-3, 3)).compute()
-    with loopback_cluster(1) as cluster, Client(cluster):
-        ds = fsu.regress(x, y, bandwidth=0.6, grid=64)
-        with pytest.warns(fsu.SmoothingWarning, match="extrapolate"):
-            ds.compute()
+def test_where_the_range_stops_a_line_it_is_level():
+    x = np.linspace(0, 1, 500)
+    y = 2 * x + 0.01 * (-1) ** np.arange(500)
+    keywords = {"bandwidth": 0.4, "grid": [-0.1, 0.5, 1.1], "standard_error": True}
+    ds, plain = fsu.regress(x, y, **keywords), fsu.regress(x, y, extrapolate=True, **keywords)
+    assert_allclose(ds.estimate, [y.min(), plain.estimate[1], y.max()])
+    assert_allclose(ds.gradient[:, 0], [0, 2, 0], atol=1e-3)
+    assert_allclose(ds.standard_error, plain.standard_error)
+
+
+def test_weights_count_as_repeated_rows():
+    counts = np.arange(1000) % 4
+    y, keywords = np.where(counts, DEPTH, 1e9), {"bandwidth": 0.6, "bounds": (-4, 4), "grid": 40}
+    repeated = fsu.regress(CLOUD.repeat(counts, axis=0), y.repeat(counts), **keywords)
+    for unit in (1, 1e-30):
+        weighted = fsu.regress(CLOUD, y, weights=unit * counts, **keywords)
+        assert_allclose(weighted.estimate, repeated.estimate, rtol=1e-6)
+
+
+T, LINE = np.linspace(0, 1, 60), np.linspace(-0.35, 1.35, 18)
+# [series, response, row], each with a range of its own, and the weights of each series
+OFFSETS = np.array([[0, 7], [-9, 0]])[..., None]
+CURVES = OFFSETS + np.multiply.outer([[1, -5], [30, 2]], T + 0.02 * np.sin(70 * T))
+WEIGHTS = np.array([np.arange(60) % 3, 5 + np.arange(60) % 2]) * 1.0
+
+
+def as_cube(values, lazy):
+    cube = xr.DataArray(values, {"t": T}, ("s", "t"))
+    return cube.chunk(t=lazy) if lazy else cube
+
+
+def of_series(weights, lazy, rows=slice(None), **keywords):
+    y = xr.Dataset({f"y{r}": as_cube(CURVES[:, r], lazy) for r in range(2)}).isel(t=rows)
+    own = as_cube(weights, lazy).isel(t=rows)
+    own = own.isel(s=0) if (weights == weights[0]).all() else own
+    return fsu.regress(y.t, y, weights=own, dim="t", **keywords)
+
+
+def of_groups(weights, lazy, rows=slice(None), **keywords):
+    columns = np.tile(T, 2), np.hstack(CURVES).T, weights.ravel(), np.repeat([0, 1], 60)
+    is_taken = np.tile(np.isin(T, T[rows]), 2)
+    x, y, own, by = (in_chunks(c[is_taken], lazy) if lazy else c[is_taken] for c in columns)
+    return fsu.regress(x, y, weights=own, by={"s": by}, **keywords)
+
+
+@pytest.mark.parametrize("merged", [False, True])
+@pytest.mark.parametrize("lazy", [0, 25])
+@pytest.mark.parametrize("weights", [WEIGHTS, WEIGHTS[[0, 0]]], ids=["own", "shared"])
+@pytest.mark.parametrize("where", ["grid", "at"])
+@pytest.mark.parametrize("job", [of_series, of_groups])
+def test_each_set_and_response_has_its_own_limits(job, where, weights, lazy, merged):
+    keywords = {"bandwidth": 0.4, where: LINE, "keep_sums": merged}
+    parts = [job(weights, lazy, rows, **keywords) for rows in (np.s_[:21], np.s_[21:]) if merged]
+    ds = fsu.merge(parts) if merged else job(weights, lazy, **keywords)
+    found = ds.estimate.transpose("s", "response", ...).values
+    for s, r in np.ndindex(2, 2):
+        windows = (Sample(T, weights=weights[s]).window(z, 0.4) for z in LINE)
+        fits = [window.limited_fit(CURVES[s, r], 1) for window in windows]
+        assert any(fit.beyond for fit in fits) and any(fit.share < 1 for fit in fits)
+        assert_allclose(found[s, r], [float(fit.estimate) for fit in fits], atol=1e-8)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("by", [None, np.arange(24) % 2])
+def test_a_row_that_is_left_out_has_no_part_in_the_limits(by, lazy):
+    x = np.sort(np.random.default_rng(4).normal(size=24))
+    y, weights = np.c_[x, -np.minimum(x, 0.3)], np.r_[0.01, np.ones(22), 0]
+    given = [in_chunks(own, 7) if lazy else own for own in (x, y, weights)]
+    keywords = {"bandwidth": 1.5, "at": "sample", "leave_one_out": True, "by": by}
+    found = fsu.regress(*given[:2], weights=given[2], **keywords).estimate.values
+    for row in range(24):
+        others = (np.arange(24) != row) & (True if by is None else by == by[row])
+        alone = fsu.regress(
+            x[others], y[others], weights=weights[others], bandwidth=1.5, at=x[[row]]
+        )
+        assert_allclose(found[row], alone.estimate[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("weights", [None, np.full(1000, 3.0)])
+def test_sums_that_were_kept_without_a_range_merge_without_one(weights):
+    def part(rows, **keywords):
+        own = None if weights is None else weights[rows]
+        return fsu.regress(CLOUD[rows], DEPTH[rows], weights=own, **keywords)
+
+    whole = part(slice(None), bandwidth=0.6, bounds=(-4, 4), grid=40, keep_sums=True)
+    old = part(slice(500), like=whole).sel(total=["w", "w^2", "centre of y0"])
+    merged = fsu.merge([old, part(slice(500, None), like=old)])
+    assert merged.totals.values[3:].tolist() == [-np.inf, np.inf, whole.totals[-1]]
+    assert_allclose(merged.estimate.clip(DEPTH.min(), DEPTH.max()), whole.estimate, rtol=1e-6)
 
 
 def test_an_estimator_pickled_without_the_keyword_still_fits():

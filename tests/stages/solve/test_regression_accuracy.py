@@ -13,8 +13,9 @@ import fsu_dask as fsu
 def check_case(recipe, d, degree, **keywords):
     case = hard_inputs.build(recipe, d)
     y = hard_inputs.response(case)
-    ds = fsu.regress(case.x, y, degree=degree, **keywords, **case.keywords)
-    assert_regression(ds, case.x, y, degree, case.weights, at_most=45)
+    for plain in (True, False):
+        ds = fsu.regress(case.x, y, degree=degree, extrapolate=plain, **keywords, **case.keywords)
+        assert_regression(ds, case.x, y, degree, case.weights, at_most=45)
     assert_density(ds, case.x, case.weights, at_most=15)
 
 
