@@ -15,16 +15,23 @@ from fsu_dask.jobs.pairs.tree import pair_densities
 from fsu_dask.jobs.report import describe_plan
 from fsu_dask.jobs.running import plan_job, smooth
 from fsu_dask.results.dimensions import Result
-from fsu_dask.spec.annotations import Data, PerAxisBoundary, PerAxisScale, PerAxisValues
+from fsu_dask.spec.annotations import (
+    Data,
+    PerAxisBoundary,
+    PerAxisFactor,
+    PerAxisScale,
+    PerAxisValues,
+)
 from fsu_dask.spec.docstrings import with_keywords
 from fsu_dask.spec.keywords import (
     AxisKeywords,
     Combine,
-    Extrapolate,
+    Degree,
     GridSpacing,
     KernelName,
     Missing,
     Options,
+    Switch,
 )
 
 
@@ -35,6 +42,7 @@ def density(
     kernel: KernelName = Options.kernel,
     combine: Combine = Options.combine,
     bandwidth: PerAxisValues = AxisKeywords.bandwidth,
+    adjust: PerAxisFactor = AxisKeywords.adjust,
     neighbors: int | float | None = Options.neighbors,
     bandwidth_matrix: ArrayLike | None = Options.bandwidth_matrix,
     point_bandwidth: Data | Literal["abramson"] | None = Options.point_bandwidth,
@@ -54,6 +62,7 @@ def density(
     cumulative: bool = Options.cumulative,
     by: Data | None = Options.by,
     dim: str | Sequence[str] | None = Options.dim,
+    share_windows: Switch = Options.share_windows,
     keep_sums: bool = Options.keep_sums,
     like: Result | str | PathLike[str] | None = Options.like,
 ) -> xr.Dataset:
@@ -86,10 +95,11 @@ def regress(
     x: Data,
     y: Data,
     *,
-    degree: int = Options.degree,
+    degree: Degree = Options.degree,
     kernel: KernelName = Options.kernel,
     combine: Combine = Options.combine,
     bandwidth: PerAxisValues = AxisKeywords.bandwidth,
+    adjust: PerAxisFactor = AxisKeywords.adjust,
     neighbors: int | float | None = Options.neighbors,
     bandwidth_matrix: ArrayLike | None = Options.bandwidth_matrix,
     grid: PerAxisValues = AxisKeywords.grid,
@@ -106,11 +116,12 @@ def regress(
     tolerance: float = Options.tolerance,
     ridge: float = Options.ridge,
     lasso: float = Options.lasso,
-    extrapolate: Extrapolate = Options.extrapolate,
+    extrapolate: Switch = Options.extrapolate,
     robust: int = Options.robust,
     standard_error: bool = Options.standard_error,
     by: Data | None = Options.by,
     dim: str | Sequence[str] | None = Options.dim,
+    share_windows: Switch = Options.share_windows,
     keep_sums: bool = Options.keep_sums,
     like: Result | str | PathLike[str] | None = Options.like,
 ) -> xr.Dataset:

@@ -16,17 +16,20 @@ from fsu_dask.interpolation.lookup import Lookup, lookup_of, stack_fields
 from fsu_dask.jobs.predicting import Predictor
 from fsu_dask.results.dimensions import dimensions_of
 from fsu_dask.runtime.resources import Resources, find_resources
-from fsu_dask.spec.annotations import PerAxisBoundary, PerAxisScale, PerAxisValues
+from fsu_dask.spec.annotations import PerAxisBoundary, PerAxisFactor, PerAxisScale, PerAxisValues
 from fsu_dask.spec.checks import switch_or_auto
+from fsu_dask.spec.kernels import find_kernel
 from fsu_dask.spec.keywords import (
     PER_AXIS,
     AxisKeywords,
     Combine,
-    Extrapolate,
+    Degree,
     GridSpacing,
     KernelName,
     Options,
+    Switch,
 )
+from fsu_dask.spec.rules import NORMAL_REFERENCE
 from fsu_dask.stages.sample.job import open_job
 
 try:
@@ -53,6 +56,7 @@ class _Estimator(BaseEstimator):
     kernel: KernelName = Options.kernel
     combine: Combine = Options.combine
     bandwidth: PerAxisValues = AxisKeywords.bandwidth
+    adjust: PerAxisFactor = AxisKeywords.adjust
     neighbors: int | float | None = Options.neighbors
     bandwidth_matrix: ArrayLike | None = Options.bandwidth_matrix
     grid: PerAxisValues = AxisKeywords.grid
@@ -87,6 +91,8 @@ class _Estimator(BaseEstimator):
         if isinstance(state.get("result_"), dict):
             state["result_"] = xr.Dataset.from_dict(state["result_"])
         if "_call" in state:
+            x, y, keywords = state["_call"]
+            state["_call"] = x, y, _as_it_was_meant(keywords, state["n_features_in_"])
             state["_kept"] = {}
         super().__setstate__(state)
 
@@ -232,10 +238,10 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     array([2., 7.])
     """
 
-    degree: int = Options.degree
+    degree: Degree = Options.degree
     ridge: float = Options.ridge
     lasso: float = Options.lasso
-    extrapolate: Extrapolate = Options.extrapolate
+    extrapolate: Switch = Options.extrapolate
     robust: int = Options.robust
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -282,3 +288,22 @@ def _filled_from_nearest(values: np.ndarray, gaps: np.ndarray, result: xr.Datase
     filled = np.empty_like(values)
     filled[order] = values[order][tuple(nearest)]
     return filled
+
+
+def _as_it_was_meant(keywords: dict[str, Any], n_axes: int) -> dict[str, Any]:
+    """An exact estimator keeps its call. One of 0.2.0 gets what its defaults stood for there."""
+    if "adjust" in keywords:
+        return keywords
+    meant, bandwidth = keywords | {"adjust": AxisKeywords.adjust}, keywords["bandwidth"]
+    has_others = keywords["neighbors"] is not None or keywords["bandwidth_matrix"] is not None
+    is_bounded = find_kernel(keywords["kernel"]).has_edges
+    if keywords["combine"] == "auto" and n_axes == 3 and is_bounded:
+        meant["combine"] = "additive"
+    if "extrapolate" not in keywords and bandwidth is None and not has_others:  # a density
+        meant["bandwidth"] = NORMAL_REFERENCE
+    if keywords.get("extrapolate") == "auto":
+        each = bandwidth if isinstance(bandwidth, list | tuple) else [bandwidth] * n_axes
+        each = list(bandwidth.values()) if isinstance(bandwidth, dict) else each
+        n_given = sum(not isinstance(own, str | None) for own in each)
+        meant["extrapolate"] = has_others or n_given >= n_axes
+    return meant

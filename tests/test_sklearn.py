@@ -88,7 +88,7 @@ def test_parameters_are_the_keywords(estimator, function):
         "cumulative",
         "at",
         "leave_one_out",
-        *("by", "dim", "keep_sums", "like"),
+        *("by", "dim", "share_windows", "keep_sums", "like"),
     }
     assert estimator().get_params() == {"exact": "auto"} | {
         name: keywords[name].default for name in names

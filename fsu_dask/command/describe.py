@@ -108,13 +108,14 @@ def _grid_outline(result: xr.Dataset) -> list[Entry]:
     rows, choices, dims = [], result.attrs.get("bandwidth_choice", []), dimensions_of(result).dims
     for k, dim in enumerate(dims):
         grid = result[dim].values
-        widths = result[f"bandwidth_{dim}"].values
+        widths = result[f"bandwidth_{dim}"]
         show_width = partial(_width, result[f"bandwidth_{dim}"], grid.dtype.kind in "mMO")
         points = f"{grid.size:,} point{'s' * (grid.size != 1)}"
         extent = _span(_value(grid.min()), _value(grid.max()))
         if is_calendar_date(grid[0]):
             extent += f" ({grid[0].calendar} calendar)"
-        width = _span(show_width(widths.min()), show_width(widths.max()))
+        ends = compute(widths.min().data, widths.max().data, stage="summary")
+        width = _span(*(show_width(float(end)) for end in ends))
         rows.append((str(dim), f"{points}, {extent}, bandwidth {width}"))
         if len(choices) == len(dims) and choices[k] != "given":
             rows.append(("", f"chosen as {choices[k]}"))
@@ -142,8 +143,7 @@ def _point_outline(result: xr.Dataset) -> list[Entry]:
         [f"pc{k}" for k in range(len(attrs["columns"]))] if rotated else point_coordinates(result)
     )
     for k, dim in enumerate(dims if n_points else ()):
-        widths, method = result[f"bandwidth_{dim}"], attrs["bandwidth_method"][k]
-        widths = widths if method in ("neighbors", "adapted") or widths.ndim > 1 else widths[:1]
+        widths = result[f"bandwidth_{dim}"]
         show = partial(_width, widths, not rotated and attrs["column_kinds"][k] != "number")
         ends = compute(widths.min().data, widths.max().data, stage="summary")
         rows.append((dim, f"bandwidth {_span(*(show(float(end)) for end in ends))}"))

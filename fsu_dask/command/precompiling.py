@@ -38,6 +38,7 @@ def _run_every_loop() -> None:
     many = np.random.default_rng(0).normal(size=(_MANY_ROWS, 2))
     (x, y), few = many.T, many[:1000]
     fsu.regress(x, y)
+    fsu.density(x, bandwidth="normal_reference")
     fsu.regress(x, y, neighbors=0.1, spacing="quantile", grid=_MANY_ROWS)
     fsu.density(many, kernel="gaussian", bandwidth=0.05, grid=64)
     fsu.density(few, rotate=True, bandwidth="cv", grid=16)
@@ -53,7 +54,7 @@ def _run_every_loop() -> None:
     fsu.regress(many[:400].reshape(-1, 4), y[:200], at="sample")
     for kind in (np.int8, np.int16, np.int32, np.int64):
         fsu.regress(few[:, 0], y[:1000], by=(few[:, 1] > 0).astype(kind))
-    fsu.regress(few[:, 0], y[:1000], by=few[:, 1] > 0, robust=1)
+    fsu.regress(few[:, 0], y[:1000], by=few[:, 1] > 0, bandwidth=1, robust=1)
     fsu.regress(
         *np.tile(many, (_COPIES_FOR_A_MEDIAN, 1)).T, bandwidth=1, robust=1, extrapolate=True
     )

@@ -115,6 +115,15 @@ def whole_number(value: Any) -> int:
     return parsed
 
 
+def whole_number_or_auto(value: Any) -> int | str:
+    if isinstance(value, str) and word(value) == "auto":
+        return "auto"
+    try:
+        return whole_number(value)
+    except Expected:
+        raise Expected('a whole number, or "auto"') from None
+
+
 def count(value: Any) -> int:
     """A positive whole number, which may be written as 1e6."""
     parsed = _as_number(value)

@@ -40,7 +40,7 @@ def warn_if_mass_is_missed(grid: GridDensity, totals: np.ndarray, consequence: s
 def _check_excess(grid: GridDensity, most: float) -> None:
     varies = any(np.ptp(h, axis=-1).any() for h in _widths(grid))
     # The excess of such windows lies in the tails, where a little moves a quantile far.
-    is_unchecked = bool({"neighbors", "given"} & set(grid.ds.attrs.get("bandwidth_method", ())))
+    is_unchecked = "neighbors" in grid.ds.attrs.get("bandwidth_method", ())
     if varies and most > 1 + (MOST_MISSED if is_unchecked else _MOST_OFF):
         raise InputError(
             f"This density has a mass of {most:.3g} on its grid, so it isn't a distribution. "

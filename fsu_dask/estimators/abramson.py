@@ -17,7 +17,7 @@ def with_abramson_widths(rows: Rows) -> Rows:
     """The pilot has the rule's bandwidth, which is also the geometric mean in each set."""
     model, survey, numbered = rows.job.model, rows.survey, held(rows.numbered)
     pilot = rows.asking(row_widths=False).with_columns(numbered)
-    windows = choose_windows(pilot, None)
+    _, windows = choose_windows(pilot, None)
     with_pilot = PointSmoother.at_own_rows(pilot, windows).as_column("density", numbered)
     labels = (rows.job.requests[0].name, "point_bandwidth", *["weights"] * model.weighted)
     unscaled = derived(with_pilot, partial(_from_pilot, np.ones(survey.n_sets), 1.0), labels)

@@ -25,7 +25,7 @@ _MEMORY_PER_PLACE = 64  # bytes of the limit, for each place of each set
 _FINE_GRIDS = {1: (16, 2**16), 2: (6, 1024)}
 _LEAST_PREVIEWED = 16  # neighbours, for the preview to tell how wide their windows are
 # A limited fit may fall short of a row that has lost weight, which would then stay an outlier.
-_PLAIN_FIT = {"limited": False, "standard_error": False}
+_PLAIN_FIT = {"limited": False, "within_rows": False, "standard_error": False}
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,8 @@ def _windows_at_rows(smoother: Smoother) -> Windows:
 def _grid_through_the_rows(smoother: Smoother) -> Windows | None:
     """Sets that share most of their places on one axis are swept there, which is exact too."""
     rows, resources = smoother.rows, smoother.rows.job.sample.resources
-    if not rows.has_sets or rows.job.model.n_axes > 1 or (places := _distinct_places(rows)) is None:
+    is_on_a_line = rows.has_sets and rows.job.model.n_axes == 1 and not smoother.windows.own
+    if not is_on_a_line or (places := _distinct_places(rows)) is None:
         return None
     # This process holds the fits, and tasks look them up.
     room = resources.memory // _MEMORY_PER_PLACE if resources.shared_memory else 0

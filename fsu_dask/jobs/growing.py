@@ -53,7 +53,8 @@ def _extended(
         if len(own) and not np.can_cast(axis.coordinates.dtype, own.dtype):
             raise _refusal(axis, span)  # beyond the dates that the grid's resolution can hold
     points = np.concatenate([below, axis.coordinates, above])
-    return replace(axis, coordinates=points, size=len(points), bandwidth=axis.bandwidth[:1])
+    h = np.pad(np.broadcast_to(axis.bandwidth, axis.coordinates.shape), n_more, "edge")
+    return replace(axis, coordinates=points, size=len(points), bandwidth=h)
 
 
 def _refusal(axis: AxisOptions, span: tuple[float, float]) -> InputError:

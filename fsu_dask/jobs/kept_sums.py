@@ -9,7 +9,8 @@ import dask
 import numpy as np
 import xarray as xr
 
-from fsu_dask.results.labelling import GROUP_SIZES, SERIES_SIZES
+from fsu_dask.results.labelling import GROUP_SIZES, SERIES_SIZES, WITHIN_ROWS
+from fsu_dask.results.own_widths import OwnWidths
 from fsu_dask.results.settings import Settings
 from fsu_dask.runtime.schedulers import scheduler
 from fsu_dask.spec.kernels import KERNELS
@@ -32,10 +33,13 @@ class SharedTerms:
     extents: np.ndarray  # of all the rows: [axis, (low, high)]
     exponent: int  # the weights are taken times two to this power
     typical_width: float  # of all the rows, if each has its own
+    own_widths: OwnWidths | None  # if the sets have their own
     loads: bool  # a lazy part is computed when its turn comes
 
     @classmethod
-    def of(cls, lead: Settings, parts: Sequence[Settings], loads: bool) -> "SharedTerms":
+    def of(
+        cls, lead: Settings, parts: Sequence[Settings], own_widths: OwnWidths | None, loads: bool
+    ) -> "SharedTerms":
         sums = [part.ds[SUMS] for part in parts]
         ends = np.array([kept.attrs["extents"] for kept in sums]).reshape(len(parts), -1, 2)
         extents = np.stack([ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)], axis=1)
@@ -44,7 +48,7 @@ class SharedTerms:
             weights = [float(part.ds[TOTALS].isel(total=0).sum()) for part in parts]
             weights = np.ldexp(weights, exponents.min() - exponents).tolist()
             typical = np.exp(np.average([np.log(p.widths(0)[0]) for p in parts], weights=weights))
-        return cls(lead, extents, int(exponents.min()), typical, loads)
+        return cls(lead, extents, int(exponents.min()), typical, own_widths, loads)
 
     @cached_property
     def set_dims(self) -> list[Any]:
@@ -60,11 +64,19 @@ class SharedTerms:
         return next((name for name in names if name in ds.coords), None)
 
     @cached_property
-    def places(self) -> Places:
+    def places(self) -> list[Places]:
+        """Each class of sets has them with its bandwidths."""
+        if self.own_widths:
+            return [self.lead.places(own) for own in zip(*self.own_widths.tables, strict=True)]
         places = self.lead.places()
         if not self.lead.row_widths:
-            return places
-        return places._replace(widths=[0 * places.widths[0] + self.typical_width])
+            return [places]
+        return [places._replace(widths=[0 * places.widths[0] + self.typical_width])]
+
+    @property
+    def classes(self) -> np.ndarray | None:
+        own = self.own_widths
+        return None if own is None else own.classes.transpose(*self.set_dims).values
 
     @cached_property
     def solvers(self) -> list[Solver]:
@@ -73,13 +85,17 @@ class SharedTerms:
         n_responses, transform = len(attrs.get("responses", ())), self.lead.dimensions.transform
         options = check_options(self.lead.keywords(n_responses > 0), [None] * d, n_responses > 0)
         kernel = KERNELS[options.kernel]
-        if self.lead.row_widths or any(np.nanmax(h) > np.nanmin(h) for h in self.places.widths):
+        widths = (h for places in self.places for h in places.widths)
+        if self.lead.row_widths or any(np.nanmax(h) > np.nanmin(h) for h in widths):
             kernel = kernel.for_varying_bandwidths()
         model = model_of(options, kernel, d, n_responses, bool(attrs["weighted"]))
+        model = replace(model, within_rows=bool(attrs.get(WITHIN_ROWS)))
+        is_on_a_line = model.within_rows and not self.lead.point_columns
+        line = np.sort(self.places[0].points[0]) if is_on_a_line else None
         models = [model, *[replace(model, cumulative=True)] * options.cumulative]
         extents, boundaries = list(map(tuple, self.extents)), [*map(self.lead.boundary, range(d))]
         axes = extents, boundaries, np.eye(d) if transform is None else transform
-        return [Solver(outputs_at_points(one, options, 0), *axes) for one in models]
+        return [Solver(outputs_at_points(one, options, 0), *axes, line=line) for one in models]
 
     def sums_of(self, ds: xr.Dataset) -> list[Sums]:
         """A part has one `Sums` for each of the solvers."""

@@ -1,35 +1,40 @@
 """`like`: a job on the windows of an earlier result, with its settings and its grid or points."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from fsu_dask.errors import InputError, warn
 from fsu_dask.inputs.containers import Selection
+from fsu_dask.inputs.groups import places_among
 from fsu_dask.inputs.matching import WantedColumn, conversions_for, select_axes
 from fsu_dask.inputs.quantities import unit_text
 from fsu_dask.inputs.table import Arguments, Table
 from fsu_dask.inputs.values import chained
 from fsu_dask.jobs.growing import covering
+from fsu_dask.jobs.like_sets import classes_for
 from fsu_dask.points.places import Points
 from fsu_dask.results.growth import KeptAxis
 from fsu_dask.results.labelling import POINT
 from fsu_dask.results.lineage import lineage_of_like
+from fsu_dask.results.own_widths import FOR_OTHERS
 from fsu_dask.results.settings import Settings
 from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.spec.keywords import DECLARED, SHAPES_OF_LIKE
 from fsu_dask.spec.options import checked_value
 from fsu_dask.stages.partition.grids import Grid
+from fsu_dask.stages.sample.codes import order_by_code
 from fsu_dask.stages.sample.job import Job, job_on
 from fsu_dask.stages.sample.rotation import Rotation
 from fsu_dask.stages.sample.scan import Summary
 from fsu_dask.stages.solve.kept_sums import SUMS
-from fsu_dask.windows.windows import NearestWidths, Windows
+from fsu_dask.windows.windows import NearestWidths, OwnWindows, Windows
 
 
 @dataclass(frozen=True)
@@ -116,18 +121,67 @@ class Like:
     def windows_at_points(self, rows: Rows) -> Windows:
         """Bandwidths that vary are interpolated on a grid, and else are the nearest point's."""
         job, settings, survey = rows.job, self.settings, rows.survey
-        widths = [settings.widths(k) for k in range(job.model.n_axes)]
         if not settings.point_columns:
             places = [settings.coordinates(k) for k in range(job.model.n_axes)]
             points = [axis.scale.as_float(z) for axis, z in zip(job.requests, places, strict=True)]
-            return Windows(list(map(Grid.of, places, points, widths))).between_grid_points()
-        windows = Windows([Grid.anywhere(axis.bandwidth) for axis in job.requests])
-        if all(np.nanmin(h) == np.nanmax(h) for h in widths):
-            return windows
+            return self._for_each_set(
+                rows, lambda h: Windows(list(map(Grid.of, places, points, h))).between_grid_points()
+            )
         known = Points.given(job, self._points)
         on_axes = known.sample.prepared(boundaries=survey.boundaries, rotation=survey.rotation)
-        z = on_axes.preparation(known.table.arrays or ()).columns
-        return replace(windows, at_points=NearestWidths(np.array(z), np.array(widths)))
+        z = np.array(on_axes.preparation(known.table.arrays or ()).columns)
+        labels, has_own = settings.ds.get(settings.ds.attrs.get("by")), settings.bandwidths[0].attrs
+        if labels is not None and labels.dims == (POINT,) and FOR_OTHERS in has_own:
+            return self._of_labelled_points(rows, z, labels.to_numpy())
+        return self._for_each_set(rows, partial(_of_the_nearest, z))
+
+    def _of_labelled_points(self, rows: Rows, z: np.ndarray, labels: np.ndarray) -> Windows:
+        """Each point had the windows of its own group, so a group looks among its own points."""
+        h, for_others = (
+            np.array([self.settings.widths(k) for k in range(len(z))]),
+            self.settings.for_others,
+        )
+        others = Windows(list(map(Grid.anywhere, for_others[:, None])))
+        if not rows.has_sets or rows.groups is None:
+            return others
+        codes = np.where(
+            np.isfinite(h).all(axis=0), places_among(rows.groups.names, pd.Index(labels)), -1
+        )
+        order, starts = order_by_code(codes, len(rows.groups))
+        members = [
+            _of_the_nearest(z[:, own], h[:, own]) if len(own) else others
+            for own in np.split(order, starts[1:-1])
+        ]
+        classes = np.arange(rows.survey.n_sets) % len(members)
+        return Windows.of_sets(OwnWindows(members, classes, for_others))
+
+    def windows_on(self, rows: Rows, grids: Sequence[Grid]) -> Windows:
+        """The `grids` are the result's, perhaps with further points, which are as its ends."""
+
+        def along(k: int, h: np.ndarray) -> Grid:
+            grid, scale = grids[k], rows.job.requests[k].scale
+            if len(h) < len(grid.points):
+                h = np.interp(grid.points, scale.as_float(self.settings.coordinates(k)), h)
+            return Grid.of(grid.coordinates, scale.as_float(grid.coordinates), h)
+
+        return self._for_each_set(rows, lambda h: Windows(list(map(along, range(len(h)), h))))
+
+    def _for_each_set(
+        self, rows: Rows, made_of: Callable[[Sequence[np.ndarray]], Windows]
+    ) -> Windows:
+        """Windows are `made_of` each axis's bandwidths at the result's places."""
+        settings, axes = self.settings, range(rows.job.model.n_axes)
+        if (own := settings.own_widths) is None:
+            return made_of([settings.widths(k) for k in axes])
+        tables = [
+            np.vstack([t, np.full(t.shape[1], h)])
+            for t, h in zip(own.tables, settings.for_others, strict=True)
+        ]
+        used, classes = np.unique(classes_for(rows, settings.ds, own.classes), return_inverse=True)
+        members = [made_of([table[code] for table in tables]) for code in used]
+        if not (rows.has_sets or rows.series):
+            return members[0]
+        return Windows.of_sets(OwnWindows(members, classes, settings.for_others))
 
     def job(self, table: Table, keywords: Mapping[str, Any]) -> Job:
         """`keywords` come from the method of that name."""
@@ -165,8 +219,12 @@ class Like:
         if settings.row_widths == "abramson":
             axis = replace(axis, bandwidth=settings.widths(k)[:1], rule=None)
         boundary = settings.boundary(k, axis.scale.epoch)
-        low, high = boundary.bounds
-        return replace(axis, boundary=boundary.kind, low=low, high=high)
+        if boundary.is_natural and job.model.n_responses:  # only a density has those
+            return axis
+        (low, high), is_natural = boundary.bounds, boundary.is_natural
+        return replace(
+            axis, boundary=boundary.kind, low=low, high=high, has_natural_bounds=is_natural
+        )
 
     def covering(self, job: Job, spans: Sequence[tuple[float, float]]) -> Job:
         """The job's grid grows if its rows need that."""
@@ -179,6 +237,13 @@ class Like:
     def _continues_grid(self, job: Job) -> bool:
         ds = self.settings.ds
         return bool(ds.attrs.get("keep_sums")) and SUMS in ds and not job.options.at
+
+
+def _of_the_nearest(z: np.ndarray, widths: Sequence[np.ndarray] | np.ndarray) -> Windows:
+    grids = [Grid.anywhere(np.array([np.nanmax(h)])) for h in widths]
+    if all(np.nanmin(h) == np.nanmax(h) for h in widths):
+        return Windows(grids)
+    return Windows(grids, at_points=NearestWidths(z, np.array(widths)))
 
 
 def _onto_the_walls(axis: AxisOptions, values: np.ndarray) -> np.ndarray:

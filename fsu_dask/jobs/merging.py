@@ -12,6 +12,7 @@ from fsu_dask.errors import InputError
 from fsu_dask.inputs.groups import storable, united
 from fsu_dask.jobs.kept_sums import SharedTerms, added_up
 from fsu_dask.jobs.like import opened
+from fsu_dask.jobs.merged_widths import merged_widths
 from fsu_dask.results.dimensions import Result
 from fsu_dask.results.growth import KeptAxis, on_one_grid
 from fsu_dask.results.labelling import SERIES_SIZES
@@ -84,7 +85,8 @@ def _merged_results(results: Sequence[Any], names: Sequence[str]) -> xr.Dataset:
     # A part that chose its own windows also tells how.
     lead = next((p for p in parts if set(p.ds.attrs["bandwidth_method"]) != {"given"}), parts[0])
     labels, codes = _all_groups([part.ds for part in parts])
-    terms = SharedTerms.of(lead, parts, loads=_checked_size(parts, labels) <= _SMALL_SUMS)
+    loads = _checked_size(parts, labels) <= _SMALL_SUMS
+    terms = SharedTerms.of(lead, parts, merged_widths(parts, names, labels, codes), loads)
     template = _on_all_groups(lead.ds, codes[parts.index(lead)], labels)
     merged = _labelled(template, terms, added_up(terms, [part.ds for part in parts], codes))
     if SERIES_SIZES in merged.coords and terms.sizes_name != SERIES_SIZES:
@@ -138,7 +140,7 @@ def _labelled(template: xr.Dataset, terms: SharedTerms, sums: Sequence[Any]) -> 
     )
     dims = (*terms.set_dims, *terms.lead.place_dims)
     for solver, part in zip(terms.solvers, sums, strict=True):
-        arrays = part.finished(solver, terms.places)
+        arrays = part.finished(solver, terms.places, terms.classes)
         for name, _, further, *_ in solver.outputs.variables:
             like = template[name] if name in template else template[SUMS].isel(term=0).drop_attrs()
             variable = xr.Variable((*dims, *further), arrays[name], like.attrs)
@@ -154,6 +156,12 @@ def _labelled(template: xr.Dataset, terms: SharedTerms, sums: Sequence[Any]) -> 
     if terms.sizes_name:
         sizes = xr.Variable(terms.set_dims, sums[0].totals.sizes)
         merged.coords[terms.sizes_name] = sizes.transpose(*template[terms.sizes_name].dims)
+    if terms.own_widths is not None:
+        lead, density = terms.lead, merged["density"].variable
+        for k, dim in enumerate(lead.dimensions.dims):
+            attrs = lead.bandwidths[k].attrs
+            widths = terms.own_widths.coordinate(k, lead.width_dims[k], density, attrs)
+            merged.coords[f"bandwidth_{dim}"] = widths
     if terms.lead.row_widths:
         name = f"bandwidth_{terms.lead.dimensions.dims[0]}"
         merged.coords[name] = xr.full_like(merged[name].variable, terms.typical_width)

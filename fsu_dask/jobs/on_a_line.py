@@ -1,9 +1,10 @@
 """Points on one axis that many sets share. They are a grid, which is swept faster."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from fsu_dask.jobs.by_class import ClassSmoother, finished
 from fsu_dask.points.places import WIDTHS, Points
 from fsu_dask.rows.rows import Rows
 from fsu_dask.smoother import Estimates, Smoother
@@ -27,12 +28,14 @@ def line_through(rows: Rows, windows: Windows, points: Points) -> Windows | None
 class LineSmoother:
     """It answers for the points with the smoother of their grid."""
 
-    on_grid: Smoother
+    on_grid: Smoother | ClassSmoother
     windows: Windows  # as at points
     points: Points
 
     @classmethod
-    def of(cls, on_grid: Smoother, windows: Windows, points: Points) -> "LineSmoother":
+    def of(
+        cls, on_grid: Smoother | ClassSmoother, windows: Windows, points: Points
+    ) -> "LineSmoother":
         h = on_grid.windows.grids[0].widths[None]
         return cls(on_grid, windows.found_to_span(h.min(axis=1), h.max(axis=1)), points)
 
@@ -44,10 +47,12 @@ class LineSmoother:
     def n_passes(self) -> int:
         return self.on_grid.n_passes
 
-    def for_rows(self, rows: Rows) -> "LineSmoother":
-        return replace(self, on_grid=self.on_grid.for_rows(rows))
-
-    def estimates(self) -> Estimates:
-        variables, totals, rows = self.on_grid.estimates()
-        widths = {WIDTHS: np.array(self.on_grid.windows.grids[0].widths_at_coordinates[:, None])}
+    def finished(self) -> Estimates:
+        variables, totals, rows = finished(self.on_grid)
+        h = self.on_grid.windows.grids[0].widths_at_coordinates.copy()
+        if own := self.on_grid.windows.own:
+            h = np.stack([one.grids[0].widths_at_coordinates for one in own.members], 1)[
+                :, own.classes
+            ]
+        widths = {WIDTHS: h[..., None]}
         return Estimates(variables | widths | self.points.columns_in_memory(), totals, rows)

@@ -3,25 +3,27 @@
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 from dask.utils import format_bytes
 
 from fsu_dask.grid.series.smoother import SeriesSmoother
 from fsu_dask.grid.series.tasks import add_block_tasks
 from fsu_dask.grid.smoother import GridSmoother
 from fsu_dask.grid.traffic import bytes_moved, count_tasks
+from fsu_dask.jobs.by_class import ClassSmoother
 from fsu_dask.jobs.on_a_line import LineSmoother
+from fsu_dask.jobs.running import Plan
 from fsu_dask.points.layout import result_bytes
 from fsu_dask.points.smoother import PointSmoother
 from fsu_dask.rows.rows import Rows
 from fsu_dask.runtime.fusing import computed_for
-from fsu_dask.smoother import Smoother
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.windows.describing import describe_bandwidths
 
 Lines = dict[str, str]  # by their headings
 
 
-def describe_plan(smoother: Smoother) -> str:
+def describe_plan(smoother: Plan) -> str:
     rows, job = smoother.rows, smoother.rows.job
     n_rows = rows.series.cube.n_rows if rows.series else rows.survey.n_points
     places, work = _engine_lines(smoother)
@@ -34,17 +36,19 @@ def describe_plan(smoother: Smoother) -> str:
         **_series(smoother),
         **places,
         "bandwidth": f"\n{'':10}".join(_bandwidth_lines(smoother)),
-        **({"fit": _fit(job)} if job.options.degree else {}),
+        **({"fit": _fit(job)} if job.model.degree else {}),
         "passes": f"{smoother.n_passes} over the data" + more,
         **work,
     }
     return "\n".join(f"{name:<9} {text}" for name, text in lines.items())
 
 
-def _engine_lines(smoother: Smoother) -> tuple[Lines, Lines]:
+def _engine_lines(smoother: Plan) -> tuple[Lines, Lines]:
     """The first lines are about the places, and the others about the work."""
     if isinstance(smoother, LineSmoother):
         return _engine_lines(smoother.on_grid)
+    if isinstance(smoother, ClassSmoother):
+        return _by_class(smoother)
     if isinstance(smoother, GridSmoother):
         return _on_a_grid(smoother)
     if isinstance(smoother, SeriesSmoother):
@@ -75,9 +79,18 @@ def _on_a_grid(smoother: GridSmoother) -> tuple[Lines, Lines]:
     }
 
 
+def _by_class(smoother: ClassSmoother) -> tuple[Lines, Lines]:
+    parts = smoother.parts
+    places, work = _on_a_grid(max(parts, key=lambda part: part.rows.summary.n))
+    text = f"{len(parts):,} of groups with the same windows; the figures below are for the largest"
+    size = format_bytes(sum(part.schedule.result_bytes for part in parts))
+    return {"classes": text} | places, work | {"result": f"{size} for all"}
+
+
 def _in_blocks(smoother: SeriesSmoother) -> tuple[Lines, Lines]:
-    layout, worker, resources = smoother.layout, smoother.worker, smoother.rows.job.sample.resources
-    graph, blocks = add_block_tasks(smoother.cube, layout, worker, resources)
+    layout, worker = smoother.layout, smoother.crew.workers[0]
+    resources = smoother.rows.job.sample.resources
+    graph, blocks = add_block_tasks(smoother.cube, layout, smoother.crew, resources)
     n_tasks = len(computed_for(graph.tasks, [block.key for block in blocks]))
     way = {
         "gather": "each with all its rows",
@@ -114,7 +127,7 @@ def _at_points(smoother: PointSmoother) -> tuple[Lines, Lines]:
     }
 
 
-def _grid(smoother: Smoother) -> str:
+def _grid(smoother: Plan) -> str:
     sizes = [len(grid.points) for grid in smoother.windows.grids]
     return f"{_shape(sizes)} points along {', '.join(a.name for a in smoother.rows.job.requests)}"
 
@@ -128,19 +141,21 @@ def _groups(rows: Rows) -> Lines:
     return {"groups": f"{count}, of which a typical one has {typical:,.0f} rows"}
 
 
-def _series(smoother: Smoother) -> Lines:
+def _series(smoother: Plan) -> Lines:
     if (series := smoother.rows.series) is None:
         return {}
-    shares_x = isinstance(smoother, SeriesSmoother) and smoother.worker.shares_x
+    shares_x = isinstance(smoother, SeriesSmoother) and smoother.crew.workers[0].shares_x
     text = f"{series.cube.n_series:,} along {', '.join(map(str, series.cube.across))}"
     return {"series": text + ", which share the work on x" * shares_x}
 
 
-def _bandwidth_lines(smoother: Smoother) -> Iterator[str]:
+def _bandwidth_lines(smoother: Plan) -> Iterator[str]:
     job, windows = smoother.rows.job, smoother.windows
     texts = describe_bandwidths(job, windows)
-    for axis, grid, text in zip(job.requests, windows.grids, texts, strict=True):
-        ends = dict.fromkeys(f"{end:.4g}" for end in (grid.widths.min(), grid.widths.max()))
+    members = [windows, *windows.members]
+    for k, (axis, text) in enumerate(zip(job.requests, texts, strict=True)):
+        widths = np.concatenate([own.grids[k].widths for own in members])
+        ends = dict.fromkeys(f"{end:.4g}" for end in (widths.min(), widths.max()))
         unit = " s" * axis.scale.has_durations + " decades" * axis.scale.is_log
         yield f"{axis.name}: {' to '.join(ends)}{unit} ({text})"
 
@@ -180,7 +195,7 @@ def _memory(smoother: GridSmoother) -> str:
 
 def _fit(job: Job) -> str:
     how = "limited" if job.model.limited else "plain least squares"
-    return f"degree {job.options.degree}, {how}"
+    return f"degree {job.model.degree}, {how}"
 
 
 def _counted(count: int, noun: str) -> str:

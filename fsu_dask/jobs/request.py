@@ -7,6 +7,7 @@ from fsu_dask.inputs.cubes import Cube, cube_of, shared_rows
 from fsu_dask.inputs.table import Arguments
 from fsu_dask.jobs.like import Like
 from fsu_dask.points.places import Points
+from fsu_dask.results.labelling import WITHIN_ROWS
 from fsu_dask.rows.flat import flat_rows
 from fsu_dask.rows.rows import Rows
 from fsu_dask.rows.series import series_rows
@@ -47,12 +48,14 @@ class Request(NamedTuple):
             given = shared_rows(given, cube) if cube.shares_first(len(given.axes)) else given
         table = table_of(given, {} if cube else keywords)
         job = like.job(table, keywords) if like else job_on(table, keywords)
+        if _stays_within_rows(job, bool(cube or table.by), like):
+            job = job.asking(within_rows=True)
         return cls(job, cube, like, keywords.get("at"))
 
     def rows(self) -> Rows:
         """This is where the rows are first read."""
         if self.cube is None:
-            return Rows.of(self.job)
+            return Rows.of(self.job, must_look=bool(self.like and self.like.settings.own_widths))
         if self.cube.by or self.job.model.row_widths:
             return flat_rows(self.job, self.cube)
         return series_rows(self.job, self.cube)
@@ -76,3 +79,11 @@ class Request(NamedTuple):
         if self.like:
             job = self.like.covering(job, [summary.span(k) for k in range(job.model.n_axes)])
         return None if job is self.job else self._replace(job=job)
+
+
+def _stays_within_rows(job: Job, has_sets: bool, like: Like | None) -> bool:
+    """A chosen window may be far wider than a set, which alone would have no grid out there."""
+    (axis, *others), is_fit = job.requests, job.model.n_responses > 0
+    is_wanted = bool(like.settings.ds.attrs.get(WITHIN_ROWS) if like else axis.rule and has_sets)
+    is_curve = is_fit and not others and axis.boundary == "open"
+    return is_curve and is_wanted and job.options.at != "sample"

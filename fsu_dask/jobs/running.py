@@ -6,10 +6,10 @@ from typing import Any
 import xarray as xr
 
 from fsu_dask.estimators.abramson import with_abramson_widths
-from fsu_dask.estimators.estimating import estimate
 from fsu_dask.grid.memory import grid_sizes
 from fsu_dask.grid.series.smoother import SeriesSmoother
 from fsu_dask.grid.smoother import GridSmoother
+from fsu_dask.jobs.by_class import ClassSmoother, finished
 from fsu_dask.jobs.like import warn_if_beside_the_grid
 from fsu_dask.jobs.on_a_line import LineSmoother, line_through
 from fsu_dask.jobs.request import Request
@@ -18,28 +18,30 @@ from fsu_dask.points.smoother import PointSmoother
 from fsu_dask.results.dataset import as_dataset
 from fsu_dask.rows.flat import flattened
 from fsu_dask.rows.rows import Rows
-from fsu_dask.smoother import Smoother
+from fsu_dask.smoother import Estimates, Smoother
 from fsu_dask.stages.partition.grids import warn_if_coarse
 from fsu_dask.windows.choosing import choose_windows
 from fsu_dask.windows.windows import Windows
+
+Plan = Smoother | ClassSmoother | LineSmoother
 
 
 def smooth(x: Any, y: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
     request = Request.of(x, y, keywords)
     smoother = _plan(request)
-    estimates = estimate(smoother)
+    estimates = _finished(smoother)
     found = estimates.rows.survey.summary
     # A single pass has to guess at the rows, and may have guessed wrong.
     if found and not smoother.rows.survey.summary and (better := request.suited_to(found)):
         smoother = _smoother_for(better)
-        estimates = estimate(smoother)
+        estimates = _finished(smoother)
     points = smoother.points if isinstance(smoother, PointSmoother | LineSmoother) else None
     _warn_if_rows_are_missed(request, smoother, estimates.rows)
     ds = as_dataset(estimates, smoother.windows, points)
     return request.like.noted_in(ds) if request.like else ds
 
 
-def plan_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Smoother:
+def plan_job(x: Any, y: Any, keywords: Mapping[str, Any]) -> Plan:
     return _plan(Request.of(x, y, keywords))
 
 
@@ -50,43 +52,50 @@ def rows_and_windows(request: Request) -> tuple[Rows, Windows]:
         rows = with_abramson_widths(rows)
     if request.like and options.at and not options.point_bandwidth:
         return rows, request.like.windows_at_points(rows)
-    return rows, choose_windows(rows, None if options.at else grid_sizes(rows))
+    rows, windows = choose_windows(rows, None if options.at else grid_sizes)
+    if request.like and request.like.settings.own_widths:
+        windows = request.like.windows_on(rows, windows.grids)
+    return rows, windows
 
 
-def _plan(request: Request) -> Smoother:
+def _plan(request: Request) -> Plan:
     smoother = _smoother_for(request)
     if (summary := smoother.rows.survey.summary) and (grown := request.covering(summary)):
         return _smoother_for(grown)
     return smoother
 
 
-def _smoother_for(request: Request) -> Smoother:
+def _smoother_for(request: Request) -> Plan:
     points, job = request.points(), request.job
     rows, windows = rows_and_windows(request)
     if not (job.options.at or job.model.row_widths):
-        return _grid_smoother(rows, windows)
+        return grid_smoother(rows, windows)
     if points and (line := line_through(rows, windows, points)):
-        return LineSmoother.of(_grid_smoother(rows, line), windows, points)
+        return LineSmoother.of(grid_smoother(rows, line), windows, points)
     if not job.options.at:  # the sweep needs windows that follow the grid, and not the rows
         points = Points.given(job, job.scales[0].as_shown(windows.grids[0].coordinates))
     rows = flattened(rows)
     return PointSmoother.of(rows, windows, points or Points.of_rows(rows))
 
 
-def _grid_smoother(rows: Rows, windows: Windows) -> Smoother:
+def grid_smoother(rows: Rows, windows: Windows) -> Smoother | ClassSmoother:
     """Series keep their cube's shape, unless a robust fit must give each row its own weight."""
     if rows.series and not rows.has_sets and not rows.job.options.robust:
         return SeriesSmoother.of(rows, windows)
-    return GridSmoother.of(flattened(rows), windows)
+    return (ClassSmoother if windows.own else GridSmoother).of(flattened(rows), windows)
 
 
-def _warn_if_rows_are_missed(request: Request, smoother: Smoother, rows: Rows) -> None:
+def _finished(plan: Plan) -> Estimates:
+    return plan.finished() if isinstance(plan, LineSmoother) else finished(plan)
+
+
+def _warn_if_rows_are_missed(request: Request, smoother: Plan, rows: Rows) -> None:
     """A grid may be too coarse for the rows, or lie beside them."""
     job, summary = rows.job, rows.survey.summary
     if summary is None:
         return
     partition = smoother.partition if isinstance(smoother, GridSmoother | SeriesSmoother) else None
-    for k, grid in enumerate(() if job.options.at else smoother.windows.grids):
+    for k, grid in enumerate(() if job.options.at else smoother.windows.narrowest_grids):
         warn_if_coarse(job, k, grid, summary, partition.values[k] if partition else None)
     if request.like and not job.options.at:
         warn_if_beside_the_grid(job, smoother.windows, summary)

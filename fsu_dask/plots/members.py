@@ -60,7 +60,8 @@ class Members:
     def selected(self, ds: xr.Dataset) -> xr.Dataset:
         """Those that are shown, along `MEMBER`."""
         indices = np.unravel_index(self.places, [ds.sizes[dim] for dim in self.dims])
-        ds = ds.drop_vars([n for n, own in ds.coords.items() if set(own.dims) & set(self.dims)])
+        sets = set(self.dims)
+        ds = ds.drop_vars([n for n, own in ds.coords.items() if own.dims and set(own.dims) <= sets])
         return ds.isel({d: xr.Variable(MEMBER, i) for d, i in zip(self.dims, indices, strict=True)})
 
 

@@ -144,7 +144,7 @@ def grid_sections(ds: xr.Dataset, dimensions: Dimensions, name: str) -> Sections
 def _rows_along(ds: xr.Dataset, dim: str, marginal: xr.Dataset) -> Section:
     """Where a fit's rows lie. Its windows may reach across a gap, and count the far side again."""
     section = _section(marginal, [dim], "density")
-    if "adapted" not in ds.attrs.get("bandwidth_method", ()):
+    if "bandwidth_choice" not in ds.attrs or ds[f"bandwidth_{dim}"].ndim > 1:
         return section
     _, ranks = np.unique(ds[f"bandwidth_{dim}"].to_numpy(), return_inverse=True)
     by_width = np.bincount(ranks, section.masses)

@@ -13,7 +13,7 @@ from fsu_dask.runtime.shuffle import Dealt, add_spool
 from fsu_dask.runtime.spool import Spool, Stored, kept
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.chunks import Chunk, Sample, complete_rows
-from fsu_dask.windows.windows import WidthsAtPoints
+from fsu_dask.windows.windows import Windows
 
 BLOCK_STEP = 2.0**32  # a row's number is its block's times this, plus its place in the block
 SET = -1  # the field of a record that holds its set, if there are any
@@ -67,15 +67,29 @@ class Located(NamedTuple):
     n_rows: int  # with the others
 
 
+class WidthsOfRecords(NamedTuple):
+    windows: Windows
+    have_sets: bool = True  # else each is still to be repeated for several, and takes the widest
+
+    def fill(self, records: np.ndarray, fields: Fields) -> np.ndarray:
+        z, own = records[:, : fields.n_axes].T, self.windows.own
+        if len(records) and own is None:
+            records[:, fields.widths] = self.windows.widths_at(z).T
+        elif len(records) and own is not None:
+            sets = fields.sets(records) if self.have_sets else None
+            records[:, fields.widths] = own.at_points(z, sets).T
+        return records
+
+
 @dataclass(frozen=True)
 class Records:
     tasks: Mapping[Key, Any]
     blocks: Sequence[Any]  # tasks that give what is `Located`
     fields: Fields
 
-    def with_widths(self, at_points: WidthsAtPoints) -> "Records":
+    def with_widths(self, widths: WidthsOfRecords) -> "Records":
         graph = Graph(self.tasks)
-        shared = graph.share(at_points)
+        shared = graph.share(widths)
         blocks = [Task(None, _with_widths, block, self.fields, shared) for block in self.blocks]
         return replace(self, tasks=graph.tasks, blocks=blocks)
 
@@ -131,8 +145,6 @@ def _locate(chunk: Chunk, number: int, fields: Fields, model: Model) -> Located:
     return Located(records if is_complete.all() else records[is_complete], n)
 
 
-def _with_widths(located: Located, fields: Fields, at_points: WidthsAtPoints) -> Located:
-    records = np.asarray(located.records)
-    if len(records):
-        records[:, fields.widths] = at_points(records[:, : fields.n_axes].T).T
+def _with_widths(located: Located, fields: Fields, widths: WidthsOfRecords) -> Located:
+    widths.fill(np.asarray(located.records), fields)
     return located

@@ -10,7 +10,7 @@ from fsu_dask.points.layout import FOR_FRAMES, Layout, check_points_fit, lay_out
 from fsu_dask.points.neighbors import with_neighbors
 from fsu_dask.points.outline import Outline, outline_points
 from fsu_dask.points.places import Points
-from fsu_dask.points.records import Fields, Records, records_of
+from fsu_dask.points.records import Fields, Records, WidthsOfRecords, records_of
 from fsu_dask.points.sums.choosing import outputs_for_pairs, summer_for
 from fsu_dask.points.tasks import PointTasks, Worker
 from fsu_dask.rows.columns import with_column
@@ -108,7 +108,7 @@ class PointSmoother:
     def worker(self) -> Worker:
         rows, survey, fields = self.rows, self.rows.survey, self.records.fields
         model = rows.job.model
-        if any(np.ptp(grid.widths) for grid in self.windows.grids):
+        if self.windows.own or any(np.ptp(grid.widths) for grid in self.windows.grids):
             model = replace(model, kernel=model.kernel.for_varying_bandwidths())
         outputs = outputs_for_pairs(model, rows.job.options, self.outline.n_pairs(rows))
         extents = [survey.extent(k) for k in range(model.n_axes)]
@@ -123,6 +123,7 @@ class PointSmoother:
             self.outline.runners_up,
             self.outline.block_rows,
             self.points.set_offsets,
+            WidthsOfRecords(self.windows) if self.windows.own else None,
         )
 
     def _lazy(self, sample: Sample) -> dict[str, Any]:
@@ -135,8 +136,8 @@ def _located(rows: Rows, windows: Windows, points: Points, fields: Fields) -> tu
     if (neighbors := windows.neighbors) is not None:
         records = with_neighbors(records, neighbors, rows.survey.boundaries)
         n_passes = n_passes if neighbors.sorter.sample.resident else 2 * (n_passes + 1)
-    elif windows.at_points is not None:
-        records = records.with_widths(windows.at_points)
+    elif windows.vary_by_point:
+        records = records.with_widths(WidthsOfRecords(windows, points.set_offsets is None))
     if windows.vary_by_point and not (points.sample.lazy or rows.numbered.lazy):
         records = records.held(points.sample)
     return records, n_passes

@@ -20,6 +20,7 @@ from fsu_dask.points.records import (
     Fields,
     Located,
     Records,
+    WidthsOfRecords,
     for_each_set,
     to_their_blocks,
 )
@@ -48,11 +49,15 @@ class Worker:
     runners_up: RunnersUp | None  # likewise
     block_rows: tuple[int, ...]
     set_offsets: np.ndarray | None  # as in `Points`
+    own_widths: WidthsOfRecords | None  # if the sets have windows of their own
 
     def deal_points(self, located: Located, tiling: Tiling) -> Dealt:
         records, offsets = np.asarray(located.records), self.set_offsets
+        if offsets is None:
+            return tiling.deal(records)
+        records = for_each_set(records, self.fields, offsets)
         return tiling.deal(
-            records if offsets is None else for_each_set(records, self.fields, offsets)
+            self.own_widths.fill(records, self.fields) if self.own_widths else records
         )
 
     def deal_rows(self, chunk: Chunk, number: int, tiling: Tiling) -> Dealt:
@@ -104,13 +109,14 @@ class Worker:
             array[places] = records[:, first : first + size].reshape(len(places), *array.shape[1:])
             first += size
         out = {name: array.reshape(*shape, *array.shape[1:]) for name, array in out.items()}
-        if WIDTHS in out and len(shape) > 1:  # the sets share them
+        if WIDTHS in out and len(shape) > 1 and not self.own_widths:  # the sets share them
             out[WIDTHS] = out[WIDTHS][:, 0].copy()
         return out
 
     def empty_block(self) -> Variables:
+        are_shared = self.fields.has_widths and not self.own_widths
         return self._allocate(self._shape(0)) | (
-            {WIDTHS: np.empty((0, self.fields.n_axes))} if self.fields.has_widths else {}
+            {WIDTHS: np.empty((0, self.fields.n_axes))} if are_shared else {}
         )
 
     def _shape(self, n_points: int) -> tuple[int, ...]:

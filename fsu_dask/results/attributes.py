@@ -4,6 +4,7 @@ from typing import Any
 
 from dask.base import tokenize
 
+from fsu_dask.results.labelling import WITHIN_ROWS
 from fsu_dask.results.lineage import PARTS, identity
 from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.keywords import DECLARED
@@ -31,7 +32,7 @@ def attributes_of(rows: Rows, windows: Windows, by: str | None) -> dict[str, Any
         "column_long_names": [column.attrs.get("long_name", "") for column in table.axes],
         "bandwidth_method": bandwidth_methods(job, windows),
         "weighted": int(table.weighted),
-        **_keyword_attrs(job, windows),
+        **_keyword_attrs(rows, windows),
     }
     if any(axis.adapts for axis in job.requests):
         attrs["bandwidth_factor"] = [grid.factor for grid in windows.grids]
@@ -46,6 +47,7 @@ def attributes_of(rows: Rows, windows: Windows, by: str | None) -> dict[str, Any
         "by": by,
         "by_column": labels and labels.name != by and labels.name,
         "keep_sums": int(job.options.keep_sums),
+        WITHIN_ROWS: int(job.model.within_rows),
     }
     attrs |= {name: value for name, value in parts.items() if value}
     if job.options.keep_sums:
@@ -82,11 +84,14 @@ def column_units(job: Job) -> list[str]:
     ]
 
 
-def _keyword_attrs(job: Job, windows: Windows) -> dict[str, Any]:
+def _keyword_attrs(rows: Rows, windows: Windows) -> dict[str, Any]:
     """These keywords bear on this result, and come with the values that it was made with."""
+    job = rows.job
     settled = dict(vars(job.options))
-    settled["boundary"] = [axis.boundary for axis in job.requests]
+    settled["boundary"] = [boundary.kind for boundary in rows.survey.boundaries]
     settled["extrapolate"] = not job.model.limited
+    factors = [axis.adjust for axis in job.requests]
+    settled |= {"degree": job.model.degree, "adjust": factors if set(factors) != {1} else None}
     scales = ["log" if scale.is_log else "linear" for scale in job.scales]
     settled["scale"] = scales if "log" in scales else None
     if any(grid.stretched for grid in windows.grids):

@@ -10,14 +10,18 @@ import xarray as xr
 from fsu_dask.inputs.calendars import with_calendar
 from fsu_dask.inputs.table import Column
 from fsu_dask.points.places import COLUMN, WIDTHS, Points
-from fsu_dask.results.labelling import point_columns
-from fsu_dask.results.sets import along_points
+from fsu_dask.results.labelling import NATURAL_BOUNDS, POINT, point_columns
+from fsu_dask.results.own_widths import FOR_OTHERS, OwnWidths
+from fsu_dask.results.sets import SetLabels, along_points
 from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.scales import Scale
 from fsu_dask.windows.windows import Windows
 
 
-def grid_coordinates(rows: Rows, windows: Windows, dims: Sequence[str]) -> dict[str, xr.Variable]:
+def grid_coordinates(
+    rows: Rows, windows: Windows, dims: Sequence[str], sets: SetLabels, like: xr.Variable
+) -> dict[str, xr.Variable]:
+    """Bandwidths that differ between the sets are laid out `like` that variable."""
     coordinates = {}
     for k, (dim, grid) in enumerate(zip(dims, windows.grids, strict=True)):
         scale, (attrs, units) = rows.job.requests[k].scale, _axis_attrs(rows, k, dim)
@@ -25,12 +29,17 @@ def grid_coordinates(rows: Rows, windows: Windows, dims: Sequence[str]) -> dict[
         h = np.full(len(h), windows.of_rows.typical) if windows.of_rows else h
         coordinates[dim] = xr.Variable(dim, _indexed(scale.as_shown(grid.coordinates)), attrs)
         coordinates[f"bandwidth_{dim}"] = xr.Variable(dim, h, units)
+        if own := windows.own:
+            table = np.array([one.grids[k].widths_at_coordinates for one in own.members])
+            widths = OwnWidths([table], sets.variable(own.classes))
+            coordinates[f"bandwidth_{dim}"] = widths.coordinate(0, dim, like, units)
+            coordinates[f"bandwidth_{dim}"].attrs[FOR_OTHERS] = float(own.for_others[k])
     return coordinates
 
 
 def point_coordinates_of(
     rows: Rows, windows: Windows, points: Points, arrays: Mapping[str, Any], axes: Sequence[str],
-    taken: Sequence[str],
+    sets: SetLabels, taken: Sequence[str],
 ) -> dict[str, xr.Variable]:  # fmt: skip
     """The points are in the sample's own columns and units, also if the axes are rotated."""
     job, coordinates = rows.job, {}
@@ -47,8 +56,13 @@ def point_coordinates_of(
         h = np.full_like(values, windows.typical[k], dtype=float)
         if WIDTHS in arrays:
             h = arrays[WIDTHS][..., k]
-            h = h[(slice(None), *[0] * (h.ndim - 1))] if is_shared else h
-        coordinates[f"bandwidth_{axis}"] = along_points(h, rows, units)
+            h = h[(slice(None), *[0] * (h.ndim - 1))] if is_shared and not windows.own else h
+        if (own := windows.own) is None:
+            coordinates[f"bandwidth_{axis}"] = along_points(h, rows, units)
+            continue
+        widths = sets.variable(h, places=[POINT])
+        widths.attrs = units | {FOR_OTHERS: float(own.for_others[k])}
+        coordinates[f"bandwidth_{axis}"] = sets.groups_first(widths)
     return coordinates
 
 
@@ -72,7 +86,7 @@ def _axis_attrs(rows: Rows, k: int, dim: str) -> tuple[dict[str, Any], dict[str,
     attrs = _column_attrs(None if job.options.rotated else job.table.axes[k], scale, dim)
     if boundary.kind != "open":
         ends = {"lower_bound": boundary.low, "upper_bound": boundary.high}
-        attrs["boundary"] = boundary.kind
+        attrs |= {"boundary": boundary.kind} | ({NATURAL_BOUNDS: 1} if boundary.is_natural else {})
         attrs |= {name: scale.as_stored(end) for name, end in ends.items() if np.isfinite(end)}
     units = "s" if scale.has_durations else "decades" if scale.is_log else attrs.get("units")
     return attrs, {"units": units} if units else {}

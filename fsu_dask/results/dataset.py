@@ -36,13 +36,15 @@ def as_dataset(estimates: Estimates, windows: Windows, points: Points | None = N
     data = _variables(rows, arrays, [POINT] if points else axes, sets)
     if points:
         taken = [*sets.taken, *[CDF.name] * options.cumulative]
-        coordinates = point_coordinates_of(rows, windows, points, arrays, axes, taken)
+        coordinates = point_coordinates_of(rows, windows, points, arrays, axes, sets, taken)
     else:
-        coordinates = grid_coordinates(rows, windows, axes)
+        coordinates = grid_coordinates(rows, windows, axes, sets, data["density"])
     coordinates = sets.coordinates | coordinates | _further_coordinates(rows, data, axes)
     if options.keep_sums:
         data[SUMS].attrs = _sums_attrs(rows)
-        data[TOTALS] = sets.variable(totals.kept, ["total"])
+        data[TOTALS] = sets.variable(
+            totals.counted_from(job.requests[0].scale.epoch).kept, ["total"]
+        )
     attrs = attributes_of(rows, windows, sets.by)
     ds = per_own_unit(xr.Dataset(data, coordinates, attrs))
     return with_labels_of(series.cube, ds) if series else ds
@@ -57,7 +59,7 @@ def _variables(
         variable.attrs = attrs(units) if attrs else {}
         if "response" in further and not job.table.several_responses:
             variable = variable.isel(response=0)
-        data[name] = variable.transpose(sets.by, ...) if sets.by in variable.dims else variable
+        data[name] = sets.groups_first(variable)
     return data
 
 

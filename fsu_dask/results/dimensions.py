@@ -10,7 +10,7 @@ import xarray as xr
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.matching import WantedColumn
 from fsu_dask.inputs.values import as_float, kind_of, plain_column
-from fsu_dask.results.labelling import dimension_names, names_of_parts, restored
+from fsu_dask.results.labelling import NATURAL_BOUNDS, dimension_names, names_of_parts, restored
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.logarithms import decades
 
@@ -78,7 +78,8 @@ def boundary_of(coordinate: xr.DataArray, epoch: int = 0) -> Boundary:
     attrs = coordinate.attrs
     ends = np.array([attrs.get("lower_bound", -np.inf), attrs.get("upper_bound", np.inf)], float)
     ends = np.where(np.isfinite(ends), decades(ends), ends) if is_log(coordinate) else ends - epoch
-    return Boundary(attrs.get("boundary", "open"), *ends.tolist())
+    low, high = ends.tolist()
+    return Boundary(attrs.get("boundary", "open"), low, high, bool(attrs.get(NATURAL_BOUNDS)))
 
 
 def period_of(coordinate: xr.DataArray) -> float:

@@ -61,9 +61,7 @@ class KeptAxis:
         """Whether the grid can go on in even steps, with sums that are known to be zero."""
         evenly = self.points[0] + self.step * np.arange(len(self.points))
         is_even = self.step > 0 and abs(self.points - evenly).max() <= ROUNDING * self.step
-        is_plain = is_even and not (
-            np.ptp(self.settings.widths(self.k)) or self.settings.row_widths
-        )
+        is_plain = is_even and not self.settings.row_widths
         is_open = np.isinf([(own := self.settings.boundary(self.k)).low, own.high])
         return is_plain & is_open & (self._rows_beyond + self.reach <= ROUNDING * self.step)
 

@@ -14,12 +14,14 @@ from fsu_dask.stages.solve.cumulative import CDF
 POINT = "point"  # the dimension of a result that has no grid
 GROUP_SIZES, SERIES_SIZES = "group_size", "series_size"
 OF_KEPT_SUMS = ("sums", "term", "totals", "total")  # two variables, each with its dimension
+WITHIN_ROWS = "within_rows"  # of a result in which each set's curve is blank beyond its rows
+NATURAL_BOUNDS = "natural_bounds"  # of an axis whose rows suggested its reflecting bounds
 # Holds a `units` attribute that would make xarray turn plain numbers into dates.
 SHIELDED_UNITS = "original_units"
 # These have an entry per column or response. NetCDF gives a list of one back as its item.
 PER_COLUMN_ATTRIBUTES = (
     *("columns", "column_kinds", "column_units", "column_long_names", "column_calendars"),
-    *("bandwidth_method", "bandwidth_factor", "bandwidth_choice", "boundary", "scale"),
+    *("bandwidth_method", "bandwidth_factor", "bandwidth_choice", "adjust", "boundary", "scale"),
 )
 LIST_ATTRIBUTES = (
     *PER_COLUMN_ATTRIBUTES,

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from fsu_dask.errors import InputError
+from fsu_dask.results.labelling import WITHIN_ROWS
 from fsu_dask.results.settings import Settings
 from fsu_dask.spec.scales import shown
 from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS, total_names
@@ -47,8 +48,11 @@ def _with_extremes(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
 
 
 def check_alike(parts: Sequence[Settings], names: Sequence[str]) -> None:
+    """Bandwidths that differ between the sets are compared when those are matched."""
+    are_shared = not any(part.own_widths for part in parts)
     for part, name in zip(parts[1:], names[1:], strict=True):
-        for (what, first), (_, other) in zip(_facts(parts[0]), _facts(part), strict=False):
+        facts = (_facts(own, are_shared) for own in (parts[0], part))
+        for (what, first), (_, other) in zip(*facts, strict=False):
             if difference := _difference(first, other):
                 one, another = (own.replace("Part ", "part ") for own in (names[0], name))
                 raise InputError(
@@ -57,7 +61,7 @@ def check_alike(parts: Sequence[Settings], names: Sequence[str]) -> None:
                 )
 
 
-def _facts(part: Settings) -> Iterator[tuple[str, Any]]:
+def _facts(part: Settings, compares_widths: bool) -> Iterator[tuple[str, Any]]:
     """Each decides which follow, so that two parts agree on those until they differ."""
     ds, dimensions = part.ds, part.dimensions
     attrs, keywords = ds.attrs, part.keywords(regression=ds.attrs["method"] == "regress")
@@ -80,12 +84,13 @@ def _facts(part: Settings) -> Iterator[tuple[str, Any]]:
     yield "whether they are rotated", dimensions.transform is not None
     yield "their rotation", dimensions.transform
     yield "the origin of their rotation", dimensions.origin
-    widths = part.places().widths
+    widths = part.places().widths if compares_widths else None
     for k, dim in enumerate(dimensions.dims):
         boundary = part.boundary(k)
         yield f"the {'points' if part.point_columns else 'grid'} of {dim!r}", part.coordinates(k)
-        yield f"the bandwidth of {dim!r}", None if part.row_widths else widths[k]
+        yield f"the bandwidth of {dim!r}", None if part.row_widths or widths is None else widths[k]
         yield f"the boundary of {dim!r}", (boundary.kind, boundary.low, boundary.high)
+    yield "whether each curve ends with its rows", bool(attrs.get(WITHIN_ROWS))
     yield "extrapolate", bool(keywords.get("extrapolate") or not keywords.get("degree"))
     others = sorted(str(dim) for dim in ds[TOTALS].dims if dim != "total")
     yield "their other dimensions", others

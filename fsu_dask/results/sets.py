@@ -16,6 +16,7 @@ from fsu_dask.results.labelling import (
     GROUP_SIZES,
     POINT,
     SERIES_SIZES,
+    WITHIN_ROWS,
     dimension_names,
     reserved_against_sets,
 )
@@ -36,7 +37,7 @@ _OF_THE_VALUES = (
     *("nodata", "nodatavals", "scales", "offsets"),
 )
 # A result is read by these, so it takes none from its input.
-_SETTINGS = (*DECLARED, "responses", "skewed_columns", PARTS, LIKE_PARTS)
+_SETTINGS = (*DECLARED, "responses", "skewed_columns", WITHIN_ROWS, PARTS, LIKE_PARTS)
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,9 @@ class SetLabels:
         before, after = values.shape[: len(places)], values.shape[values.ndim - len(further) :]
         shape = (*before, *self.sizes.values(), *after)
         return xr.Variable((*places, *self.sizes, *further), values.reshape(shape))
+
+    def groups_first(self, variable: xr.Variable) -> xr.Variable:
+        return variable.transpose(self.by, ...) if self.by in variable.dims else variable
 
 
 def along_points(values: Any, rows: Rows, attrs: Mapping[str, Any] | None = None) -> xr.Variable:

@@ -1,6 +1,8 @@
 """The places, windows and settings of a result, for a job that takes them over or merges it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from fsu_dask.results.dimensions import (
     rotated_dimensions,
 )
 from fsu_dask.results.labelling import POINT
+from fsu_dask.results.own_widths import FOR_OTHERS, OwnWidths
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.keywords import DECLARED
 from fsu_dask.stages.solve.cumulative import CDF
@@ -77,15 +80,41 @@ class Settings:
         return self._coordinate(k).to_numpy()
 
     def widths(self, k: int) -> np.ndarray:
-        return self.ds[f"bandwidth_{self.dimensions.dims[k]}"].to_numpy()
+        """Where sets have their own, these are the widest."""
+        if (own := self.own_widths) is None:
+            return self.bandwidths[k].to_numpy()
+        return np.maximum(own.tables[k].max(axis=0), self.for_others[k])
+
+    @property
+    def bandwidths(self) -> list[xr.Variable]:
+        return [self.ds[f"bandwidth_{dim}"].variable for dim in self.dimensions.dims]
+
+    @property
+    def width_dims(self) -> tuple[str, ...]:
+        """Each axis's bandwidths lie along this one, and along those of any sets."""
+        return (POINT,) * len(self.point_columns) or self.dimensions.dims
+
+    @cached_property
+    def own_widths(self) -> OwnWidths | None:
+        if all(h.ndim == 1 for h in self.bandwidths):
+            return None
+        return OwnWidths.of(self.bandwidths, self.width_dims)
+
+    @cached_property
+    def for_others(self) -> np.ndarray:
+        """A set that the result doesn't have gets these bandwidths, where sets have their own."""
+        return np.array([h.attrs.get(FOR_OTHERS) or np.nanmedian(h) for h in self.bandwidths])
 
     def boundary(self, k: int, epoch: int = 0) -> Boundary:
         return boundary_of(self._coordinate(k), epoch)
 
-    def places(self) -> Places:
-        """A point that lacks a coordinate has no bandwidths."""
+    def places(self, widths: Sequence[np.ndarray] = ()) -> Places:
+        """They have these `widths`, or else its own. A point that lacks a coordinate has none."""
         axes, rotation = range(len(self.dimensions.dims)), self.dimensions
-        points, widths = [as_smoothed(self._coordinate(k)) for k in axes], [*map(self.widths, axes)]
+        points, widths = (
+            [as_smoothed(self._coordinate(k)) for k in axes],
+            [*(widths or map(self.widths, axes))],
+        )
         if not self.point_columns:
             return Places(points, widths)
         z, is_known = np.array(points), np.isfinite(points).all(axis=0)

@@ -7,7 +7,6 @@ import numpy as np
 
 from fsu_dask.inputs.cubes import Cube
 from fsu_dask.stages.sample.chunks import Sample
-from fsu_dask.stages.sample.examples import pick_examples
 from fsu_dask.stages.sample.groups import Groups
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.scan import Summary
@@ -47,7 +46,7 @@ class Rows:
     @classmethod
     def of(cls, job: Job, must_look: bool = False, series: Series | None = None) -> Self:
         """This surveys the rows, unless a single pass will do and nobody `must_look`."""
-        return cls.surveyed(*survey_sample(job, must_look), series)._with_examples()
+        return cls.surveyed(*survey_sample(job, must_look), series)
 
     @classmethod
     def surveyed(cls, job: Job, survey: Survey, series: Series | None = None) -> Self:
@@ -114,12 +113,3 @@ class Rows:
     def asking(self, **changes: object) -> Self:
         """The same columns answer another question. See `Job.asking`."""
         return replace(self, job=self.job.asking(**changes))
-
-    def _with_examples(self) -> Self:
-        """A rule for sets is judged on a few of them."""
-        sorter, is_ruled = self.sorter, any(axis.rule for axis in self.job.requests)
-        if sorter is None or sorter.summary.groups is None or not is_ruled:
-            return self
-        examples = pick_examples(sorter.previewer, sorter.summary.groups)
-        n_passes = self.survey.n_passes + bool(examples)
-        return replace(self, survey=replace(self.survey, examples=examples, n_passes=n_passes))

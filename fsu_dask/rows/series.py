@@ -1,18 +1,19 @@
 """The rows of a cube whose series keep its shape. Their windows are to suit a typical one."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fsu_dask.inputs.cubes import Cube
+from fsu_dask.inputs.groups import LabelColumn
 from fsu_dask.rows.rows import Rows, Series
 from fsu_dask.runtime.progress import compute
 from fsu_dask.runtime.resources import MIB
-from fsu_dask.stages.sample.chunks import Sample
-from fsu_dask.stages.sample.examples import EXAMPLE_ROWS, Example, by_size, example_of, spread_out
+from fsu_dask.stages.sample.chunks import Sample, complete_rows
+from fsu_dask.stages.sample.examples import by_size, spread_out
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.survey import Survey, survey_sample
 
@@ -31,12 +32,10 @@ def series_rows(job: Job, cube: Cube) -> Rows:
         job, n_passes = job.for_weights_up_to(_heaviest(cube.columns[-1])), 1 - cube.is_shared[-1]
     n_sets = 1 if is_shared else cube.n_series
     typical_size: float = max((survey.n_points or cube.n_rows) // n_sets, 1)
-    examples: list[Example] = []
-    counts_rows = isinstance(job.options.neighbors, int) and not is_shared
-    if counts_rows or any(axis.rule for axis in job.requests):
-        (examples, sizes), n_passes = examples_of_series(job, survey, cube), n_passes + 1
-        typical_size = float(np.median(sizes)) if counts_rows and examples else typical_size
-    survey = replace(survey, n_sets=n_sets, typical_size=typical_size, examples=examples)
+    if isinstance(job.options.neighbors, int) and not is_shared:
+        (_, sizes), n_passes = some_series(job, survey, cube), n_passes + 1
+        typical_size = float(np.median(sizes[by_size(sizes)])) if sizes.max() > 1 else typical_size
+    survey = replace(survey, n_sets=n_sets, typical_size=typical_size)
     return Rows.surveyed(job, survey, Series(cube, n_passes=n_passes))
 
 
@@ -44,26 +43,21 @@ def _heaviest(weights: Any) -> float:
     return float(compute(np.where(np.isfinite(weights), weights, 0).max(), stage="weights")[0])
 
 
-def examples_of_series(job: Job, survey: Survey, cube: Cube) -> tuple[list[Example], Sequence[int]]:
-    """A few series that aren't empty come with their sizes. Very long ones are thinned."""
+def some_series(job: Job, survey: Survey, cube: Cube) -> tuple[Sample, np.ndarray]:
+    """A few series, as sets in this process, come with their sizes. Very long ones are thinned."""
     size = 8 * len(cube.columns) * cube.n_rows
     numbers = spread_out(cube.n_series, min(_CANDIDATES, max(_EXAMPLE_BYTES // size, 3)))
     stride = math.ceil(len(numbers) * size / _EXAMPLE_BYTES)
     found = [cube.series(number, stride) for number in numbers]
     found = list(compute(*found, stage="bandwidth: look")) if cube.is_lazy else found
+    by = LabelColumn(None, names=pd.RangeIndex(len(found)), is_listed=True)
     preparation = replace(
-        job.sample.preparation,
-        missing="drop",
-        boundaries=survey.boundaries,
-        rotation=survey.rotation,
-    )
-    tables = [np.array(preparation(series).columns) for series in found]
-    weights = [table[-1] if job.model.weighted else np.ones(table.shape[1]) for table in tables]
-    counts, examples = np.array([np.count_nonzero(w > 0) for w in weights]), []
-    for place in (chosen := by_size(counts)):
-        table, w, n = tables[place], weights[place], tables[place].shape[1]
-        sample = Sample.of_arrays(found[place], preparation, job.sample.resources)
-        picks, n_effective = table[:, spread_out(n, EXAMPLE_ROWS)], w.sum() ** 2 / (w @ w) * stride
-        shape = job.model.n_axes, job.model.weighted
-        examples.append(example_of(picks, *shape, n * stride, n_effective, sample))
-    return examples, counts[chosen] * stride
+        job.sample.preparation, missing="keep", boundaries=survey.boundaries,
+        rotation=survey.rotation, by=by,
+    )  # fmt: skip
+    codes = np.arange(len(found)).repeat(len(found[0][0]))
+    arrays = [*map(np.concatenate, zip(*found, strict=True)), codes]
+    columns = preparation(arrays).columns
+    counts = complete_rows(columns) & (columns[-1] > 0 if job.model.weighted else True)
+    sizes = np.bincount(codes[counts], minlength=len(found)) * stride
+    return Sample.of_arrays(arrays, preparation, job.sample.resources), sizes

@@ -18,6 +18,16 @@ _FUSIBLE = (Task, Alias)
 _PLAIN = (*_FUSIBLE, DataNode)
 
 
+class SharedTask(Task):
+    """Several graphs hold it, and it runs once for them all. Fused, it would run for each."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, task: Task) -> "SharedTask":
+        return cls(task.key, task.func, *task.args, **task.kwargs)
+
+
 def fuse_into(
     graph: Mapping[Key, Any], ends: Iterable[Key], wanted: Iterable[Key]
 ) -> dict[Key, Any]:

@@ -29,3 +29,4 @@ Data: TypeAlias = ArrayLike | Sequence[object] | Mapping[str, object] | HasColum
 PerAxisValues: TypeAlias = _EachAxis[_Values]
 PerAxisBoundary: TypeAlias = _EachAxis[BoundaryKind]
 PerAxisScale: TypeAlias = _EachAxis[ScaleKind]
+PerAxisFactor: TypeAlias = _EachAxis[float]

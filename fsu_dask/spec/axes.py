@@ -1,7 +1,7 @@
 """The keywords that take one value for all axes, a list with one for each, or a mapping."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, get_args
 
@@ -10,10 +10,10 @@ import pandas as pd
 
 from fsu_dask.errors import InputError, unknown_name
 from fsu_dask.inputs import Column
-from fsu_dask.spec.checks import is_integer, one_of
+from fsu_dask.spec.checks import factor, is_integer, one_of
 from fsu_dask.spec.durations import is_duration
 from fsu_dask.spec.keywords import PER_AXIS, AxisKeywords, BoundaryKind, Options, Rule, ScaleKind
-from fsu_dask.spec.rules import DEFAULT_RULE, SELECTORS
+from fsu_dask.spec.rules import NORMAL_REFERENCE, SELECTORS
 from fsu_dask.spec.scales import Scale, shown
 
 _OF_GRID_AXES = [name for name in PER_AXIS if name != "scale"]  # that one is of the columns
@@ -29,7 +29,10 @@ class AxisOptions:
     low: float | None
     high: float | None
     boundary: str
-    adapts: bool  # the bandwidth was left to us, so the rule is only a start
+    adjust: float
+    adapts: bool  # the bandwidth was left to us, so it may vary, and the grid may follow it
+    finds_bounds: bool  # it is open, unless the rows suggest natural bounds
+    has_natural_bounds: bool = False  # those of the result it is like
     inherited_ends: tuple[bool, bool] = (False, False)  # `free_ends` of the result it is like
 
     @property
@@ -51,7 +54,7 @@ class AxisOptions:
 
     @property
     def needs_preview(self) -> bool:
-        return self.adapts or self.rule in SELECTORS or self.is_circular
+        return self.rule in SELECTORS or self.is_circular
 
     @property
     def bandwidth_varies(self) -> bool:
@@ -73,11 +76,12 @@ def check_scales(keywords: Mapping[str, Any], columns: Sequence[Column]) -> list
 
 
 def check_axes(
-    keywords: Mapping[str, Any], scales: Sequence[Scale], options: Options
+    keywords: Mapping[str, Any], scales: Sequence[Scale], options: Options, regression: bool
 ) -> list[AxisOptions]:
     names = [scale.name for scale in scales]
     entries = [_entries(keyword, keywords.get(keyword), names) for keyword in _OF_GRID_AXES]
-    axes = [_axis(options, *own) for own in zip(scales, *entries, strict=True)]
+    axes = [_axis(options, regression, *own) for own in zip(scales, *entries, strict=True)]
+    axes = _adjusted_where_chosen(axes)
     if options.spacing == "quantile" and all(axis.coordinates is not None for axis in axes):
         raise InputError(
             'spacing="quantile" shapes a generated grid. Give grid a number of points.'
@@ -112,7 +116,7 @@ def _is_one_entry(keyword: str, value: Any, n_axes: int) -> bool:
     """Whether a sequence is one axis's entry, and not a list of entries."""
     listed = isinstance(value, list | tuple)
     flat = not any(map(_is_sequence, value)) if listed else np.ndim(value) == 1
-    if not flat or keyword in ("boundary", "scale"):
+    if not flat or keyword in ("adjust", "boundary", "scale"):
         return False
     if keyword == "bounds":
         return len(value) == 2
@@ -123,9 +127,10 @@ def _is_one_entry(keyword: str, value: Any, n_axes: int) -> bool:
 
 
 def _axis(
-    options: Options, scale: Scale, bandwidth: Any, grid: Any, bounds: Any, boundary: Any
-) -> AxisOptions:
-    lengths, rule = _bandwidth(options, scale, bandwidth)
+    options: Options, regression: bool, scale: Scale, bandwidth: Any, adjust: Any, grid: Any,
+    bounds: Any, boundary: Any,
+) -> AxisOptions:  # fmt: skip
+    lengths, rule = _bandwidth(options, regression, scale, bandwidth)
     size, coordinates = _grid(scale, grid)
     if lengths is not None and len(lengths) > 1:
         if options.at:
@@ -143,16 +148,38 @@ def _axis(
     kind = one_of("boundary", given, get_args(BoundaryKind))
     low, high = _bounds(scale, bounds)
     adapts = bandwidth is None and rule is not None and not options.point_bandwidth
-    axis = AxisOptions(scale, lengths, rule, size, coordinates, low, high, kind, adapts)
+    finds_bounds = kind == "auto" and adapts and not (regression or options.rotated)
+    axis = AxisOptions(
+        scale, lengths, rule, size, coordinates, low, high, "open" if kind == "auto" else kind,
+        factor("adjust", AxisKeywords.adjust if adjust is None else adjust), adapts,
+        finds_bounds and scale.kind != "datetime" and not scale.is_log,
+    )  # fmt: skip
     _check_together(axis, options)
     return axis
 
 
-def _bandwidth(options: Options, scale: Scale, value: Any) -> tuple[np.ndarray | None, str | None]:
+def _adjusted_where_chosen(axes: list[AxisOptions]) -> list[AxisOptions]:
+    """One factor for all the axes leaves those alone whose windows are given."""
+    is_for_all = len({axis.adjust for axis in axes}) == 1 and any(axis.rule for axis in axes)
+    for axis in axes:
+        if axis.adjust != 1 and not (axis.rule or is_for_all):
+            raise InputError(
+                f"adjust scales windows that are chosen, but those of {axis.name!r} are given. "
+                "Leave it out, and give wider or narrower ones."
+            )
+    return [axis if axis.rule else replace(axis, adjust=1.0) for axis in axes]
+
+
+def _bandwidth(
+    options: Options, regression: bool, scale: Scale, value: Any
+) -> tuple[np.ndarray | None, str | None]:
     if value is None:
-        ruled = options.neighbors is None and options.bandwidth_matrix is None
-        ruled &= options.point_bandwidth != "given"
-        return None, DEFAULT_RULE if ruled else None
+        if options.point_bandwidth == "abramson":
+            return None, NORMAL_REFERENCE
+        is_given = (
+            options.neighbors or options.point_bandwidth or options.bandwidth_matrix is not None
+        )
+        return None, None if is_given else "cv" if regression else "plugin"
     is_word = isinstance(value, str) and not any(map(str.isdigit, value))
     if is_word and not (scale.has_durations and is_duration(value)):  # such as "MS"
         return None, one_of("bandwidth", value, get_args(Rule))

@@ -42,6 +42,7 @@ class Boundary:
     kind: str = "open"
     low: float = -math.inf
     high: float = math.inf
+    is_natural: bool = False  # the rows suggested it, and a density is zero beyond it
 
     @property
     def bounds(self) -> list[float | None]:

@@ -41,9 +41,11 @@ def switch(name: str, value: Any, choices: str = "True or False") -> bool:
 
 
 def switch_or_auto(name: str, value: Any) -> bool | str:
-    if isinstance(value, str) and value.strip().lower() == "auto":
-        return "auto"
-    return switch(name, value, 'True, False or "auto"')
+    return "auto" if _is_auto(value) else switch(name, value, 'True, False or "auto"')
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "auto"
 
 
 def share_or_count(name: str, value: Any) -> int | float:
@@ -69,10 +71,18 @@ def tolerance(name: str, value: Any) -> float:
     return float(value)
 
 
-def degree(name: str, value: Any) -> int:
+def degree(name: str, value: Any) -> int | str:
+    if _is_auto(value):
+        return "auto"
     if not (is_integer(value) and 0 <= value <= 3):
-        raise InputError(f"{name} must be 0, 1, 2 or 3, not {value!r}.")
+        raise InputError(f'{name} must be 0, 1, 2 or 3, or "auto", not {value!r}.')
     return int(value)
+
+
+def factor(name: str, value: Any) -> float:
+    if not (is_real(value) and 1e-6 <= value <= 1e6):
+        raise InputError(f"{name} must be a positive factor, from 1e-6 to 1e6, not {value!r}.")
+    return float(value)
 
 
 def penalty(name: str, value: Any) -> float:

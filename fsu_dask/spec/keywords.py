@@ -14,10 +14,11 @@ KernelName = Literal[
 Rule = Literal["scott", "silverman", "plugin", "cv", "normal_reference"]
 Combine = Literal["auto", "product", "additive"]
 GridSpacing = Literal["uniform", "quantile"]
-BoundaryKind = Literal["open", "reflect", "periodic"]
+BoundaryKind = Literal["auto", "open", "reflect", "periodic"]
 ScaleKind = Literal["linear", "log"]
 Missing = Literal["drop", "raise"]
-Extrapolate = bool | Literal["auto"]
+Switch = bool | Literal["auto"]
+Degree = int | Literal["auto"]
 
 
 class Keyword(NamedTuple):
@@ -51,9 +52,12 @@ class AxisKeywords:
     bandwidth: None = keyword(
         None,
         "The h in K((x - z) / h) / h: a number, a duration such as 6h, one h per grid point, or a "
-        "rule. The default starts from normal_reference, and adapts to the data where that fails.",
+        "rule. The default is chosen from all the rows, and may vary along the axis.",
         choices=Rule, flag="bandwidth H[,H...]", decides="windows", stored=False,
     )  # fmt: skip
+    adjust: float = keyword(
+        1, "A factor on the windows that are chosen, or that a rule gives.", flag="number FACTOR"
+    )
     grid: None = keyword(
         None, "A number of points, or their coordinates.",
         flag="grid N|Z,Z...", group="grid", decides="grid", stored=False,
@@ -63,8 +67,11 @@ class AxisKeywords:
         flag="interval LOW:HIGH", group="grid", stored=False,
     )  # fmt: skip
     boundary: BoundaryKind = keyword(
-        "open", "What the sample does at the bounds.", choices=BoundaryKind, group="grid"
-    )
+        "auto",
+        "What the sample does at the bounds. Auto is open, except that a default density reflects "
+        "at a natural bound, such as zero for amounts.",
+        choices=BoundaryKind, group="grid",
+    )  # fmt: skip
     scale: ScaleKind = keyword(
         "linear",
         "With log, log10 of the column is smoothed, so its bandwidth is in decades. All else stays "
@@ -126,9 +133,11 @@ class Options:
         1e-8, "The Gaussian kernel's error per point, as a share of K(0).",
         check=checks.tolerance, flag="number T",
     )  # fmt: skip
-    degree: int = keyword(
-        1, "0 (a local mean) to 3. It drops where the points can't determine the polynomial.",
-        check=checks.degree, flag="whole_number N", group="regression",
+    degree: Degree = keyword(
+        "auto",
+        "0 (a local mean) to 3. Auto chooses 1 or 2 with the default windows, and is 1 with any "
+        "others. It drops where the points can't determine the polynomial.",
+        check=checks.degree, flag="whole_number_or_auto N", group="regression",
     )  # fmt: skip
     ridge: float = keyword(
         0.0, "A penalty on the squares of all coefficients but the constant.",
@@ -138,7 +147,7 @@ class Options:
         0.0, "A penalty on the sizes of all coefficients but the constant.",
         check=checks.penalty, flag="number PENALTY", group="regression",
     )  # fmt: skip
-    extrapolate: Extrapolate = keyword(
+    extrapolate: Switch = keyword(
         "auto",
         "True is plain least squares. False and auto limit how far a fit leans out from its "
         "points, and keep it within the range of y.",
@@ -156,7 +165,7 @@ class Options:
         check=checks.switch, flag="switch", group="density",
     )  # fmt: skip
     by: Any = keyword(
-        None, "A column of labels. Each group gets a result of its own, on shared windows.",
+        None, "A column of labels. Each group gets a result of its own, on a shared grid.",
         flag="column COLUMN", group="parts", stored=False,
     )  # fmt: skip
     dim: Any = keyword(
@@ -164,6 +173,12 @@ class Options:
         "For xarray input, the dimension or dimensions to smooth over. The others stay, and each "
         "series along them gets a result of its own.",
         flag="dimensions NAME[,NAME...]", group="parts", stored=False,
+    )  # fmt: skip
+    share_windows: Switch = keyword(
+        "auto",
+        "Whether all groups or series get the same chosen windows, and not each its own. Auto is "
+        "true only for fits along dim.",
+        check=checks.switch_or_auto, flag="switch_or_auto", group="parts", stored=False,
     )  # fmt: skip
     keep_sums: bool = keyword(
         False, "Keep the additive sums in the result, so that it can be merged with others.",
@@ -186,7 +201,7 @@ RIVALS = [
     [name for name, own in DECLARED.items() if own.decides == what] for what in ("windows", "grid")
 ]
 # What `like` settles, beside the settings that a result names.
-SHAPES_OF_LIKE = (*RIVALS[0], *RIVALS[1], "bounds", "boundary", "scale", "spacing", "rotate")
+SHAPES_OF_LIKE = (*RIVALS[1], *PER_AXIS, *RIVALS[0], "spacing", "rotate", "share_windows")
 _SHARED_GRID = "a column has one grid in all its panels"
 NOT_FOR_PAIRS = {
     "rotate": f"{_SHARED_GRID}. Call density for a rotated pair",

@@ -23,6 +23,7 @@ class Model:
     lasso: float
     tolerance: float
     limited: bool  # a fit leans out from its points only so far, and stays in the range of y
+    within_rows: bool = False  # each set's curve is blank beyond its own rows
     row_widths: bool = False  # each row has a bandwidth of its own
     series_length: int = 0  # terms of an approximate kernel's expansion over a cell
     cell_width: float = 0.0  # the most, in bandwidths, over which that expansion holds

@@ -53,6 +53,12 @@ def _check_together(options: Options, kernel: Kernel) -> None:
         raise InputError(
             f'tolerance applies to kernel="gaussian" alone: {kernel.name!r} is exact. Leave it out.'
         )
+    if options.share_windows is False and (options.neighbors or options.point_bandwidth):
+        name = "neighbors" if options.neighbors else "point_bandwidth"
+        raise InputError(
+            f"share_windows=False gives each set its own chosen bandwidth, and {name} takes the "
+            "place of that. Leave out one of the two."
+        )
     if options.rotate and options.bandwidth_matrix is not None:
         raise InputError("bandwidth_matrix brings its own rotation. Leave out rotate.")
     if options.lasso and options.standard_error:

@@ -1,76 +1,89 @@
 """From the keywords and the rows to the windows, in as few passes as those need.
 
-A point has the window that a grid through it would have.
+A point has the window that a grid through it would have, unless that grid is too coarse for it.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from fsu_dask.rows.rows import Rows
-from fsu_dask.spec.rules import SELECTORS, rule_of_thumb
 from fsu_dask.stages.partition import bandwidths
 from fsu_dask.stages.partition.grids import Grid, make_grids
-from fsu_dask.stages.sample.chunks import Sample
-from fsu_dask.stages.sample.examples import Example
-from fsu_dask.stages.sample.job import Job
-from fsu_dask.stages.sample.preview import Previewer
-from fsu_dask.stages.sample.scan import ScanSettings, scan
-from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.sort.sorter import Sorter
-from fsu_dask.windows.defaults.adapting import adapt_grids, may_vary
-from fsu_dask.windows.defaults.joint import LEAST_AXES, JointWidths, choose_joint_widths
-from fsu_dask.windows.defaults.validation import WidthsAt
+from fsu_dask.windows.choice import Choice, choose_bandwidths, may_vary
+from fsu_dask.windows.chooser.brief import MOST_JOINT_AXES
+from fsu_dask.windows.joint import JointWidths, choose_joint_widths
+from fsu_dask.windows.placing import Placed, check_mass, place_axis
 from fsu_dask.windows.row_widths import windows_of_rows
-from fsu_dask.windows.windows import Neighbors, Windows, along_each_axis
+from fsu_dask.windows.windows import Neighbors, OwnWindows, Windows, along_each_axis
+
+Sizes = Callable[[Rows], Sequence[int]]  # the grid's points along each axis
 
 
-def choose_windows(rows: Rows, sizes: Sequence[int] | None) -> Windows:
-    """`sizes` are the grid's points along each axis, or None for scattered points."""
-    job, survey, sorter = rows.job, rows.survey, rows.sorter
-    if sorter is None:
-        assert sizes is not None
-        return Windows(make_grids(job, survey, None, sizes, [a.bandwidth for a in job.requests]))
+def choose_windows(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Windows]:
+    """Without `sizes_for`, they are for scattered points.
+
+    The rows come back with the degree and the natural bounds that were chosen with the windows.
+    """
+    job, sizes = rows.job, sizes_for and sizes_for(rows)  # a grid that can't fit is refused early
     if job.model.row_widths:
-        return windows_of_rows(rows, sorter, sizes)
-    if sizes is not None:
-        sorter.sort_if_sparse(sizes)
-    fixed, n_passes = fixed_bandwidths(job, survey, sorter)
-    if sizes is None:
-        windows = Windows(list(map(Grid.anywhere, fixed)), n_passes)
-    else:
-        windows = Windows(make_grids(job, survey, sorter, sizes, fixed), n_passes)
-    if job.options.neighbors is not None:
-        return _by_neighbors(windows, job.options.neighbors, rows, sorter)
-    # A density's default leaves its rule only to suit a grid.
-    if any(axis.adapts for axis in job.requests) and (job.model.n_responses or sizes):
-        return _adapted(windows, job, survey, sorter)
-    return windows
+        return rows, windows_of_rows(rows, sizes)
+    if _takes_joint_widths(rows):
+        return rows, _joint_windows(rows)
+    if rows.sorter is not None and sizes is not None:
+        rows.sorter.sort_if_sparse(sizes)
+    if not any(axis.rule for axis in job.requests):
+        return rows, _given_windows(rows, sizes)
+    choice = choose_bandwidths(rows)
+    if choice.degree != job.model.degree:
+        rows = rows.asking(degree=choice.degree)
+        sizes = sizes_for and sizes_for(rows)
+    axes = [
+        place_axis(rows, k, profiles, choice.boundaries[k], sizes[k] if sizes else None)
+        for k, profiles in enumerate(zip(*choice.profiles, strict=True))
+    ]
+    check_mass(job, axes)
+    return with_boundaries(rows, axes), windows_on(axes, choice, bool(job.options.at or not sizes))
 
 
-def fixed_bandwidths(
-    job: Job, survey: Survey, sorter: Sorter
-) -> tuple[list[np.ndarray | None], int]:
-    """These are given or ruled. They come with the passes that selectors took for them."""
+def with_boundaries(rows: Rows, axes: Sequence[Placed]) -> Rows:
+    return replace(rows, survey=replace(rows.survey, boundaries=tuple(a.boundary for a in axes)))
+
+
+def windows_on(axes: Sequence[Placed], choice: Choice, at_points: bool) -> Windows:
+    """The axes have a grid for each class of the choice."""
+    members = []
+    for grids, profiles in zip(
+        zip(*(a.grids for a in axes), strict=True), choice.profiles, strict=True
+    ):
+        vary = at_points and any(own.varies for own in profiles)
+        members.append(
+            Windows(grids, at_points=partial(along_each_axis, profiles) if vary else None)
+        )
+    if choice.classes is None:
+        return replace(members[0], n_passes=choice.n_passes)
+    typical = np.array([[own.typical for own in profiles] for profiles in choice.profiles])
+    for_others = np.quantile(typical[choice.classes], 0.5, axis=0, method="lower")
+    return Windows.of_sets(OwnWindows(members, choice.classes, for_others), choice.n_passes)
+
+
+def _given_windows(rows: Rows, sizes: Sequence[int] | None) -> Windows:
+    job, survey, sorter = rows.job, rows.survey, rows.sorter
+    given = [axis.bandwidth for axis in job.requests]
     if job.options.bandwidth_matrix is not None and survey.rotation is not None:
-        return list(survey.rotation.scales[:, None]), 0
-    ruled, n_passes = bandwidths.ruled_bandwidths(job, survey, sorter), 0
-    for rule in (rule for rule in SELECTORS if any(a.rule == rule for a in job.requests)):
-        from fsu_dask.windows.search.selector import select_bandwidths  # SciPy loads slowly
-
-        judged, previewer = survey, sorter.previewer
-        if survey.examples:
-            sample, summary = scan(_middle_example(job, survey), ScanSettings(job.table.weighted))
-            judged = replace(survey, sample=sample)
-            previewer = Previewer(sample, summary, job.table.weighted)
-            n_passes += 2
-        ruled, more = select_bandwidths(rule, job, judged, previewer, ruled)
-        n_passes += more
-    given = enumerate(axis.bandwidth for axis in job.requests)
-    return [np.array([ruled[k]]) if k in ruled else h for k, h in given], n_passes
+        given = list(survey.rotation.scales[:, None])
+    if sizes is None:
+        windows = Windows(list(map(Grid.anywhere, given)))
+    else:
+        windows = Windows(make_grids(job, survey, sorter, sizes, given))
+    if job.options.neighbors is None:
+        return windows
+    assert sorter is not None
+    bandwidths.check_spread(job, sorter.summary)
+    return _by_neighbors(windows, job.options.neighbors, rows, sorter)
 
 
 def _by_neighbors(windows: Windows, neighbors: int | float, rows: Rows, sorter: Sorter) -> Windows:
@@ -85,42 +98,26 @@ def _by_neighbors(windows: Windows, neighbors: int | float, rows: Rows, sorter: 
     return replace(windows, grids=grids)
 
 
-def _adapted(windows: Windows, job: Job, survey: Survey, sorter: Sorter) -> Windows:
-    model, preview, reach = job.model, sorter.previewer.preview(), job.model.kernel.reach
+def _takes_joint_widths(rows: Rows) -> bool:
+    job, model = rows.job, rows.job.model
     is_free = may_vary(model) and all(axis.adapts for axis in job.requests)
-    if job.options.at and model.n_axes >= LEAST_AXES and is_free and not survey.examples:
-        joint = choose_joint_widths(preview, model, sum(sorter.summary.counts))
-        lengths = np.array([[boundary.high - boundary.low] for boundary in survey.boundaries])
-        at_points = partial(_from_joint, joint, lengths, reach)
-        return replace(windows, at_points=at_points, is_joint=True)
-    grids, widths, n_passes = adapt_grids(job, survey, preview, windows.grids)
-    windows = Windows(grids, windows.n_passes + n_passes)
-    if not job.options.at:
-        return windows
-    pairs = zip(widths, grids, strict=True)
-    along = [partial(_from_widths, at, grid.factor, reach) for at, grid in pairs]
-    return replace(windows, at_points=partial(along_each_axis, along))
+    is_lone_fit = bool(model.n_responses) and not (rows.has_sets or rows.series)
+    return is_lone_fit and is_free and bool(job.options.at) and model.n_axes > MOST_JOINT_AXES
 
 
-@np.errstate(over="ignore")
-def _from_widths(widths: WidthsAt, factor: float, reach: float, z: np.ndarray) -> np.ndarray:
-    return widths(z, factor) / reach
+def _joint_windows(rows: Rows) -> Windows:
+    job, sorter = rows.job, rows.sorter
+    assert sorter is not None
+    bandwidths.check_spread(job, sorter.summary)
+    joint = choose_joint_widths(sorter.previewer.preview(), job.model, sum(sorter.summary.counts))
+    lengths = np.array([[boundary.high - boundary.low] for boundary in rows.survey.boundaries])
+    factors = np.array([[axis.adjust / job.model.kernel.reach] for axis in job.requests])
+    grids = [Grid.anywhere(h) for h in joint.shape[:, None]]
+    return Windows(grids, at_points=partial(_from_joint, joint, lengths, factors), is_joint=True)
 
 
 def _from_joint(
-    widths: JointWidths, lengths: np.ndarray, reach: float, z: np.ndarray
+    widths: JointWidths, lengths: np.ndarray, factors: np.ndarray, z: np.ndarray
 ) -> np.ndarray:
     # A window as long as a bounded axis holds all of it. A longer one only adds copies of rows.
-    return np.minimum(widths(z), lengths) / reach
-
-
-def _middle_example(job: Job, survey: Survey) -> Sample:
-    """This is the example whose rule of thumb gives the median window."""
-
-    def volume(example: Example) -> float:
-        axes = enumerate(job.requests)
-        spreads = (bandwidths.spread_along(axis, k, example.preview, survey) for k, axis in axes)
-        return math.prod(rule_of_thumb("scott", s, job.model, example.n_effective) for s in spreads)
-
-    ordered = sorted(list(filter(volume, survey.examples)) or survey.examples, key=volume)
-    return ordered[len(ordered) // 2].sample
+    return np.minimum(widths(z), lengths) * factors

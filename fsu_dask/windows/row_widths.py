@@ -14,7 +14,7 @@ from fsu_dask.stages.partition.grids import Grid, generated_grid, make_grids
 from fsu_dask.stages.sample.chunks import Chunk, Sample, complete_rows
 from fsu_dask.stages.sample.spread import weighted_quartiles
 from fsu_dask.stages.sort.sorter import Sorter
-from fsu_dask.windows.defaults.spacing import stretched_points
+from fsu_dask.windows.spacing import spaced_by
 from fsu_dask.windows.windows import RowWidths, Windows
 
 _LEAST_STEPS = 4  # of a uniform default grid, for each typical bandwidth
@@ -27,7 +27,9 @@ class WidthSummary(NamedTuple):
     log_sums: np.ndarray  # Σ w log h in each set
 
 
-def windows_of_rows(rows: Rows, sorter: Sorter, sizes: Sequence[int] | None) -> Windows:
+def windows_of_rows(rows: Rows, sizes: Sequence[int] | None) -> Windows:
+    sorter = rows.sorter
+    assert sorter is not None
     found = summarise_widths(rows.numbered, rows.job.model, rows.survey.n_sets)
     typical = np.exp([found.log_sums.sum() / rows.summary.weight])
     grid = Grid.anywhere(typical) if sizes is None else _grid(rows, sorter, sizes, found, typical)
@@ -83,6 +85,7 @@ def _grid(
     preview = sorter.previewer.preview()
     lower, upper = weighted_quartiles(preview.axes[0], preview.weights)
     centre, spread = lower / 2 + upper / 2, max(upper / 2 - lower / 2, typical[0])
-    points = stretched_points(centre, spread, grid.points[[0, -1]], sizes[0])[0]
+    bulk = centre + spread * np.array([-1.0, 1.0])
+    points, _ = spaced_by(bulk, np.full(2, spread), 1.0, grid.points[[0, -1]], sizes[0])
     steps = np.maximum(np.gradient(points), typical)  # a tail's rows tend to be wide too
     return replace(generated_grid(job, 0, points, steps, from_sample=False), stretched=True)

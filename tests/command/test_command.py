@@ -479,7 +479,7 @@ def test_extrapolate_is_a_key(run, value, stored):
 
 def test_info_says_how_a_default_bandwidth_was_chosen(run):
     run("regress data.csv --x a --y y --out fit.zarr")
-    assert "chosen as normal_reference, wider where data is sparse" in run("info fit.zarr").out
+    assert "chosen as the width of least error in cross-validation" in run("info fit.zarr").out
 
 
 def test_a_streamed_fit_stays_in_the_range_of_y(run, data, chunk_reads):

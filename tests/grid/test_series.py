@@ -210,11 +210,12 @@ def test_series_without_gaps_share_the_work_on_x():
     assert sorted(n_rows) == [119, 79 + 79]
 
 
-def test_default_windows_suit_one_series_whatever_the_chunks():
+def test_shared_windows_suit_one_series_whatever_the_chunks():
     offsets = xr.DataArray(np.arange(20).reshape(4, 5), dims=("lat", "lon"))
-    ds = fsu.density(PLAIN + offsets, dim="time")
-    assert_allclose(ds.bandwidth_x0, fsu.density(PLAIN[:, 0, 0]).bandwidth_heat[0], rtol=0.15)
-    lazy = fsu.density((PLAIN + offsets).chunk(time=50, lon=2), dim="time")
+    ds = fsu.density(PLAIN + offsets, dim="time", share_windows=True)
+    alone = [fsu.density(PLAIN[:, 2, k], bandwidth="plugin").bandwidth_heat[0] for k in range(5)]
+    assert_allclose(ds.bandwidth_x0, np.median(alone), rtol=0.15)
+    lazy = fsu.density((PLAIN + offsets).chunk(time=50, lon=2), dim="time", share_windows=True)
     assert_allclose(lazy.bandwidth_x0, ds.bandwidth_x0, rtol=1e-12)
 
 

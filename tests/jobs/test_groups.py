@@ -36,7 +36,10 @@ def assert_each_is_separate(ds, x, y=None, labels=G, weights=None, within=1e-9):
     for label in np.unique(labels):
         rows = labels == label
         data = [own[rows] for own in (x, y) if own is not None]
-        keywords = {"like": ds, "weights": None if weights is None else weights[rows]}
+        keywords = {
+            "like": ds.sel(group=label),
+            "weights": None if weights is None else weights[rows],
+        }
         alone = (fsu.density if y is None else fsu.regress)(*data, **keywords)
         assert_same_values(ds.sel(group=label), alone, within)
         assert ds.group_size.sel(group=label) == alone.n_samples
@@ -202,7 +205,8 @@ def test_categories_keep_their_order_and_empty_groups_stay(lazy, keywords):
     assert_blank(ds.sel(kind=["unused", "lost"]))
     assert ds.estimate.sel(kind="light").isnull().all()
     own = table[table.kind == "a"]
-    assert_same_values(ds.sel(kind="a"), fsu.regress(own.x, own.y, weights=own.w, like=ds))
+    one = ds.sel(kind="a")
+    assert_same_values(one, fsu.regress(own.x, own.y, weights=own.w, like=one))
 
 
 def test_bins_and_periods_become_labels_that_can_be_stored(tmp_path):
@@ -222,14 +226,14 @@ def test_labels_along_one_dimension_of_a_field():
     assert fsu.density(field, by=field.s).sizes["s"] == 50
 
 
-def test_default_windows_suit_a_typical_group():
+def test_shared_windows_suit_a_typical_group():
     rng = np.random.default_rng(1)
     labels = np.repeat(np.arange(21), [500] * 20 + [100_000])
     x = rng.normal(size=len(labels)) * np.where(labels < 20, 1, 5) + 3 * labels
-    ds, alone = fsu.density(x, by=labels), fsu.density(x[labels == 4])
+    ds, alone = fsu.density(x, by=labels, share_windows=True), fsu.density(x[labels == 4])
     assert_allclose(ds.bandwidth_x0, alone.bandwidth_x0[0], rtol=0.15)
     assert_allclose(ds.density.integrate("x0"), 1, atol=0.002)
-    lazy = fsu.density(in_chunks(x, 7000), by=in_chunks(labels, 7000))
+    lazy = fsu.density(in_chunks(x, 7000), by=in_chunks(labels, 7000), share_windows=True)
     assert_allclose(lazy.bandwidth_x0, ds.bandwidth_x0, rtol=1e-12)
     xr.testing.assert_allclose(
         fsu.density(x, by=np.zeros(len(x), int)).density[0].reset_coords(drop=True),

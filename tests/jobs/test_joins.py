@@ -34,7 +34,7 @@ X, Y = RANDOM.normal(size=(2, 800, 2))
 def test_the_windows_of_series_suit_the_middle_one(order, where):
     one = RANDOM.normal(size=300)
     cube = xr.DataArray(np.outer([0.01, 0.1, 1, 10, 100][::order], one), dims=("s", "t"), name="v")
-    found = fsu.density(cube, dim="t", bandwidth="scott", **where).bandwidth_v
+    found = fsu.density(cube, dim="t", bandwidth="scott", share_windows=True, **where).bandwidth_v
     assert_allclose(found, fsu.density(one, bandwidth="scott").bandwidth_x0[0])
 
 
@@ -57,13 +57,13 @@ def test_a_grid_and_its_points_have_the_same_chosen_windows(shares_x, windows, s
         assert_same_values(at_points, on_grid[names], 1e-7)
 
 
-def test_a_column_of_pairs_widens_to_suit_the_shared_grid():
+def test_a_column_of_pairs_stretches_the_shared_grid_for_its_narrow_windows():
     n = 200_000
-    x = {"flat": RANDOM.random(n), "tailed": np.append(RANDOM.normal(size=n - 2), [-9, 9])}
-    alone = fsu.pairs(x)["tailed"]
-    step, h = float(alone.tailed.diff("tailed").max()), float(alone.bandwidth_tailed[0])
-    assert h > 1.01 * fsu.density(x["tailed"]).bandwidth_x0[0]
-    assert h == pytest.approx(3 * step) and alone.attrs["bandwidth_method"] == ["adapted"]
+    x = {"flat": RANDOM.random(n), "tailed": np.append(RANDOM.normal(size=n - 2), [-90, 90])}
+    tree, z = fsu.pairs(x), np.linspace(-2, 2, 9)
+    assert_array_equal(tree["tailed"].tailed, tree["flat/tailed"].tailed)
+    found = fsu.interpolate(tree["tailed"].to_dataset(), z).density
+    assert_allclose(found, fsu.density(x["tailed"], at=z).density, rtol=0.01)
 
 
 def test_a_merged_cdf_weighs_parts_whose_weights_have_other_units():
@@ -119,7 +119,9 @@ WITH_MANY_SETS = {
     "groups in series": lambda c, _: fsu.density(c.x, dim="t", by=c.t % 2, grid=9, **H),
     "groups at their rows": lambda _, t: fsu.regress(t.x, t.y, by=t.s, at="sample", **H),
     "wide windows": lambda _, t: fsu.regress(t.x, t.y, by=t.s, at="sample", bandwidth=9),
-    "robust groups": lambda _, t: fsu.regress(t.x, t.y, by=t.s, robust=2, grid=9),
+    "robust groups": lambda _, t: fsu.regress(
+        t.x, t.y, by=t.s, robust=2, grid=9, share_windows=True
+    ),
     "gaussian": lambda _, t: fsu.density(t.x, by=t.s, at="sample", kernel="gaussian", **H),
     "abramson": lambda _, t: fsu.density(t.x, by=t.s, point_bandwidth="abramson", grid=9),
     "cdf": lambda _, t: fsu.density(t.x, by=t.s, at="sample", cumulative=True, **H),
@@ -280,9 +282,9 @@ class TestPairs:
         for path in ("c", "a/c", "a/b"):
             x, by = self.TABLE[path.split("/")], labels.values if grouped else None
             assert_same_values(merged[path].to_dataset(), fsu.density(x, by=by, like=merged[path]))
-        assert (
-            merged["a"].bandwidth_a[0] == first["a"].bandwidth_a[0] < merged["a/b"].bandwidth_a[0]
-        )
+        kept, paired = (merged[path].bandwidth_a.values[..., 0] for path in ("a", "a/b"))
+        assert_array_equal(np.atleast_1d(kept)[:2], first["a"].bandwidth_a.values[..., 0])
+        assert (kept != paired).all()
         fsu.save(merged, store, overwrite=True)
 
     @pytest.mark.parametrize("lazy", [False, True])

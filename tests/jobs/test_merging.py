@@ -222,4 +222,4 @@ def test_refusals(call, message):
 
 def test_rows_that_all_miss_the_grid_get_a_warning():
     with pytest.warns(fsu.SmoothingWarning, match="beyond the grid of like"):
-        fsu.density(W + 10, like=fsu.density(W))
+        fsu.density(W + 10, like=fsu.density(W - 0.5))

@@ -53,9 +53,13 @@ def assert_alike(panel, separate):
 def test_each_panel_equals_the_separate_call(keywords):
     for panel, x in each_panel(fsu.pairs(TABLE, grid=40, **keywords), TABLE):
         separate = fsu.density(x, grid=40, **keywords)
-        if x.shape[1] == 1 and not keywords.keys() & {"bounds", "boundary"}:
+        is_by_panel = not keywords.keys() & {
+            "bandwidth",
+            "neighbors",
+        }  # so the widest pads the grid
+        if (x.shape[1] == 1 or is_by_panel) and not keywords.keys() & {"bounds", "boundary"}:
             own = {name: value for name, value in keywords.items() if name != "spacing"}
-            separate = fsu.density(x, grid=panel[x.columns[0]].values, **own)
+            separate = fsu.density(x, grid=[panel[name].values for name in x], **own)
         else:
             assert panel.attrs == separate.attrs
         assert_alike(panel, separate)
@@ -64,8 +68,8 @@ def test_each_panel_equals_the_separate_call(keywords):
 def test_default_pairs_are_default_densities():
     tree = fsu.pairs(TABLE)
     assert list(tree) == list(TABLE) and tree.attrs["columns"] == list(TABLE)
-    assert_alike(tree["c/b"].to_dataset(), fsu.density(TABLE[["c", "b"]]))
-    assert_allclose(tree["a"].bandwidth_a, fsu.density(TABLE["a"]).bandwidth_a[0])
+    for panel, x in each_panel(tree, TABLE):
+        assert_alike(panel, fsu.density(x, grid=[tree[name][name].values for name in x]))
 
 
 @pytest.mark.parametrize("bandwidth", [None, "plugin"])

@@ -145,7 +145,7 @@ def test_range_and_scale_of_a_curve_are_its_height():
         lambda x: fsu.density(x),
         lambda x: fsu.density(x, rotate=True),
         lambda x: fsu.density(x, at="sample"),
-        lambda x: fsu.regress(x["a"], x["b"]),
+        lambda x: fsu.regress(x["a"], x["b"] + np.sin(3 * x["a"])),
         lambda x: fsu.pairs(x),
     ],
 )

@@ -202,7 +202,7 @@ def test_pyplot_is_left_alone():
 @pytest.mark.parametrize("keywords", [{}, {"rotate": True}, {"weights": np.full(2000, 1e-3)}])
 def test_a_map_of_estimates_fades_where_rows_run_out(keywords):
     x = np.random.default_rng(0).normal(size=(2000, 2))
-    mesh = fsu.plot(fsu.regress(x, x[:, 0], **keywords)).axes[0].collections[0]
+    mesh = fsu.plot(fsu.regress(x, np.sin(4 * x).sum(1), **keywords)).axes[0].collections[0]
     alpha, radius = mesh.get_alpha(), np.linalg.norm(mesh.get_coordinates()[1:, 1:], axis=-1)
     assert (alpha[radius < 1.5] == 1).all()
     assert alpha[radius > 4].mean() < 0.3

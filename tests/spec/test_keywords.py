@@ -21,6 +21,7 @@ NOT_FOR_ESTIMATORS = {
     "leave_one_out",
     "by",
     "dim",
+    "share_windows",
     "keep_sums",
     "like",
 }

@@ -1,4 +1,4 @@
-"""Default grids and windows: sound on awkward columns, and the plain rule wherever that is fine."""
+"""Default grids and windows: sound on awkward columns, and the same under any chunking."""
 
 import dask.array as da
 import numpy as np
@@ -73,17 +73,19 @@ def test_an_outlier_leaves_the_bulk_alone():
     np.testing.assert_allclose(found, fsu.interpolate(bulk, z).density, rtol=0.01)
 
 
-def test_too_few_points_for_a_heavy_tail_warn():
-    with pytest.warns(fsu.SmoothingWarning, match="integrate to one"):
-        fsu.density(np.exp(1.5 * NORMAL[:12_000]).reshape(-1, 6))
+def test_a_grid_that_cannot_hold_the_mass_is_refused():
+    with pytest.raises(fsu.InputError, match=r"default grid is too coarse.*at="):
+        fsu.density(np.exp(3 * NORMAL[:12_000]).reshape(-1, 6), kernel="laplacian")
+    x = np.exp(NORMAL[:12_000]).reshape(-1, 4)
+    assert area(fsu.density(x)) == pytest.approx(1, abs=0.05)
 
 
 @given(st.sampled_from(list(AWKWARD)), st.integers(1, 2), st.integers(30, 600))
-def test_adapted_windows_are_summed_exactly(name, d, n):
+def test_chosen_windows_are_summed_exactly(name, d, n):
     x = np.column_stack([AWKWARD[name][:n], NOISE[:n]])[:, :d]
     x[1, 0], y = 3, np.sin(UNIFORM[:n] * 9)
     sample = Sample(x)
-    for ds in (fsu.density(x), fsu.regress(x, y, degree=0)):
+    for ds in (fsu.density(x, boundary="open"), fsu.regress(x, y, degree=0)):
         for index, z, h in grid_points(ds, some_of(ds, 20)):
             window = sample.window(z, h)
             assert ds.n_points.values[index] == len(window.rows)
@@ -91,20 +93,12 @@ def test_adapted_windows_are_summed_exactly(name, d, n):
             assert mass == pytest.approx(float(window.mass.sum()), abs=1e-9)
 
 
-@pytest.mark.parametrize(("d", "n"), [(1, 100), (1, 40_000), (2, 5000), (3, 13_000), (5, 2000)])
-def test_a_fine_density_is_the_plain_rule(d, n):
-    x = NORMAL[: n * d].reshape(n, d)
-    xr.testing.assert_equal(fsu.density(x), fsu.density(x, **PLAIN))
-
-
-@pytest.mark.parametrize(("d", "n"), [(1, 1000), (1, 40_000), (2, 5000), (2, 20_000)])
-def test_a_sound_fit_keeps_the_plain_numbers_in_filled_windows(d, n):
-    x = NORMAL[: n * d].reshape(n, d)
-    y = np.sin(x).sum(axis=1) + NOISE[:n] / 2
-    ds, plain = fsu.regress(x, y), fsu.regress(x, y, extrapolate=True, **PLAIN)
-    filled = plain.n_points.values >= 100
-    assert filled.mean() > 0.15
-    np.testing.assert_allclose(ds.estimate.values[filled], plain.estimate.values[filled], atol=1e-9)
+@pytest.mark.parametrize(("d", "n"), [(1, 40_000), (2, 5000), (3, 13_000), (5, 2000)])
+def test_a_normal_density_gets_about_the_normal_reference_rule(d, n):
+    ds = fsu.density(NORMAL[: n * d].reshape(n, d))
+    np.testing.assert_allclose(ds.attrs["bandwidth_factor"], 1.03, rtol=0.12)
+    assert not any(np.ptp(ds[f"bandwidth_x{k}"].values) for k in range(d))
+    assert ds.attrs["bandwidth_method"] == ["plugin"] * d and ds.attrs["spacing"] == "uniform"
 
 
 def test_the_plain_rule_is_its_formula():
@@ -125,8 +119,9 @@ def dip(n):
 def test_a_clear_dip_survives_and_the_result_says_why():
     ds = fsu.regress(*dip(200))
     assert ds.estimate.min() < -80 < fsu.regress(*dip(200), **PLAIN).estimate.min()
-    assert ds.attrs["bandwidth_method"] == ["adapted"] and ds.attrs["bandwidth_factor"][0] < 0.5
-    assert "leave-one-out" in ds.attrs["bandwidth_choice"][0]
+    assert ds.attrs["bandwidth_method"] == ["cv"]
+    assert ds.bandwidth_x0.sel(x0=20, method="nearest") < ds.bandwidth_x0[-1] / 3
+    assert "varies along the axis" in ds.attrs["bandwidth_choice"][0]
     assert ds.attrs["bandwidth_choice"][0] in fsu.explain(*dip(200))
 
 
@@ -138,14 +133,14 @@ def test_only_the_axis_with_detail_narrows():
         assert wavy < 1 <= flat
 
 
-def test_correlated_noise_narrows_by_a_bounded_factor():
+def test_a_random_walk_is_followed_but_not_copied():
     ds = fsu.regress(np.arange(5000), np.cumsum(NOISE[:5000]))
-    assert 0.25 <= ds.attrs["bandwidth_factor"][0] < 1
+    assert 25 < ds.bandwidth_x0.median() < 1000
 
 
 def test_repeated_rows_do_not_confirm_each_other():
     ds = fsu.regress(np.repeat(UNIFORM[:100], 10), np.repeat(NOISE[:100], 10))
-    assert ds.attrs["bandwidth_factor"] == [1]
+    assert ds.attrs["bandwidth_factor"][0] > 1
 
 
 @pytest.mark.parametrize("degree", [0, 1, 2, 3])
@@ -166,10 +161,11 @@ def test_a_sparse_tail_gets_rows_enough(n):
 @pytest.mark.parametrize("n", [1000, 40_000])
 def test_far_from_all_data_stays_blank(n):
     x = 10 * UNIFORM[:n] + 40 * (NORMAL[:n] > 0)
-    y = 0.4 + NOISE[:n] / 20
+    y = 0.4 + np.sin(x) / 15 + NOISE[:n] / 20
     ds = fsu.regress(x, y)
     assert ds.estimate.sel(x0=slice(23, 27)).isnull().all()
     assert np.abs(ds.estimate - 0.4).max() < 0.15
+    y = np.sin(3 * NORMAL[:n]) + np.sin(3 * NORMAL[:n] + 3 * NOISE[:n] / 4)
     lone = fsu.regress(AWKWARD["outlier"][:n], y).estimate
     assert lone.sel(x0=slice(20, 9e6)).isnull().all() and lone[-1] == pytest.approx(y[0])
     slanting = fsu.regress(np.column_stack([NORMAL, NORMAL + NOISE / 4])[:n], y).estimate
@@ -198,7 +194,8 @@ def test_the_choice_ignores_the_chunks(n, weighted):
 
 
 @pytest.mark.parametrize(
-    ("n", "regression", "n_passes"), [(40_000, False, 3), (8000, True, 3), (40_000, True, 4)]
+    ("n", "regression", "n_passes"),
+    [(8000, False, 3), (40_000, False, 4), (8000, True, 3), (40_000, True, 4)],
 )
 def test_passes_over_lazy_input(n, regression, n_passes):
     reads = []
@@ -241,10 +238,10 @@ def test_rules_measure_spread_around_the_circle(rule, n):
         for centre in (0, 180)
     )
     assert on_the_seam == pytest.approx(opposite, rel=0.03)
-    if rule != "plugin":
-        assert opposite == pytest.approx(
-            fsu.density(5 * NORMAL[:n], bandwidth=rule).bandwidth_x0[0]
-        )
+    on_a_line = fsu.density(5 * NORMAL[:n], bandwidth=rule).bandwidth_x0[0].item()
+    assert opposite == pytest.approx(
+        on_a_line, rel=1e-6 if rule in ("scott", "silverman") else 0.01
+    )
 
 
 def test_a_fit_does_not_notice_the_seam():

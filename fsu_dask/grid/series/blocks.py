@@ -39,12 +39,14 @@ class Block:
             weights = np.stack([w.sum(axis=0), np.square(w).sum(axis=0)], 1)
             counted = w > 0
             lightest = np.where(counted, w, np.inf).min(axis=0)
-        ranges = np.empty((n_series, model.n_responses, 2))
-        for r, place in enumerate(model.response_columns):
+        ranges = np.full((n_series, model.n_responses + 1, 2), np.nan)
+        is_curve = model.n_responses > 0 and model.n_axes == 1
+        for r, place in enumerate([*model.response_columns, *[0] * is_curve]):
             y = columns[place] if counted.all() else np.where(counted, columns[place], np.nan)
             ranges[:, r, 0], ranges[:, r, 1] = np.fmin.reduce(y), np.fmax.reduce(y)
+        ranges, spans = ranges[:, :-1], ranges[:, -1]
         centres = nearest_zero(ranges[..., 0], ranges[..., 1])
-        return cls(columns, usable, Totals.of(sizes, weights, centres, ranges, lightest))
+        return cls(columns, usable, Totals.of(sizes, weights, centres, ranges, lightest, spans))
 
     def column(self, place: int, series: np.ndarray | slice) -> np.ndarray:
         return np.broadcast_to(self.columns[place], self.usable.shape)[:, series]

@@ -6,7 +6,7 @@ from functools import partial
 from fsu_dask.grid.batches import Batches
 from fsu_dask.grid.memory import Footprint, check_grid_fits
 from fsu_dask.grid.series.layout import Layout, lay_out
-from fsu_dask.grid.series.tasks import computed_variables, lazy_variables
+from fsu_dask.grid.series.tasks import Crew, computed_variables, lazy_variables
 from fsu_dask.grid.series.worker import TOTALS_TABLE, Worker
 from fsu_dask.inputs.cubes import Cube
 from fsu_dask.inputs.values import as_float
@@ -27,8 +27,8 @@ class SeriesSmoother:
     rows: Rows
     windows: Windows
     cube: Cube
-    partition: Partition
-    worker: Worker
+    partition: Partition  # of any one class
+    crew: Crew
     layout: Layout
     result_bytes: int
 
@@ -36,18 +36,26 @@ class SeriesSmoother:
     def of(cls, rows: Rows, windows: Windows) -> "SeriesSmoother":
         assert rows.series is not None
         job, cube = rows.job, rows.series.cube
-        partition = partition_axes(job, rows.survey, rows.sorter, windows.grids)
-        footprint = Footprint.of_partition(outputs_of(partition.model, job.options), partition)
-        outer = partition.in_sweep_order[0]
-        working, n_rows = footprint.whole_task(outer), len(outer.grid)
+        members, resources = windows.members, job.sample.resources
+        partitions = [partition_axes(job, rows.survey, rows.sorter, own.grids) for own in members]
+        footprints = [
+            Footprint.of_partition(outputs_of(p.model, job.options), p) for p in partitions
+        ]
+        pairs = zip(footprints, partitions, strict=True)
+        working = max(footprint.whole_task(own.in_sweep_order[0]) for footprint, own in pairs)
+        footprint, partition = footprints[0], partitions[0]
+        n_rows = len(partition.in_sweep_order[0].grid)
         layout = lay_out(
             cube, n_rows * footprint.result, n_rows * footprint.sums, job.sample.resources
         )
         result = n_rows * footprint.result * cube.n_series
         sample, task = replace(job.sample, lazy=cube.is_lazy), working + layout.block_bytes
         check_grid_fits(partition.sizes, task, result, sample, cube.n_series)
-        worker = _worker(rows, cube, partition, working)
-        return cls(rows, windows, cube, partition, worker, layout, result)
+        at_once = max(resources.memory // (2 * working + 1), 1)
+        workspace = Workspace.of(at_once, resources.threads_per_process)
+        workers = [_worker(rows, cube, own, working, workspace) for own in partitions]
+        classes = windows.own.classes.reshape(*cube.across.values()) if windows.own else None
+        return cls(rows, windows, cube, partition, Crew(workers, classes), layout, result)
 
     @property
     def n_passes(self) -> int:
@@ -56,14 +64,14 @@ class SeriesSmoother:
         assert rows.series is not None
         is_shared = self.cube.shares_first(rows.job.model.n_axes)
         return (
-            rows.series.n_passes + (0 if is_shared else rows.n_passes + self.windows.n_passes) + 1
+            rows.series.n_passes + (0 if is_shared else rows.n_passes) + self.windows.n_passes + 1
         )
 
     def for_rows(self, rows: Rows) -> "SeriesSmoother":
         return self.of(rows, self.windows)
 
     def estimates(self) -> Estimates:
-        plan, resources = (self.cube, self.layout, self.worker), self.rows.job.sample.resources
+        plan, resources = (self.cube, self.layout, self.crew), self.rows.job.sample.resources
         build = lazy_variables if self.cube.is_lazy else computed_variables
         variables = build(*plan, resources)
         if self.layout.way == "send" and resources.shared_memory:
@@ -77,14 +85,14 @@ class SeriesSmoother:
         return Estimates(variables, Totals(totals), self.rows)
 
 
-def _worker(rows: Rows, cube: Cube, partition: Partition, working: int) -> Worker:
+def _worker(
+    rows: Rows, cube: Cube, partition: Partition, working: int, workspace: Workspace
+) -> Worker:
     job, survey, model, d = rows.job, rows.survey, partition.model, rows.job.model.n_axes
-    resources, names = job.sample.resources, job.sample.preparation.labels[:d]
+    names = job.sample.preparation.labels[:d]
     placing = Preparation(
         names, d, (as_float,) * d, "none", survey.boundaries, survey.rotation, order=partition.order
     )
-    at_once = max(resources.memory // (2 * working + 1), 1)
-    workspace = Workspace.of(at_once, resources.threads_per_process)
     fits_together = cube.shares_first(d) and (cube.is_shared[-1] or not model.weighted)
     return Worker(
         solver_on(partition, survey, outputs_of(model, job.options)),

@@ -103,7 +103,7 @@ class Worker:
         return Sums(self.solver.outputs.channels, values.reshape(shape), totals)
 
     def _write(self, sums: Sums, batch: Any, out: Variables) -> None:
-        for name, values in sums.finished(self.solver, self.places).items():
+        for name, values in sums.finished(self.solver, [self.places]).items():
             out[name][(*self._grid, batch)] = np.moveaxis(values, 0, self.model.n_axes)
 
     def _fit_together(

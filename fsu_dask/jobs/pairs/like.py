@@ -1,4 +1,4 @@
-"""`like` for `pairs`: each column takes its grid and both its windows from an earlier tree."""
+"""`like` for `pairs`: the columns' grids and the panels' windows come from an earlier tree."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,8 +17,7 @@ from fsu_dask.stages.solve.kept_sums import FREE_ENDS, SUMS
 
 @dataclass(frozen=True)
 class LikeTree:
-    wide: Like  # as if one result had all the columns as its axes, with their windows in pairs
-    alone: Sequence[np.ndarray]  # each column's bandwidths in its own panel
+    wide: Like  # as if one result had all the columns as its axes, with their widest windows
     panels: Mapping[Places, Like]
 
     @classmethod
@@ -27,16 +26,14 @@ class LikeTree:
             raise InputError("like must be the whole tree of an earlier call of pairs.")
         panels = {places: Settings.of(ds, "like") for places, ds in panels_of(tree).items()}
         singles = [settings for places, settings in panels.items() if len(places) == 1]
-        # The pairs come after the single columns, so they have the last word.
-        paired = {k: one.widths(places.index(k)) for places, one in panels.items() for k in places}
-        wide = _side_by_side(singles, [paired[k] for k in range(len(singles))])
+        widest = [
+            np.max(
+                [one.widths(places.index(k)) for places, one in panels.items() if k in places], 0
+            )
+            for k in range(len(singles))
+        ]
         likes = {places: Like(settings) for places, settings in panels.items()}
-        return cls(Like(wide), [single.widths(0) for single in singles], likes)
-
-    def alone_on(self, place: int, n_points: int) -> np.ndarray:
-        """A grid that has grown has one bandwidth."""
-        widths = self.alone[place]
-        return widths if len(widths) == n_points else widths[:1]
+        return cls(Like(_side_by_side(singles, widest)), likes)
 
 
 def _side_by_side(singles: Sequence[Settings], widths: Sequence[np.ndarray]) -> Settings:

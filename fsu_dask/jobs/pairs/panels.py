@@ -10,14 +10,13 @@ import xarray as xr
 from fsu_dask.grid.batches import Batches
 from fsu_dask.grid.memory import Footprint
 from fsu_dask.inputs.values import as_float
-from fsu_dask.jobs.pairs.columns import ColumnWindows, job_of
 from fsu_dask.results.dataset import as_dataset
 from fsu_dask.rows.rows import Rows
 from fsu_dask.simd.columns import Columns
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.smoother import Estimates
 from fsu_dask.stages.partition.axes import Partition, partition_axes
-from fsu_dask.stages.sample.chunks import Chunk, Preparation
+from fsu_dask.stages.sample.chunks import Preparation
 from fsu_dask.stages.sample.groups import Groups
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.scan import ScanSettings, Summary, merge_summaries, summarise
@@ -48,7 +47,8 @@ class PanelSummer:
 
     preparation: Preparation  # from all the table's columns, as floats
     order: tuple[int, ...]  # of the axes in the sweep
-    batches: Sequence[Batches]
+    batches: Sequence[Sequence[Batches]]  # as `Panel.tensors`
+    classes: np.ndarray | None  # of the groups, if they have windows of their own
     settings: ScanSettings
 
     def sums(self, blocks: Sequence[Columns]) -> PanelSums:
@@ -57,27 +57,35 @@ class PanelSummer:
         summary = merge_summaries(*(summarise(chunk, d, self.settings) for chunk in chunks))
         swept = [[*(columns[k] for k in self.order), *columns[d:]] for columns, *_ in chunks]
         totals, found = summary.totals(np.empty(0)), []
-        for batches in self.batches:
+        for each in self.batches:
+            batches = each[0]
             if summary.groups is None:
                 values = batches.of_one(*swept).copy()
             else:
-                values = _by_group(batches, chunks[0], swept[0], summary.groups)
+                values = _by_group(each, self.classes, swept[0], summary.groups.sizes)
             shape = (*totals.weight.shape, *places_of(batches.axes).shape, -1)
             channels = outputs_of(batches.model, batches.options).channels
             found.append(Sums(channels, values.reshape(shape), totals))
         return PanelSums(summary, found)
 
 
-def _by_group(batches: Batches, chunk: Chunk, columns: Columns, groups: Groups) -> np.ndarray:
-    assert chunk.labels is not None
-    starts, n = np.append(0, np.cumsum(groups.sizes)), len(groups)
-    step, parts = batches.size(int(starts[-1]) // n), []
-    for first in range(0, n, step):
-        end = min(first + step, n)
-        rows = slice(starts[first], starts[end])
-        codes = chunk.labels.codes[rows] - float(first)
-        parts.append(batches.apart(end - first, codes, [c[rows] for c in columns]).copy())
-    return np.concatenate(parts)
+def _by_group(
+    each: Sequence[Batches], classes: np.ndarray | None, columns: Columns, sizes: np.ndarray
+) -> np.ndarray:
+    """The rows are in the order of the groups, which have these `sizes`."""
+    classes, parts = np.zeros(len(sizes), int) if classes is None else classes, []
+    starts, order = np.cumsum(sizes) - sizes, np.argsort(classes, kind="stable")
+    for batches, groups in zip(
+        each, np.split(order, np.cumsum(np.bincount(classes, minlength=len(each)))), strict=False
+    ):
+        step = batches.size(int(sizes.mean()))
+        for batch in (groups[first : first + step] for first in range(0, len(groups), step)):
+            codes, ends = np.arange(len(batch)).repeat(sizes[batch]), np.cumsum(sizes[batch])
+            rows: slice | np.ndarray = slice(starts[batch[0]], starts[batch[0]] + len(codes))
+            if batch[-1] - batch[0] >= len(batch):
+                rows = np.arange(len(codes)) + (starts[batch] + sizes[batch] - ends)[codes]
+            parts.append(batches.apart(len(batch), codes * 1.0, [c[rows] for c in columns]).copy())
+    return np.concatenate(parts)[np.argsort(order)]
 
 
 class _Tensor(NamedTuple):
@@ -93,6 +101,10 @@ class _Tensor(NamedTuple):
         partition = partition_axes(ungrouped, survey, None, windows.grids)
         return cls(job, partition, outputs_of(partition.model, job.options))
 
+    def batches(self, workspace: Workspace) -> Batches:
+        model, axes = self.partition.model, self.partition.swept_grid
+        return Batches(model, self.job.options, axes, self.footprint[0], workspace)
+
     @property
     def footprint(self) -> tuple[int, int]:
         """It takes so many bytes while one group is summed, and so many for that group's sums."""
@@ -106,16 +118,14 @@ class Panel:
     places: tuple[int, ...]  # of its columns
     rows: Rows
     windows: Windows
-    tensors: Sequence[_Tensor]  # of the density, and of any cdf
+    tensors: Sequence[Sequence[_Tensor]]  # of the density and of any cdf, for each class of sets
 
     @classmethod
-    def of(cls, wide: Job, columns: Sequence[ColumnWindows]) -> "Panel":
-        places = tuple(column.place for column in columns)
-        job, survey = job_of(wide, places), _joined([column.rows.survey for column in columns])
-        windows = Windows([column.paired if places[1:] else column.alone for column in columns])
+    def of(cls, places: tuple[int, ...], rows: Rows, windows: Windows) -> "Panel":
+        job, members = rows.job, windows.members
         jobs = [job, *[job.asking(**INTEGRAL_ALONE)] * job.options.cumulative]
-        rows = Rows(job, survey, None, columns[0].rows.series)
-        return cls(places, rows, windows, [_Tensor.of(one, survey, windows) for one in jobs])
+        tensors = [[_Tensor.of(one, rows.survey, own) for own in members] for one in jobs]
+        return cls(places, rows, windows, tensors)
 
     def summer(self, workspace: Workspace, groups: Groups | None) -> PanelSummer:
         """A block of its rows has all the table's axes, then any weights, and then any codes."""
@@ -126,33 +136,24 @@ class Panel:
             labels, len(self.places), (as_float,) * len(labels), job.options.missing, boundaries,
             by=by, picked=picked,
         )  # fmt: skip
-        batches = [
-            Batches(
-                t.partition.model, t.job.options, t.partition.swept_grid, t.footprint[0], workspace
-            )
-            for t in self.tensors
-        ]
+        batches = [[tensor.batches(workspace) for tensor in each] for each in self.tensors]
         settings = ScanSettings(job.table.weighted, checksum=job.options.keep_sums)
-        return PanelSummer(preparation, self.tensors[0].partition.order, batches, settings)
+        order = self.tensors[0][0].partition.order
+        return PanelSummer(preparation, order, batches, self.windows.classes, settings)
 
     def footprint(self) -> tuple[int, int]:
-        working, kept = zip(*(tensor.footprint for tensor in self.tensors), strict=True)
-        return max(working), sum(kept)
+        working, kept = np.max([[t.footprint for t in each] for each in self.tensors], axis=1).T
+        return int(working.max()), int(kept.sum())
 
     def dataset(self, found: PanelSums) -> xr.Dataset:
         rows, variables = self.rows.knowing(found.summary), {}
-        for (_, partition, outputs), sums in zip(self.tensors, found.sums, strict=True):
+        for each, sums in zip(self.tensors, found.sums, strict=True):
+            (_, partition, outputs), places = (
+                each[0],
+                [places_of(t.partition.swept_grid) for t in each],
+            )
             solver = solver_on(partition, rows.survey, outputs)
-            for name, values in sums.finished(solver, places_of(partition.swept_grid)).items():
+            for name, values in sums.finished(solver, places, self.windows.classes).items():
                 values = np.moveaxis(values, 0, len(self.places)) if rows.has_sets else values
                 variables[name] = in_users_order(values, partition.order, partition.places)
         return as_dataset(Estimates(variables, rows.totals, rows), self.windows)
-
-
-def _joined(surveys: Sequence[Survey]) -> Survey:
-    """A pair's rows lie within the extents of its columns."""
-    summaries, summary = [survey.summary for survey in surveys if survey.summary], None
-    if len(summaries) == len(surveys):
-        low, high = np.array([(column.low[0], column.high[0]) for column in summaries]).T
-        summary = replace(summaries[0], low=low, high=high)
-    return replace(surveys[0], summary=summary, boundaries=tuple(s.boundaries[0] for s in surveys))

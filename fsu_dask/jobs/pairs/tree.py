@@ -11,12 +11,14 @@ from fsu_dask.errors import InputError, warn
 from fsu_dask.inputs.containers import RawColumn
 from fsu_dask.inputs.libraries import is_variable
 from fsu_dask.inputs.table import Arguments
-from fsu_dask.jobs.pairs.columns import ColumnWindows, WideTable, column_windows
+from fsu_dask.jobs.pairs.columns import WideTable, is_left_out
 from fsu_dask.jobs.pairs.like import LikeTree
 from fsu_dask.jobs.pairs.panels import Panel, PanelSums
 from fsu_dask.jobs.pairs.summing import sum_panels
+from fsu_dask.jobs.pairs.windows import plan_panels
 from fsu_dask.jobs.request import Request
 from fsu_dask.results.trees import Places, as_tree
+from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.keywords import DECLARED, NOT_FOR_PAIRS
 from fsu_dask.spec.options import checked_value
 from fsu_dask.stages.partition.grids import warn_if_coarse
@@ -50,9 +52,9 @@ def _requested(x: Any, keywords: Mapping[str, Any], earlier: LikeTree | None) ->
 def _panels(table: WideTable) -> dict[Places, xr.Dataset]:
     wide, columns = table.job, _columns(table)
     chosen = [places for n in (1, 2) for places in combinations(range(len(columns)), n)]
-    panels = [Panel.of(wide, [columns[k] for k in places]) for places in chosen]
+    panels = [Panel.of(places, *plan) for places, plan in plan_panels(table, columns).items()]
     sample, groups = wide.sample, None
-    if known := [column.rows.summary for column in columns if column.rows.survey.summary]:
+    if known := [rows.summary for rows in columns.values() if rows.survey.summary]:
         sample, groups = replace(sample, block_rows=known[0].block_rows), known[0].groups
     found, n_unlabelled = sum_panels(sample, panels, groups)
     singles = [summary for summary, _ in found[: len(columns)]]
@@ -61,9 +63,9 @@ def _panels(table: WideTable) -> dict[Places, xr.Dataset]:
         better = table.earlier.wide.covering(better, [one.checked().span(0) for one in singles])
     if better is not wide:
         return _panels(replace(table, job=better))
-    for panel, column, summary in zip(panels, columns, singles, strict=False):
+    for panel, summary in zip(panels, singles, strict=False):
         check_within_bounds(summary.checked().low, summary.high, panel.rows.job.requests)
-        warn_if_coarse(panel.rows.job, 0, column.paired, summary, None)
+        warn_if_coarse(panel.rows.job, 0, panel.windows.narrowest_grids[0], summary, None)
     found = [
         PanelSums(replace(summary, n_dropped=summary.n_dropped + n_unlabelled), sums)
         for summary, sums in found
@@ -71,17 +73,17 @@ def _panels(table: WideTable) -> dict[Places, xr.Dataset]:
     return dict(zip(chosen, map(Panel.dataset, panels, found), strict=True))
 
 
-def _columns(table: WideTable) -> list[ColumnWindows]:
+def _columns(table: WideTable) -> dict[int, Rows]:
     """A constant column, such as a parameter that was held fixed, has no density to show."""
     axes = table.job.table.axes
-    found = [column_windows(table, place) for place in range(len(axes))]
-    constant = [column.name for column, windows in zip(axes, found, strict=True) if not windows]
+    found = {place: table.rows_of([place]) for place in range(len(axes))}
+    constant = [axes[place].name for place, rows in found.items() if is_left_out(rows)]
     problem = f"{', '.join(map(repr, constant))} {'are' if constant[1:] else 'is'} constant"
     if len(constant) == len(found):
         raise InputError(f"{problem}, so no bandwidth can come from the data. Give bandwidth.")
     if constant:
         warn(f"{problem}, and left out of the pairs. A column stays if it is given a bandwidth.")
-    return list(filter(None, found))
+    return {place: rows for place, rows in found.items() if not is_left_out(rows)}
 
 
 def _check_same_dimensions(columns: Sequence[RawColumn]) -> None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 
 import numpy as np
 
@@ -71,8 +70,7 @@ def partition_axes(
     resources = survey.sample.resources
     check_volume(_least(grid.widths, resources) for grid in grids)
     model, kernel = job.model, job.model.kernel
-    may_vary = [axis.adapts or job.options.at for axis in job.requests]  # unknown to the job
-    if any(np.ptp(grid.widths) for grid in compress(grids, may_vary)):
+    if kernel.has_exponentials and any(np.ptp(grid.widths) for grid in grids):
         kernel = kernel.for_varying_bandwidths()
     extents = [(grid.points, grid.widths, survey.extent(k)) for k, grid in enumerate(grids)]
     n_points, is_grouped = (survey.n_points or _GUESSED_ROWS) // survey.n_sets, bool(job.table.by)

@@ -1,6 +1,6 @@
 """Each axis's grid: the user's own, evenly spaced, or at the sample's ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from fsu_dask.stages.partition.sizing import (
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.scan import Summary
 from fsu_dask.stages.sample.survey import Survey
-from fsu_dask.stages.sort.buckets import Buckets
+from fsu_dask.stages.sort.buckets import Buckets, Ranks
 from fsu_dask.stages.sort.sorter import Sorter
 
 
@@ -30,11 +30,9 @@ class Grid:
     points: np.ndarray  # as sorted floats
     bandwidth: np.ndarray | None  # of each of `points`
     places: np.ndarray | None = None  # of the coordinates among the points, if not in order
-    # How a default bandwidth left its rule:
-    factor: float = 1.0
-    widened: bool = False  # beyond `factor` times the rule, at some points
+    factor: float = 1.0  # a chosen bandwidth is typically so many times the normal reference rule's
     stretched: bool = False
-    distorts: bool = False  # even so, it has too few points for a density to integrate to one
+    stands_for_points: bool = False  # which were given by `at`
 
     @classmethod
     def of(cls, coordinates: np.ndarray, points: np.ndarray, h: np.ndarray | None) -> "Grid":
@@ -68,27 +66,39 @@ def make_grids(
     sizes: Sequence[int],
     bandwidths: Sequence[np.ndarray | None],
 ) -> list[Grid]:
-    axes, quantiles = job.requests, {}
-    padding = 0 if job.model.n_responses else job.model.kernel.padding
+    if sorter is not None and job.options.spacing == "quantile":  # one sort serves all the axes
+        generated = [k for k, axis in enumerate(job.requests) if axis.coordinates is None]
+        _resolve_quantiles(sorter, {k: sizes[k] for k in generated})
+    return [
+        make_grid(job, survey, sorter, k, *own)
+        for k, own in enumerate(zip(sizes, bandwidths, strict=True))
+    ]
+
+
+def make_grid(
+    job: Job, survey: Survey, sorter: Sorter | None, k: int, size: int, h: np.ndarray | None,
+    covered: tuple[float, float] | None = None,
+) -> Grid:  # fmt: skip
+    """A uniform grid reaches over what is to be `covered`, or else over the rows' windows."""
+    axis = job.requests[k]
+    if axis.coordinates is not None:
+        return Grid.of(axis.coordinates, axis.scale.as_float(axis.coordinates), h)
     if sorter is not None and job.options.spacing == "quantile":
-        ranks = {
-            k: quantile_ranks(sorter.summary.n, sizes[k])
-            for k, axis in enumerate(axes)
-            if axis.coordinates is None
-        }
-        sorter.resolve({k: partial(Buckets.holding, ranks=r) for k, r in ranks.items()}, max(sizes))
-        quantiles = {k: sorter.known[k].at(r) for k, r in ranks.items()}
-    grids = []
-    for k, (axis, h) in enumerate(zip(axes, bandwidths, strict=True)):
-        if axis.coordinates is not None:
-            grids.append(Grid.of(axis.coordinates, axis.scale.as_float(axis.coordinates), h))
-        elif k in quantiles:
-            grids.append(generated_grid(job, k, _clipped(axis, quantiles[k]), h, from_sample=True))
-        else:
-            extent = None if survey.summary is None else survey.summary.span(k)
-            points = uniform_grid(*_ends(axis, survey.boundaries[k], extent, h, padding), sizes[k])
-            grids.append(generated_grid(job, k, points, h, from_sample=False))
-    return grids
+        (ranks,) = _resolve_quantiles(sorter, {k: size})
+        return generated_grid(
+            job, k, _clipped(axis, sorter.known[k].at(ranks)), h, from_sample=True
+        )
+    extent = covered or (None if survey.summary is None else survey.summary.span(k))
+    padding = 0 if job.model.n_responses else job.model.kernel.padding
+    points = uniform_grid(*_ends(axis, survey.boundaries[k], extent, h, padding), size)
+    return generated_grid(job, k, points, h, from_sample=False)
+
+
+def _resolve_quantiles(sorter: Sorter, sizes: Mapping[int, int]) -> list[Ranks]:
+    ranks = {k: quantile_ranks(sorter.summary.n, size) for k, size in sizes.items()}
+    wanted = {k: partial(Buckets.holding, ranks=own) for k, own in ranks.items()}
+    sorter.resolve(wanted, max(sizes.values(), default=0))
+    return list(ranks.values())
 
 
 def warn_if_coarse(job: Job, k: int, grid: Grid, summary: Summary, values: Any) -> None:
@@ -101,19 +111,11 @@ def warn_if_coarse(job: Job, k: int, grid: Grid, summary: Summary, values: Any) 
 
     n_gaps, resources = len(grid.points) - 1, job.sample.resources
     if axis.coordinates is None and any(in_parts(resources, "windows", skips, n_gaps, cost=4)):
-        problem = (
-            "some data lies between its windows, as happens after a far outlier. Narrow it with "
-            "bounds, give grid more points, widen the windows, or use neighbors with "
-            'spacing="quantile".'
+        warn(
+            f"The grid of {axis.name!r} is so coarse that some data lies between its windows, as "
+            "happens after a far outlier. Narrow it with bounds, give grid more points, widen the "
+            'windows, or use neighbors with spacing="quantile".'
         )
-    elif grid.distorts:
-        problem = (
-            "the density on it won't integrate to one. Narrow it with bounds, smooth fewer axes, "
-            'or give a skewed column scale="log".'
-        )
-    else:
-        return
-    warn(f"The grid of {axis.name!r} is so coarse that {problem}")
 
 
 def generated_grid(

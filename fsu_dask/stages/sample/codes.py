@@ -40,10 +40,10 @@ def looked_up(codes: np.ndarray, table: np.ndarray, lacking: float) -> np.ndarra
     return found
 
 
-def picked_rows(codes: np.ndarray, shares: np.ndarray, first_number: int) -> np.ndarray:
-    """About a share of each code's rows. A row's number decides, so chunks don't matter."""
+def picked_rows(codes: np.ndarray, shares: np.ndarray, numbers: np.ndarray, run: int) -> np.ndarray:
+    """About a share of each code's rows, in runs of their numbers."""
     rows = np.empty(len(codes) + 1, np.int64)
-    return rows[: _pick(_as_compiled(codes), shares, first_number, rows)]
+    return rows[: _pick(_as_compiled(codes), shares, numbers, 1 / run, rows)]
 
 
 def _as_compiled(codes: np.ndarray) -> np.ndarray:
@@ -96,10 +96,12 @@ def _look_up(codes: np.ndarray, table: np.ndarray, lacking: float, found: np.nda
 
 
 @in_place
-def _pick(codes: np.ndarray, shares: np.ndarray, first_number: int, rows: np.ndarray) -> int:
+def _pick(
+    codes: np.ndarray, shares: np.ndarray, numbers: np.ndarray, per_run: float, rows: np.ndarray
+) -> int:
     count = 0
     for row in range(len(codes)):
-        code, turns = entry(codes, row), (row + first_number) * GOLDEN
+        code, turns = entry(codes, row), np.floor((entry(numbers, row) + 0.5) * per_run) * GOLDEN
         if np.uint64(code) < np.uint64(len(shares)) and turns - np.floor(turns) < item(
             shares, code
         ):

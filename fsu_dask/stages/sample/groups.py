@@ -1,7 +1,7 @@
 """The groups that a pass finds in the sample, with what each one's result is scaled by."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,8 @@ from fsu_dask.stages.sample.centres import nearest_zero
 from fsu_dask.stages.sample.codes import count_codes, looked_up, ranges_by_code
 from fsu_dask.stages.sample.totals import Totals
 
+_OF_EACH = ("sizes", "n_weighty", "weights", "ranges", "lightest", "spans")
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -30,6 +32,7 @@ class Groups:
     weights: np.ndarray  # [group, (Σ w, Σ w²)]
     ranges: np.ndarray  # [group, response, (low, high)], over the rows of positive weight
     lightest: np.ndarray  # of the positive weights
+    spans: np.ndarray  # [group, (low, high)] of a curve's one axis, over those rows too
     is_listed: bool = False  # the names were known before any row was read
 
     def __len__(self) -> int:
@@ -42,7 +45,10 @@ class Groups:
 
     def totals(self, n_responses: int) -> Totals:
         centres, ranges = self.centres[:, :n_responses], self.ranges[:, :n_responses]
-        return Totals.of(self.sizes, self.weights, centres, ranges, self.lightest)
+        return Totals.of(self.sizes, self.weights, centres, ranges, self.lightest, self.spans)
+
+    def of_sets(self, sets: np.ndarray, names: pd.Index) -> "Groups":
+        return replace(self, names=names, **{name: getattr(self, name)[sets] for name in _OF_EACH})
 
     @property
     def n_filled(self) -> int:
@@ -92,8 +98,9 @@ class Groups:
 
 @np.errstate(over="ignore")  # huge weights are rescaled, and the pass repeated
 def find_groups(
-    labels: Labels, lost: np.ndarray, responses: Sequence[np.ndarray], weights: np.ndarray | None
-) -> Groups:
+    labels: Labels, lost: np.ndarray, responses: Sequence[np.ndarray], weights: np.ndarray | None,
+    x: np.ndarray | None = None,
+) -> Groups:  # fmt: skip
     """`lost` are the codes of a chunk's dropped rows, whose labels are groups all the same."""
     sizes, counted = count_codes(labels.codes, len(labels.names)), labels.codes
     totals, n_weighty, lightest = [sizes, sizes], sizes, np.ones(len(sizes))
@@ -107,14 +114,16 @@ def find_groups(
     ranges = np.empty((len(sizes), len(responses), 2))
     for r, y in enumerate(responses):
         ranges[:, r] = ranges_by_code(counted, len(sizes), y)
-    found = sizes, n_weighty, np.stack(totals, 1) * 1.0, ranges, lightest
+    spans = (
+        np.full((len(sizes), 2), np.nan) if x is None else ranges_by_code(counted, len(sizes), x)
+    )
+    found = sizes, n_weighty, np.stack(totals, 1) * 1.0, ranges, lightest, spans
     if labels.is_listed:
         return Groups(labels.names, *found, is_listed=True)
     is_seen = sizes > 0
     is_seen[lost[lost >= 0]] = True
     names = storable(labels.names[is_seen])
-    sizes, n_weighty, sums, ranges, lightest = (array[is_seen] for array in found)
-    return merge_groups([Groups(names, sizes, n_weighty, sums, ranges, lightest)])
+    return merge_groups([Groups(labels.names, *found).of_sets(is_seen, names)])
 
 
 def merge_groups(parts: Sequence[Groups]) -> Groups:
@@ -126,14 +135,16 @@ def merge_groups(parts: Sequence[Groups]) -> Groups:
 
 def _added(names: pd.Index, parts: Sequence[Groups], places: Sequence[np.ndarray]) -> Groups:
     codes, n_groups = np.concatenate(places), len(names)
-    sizes, n_weighty, weights, ends, lightest = (
-        np.concatenate([getattr(part, field) for part in parts])
-        for field in ("sizes", "n_weighty", "weights", "ranges", "lightest")
+    sizes, n_weighty, weights, ends, lightest, spans = (
+        np.concatenate([getattr(part, field) for part in parts]) for field in _OF_EACH
     )
+    ends = np.concatenate([ends, spans[:, None]], axis=1)
     ranges = np.empty((n_groups, *ends.shape[1:]))
     for r, end in np.ndindex(ends.shape[1:]):
         ranges[:, r, end] = ranges_by_code(codes, n_groups, ends[:, r, end])[:, end]
     sizes, n_weighty = (np.bincount(codes, n, n_groups).astype(int) for n in (sizes, n_weighty))
     totals = np.stack([np.bincount(codes, power, n_groups) for power in weights.T], axis=1)
     lightest = ranges_by_code(codes, n_groups, lightest)[:, 0]
-    return Groups(names, sizes, n_weighty, totals, ranges, lightest, parts[0].is_listed)
+    return Groups(
+        names, sizes, n_weighty, totals, ranges[:, :-1], lightest, ranges[:, -1], parts[0].is_listed
+    )

@@ -91,7 +91,9 @@ def job_on(table: Table, keywords: Mapping[str, Any]) -> Job:
     options = check_options(keywords, units, regression=bool(table.responses))
     sample, scales, centres = _open_sample(table, options.missing, logs)
     components = [Scale(f"pc{k}") for k in range(d)]
-    requests = check_axes(keywords, components if options.rotated else scales, options)
+    requests = check_axes(
+        keywords, components if options.rotated else scales, options, bool(table.responses)
+    )
     kernel = KERNELS[options.kernel]
     if (
         options.point_bandwidth
@@ -110,7 +112,8 @@ def model_of(
 ) -> Model:
     return Model(
         kernel, options.combine == "additive" and n_axes > 1, n_axes, n_responses, weighted,
-        options.degree, options.ridge, options.lasso, options.tolerance,
+        1 if options.degree == "auto" else options.degree, options.ridge, options.lasso,
+        options.tolerance,
         limited=n_responses > 0 and options.extrapolate is not True,
         row_widths=bool(options.point_bandwidth),
     )  # fmt: skip

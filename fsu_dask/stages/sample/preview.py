@@ -11,14 +11,15 @@ from fsu_dask.runtime.graph import Graph
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sample.scan import Summary
 
-_ROWS = 2**14
+PREVIEW_ROWS = 2**14
+RUN = 4  # rows in a row, which show whether noise lingers
 
 
 class Preview(NamedTuple):
     axes: np.ndarray  # (axis, row)
     responses: np.ndarray
     weights: np.ndarray  # all positive
-    is_whole: bool  # it holds every row of positive weight
+    runs: np.ndarray  # rows that followed each other in the input have the same number here
 
 
 class Previewer:
@@ -36,8 +37,8 @@ class Previewer:
         rows, d = self._rows, self.sample.preparation.n_axes
         assert rows is not None
         weights = rows[-1] if self.weighted else np.ones(rows.shape[1])
-        is_whole = len(weights) == sum(self.summary.counts)
-        return Preview(rows[:d], rows[d : len(rows) - self.weighted], weights, is_whole)
+        runs = np.arange(len(weights)) // RUN * (sum(self.summary.counts) > PREVIEW_ROWS)
+        return Preview(rows[:d], rows[d : len(rows) - self.weighted], weights, runs)
 
     def compute_along(self, graph: Graph, wanted: Sequence[TaskRef], stage: str) -> list[Any]:
         """`graph.compute`, for a graph that reads the sample."""
@@ -67,10 +68,11 @@ class Previewer:
 def _scattered_places(counts: Sequence[int]) -> list[np.ndarray]:
     """For each chunk, which of its rows of positive weight to take."""
     starts = np.cumsum([0, *counts])
-    if starts[-1] <= _ROWS:
-        return [np.arange(count) for count in counts]
+    if starts[-1] <= PREVIEW_ROWS:
+        return [np.arange(starts[-1])] * len(counts)  # wherever a shuffle has put them
     # At random, since a stride could fall in step with gridded data, or step over duplicates.
-    places = np.sort(np.random.default_rng(0).choice(starts[-1], _ROWS, replace=False))
+    runs = np.random.default_rng(0).choice(starts[-1] // RUN, PREVIEW_ROWS // RUN, replace=False)
+    places = (RUN * np.sort(runs)[:, None] + np.arange(RUN)).ravel()
     shares = np.split(places, np.searchsorted(places, starts[1:-1]))
     return [share - start for share, start in zip(shares, starts[:-1], strict=True)]
 

@@ -79,7 +79,9 @@ class Summary:
             np.array([self.weight, self.squared_weight]),
             self.support[len(self.low) :],
         )
-        return Totals.of(np.array(self.n), weights, centres, ranges[:n_responses], self.lightest)
+        return Totals.of(
+            np.array(self.n), weights, centres, ranges[:n_responses], self.lightest, self.support[0]
+        )
 
     def of_responses(self, responses: list[int]) -> "Summary":
         """The rows keep only these of their responses."""
@@ -153,7 +155,10 @@ def groups_in(chunk: Chunk, n_axes: int, weighted: bool) -> Groups | None:
     if chunk.labels is None:
         return None
     responses = chunk.columns[n_axes : len(chunk.columns) - weighted]
-    return find_groups(chunk.labels, chunk.lost, responses, chunk.columns[-1] if weighted else None)
+    x = chunk.columns[0] if responses and n_axes == 1 else None
+    return find_groups(
+        chunk.labels, chunk.lost, responses, chunk.columns[-1] if weighted else None, x
+    )
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -10,9 +10,8 @@ from fsu_dask.errors import InputError
 from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.keywords import Options
-from fsu_dask.spec.rules import DEFAULT_RULE
+from fsu_dask.spec.rules import NORMAL_REFERENCE, SELECTORS
 from fsu_dask.stages.sample.chunks import Sample
-from fsu_dask.stages.sample.examples import Example
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.rotation import Rotation, matrix_rotation, principal_rotation
 from fsu_dask.stages.sample.scan import FEW_SPLITTERS, MOST_SPLITTERS, ScanSettings, Summary, scan
@@ -26,10 +25,8 @@ class Survey:
     boundaries: tuple[Boundary, ...]
     rotation: Rotation | None
     n_passes: int
-    # Where groups or series share the windows, so that these must suit a typical one:
     n_sets: int = 1
-    typical_size: float | None = None
-    examples: Sequence[Example] = ()
+    typical_size: float | None = None  # of a group or a series
 
     @property
     def n_points(self) -> int | None:
@@ -86,9 +83,9 @@ def survey_sample(job: Job, must_look: bool = False) -> tuple[Job, Survey]:
         else:
             rotation = matrix_rotation(options.bandwidth_matrix, unrotated.moments)
         sample, first = sample.prepared(rotation=rotation), unrotated
-    ruled = any(axis.rule for axis in axes)
+    ruled = any(axis.rule not in (None, *SELECTORS) for axis in axes)
     ranked = options.neighbors is not None or options.spacing == "quantile"
-    n_splitters = FEW_SPLITTERS * any(axis.rule == DEFAULT_RULE for axis in axes)
+    n_splitters = FEW_SPLITTERS * any(axis.rule == NORMAL_REFERENCE for axis in axes)
     if ranked and not sample.resident:
         n_splitters = 2 * MOST_SPLITTERS // len(sample.blocks) + 64
     sample, summary = scan(
@@ -129,9 +126,12 @@ def check_within_bounds(
         if axis.boundary == "reflect" and (low < boundary.low or high > boundary.high):
             ends = axis.scale.coordinates(np.array([low, high]), from_sample=True)
             least, most = axis.scale.as_shown(ends)
+            remedy = "Widen the bounds"
+            if boundary.is_natural:
+                remedy = 'Make the result of like again with boundary="open"'
             raise InputError(
                 f"Column {axis.name!r} runs from {least} to {most}, beyond its reflecting bounds. "
-                "Widen the bounds, or remove the points outside."
+                f"{remedy}, or remove the points outside."
             )
 
 
@@ -154,7 +154,8 @@ def _given_boundary(axis: AxisOptions) -> Boundary:
     if axis.boundary == "open":
         return Boundary()
     low = -math.inf if axis.low is None else axis.low
-    return Boundary(axis.boundary, low, math.inf if axis.high is None else axis.high)
+    high = math.inf if axis.high is None else axis.high
+    return Boundary(axis.boundary, low, high, axis.has_natural_bounds)
 
 
 def _at_extent(axis: AxisOptions, low: float, high: float) -> Boundary:

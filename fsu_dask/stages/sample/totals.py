@@ -8,25 +8,29 @@ import numpy as np
 from fsu_dask.stages.sample.centres import shared_centres
 
 _SIZE, _WEIGHT, _SQUARED_WEIGHT, _CENTRES = range(4)
+_SPAN = -2
 
 
 @dataclass(frozen=True)
 class Totals:
     """The last axis of `table` holds the usable rows, `Σ w`, `Σ w²` and each response's centre.
 
-    A fit's go on with its `extremes`. The other axes are those of the sets. It may be a Dask array.
+    A fit's go on with its `extremes` and its `span`. The other axes are those of the sets.
+    It may be a Dask array.
     """
 
     table: Any
 
     @classmethod
-    def of(cls, sizes: Any, weights: Any, centres: Any, ranges: Any, lightest: Any) -> "Totals":
+    def of(
+        cls, sizes: Any, weights: Any, centres: Any, ranges: Any, lightest: Any, spans: Any
+    ) -> "Totals":
         """All have the axes of `sizes` first.
 
         `weights` go on with `(Σ w, Σ w²)`, `centres` with the responses, and `ranges` with those
-        and `(low, high)`.
+        and `(low, high)`, as `spans` do with that alone.
         """
-        extremes = [ranges[..., 0], ranges[..., 1], np.expand_dims(lightest, -1)]
+        extremes = [ranges[..., 0], ranges[..., 1], np.expand_dims(lightest, -1), spans]
         extremes = [np.where(weights[..., :1] > 0, own, np.nan) for own in extremes]
         is_fit = centres.shape[-1] > 0
         return cls.of_kept(sizes, np.concatenate([weights, centres, *extremes * is_fit], axis=-1))
@@ -38,7 +42,7 @@ class Totals:
 
     @staticmethod
     def width(n_responses: int) -> int:
-        return _CENTRES + 3 * n_responses + (n_responses > 0)
+        return _CENTRES + 3 * (n_responses + (n_responses > 0))
 
     def __getitem__(self, sets: Any) -> "Totals":
         is_codes = isinstance(sets, np.ndarray) and sets.dtype.kind == "i"
@@ -47,14 +51,15 @@ class Totals:
     def __add__(self, other: "Totals") -> "Totals":
         both = Totals(np.stack([self.table, other.table]))
         centres = shared_centres(both.centres, both.weight[..., None])
-        signs = self.signs
-        counted = np.where(both.weight[..., None] > 0, both.extremes * signs, np.nan)
+        signs = np.append(self.signs, [1, -1] if self.n_responses else [])
+        ends = both.table[..., _CENTRES + self.n_responses :]
+        counted = np.where(both.weight[..., None] > 0, ends * signs, np.nan)
         sums, extremes = both.table[..., :_CENTRES].sum(axis=0), np.fmin.reduce(counted) * signs
         return Totals(np.concatenate([sums, centres, extremes], axis=-1))
 
     @property
     def n_responses(self) -> int:
-        return (self.table.shape[-1] - _CENTRES) // 3
+        return max((self.table.shape[-1] - _CENTRES) // 3 - 1, 0)
 
     @property
     def sizes(self) -> Any:
@@ -78,7 +83,7 @@ class Totals:
 
         They are NaN for a set that has no such rows.
         """
-        return self.table[..., _CENTRES + self.n_responses :]
+        return self.table[..., _CENTRES + self.n_responses : _SPAN]
 
     @property
     def signs(self) -> np.ndarray:
@@ -98,6 +103,16 @@ class Totals:
         return self.extremes[..., -1]
 
     @property
+    def span(self) -> Any:
+        """The rows of a curve lie between these two places on its axis."""
+        return self.table[..., _SPAN:]
+
+    def counted_from(self, epoch: int) -> "Totals":
+        """The axis was counted from this epoch, and now is from zero."""
+        is_span = np.arange(-self.table.shape[-1], 0) >= _SPAN
+        return Totals(self.table + epoch * is_span) if epoch and self.n_responses else self
+
+    @property
     def kept(self) -> Any:
         """A result that keeps its sums stores this part, and has the sizes elsewhere."""
         return self.table[..., _WEIGHT:]
@@ -110,12 +125,12 @@ class Totals:
         """Sets that have the same rows become one, with responses for at least so many sets."""
         each = np.zeros((3, n_sets * self.n_responses))
         each[:, : self.centres.size] = np.reshape([self.centres, self.lows, self.highs], (3, -1))
-        return Totals(np.concatenate([self.table[0, :_CENTRES], *each, self.lightest[:1]]))
+        return Totals(np.concatenate([self.table[0, :_CENTRES], *each, self.table[0, _SPAN - 1 :]]))
 
     def with_weights_times(self, exponent: int) -> "Totals":
         """These are the totals if each row's weight is multiplied by `2 ** exponent`."""
         powers = np.zeros(self.table.shape[-1], int)
-        powers[-1] = self.n_responses > 0  # the lightest
+        powers[_SPAN - 1] = self.n_responses > 0  # the lightest
         powers[[_WEIGHT, _SQUARED_WEIGHT]] = 1, 2
         return Totals(np.ldexp(self.table, exponent * powers))
 

@@ -10,6 +10,8 @@ from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Units, Variab
 from fsu_dask.stages.sums.channels import Channel, kernel_sum
 from fsu_dask.stages.sweep.split import Variables
 
+_NONE_BEYOND = ("density", "n_points", "standard_error")
+
 
 class Density(Statistic):
     temporaries = 4
@@ -25,6 +27,18 @@ class Density(Statistic):
 
     def finish(self, sums: KernelSums, out: Variables) -> None:
         np.multiply(sums.mass / sums.weight, sums.peaks, out=out["density"])
+
+    def blank(self, sums: KernelSums, out: Variables) -> None:
+        """Beyond a natural bound, the sums are only the mirror's image."""
+        walls, places = sums.solver.boundaries, sums.places
+        if not any(own.is_natural for own in walls):
+            return
+        pairs = zip(walls, places.points, strict=True)
+        is_inside = places.product(
+            (not b.is_natural) | ((b.low <= z) & (z <= b.high)) for b, z in pairs
+        )
+        for name in out.keys() & _NONE_BEYOND if not is_inside.all() else ():
+            out[name] *= is_inside
 
 
 def per_volume(units: Units) -> dict[str, str]:

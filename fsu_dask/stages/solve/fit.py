@@ -16,6 +16,7 @@ from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Units, Variab
 from fsu_dask.stages.sums.channels import Channel, KernelChannels, kernel_sum
 from fsu_dask.stages.sweep.split import Variables
 
+_MOST_BEYOND = 0.125  # of the span of a set's rows
 _ROUNDING = 1e-8  # of the size of y in a window
 
 
@@ -55,6 +56,31 @@ class LocalFit(Statistic):
             out["estimate"] += centres
         if model.limited:
             _keep_in_range(sums, equations, out)
+
+    def blank(self, sums: KernelSums, out: Variables) -> None:
+        if not sums.model.within_rows:
+            return
+        (z,), (first, last) = sums.places.points, _drawn_span(sums)
+        is_beyond = np.broadcast_to((z < first) | (z > last), sums.shape)
+        for variable in sums.solver.outputs.variables if is_beyond.any() else ():
+            if "response" in variable.dims or variable.name == "degree":
+                out[variable.name][is_beyond] = variable.blank
+
+
+def _drawn_span(sums: KernelSums) -> tuple[np.ndarray, np.ndarray]:
+    """A fine grid goes on to the point beyond each end, so that the rows can be interpolated."""
+    (first, last), line = np.moveaxis(sums.totals.span, -1, 0), sums.solver.line
+    most = 4 * np.spacing(np.maximum(abs(first), abs(last)))
+    if line is None:
+        return first - most, last + most
+    before = line[(np.searchsorted(line, first + most, "right") - 1).clip(0)]
+    after = line[np.searchsorted(line, last - most).clip(max=len(line) - 1)]
+    longest = (last - first) * _MOST_BEYOND
+    first, last = (
+        np.where(first - before < longest, before, first),
+        np.where(after - last < longest, after, last),
+    )
+    return first - most, last + most
 
 
 def _per_length(units: Units) -> dict[str, str]:

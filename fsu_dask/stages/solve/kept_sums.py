@@ -35,7 +35,7 @@ def total_names(n_responses: int) -> list[str]:
     of_y = [
         f"{what} y{r}" for what in ("centre of", "least", "greatest") for r in range(n_responses)
     ]
-    return ["w", "w^2", *of_y, *["least w"] * (n_responses > 0)]
+    return ["w", "w^2", *of_y, *["least w", "first x", "last x"] * (n_responses > 0)]
 
 
 def renumbered_term(label: str, factor: str, order: Sequence[int]) -> str:

@@ -17,4 +17,6 @@ def kept_share(lean: np.ndarray, size: np.ndarray) -> np.ndarray:
     and no leverage exceeds one. So there `D² <= size - 1`, and this cap leaves the fit alone.
     """
     cap = np.maximum(size - 1, 0)
-    return np.divide(cap, lean, out=np.ones(np.shape(lean)), where=lean > cap + _ROUNDING * size)
+    return np.divide(
+        cap, lean, out=np.ones(np.shape(lean)), where=lean > cap + _ROUNDING * abs(size)
+    )

@@ -60,7 +60,9 @@ def solver_on(partition: Partition, survey: Survey, outputs: Outputs[Channels]) 
     order = [k for k in partition.order if k < partition.model.n_axes]
     extents = [(a.low[0], a.high[-1]) if a.n_cells else None for a in partition.swept_grid]
     boundaries = [survey.boundaries[k] for k in order]
-    return Solver(outputs, extents, boundaries, survey.transform[order], order)
+    (grid, *_), is_curve = partition.grids, partition.model.within_rows
+    line = grid.points if is_curve and not grid.stands_for_points else None
+    return Solver(outputs, extents, boundaries, survey.transform[order], order, line)
 
 
 @lru_cache(maxsize=16)

@@ -53,6 +53,9 @@ class Statistic:
         """Write its variables. Those of earlier statistics are in `out` already."""
         raise NotImplementedError
 
+    def blank(self, sums: "KernelSums", out: Variables) -> None:
+        """Once all have finished, take away the values of places that mustn't have any."""
+
 
 _Channels = TypeVar("_Channels", bound=KernelChannels, covariant=True)
 
@@ -102,6 +105,7 @@ class Solver:
     boundaries: Sequence[Boundary]
     transform: np.ndarray  # from the input's columns to the axes
     order: Sequence[int] = ()  # of the axes, if it isn't that of the input
+    line: np.ndarray | None = None  # the whole grid, sorted, if a curve stays within its rows
 
     def allocate(self, shape: tuple[int, ...]) -> Variables:
         _, variables, channels = self.outputs
@@ -116,6 +120,8 @@ class Solver:
         found = KernelSums(self, sums, places, totals)
         for statistic in self.outputs.statistics:
             statistic.finish(found, out)
+        for statistic in self.outputs.statistics:
+            statistic.blank(found, out)
 
 
 @dataclass(frozen=True)

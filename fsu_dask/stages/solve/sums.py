@@ -1,7 +1,7 @@
 """Kernel sums as a value. Those of different rows add up to those of all the rows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -36,15 +36,23 @@ class Sums:
         powers = np.array([weight_power(channel, channels.model) for channel in channels.outputs])
         return replace(self, values=np.ldexp(self.values, exponent * powers), totals=totals)
 
-    def finished(self, solver: Solver, places: Places) -> dict[str, Any]:
-        """Each variable is `[*sets, *places, *its own axes]`."""
+    def finished(
+        self, solver: Solver, places: Sequence[Places], classes: np.ndarray | None = None
+    ) -> dict[str, Any]:
+        """Each variable is `[*sets, *places, *its own axes]`.
+
+        If the sets have `classes`, each of those has the places with its own bandwidths.
+        """
         totals = self._beside_places(self.totals)
+        codes = np.zeros([1] * totals.ndim, int)
+        if classes is not None:
+            codes = classes.reshape(*totals.shape[:-1], 1)
         if isinstance(self.values, np.ndarray):
-            return _finished(solver, places, self.values, np.asarray(totals))
+            return _finished_by_class(solver, places, self.values, np.asarray(totals), codes)
         model, variables = self.channels.model, solver.outputs.variables
         widths = [math.prod(variable.shape(model)) for variable in variables]
         finish = partial(_finished_block, solver, places)
-        packed, found = _by_block(finish, self.values, totals, width=sum(widths)), {}
+        packed, found = _by_block(finish, self.values, totals, codes, width=sum(widths)), {}
         for variable, width, end in zip(variables, widths, np.cumsum(widths), strict=True):
             values, shape = packed[..., end - width : end], variable.shape(model)
             values = values.reshape(*values.shape[:-1], *shape) if shape else values[..., 0]
@@ -83,12 +91,31 @@ def _finished(
     return out
 
 
+def _finished_by_class(
+    solver: Solver,
+    places: Sequence[Places],
+    values: np.ndarray,
+    totals: np.ndarray,
+    codes: np.ndarray,
+) -> dict[str, np.ndarray]:
+    if len(used := np.unique(codes)) <= 1:
+        return _finished(solver, places[used.max(initial=0)], values, totals)
+    out, sets = solver.allocate(values.shape[:-1]), codes.shape[: -1 - len(places[0].shape)]
+    for code in used:
+        chosen = codes.reshape(sets) == code
+        for name, found in _finished(solver, places[code], values[chosen], totals[chosen]).items():
+            out[name][chosen] = found
+    return out
+
+
 def _finished_block(
-    solver: Solver, places: Places, values: np.ndarray, totals: np.ndarray, block_info: Any = None
-) -> np.ndarray:
+    solver: Solver, places: Sequence[Places], values: np.ndarray, totals: np.ndarray,
+    codes: np.ndarray, block_info: Any = None,
+) -> np.ndarray:  # fmt: skip
     """The variables of a block lie side by side along the last axis."""
-    ends = block_info[0]["array-location"][-1 - len(places.shape) : -1]
-    found = _finished(solver, places.within([slice(*pair) for pair in ends]), values, totals)
+    ends = block_info[0]["array-location"][-1 - len(places[0].shape) : -1]
+    within = [own.within([slice(*pair) for pair in ends]) for own in places]
+    found = _finished_by_class(solver, within, values, totals, codes)
     columns = [variable.reshape(*values.shape[:-1], -1) for variable in found.values()]
     return np.concatenate(columns, axis=-1, dtype=float)
 

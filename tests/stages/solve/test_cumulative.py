@@ -190,7 +190,8 @@ def test_groups_and_series(where):
 
 def test_a_log_axis():
     ds = fsu.density(X[:, 0], scale="log", cumulative=True)
-    assert_allclose(ds.cdf, fsu.density(np.log10(X[:, 0]), cumulative=True).cdf, atol=1e-12)
+    logs = fsu.density(np.log10(X[:, 0]), boundary="open", cumulative=True)
+    assert_allclose(ds.cdf, logs.cdf, atol=1e-12)
 
 
 def test_parts_take_it_over_and_merge(tmp_path):

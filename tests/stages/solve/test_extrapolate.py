@@ -262,7 +262,11 @@ def test_sums_that_were_kept_without_a_range_merge_without_one(weights):
     whole = part(slice(None), bandwidth=0.6, bounds=(-4, 4), grid=40, keep_sums=True)
     old = part(slice(500), like=whole).sel(total=["w", "w^2", "centre of y0"])
     merged = fsu.merge([old, part(slice(500, None), like=old)])
-    assert merged.totals.values[3:].tolist() == [-np.inf, np.inf, whole.totals[-1]]
+    assert merged.totals.values[3:6].tolist() == [
+        -np.inf,
+        np.inf,
+        whole.totals.sel(total="least w"),
+    ]
     assert_allclose(merged.estimate.clip(DEPTH.min(), DEPTH.max()), whole.estimate, rtol=1e-6)
 
 

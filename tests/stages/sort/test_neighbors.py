@@ -136,7 +136,7 @@ def test_a_large_sample_in_memory_is_sorted_exactly(name):
 
 @pytest.mark.parametrize("rows", [7, 100, 200_000])
 @pytest.mark.parametrize("name", [*COLUMNS, "periodic"])
-def test_the_default_rule_finds_the_exact_quartiles(name, rows):
+def test_the_normal_reference_rule_finds_the_exact_quartiles(name, rows):
     # A period that divides the stride of the first guess makes that guess miss.
     x = np.arange(rows) % 8 + 0.0 if name == "periodic" else column(name, rows)
     x[1] += 1e5
@@ -144,7 +144,7 @@ def test_the_default_rule_finds_the_exact_quartiles(name, rows):
     spread = min(x.std(), (upper - lower) / 1.3489795003921634) or x.std()
     expected = spread * (0.75 * rows) ** -0.2 * 5**0.5
     for given_x in (x, in_chunks(x, rows // 5 + 1)):
-        h = fsu.density(given_x, grid=np.zeros(1)).bandwidth_x0.item()
+        h = fsu.density(given_x, bandwidth="normal_reference", grid=np.zeros(1)).bandwidth_x0.item()
         assert h == pytest.approx(expected, rel=1e-9)
 
 

@@ -1,0 +1,71 @@
+"""Groups with windows of their own, on a grid. Each class of them is a job of its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fsu_dask.estimators.estimating import estimate
+from fsu_dask.grid.memory import check_grid_fits
+from fsu_dask.grid.smoother import GridSmoother
+from fsu_dask.rows.classes import rows_by_class
+from fsu_dask.rows.rows import Rows
+from fsu_dask.smoother import Estimates, Smoother
+from fsu_dask.windows.windows import Windows
+
+
+@dataclass(frozen=True)
+class ClassSmoother:
+    """Its estimates are finished, with any robust rounds and the `cdf`."""
+
+    rows: Rows
+    windows: Windows
+    parts: Sequence[GridSmoother]
+    members: Sequence[np.ndarray]  # the sets of each part
+
+    @classmethod
+    def of(cls, rows: Rows, windows: Windows) -> "ClassSmoother":
+        """Sets without rows join any class, since they have no sums."""
+        assert windows.own is not None
+        is_filled = rows.summary.n_weighty > 0
+        classes = np.where(is_filled, windows.own.classes, windows.own.classes[is_filled.argmax()])
+        members = [np.flatnonzero(classes == code) for code in np.unique(classes)]
+        each = [windows.own.members[classes[sets[0]]] for sets in members]
+        parts = list(map(GridSmoother.of, rows_by_class(rows, members), each))
+        result, sizes = sum(p.schedule.result_bytes for p in parts), parts[0].partition.sizes[:-1]
+        check_grid_fits(sizes, 0, result, rows.survey.sample, len(classes))
+        return cls(rows, windows, parts, members)
+
+    @property
+    def n_passes(self) -> int:
+        return self.rows.n_passes + self.windows.n_passes + 1
+
+    def finished(self) -> Estimates:
+        axis, places = self.rows.job.model.n_axes, np.argsort(np.concatenate(self.members))
+        each = (estimate(part).variables for part in self.parts)
+        if self.rows.survey.sample.lazy:
+            found = list(each)
+            variables = {
+                name: _joined([own[name] for own in found], places, axis) for name in found[0]
+            }
+        else:  # one class at a time is held twice
+            variables = {}
+            for sets, own in zip(self.members, each, strict=True):
+                for name, values in own.items():
+                    shape = *values.shape[:axis], len(places), *values.shape[axis + 1 :]
+                    if name not in variables:
+                        variables[name] = np.empty(shape, values.dtype)
+                    np.moveaxis(variables[name], axis, 0)[sets] = np.moveaxis(values, axis, 0)
+        return Estimates(variables, self.rows.totals, self.rows)
+
+
+def finished(smoother: Smoother | ClassSmoother) -> Estimates:
+    return smoother.finished() if isinstance(smoother, ClassSmoother) else estimate(smoother)
+
+
+def _joined(parts: Sequence[Any], places: np.ndarray, axis: int) -> Any:
+    """The parts' sets follow each other along the `axis`. Each set has its place among those."""
+    chunks = dict(enumerate(parts[0].chunks[:axis]))
+    joined = np.concatenate([part.rechunk(chunks, method="tasks") for part in parts], axis)
+    return joined if (np.diff(places) > 0).all() else np.take(joined, places, axis)

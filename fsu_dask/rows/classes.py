@@ -1,0 +1,83 @@
+"""The rows of sets, dealt into classes that are each smoothed as a job of their own."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from dask.task_spec import Task
+
+from fsu_dask.rows.rows import Rows
+from fsu_dask.runtime.fusing import SharedTask
+from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample, complete_rows
+from fsu_dask.stages.sample.codes import order_by_code
+from fsu_dask.stages.sample.groups import Groups
+
+Dealt = tuple[list[np.ndarray], np.ndarray]  # the columns and the sets, and where each class starts
+
+
+def rows_by_class(rows: Rows, members: Sequence[np.ndarray]) -> list[Rows]:
+    """`members` are the rising codes of each class's sets. A chunk is read once for them all."""
+    sample, groups = rows.numbered, rows.summary.groups
+    assert groups is not None
+    codes = np.full((2, len(groups) + 1), -1, np.int32)  # each set's class, and its place in that
+    for number, sets in enumerate(members):
+        codes[0, sets], codes[1, sets] = number, np.arange(len(sets))
+    graph = sample.graph()
+    dealt = sample.map(graph, "deal", _deal, graph.share(codes), len(members))
+    if sample.resident:
+        chunks = graph.compute(dealt, "deal", sample.small)
+    else:
+        tasks = dict(graph.tasks_for(dealt))
+        tasks |= {own.key: SharedTask.of(tasks[own.key]) for own in dealt}
+    found = []
+    for number, sets in enumerate(members):
+        own = replace(groups.of_sets(sets, pd.RangeIndex(len(sets))), is_listed=True)
+        preparation = _preparation(sample.preparation, own)
+        if sample.resident:
+            columns = zip(*(_of_class(chunk, number) for chunk in chunks), strict=True)
+            part = Sample.of_arrays(
+                list(map(np.concatenate, columns)), preparation, sample.resources
+            )
+        else:
+            blocks = tuple(Task(None, _of_class, chunk, number) for chunk in dealt)
+            part = Sample(
+                tasks, blocks, preparation, sample.resources, sample.block_rows, sample.lazy
+            )
+        found.append(_on(rows, part, own))
+    return found
+
+
+def _preparation(whole: Preparation, groups: Groups) -> Preparation:
+    converters = (np.asarray,) * len(whole.labels)
+    return Preparation(
+        whole.labels, whole.n_axes, converters, "keep", by=groups.as_column, groups=groups
+    )
+
+
+def _on(rows: Rows, part: Sample, groups: Groups) -> Rows:
+    """The extents stay those of all the rows."""
+    weight, squared_weight = groups.weights.sum(axis=0).tolist()
+    summary = replace(
+        rows.summary, n=int(groups.sizes.sum()), n_dropped=0, groups=groups, weight=weight,
+        squared_weight=squared_weight,
+    )  # fmt: skip
+    survey = replace(rows.survey.knowing(summary), sample=part.prepared(missing="none"), n_passes=0)
+    job = replace(rows.job, sample=part, table=replace(rows.job.table, by=groups.as_column))
+    return replace(Rows.surveyed(job, survey), derived=part)
+
+
+def _deal(chunk: Chunk, codes: np.ndarray, n_classes: int) -> Dealt:
+    assert chunk.sets is not None
+    is_complete = complete_rows(chunk.columns)
+    sets = chunk.sets if is_complete.all() else np.where(is_complete, chunk.sets, -1)
+    order, starts = order_by_code(codes[0].take(sets), n_classes)
+    return [
+        *(column.take(order) for column in chunk.columns),
+        codes[1].take(sets.take(order)),
+    ], starts
+
+
+def _of_class(dealt: Dealt, number: int) -> list[np.ndarray]:
+    columns, starts = dealt
+    return [column[starts[number] : starts[number + 1]] for column in columns]

@@ -1,0 +1,119 @@
+"""How many rows count as one: through copies, or noise that lingers from each row to the next."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fsu_dask.windows.chooser.glimpses import Glimpses
+from fsu_dask.windows.chooser.rowwise import count_ties, row_keys, total
+
+_STANDARD_ERRORS = 2.5  # each step is in three of the runs, which makes this about 3
+_LEAST_BEND = 0.2  # of the rise from lag 1 to 2. Lingering noise has over 0.4, and a curve none.
+_MOST_OF_THE_ROWS = 0.005  # over which noise lingers. What lasts longer is the curve.
+
+
+class Dependence(NamedTuple):
+    """Each array is `[set, 1]`."""
+
+    copies: np.ndarray  # that a row has on average, with itself
+    memory: np.ndarray  # the noise's correlation falls by `e` over so many rows
+    steps: np.ndarray  # [axis, set, 1]: a typical distance from one row to the next
+
+    @classmethod
+    def of_copies(cls, glimpses: Glimpses) -> "Dependence":
+        copies = _copies(glimpses)
+        return cls(copies, 0 * copies, np.zeros((len(glimpses.columns), *copies.shape)))
+
+    def with_memory(self, glimpses: Glimpses, residuals: np.ndarray) -> "Dependence":
+        """`residuals[response, set, row]` are those of a smooth fit."""
+        # Copies that follow each other look like memory, but are counted already.
+        may_linger = np.minimum(_in_a_row(glimpses), self.copies) < 1.3
+        most = _MOST_OF_THE_ROWS * glimpses.n_rows / self.copies * may_linger
+        steps = _typical_steps(abs(np.diff(glimpses.axes)), _follows(glimpses))
+        return self._replace(memory=np.minimum(memory_of(glimpses, residuals), most), steps=steps)
+
+    def repeated(self, times: int) -> "Dependence":
+        return Dependence(*(field.repeat(times, -2) for field in self))
+
+    def at(self, sets: np.ndarray) -> "Dependence":
+        return Dependence(*(field[..., sets, 0] for field in self))
+
+    def lingering(self, widths: Sequence[np.ndarray]) -> np.ndarray | float:
+        """`Σ correlation × 𝒦` over a row and those beside it, in windows of these widths."""
+        if not self.memory.any():
+            return 1.0
+        fastest = np.max([s / h for s, h in zip(self.steps, widths, strict=True)], axis=0)
+        # This is the sum for a kernel that falls evenly, if the rows move on by even steps.
+        kept, span = np.exp(-1 / self.memory.clip(1e-3)), (4 / 3 / fastest.clip(1e-9)).clip(1)
+        lost = 2 * kept * (1 - kept**span) / (span * (1 - kept) ** 2)
+        return np.maximum((1 + kept) / (1 - kept) - lost, 1)
+
+
+def _follows(glimpses: Glimpses) -> np.ndarray:
+    """`[set, row - 1]`: whether a row came straight after the one before it."""
+    return (np.diff(glimpses.runs) == 0) & (glimpses.weights[:, 1:] > 0)
+
+
+def _in_a_row(glimpses: Glimpses) -> np.ndarray:
+    """So many equal rows follow each other, on average."""
+    follows = _follows(glimpses)
+    changes = np.diff(np.concatenate([glimpses.axes, glimpses.responses])).any(axis=0)
+    return total(follows).clip(1) / total(follows & changes).clip(1)
+
+
+def _typical_steps(sizes: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """The mean of all but the longest tenth, which go from one track to the next."""
+    ordered, n = np.sort(np.where(moves, sizes, np.inf)), 0.9 * total(moves * 1.0)
+    is_kept = np.arange(ordered.shape[-1]) < n
+    return np.where(is_kept, ordered, 0).sum(axis=-1, keepdims=True) / n.clip(1)
+
+
+def noise_between_rows(glimpses: Glimpses) -> np.ndarray:
+    """`[response, set]`: the variance that the steps from each row to the next would imply."""
+    follows = _follows(glimpses)
+    return (
+        (np.diff(glimpses.responses) ** 2 * follows).sum(axis=2) / follows.sum(axis=1).clip(1) / 2
+    )
+
+
+def memory_of(glimpses: Glimpses, responses: np.ndarray) -> np.ndarray:
+    """From the mean squared differences at three lags, which a smooth curve raises as `lag²`."""
+    follows = _follows(glimpses)
+    is_run = follows[:, 2:] & follows[:, 1:-1] & follows[:, :-2]
+    n, lags = total(is_run * 1.0).clip(1), []
+    for lag in (1, 2, 3):
+        squares = (responses[..., lag:] - responses[..., :-lag]) ** 2
+        # Each lag takes all the pairs within the four rows, so that chance moves them alike.
+        within = sum(squares[..., k : k + is_run.shape[1]] for k in range(4 - lag)) / (4 - lag)
+        lags.append(within * is_run)
+    first, second, third = lags
+    bends = second - first - 0.6 * (third - second)
+    bend, rise, step = (
+        own.sum(axis=-1, keepdims=True) / n for own in (bends, second - first, first)
+    )
+    noise = np.sqrt(np.sum((bends - bend * is_run) ** 2, axis=-1, keepdims=True)) / n
+    lingers = (bend > _STANDARD_ERRORS * noise) & (bend > _LEAST_BEND * rise) & (rise > 0)
+    # The mean squares at lags 3 and 1 have the ratio 1 + ρ + ρ².
+    ratio = third.sum(axis=-1, keepdims=True) / (n * step).clip(1e-300)
+    correlation = (np.sqrt(ratio.clip(1) - 0.75) - 0.5).clip(1e-9, 1 - 1e-9)
+    memory = np.where(lingers, -1 / np.log(correlation), 0)
+    return memory.min(axis=0)
+
+
+def _copies(glimpses: Glimpses) -> np.ndarray:
+    """Whole numbers and the like repeat by chance, and those are no copies."""
+    keys, counts = (row_keys(glimpses.axes), row_keys(glimpses.responses)), glimpses.counts
+    of_both, n_repeats = count_ties(np.add(*keys), counts)
+    if not of_both.any():
+        return of_both + 1
+    (of_x, _), (of_y, _) = (count_ties(key, counts) for key in keys)
+    by_chance = of_x * of_y / (counts * (counts - 1)).clip(1)
+    are_copies = (of_both > 0.9 * np.minimum(of_x, of_y)) & (of_both > 1.5 * by_chance)
+    seen, in_a_row = counts / (counts - n_repeats), _in_a_row(glimpses)
+    # A glimpse holds the copies that follow each other, but only its share of the others.
+    scattered = np.minimum(
+        1 + 2 * (seen - 1) * glimpses.n_rows / counts, seen * glimpses.n_rows / counts
+    )
+    copies = np.where(in_a_row > 1 + (seen - 1) / 8, in_a_row, scattered)
+    return np.where(are_copies, np.where(glimpses.n_rows == counts, seen, copies), 1.0)

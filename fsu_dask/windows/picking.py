@@ -1,0 +1,138 @@
+"""The previews of sets: some rows of each. Their numbers decide, so chunks don't matter."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from fsu_dask.inputs.cubes import Cube, cuts_of
+from fsu_dask.rows.flat import flat_job
+from fsu_dask.rows.rows import Rows
+from fsu_dask.runtime.graph import Graph
+from fsu_dask.spec.model import Model
+from fsu_dask.stages.sample.chunks import Chunk, Sample, complete_rows
+from fsu_dask.stages.sample.codes import order_by_code, picked_rows
+from fsu_dask.stages.sample.preview import PREVIEW_ROWS, RUN, Preview
+from fsu_dask.windows.chooser.batches import Previews
+
+_LONGEST_RUN = 128
+_SET, _NUMBER = -2, -1  # the fields of a record, after the row's columns
+
+
+class Numbering(NamedTuple):
+    """A block holds a box of the rows' numbers, and repeats each of them for some series."""
+
+    box: Sequence[slice]
+    shape: Sequence[int]
+    per_number: int = 1  # so many of those numbers count as one
+
+    def of_rows(self, n_rows: int) -> np.ndarray:
+        numbers = np.zeros(1, np.int64)
+        for cut, size in zip(self.box, self.shape, strict=True):
+            numbers = np.add.outer(numbers * size, np.arange(cut.start, cut.stop)).ravel()
+        numbers = (
+            numbers if len(numbers) >= n_rows else numbers.repeat(n_rows // max(len(numbers), 1))
+        )
+        # Input that changes between passes is refused later on.
+        numbers = numbers if len(numbers) == n_rows else np.resize(numbers, n_rows)
+        return numbers // self.per_number if self.per_number > 1 else numbers
+
+
+class Thinning(NamedTuple):
+    """A set that is too large keeps a share of the runs of row numbers."""
+
+    shares: np.ndarray
+    run: int
+    weighted: bool
+
+    def sets_of(self, chunk: Chunk) -> np.ndarray:
+        """Each row's set, or -1 if it has none, no weight, or a missing value."""
+        assert chunk.labels is not None
+        sets = chunk.labels.codes if chunk.sets is None else chunk.sets
+        counts = complete_rows(chunk.columns)
+        counts &= chunk.columns[-1] > 0 if self.weighted else True
+        return sets if counts.all() else np.where(counts, sets, -1)
+
+    def records(self, chunk: Chunk, sets: np.ndarray, numbering: Numbering) -> np.ndarray:
+        """`[record, field]`, in the order of the sets."""
+        numbers = numbering.of_rows(len(sets))
+        rows = picked_rows(sets, self.shares, numbers, self.run)
+        rows = rows[order_by_code(sets[rows], len(self.shares))[0]]
+        records = np.empty((len(rows), len(chunk.columns) + 2))
+        for field, column in enumerate([*chunk.columns, sets, numbers]):
+            records[:, field] = column[rows]
+        return records
+
+    def previews(self, records: np.ndarray, model: Model) -> tuple[Previews, np.ndarray]:
+        """They come with the codes of their sets. The sizes are estimates."""
+        keys = records[:, _SET] * (records[:, _NUMBER].max() + 1) + records[:, _NUMBER]
+        fields = (
+            records if (np.diff(keys) > 0).all() else records[np.argsort(keys, kind="stable")]
+        ).T
+        codes = fields[_SET].astype(np.int64)
+        starts = np.flatnonzero(np.diff(codes, prepend=-1))
+        sets, counts = codes[starts], np.diff(starts, append=len(codes))
+        runs = fields[_NUMBER].astype(np.int64) // self.run * (self.shares[codes] < 1)
+        weights = fields[_SET - 1] if self.weighted else np.ones(len(codes))
+        rows = Preview(fields[: model.n_axes], fields[model.response_columns], weights, runs)
+        return Previews(rows, counts, np.round(counts / self.shares[sets]).astype(np.int64)), sets
+
+
+@dataclass(frozen=True)
+class Picker:
+    sample: Sample  # each row stays in its place, and has a set
+    numberings: Sequence[Numbering]  # of the blocks
+    sizes: np.ndarray  # of each set, at most
+    weighted: bool
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Picker":
+        weighted, series, survey = rows.job.model.weighted, rows.series, rows.survey
+        if series is None:
+            numberings = in_a_table(rows.summary.block_rows)
+            return cls(rows.numbered, numberings, rows.summary.n_weighty, weighted)
+        cube = series.cube
+        if rows.has_sets:
+            sample, sizes = rows.numbered, rows.summary.n_weighty
+        else:
+            sample = flat_job(rows.job, series).sample.prepared(
+                missing="keep", boundaries=survey.boundaries, rotation=survey.rotation
+            )
+            sizes = np.full(cube.n_series, cube.n_rows)
+        return cls(sample, _in_a_cube(cube, sample), sizes, weighted)
+
+    def thinning(self, sets: np.ndarray) -> Thinning:
+        """Only these sets get a preview. A run should hold a few rows of a typical one."""
+        shares, sizes = np.zeros(len(self.sizes)), self.sizes[sets].clip(1)
+        shares[sets] = (PREVIEW_ROWS / sizes).clip(max=1)
+        n_numbers = math.prod(self.numberings[0].shape) // self.numberings[0].per_number
+        run = int(np.clip(2 * RUN * n_numbers // np.median(sizes), RUN, _LONGEST_RUN))
+        return Thinning(shares, run, self.weighted)
+
+    def tasks(self, graph: Graph, function: Callable[..., Any], *arguments: Any) -> list[TaskRef]:
+        """A task `function(chunk, numbering, *arguments)` for each chunk."""
+        return [
+            replace(self.sample, blocks=(block,)).map(graph, "look", function, own, *arguments)[0]
+            for block, own in zip(self.sample.blocks, self.numberings, strict=True)
+        ]
+
+
+def starts_of(records: np.ndarray, first_sets: np.ndarray) -> np.ndarray:
+    """Where the records of these sets begin, and then their number."""
+    return np.append(np.searchsorted(records[:, _SET], first_sets), len(records))
+
+
+def in_a_table(block_rows: Sequence[int]) -> list[Numbering]:
+    return [Numbering([cut], [sum(block_rows)]) for cut in cuts_of(block_rows)]
+
+
+def _in_a_cube(cube: Cube, flat: Sample) -> list[Numbering]:
+    """A row's number is its place in its series. In memory, blocks may end within a step."""
+    if not cube.is_lazy:
+        return [own._replace(per_number=cube.n_series) for own in in_a_table(flat.block_rows or ())]
+    shape, n_along = list(cube.along.values()), len(cube.along)
+    return [Numbering(box[:n_along], shape) for box in product(*map(cuts_of, cube.chunks))]

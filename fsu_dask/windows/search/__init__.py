@@ -1,1 +1,0 @@
-"""Data-driven bandwidths: one reduction onto a fine lattice, then a search on that lattice."""
