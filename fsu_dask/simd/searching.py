@@ -8,11 +8,12 @@ from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import entry, item, smaller
 
 _FEW_VALUES = 4096  # NumPy finds so many in a moment
+_JUDGED_CELLS, _MOST_BUCKETS = 512, 2**15
 CELL_FIELDS = 4  # low, high, centre, 1 / half-width
 
 
 class CellFinder(NamedTuple):
-    """Finds the cell of a value in constant time, unless the cells are very uneven."""
+    """Finds the cell of a value in constant time, unless it lies in a far tail of uneven cells."""
 
     cells: np.ndarray  # CELL_FIELDS numbers per cell, then two cells that hold nothing
     table: np.ndarray  # the first cell that can hold a value of each equal bucket
@@ -26,11 +27,32 @@ def make_finder(low: np.ndarray, high: np.ndarray) -> CellFinder:
     cells[:n, 3] = 1 / np.where(half > 1e-300, half, np.inf)
     # The outer cells may reach far out, so the buckets span only the inner edges.
     if n > 1 and 1e-290 < (span := float(low[-1]) - float(high[0])) < np.inf:
-        scale[:] = high[0], n_buckets / span
+        n_buckets, scale[0], scale[1] = _buckets(high[:-1], span, n_buckets)
     with np.errstate(over="ignore"):
-        buckets = np.minimum((high - scale[0]) * scale[1], n_buckets - 1).astype(np.intp)
+        buckets = ((high - scale[0]) * scale[1]).clip(0, n_buckets - 1).astype(np.intp)
     table = np.bincount(buckets + 1, minlength=n_buckets + 1).cumsum(dtype=np.int32)
     return CellFinder(cells.reshape(-1), table, scale)
+
+
+def _buckets(edges: np.ndarray, span: float, least: int) -> tuple[int, float, float]:
+    """Their number, their start and their number per unit.
+
+    Most values lie where the cells are narrow, so a bucket there should reach into three at most.
+    If that takes too many, the far tails share the first and the last one.
+    """
+    stride = len(edges) // _JUDGED_CELLS + 1
+    starts, ends = edges[:-2:stride], edges[2::stride]
+    narrow = np.argsort(ends / 2 - starts / 2)[: len(starts) // 16]
+    if (
+        not len(narrow)
+        or not 1e-290 < (size := ends[narrow[-1]] - starts[narrow[-1]]) < span / least
+    ):
+        return least, edges[0], least / span
+    most = max(least, _MOST_BUCKETS)
+    if span < most * size:
+        return int(span / size) + 1, edges[0], 1 / size
+    middle = starts[np.sort(narrow)[len(narrow) // 2]]
+    return most, max(middle - most * size / 2, edges[0]), 1 / size
 
 
 @inlined

@@ -32,23 +32,25 @@ class Previews(NamedTuple):
 def choose(brief: Brief, previews: Previews, sum_all: SumAll | None = None) -> Chosen:
     """Without `sum_all`, a set that is larger than its preview is judged by that."""
     sets = np.arange(len(previews.counts))
-    chosen = _in_batches(brief, previews, sets, sum_all, finer=False)
+    chosen = _in_batches(brief, previews, sets, sum_all, None)
     if not len(cramped := np.flatnonzero(chosen.is_cramped)):
         return chosen
-    again = _in_batches(brief, previews, cramped, sum_all, finer=True)
+    again = _in_batches(brief, previews, cramped, sum_all, chosen)
     sets[cramped] = len(sets) + np.arange(len(cramped))
     return Chosen.joined([chosen, again]).of_sets(sets)
 
 
 def _in_batches(
-    brief: Brief, previews: Previews, sets: np.ndarray, sum_all: SumAll | None, finer: bool
-) -> Chosen:
+    brief: Brief, previews: Previews, sets: np.ndarray, sum_all: SumAll | None,
+    coarse: Chosen | None,
+) -> Chosen:  # fmt: skip
+    """After a `coarse` choice, the cells are finer."""
     counts, starts = previews.counts, np.cumsum(previews.counts) - previews.counts
     takes_pass = (previews.n_rows > counts) & (sum_all is not None and brief.takes_cells)
     rooms, parts, order = np.where(takes_pass, 0, room_for(counts))[sets], [], []
     for room in np.unique(rooms).tolist():
         alike = np.flatnonzero(rooms == room)
-        n_cells = cells_per_axis(brief, room or int(previews.n_rows[sets].max()), finer)
+        n_cells = cells_per_axis(brief, room or int(previews.n_rows[sets].max()), bool(coarse))
         size = max(room, n_cells ** (brief.model.n_axes if brief.takes_cells else 1))
         step = max(_BATCH_VALUES // size, 1) if room else len(alike)
         for batch in np.split(alike, range(step, len(alike), step)):
@@ -57,14 +59,13 @@ def _in_batches(
             known = starts[own], counts[own], previews.n_rows[own], extents
             glimpses = Glimpses.of(previews.rows, *known, brief.boundaries)
             summing = None if room or sum_all is None else (sum_all, own)
-            parts.append(_of_batch(brief, glimpses, n_cells, summing))
+            bins = _bins(brief, glimpses, n_cells, summing) if brief.takes_cells else None
+            parts.append(_of_batch(brief, glimpses, bins, coarse and coarse.of_sets(own)))
             order.append(batch)
     return Chosen.joined(parts).of_sets(np.argsort(np.concatenate(order)))
 
 
-def _of_batch(
-    brief: Brief, glimpses: Glimpses, n_cells: int, summing: tuple[SumAll, np.ndarray] | None
-) -> Chosen:
+def _of_batch(brief: Brief, glimpses: Glimpses, bins: Bins | None, coarse: Chosen | None) -> Chosen:
     model, columns, per_width = brief.model, glimpses.columns, brief.bandwidth_per_width
     settled = [
         np.full(column.unit.shape, np.nan) if rule in SELECTORS
@@ -73,10 +74,14 @@ def _of_batch(
         for k, (rule, column) in enumerate(zip(brief.rules, columns, strict=True))
     ]  # fmt: skip
     widths, nothing = [h / per_width for h in settled], np.zeros(len(glimpses.weights))
-    found = Found([0 * h for h in widths], [widths], [nothing], nothing > 0)
-    if any(brief.is_searched):
-        bins = _bins(brief, glimpses, n_cells, summing) if brief.takes_cells else None
-        found = (fit_widths if model.n_responses else density_widths)(brief, glimpses, bins, widths)
+    if not any(brief.is_searched):
+        found = Found([0 * h for h in widths], [widths], [nothing], nothing > 0)
+    elif model.n_responses:
+        units = np.hstack([column.unit for column in columns])[:, None] * per_width
+        starts = None if coarse is None else np.log2(coarse.bandwidths.min(axis=3) / units)
+        found = fit_widths(brief, glimpses, bins, widths, starts)
+    else:
+        found = density_widths(brief, glimpses, bins, widths)
     return _in_own_units(brief, glimpses, found)
 
 

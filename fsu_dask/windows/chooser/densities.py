@@ -20,7 +20,9 @@ _SMOOTHEST = 1.3  # times Silverman's rule. Hardly any density is smoother than 
 _MOST_COPIES = 20  # more noise than this comes from heaps
 _HEAPED = 3  # times the noise of the other axes
 _ROWS_TO_VARY, _CELLS_TO_VARY = 50, 8  # at least
-_NEARBY_OCTAVES = -0.2, -0.07, 0.07, 0.2
+# By the axes. With more of them, the score is smoother and takes longer.
+_NEARBY_OCTAVES = {1: (-0.2, -0.07, 0.07, 0.2), 2: (-0.1, 0.1), 3: (0.0,)}
+_LAST_STRIDES = {1: 1 / 32, 2: 1 / 8, 3: 1 / 8}
 _ROWS_OF_EQUAL_ORDERS = 60  # in a window
 _FINEST = 0.85  # cells. A narrower window's pilot has too few of them for a parabola.
 _BELOW_THE_PLUGIN = 1.25  # octaves. Cross-validation goes farther only by chance, or after ties.
@@ -117,15 +119,16 @@ def _searched(brief: Brief, histogram: Histogram, least: Widths, most: Widths) -
     # Relative to the cells, the steps don't depend on the rounding of the sums.
     start = np.where(is_free, cells + np.round(start - cells), start)
     lowest = np.maximum(lowest, start - _BELOW_THE_PLUGIN)
+    shifts, last_stride = _NEARBY_OCTAVES[len(start)], _LAST_STRIDES[len(start)]
 
     def score(octaves: np.ndarray) -> np.ndarray:
         """It is a mean over nearby widths, since the kernel's edges make each one's jagged."""
-        nearby = (np.exp2(octaves + shift * is_free)[..., None] for shift in _NEARBY_OCTAVES)
+        nearby = (np.exp2(octaves + shift * is_free)[..., None] for shift in shifts)
         return histogram.n[:, 0] * np.mean([*map(histogram.validation_error, nearby)], axis=0)[:, 0]
 
     search = Search(score, np.where(is_free, lowest, start), np.where(is_free, highest, start))
-    search.scan(start)
-    search.descend(1 / 2, 1 / 32 if len(start) == 1 else 1 / 8)
+    (search.scan if len(start) == 1 else search.offer)(start)
+    search.descend(1 / 2, last_stride)
     return list(np.exp2(search.best)[..., None])
 
 

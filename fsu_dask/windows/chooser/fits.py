@@ -76,7 +76,10 @@ class _Axis:
         return np.maximum(h, self.floors[degree])
 
 
-def fit_widths(brief: Brief, glimpses: Glimpses, bins: Bins | None, settled: Widths) -> Found:
+def fit_widths(
+    brief: Brief, glimpses: Glimpses, bins: Bins | None, settled: Widths, starts: np.ndarray | None
+) -> Found:
+    """`starts[set, degree, axis]` are the octaves that coarser cells have given."""
     if bins is None:
         axes, score, n_seen = _on_many_axes(brief, glimpses, settled)
     else:
@@ -94,7 +97,7 @@ def fit_widths(brief: Brief, glimpses: Glimpses, bins: Bins | None, settled: Wid
         widths: list[Widths] = [[h] for h, _ in curves]
         scores = [own for _, own in curves]
     else:
-        widths, scores = _searched(brief, axes, score, n_seen / glimpses.n_rows)
+        widths, scores = _searched(brief, axes, score, n_seen / glimpses.n_rows, starts)
     scores = [own + _COST_OF_A_PARABOLA * place for place, own in enumerate(scores)]
     is_cramped = np.zeros(len(n_seen), bool)
     if bins is not None and len(axes) == 1:
@@ -108,8 +111,9 @@ def fit_widths(brief: Brief, glimpses: Glimpses, bins: Bins | None, settled: Wid
 
 
 def _searched(
-    brief: Brief, axes: Sequence[_Axis], score: Score, shares_seen: np.ndarray
-) -> tuple[list[Widths], list[np.ndarray]]:
+    brief: Brief, axes: Sequence[_Axis], score: Score, shares_seen: np.ndarray,
+    starts: np.ndarray | None,
+) -> tuple[list[Widths], list[np.ndarray]]:  # fmt: skip
     """One number for each axis. A higher degree starts from where the lower one has ended."""
     lowest, highest = (
         np.hstack(ends).T for ends in zip(*((a.lowest, a.highest) for a in axes), strict=True)
@@ -123,14 +127,17 @@ def _searched(
         return score(widths_at(octaves, degree), degree) - COST_OF_BENDING * n_straight
 
     widths, scores, best = [], [], None
-    for degree in brief.degrees:
+    for place, degree in enumerate(brief.degrees):
         search = Search(partial(scored, degree), lowest, highest)
-        search.scan(np.zeros(highest.shape))
-        if best is not None:
-            search.offer(best + 3 / 4)
-        if len(axes) > 1:
-            search.descend(1, 1 / 2)
-            search.try_each_at_the_top(1 / 2)
+        if starts is not None and len(axes) > 1:  # fine cells make each try costly
+            search.offer(np.round(8 * starts[:, place].T + 0.1) / 8)
+        else:
+            search.scan(np.zeros(highest.shape))
+            if best is not None:
+                search.offer(best + 3 / 4)
+            if len(axes) > 1:
+                search.descend(1, 1 / 2)
+                search.try_each_at_the_top(1 / 2)
         search.descend(1 / 2, {1: 1 / 16, 2: 1 / 4}.get(sum(brief.is_searched), 1 / 2))
         best = search.best
         # More rows than were seen would narrow the best windows.
