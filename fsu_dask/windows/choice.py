@@ -83,10 +83,11 @@ def _for_each_set(rows: Rows) -> Choice:
     """A set without rows, or without a spread, gets the windows of a typical one."""
     picker = Picker.of(rows)
     sets = np.flatnonzero(picker.sizes)
-    brief = _brief(rows, len(sets) <= MOST_APART)
-    found = (choose_for_few if len(sets) <= MOST_APART else choose_for_many)(picker, brief, sets)
+    are_few = len(sets) <= MOST_APART
+    brief = replace(_brief(rows, are_few), is_rough=not are_few)
+    found = (choose_for_few if are_few else choose_for_many)(picker, brief, sets)
     found = _with_a_spread(found, brief)
-    if len(sets) <= MOST_APART:
+    if are_few:
         choice, codes = _apart(rows, brief, found), np.arange(len(found.sets))
     else:
         place = _best_degree(found.chosen)
@@ -136,11 +137,9 @@ def _with_a_spread(found: Gathered, brief: Brief) -> Gathered:
     """If no set has a spread on all the chosen axes, they all stay."""
     places, are_ruled = found.chosen.places, [isinstance(rule, str) for rule in brief.rules]
     kept = np.flatnonzero((places[:, are_ruled, -1] > places[:, are_ruled, 0]).all(axis=1))
-    return (
-        found._replace(chosen=found.chosen.of_sets(kept), sets=found.sets[kept])
-        if len(kept)
-        else found
-    )
+    if not len(kept):
+        return found
+    return found._replace(chosen=found.chosen.of_sets(kept), sets=found.sets[kept])
 
 
 def _for_the_rest(
@@ -148,14 +147,10 @@ def _for_the_rest(
 ) -> list[Profile]:
     rest = []
     for k, of_classes in enumerate(zip(*profiles, strict=True)):
-        places, h = (
-            pooled_places(chosen.places[:, k]),
-            np.median([own.typical for own in of_classes]),
-        )
+        places, ruled = pooled_places(chosen.places[:, k]), float(np.median(chosen.ruled[:, k]))
         places[[0, -1]] = rows.summary.span(k)
-        rest.append(
-            Profile(places[:1], np.array([h]), places, float(np.median(chosen.ruled[:, k])))
-        )
+        h = np.median([own.typical for own in of_classes], keepdims=True)
+        rest.append(Profile(places[:1], h, places, ruled))
     return rest
 
 

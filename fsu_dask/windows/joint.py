@@ -18,6 +18,8 @@ from fsu_dask.windows.chooser.trial import Trial
 
 _FEWEST = 6  # rows in a window
 _MARGIN = 1.05  # beyond the last of them
+_MARGIN_OF_ALL = 4  # the kernel is then nearly level across the rows, so a plane is flat
+_COST_OF_BENDING = 3  # of the error, times the scored rows
 _LEAST_RADIUS = 0.01  # in standard deviations, among ties
 _LEAST_GAIN = 12  # of the error, times the scored rows, for the box to change its shape
 _AT_ONCE = 2**17  # distances
@@ -41,7 +43,8 @@ class JointWidths:
             _box_distances(rows, points, 1 / self.shape, own := distances[: len(points)])
             own.partition(rank)
             radii[first : first + len(own)] = own[:, rank]
-        return np.outer(self.shape, np.maximum(_MARGIN * radii, _LEAST_RADIUS)).clip(max=1e300)
+        radii *= _MARGIN if self.count < n else _MARGIN_OF_ALL
+        return np.outer(self.shape, np.maximum(radii, _LEAST_RADIUS)).clip(max=1e300)
 
 
 def choose_joint_widths(preview: Preview, model: Model, n_rows: int) -> JointWidths:
@@ -51,13 +54,12 @@ def choose_joint_widths(preview: Preview, model: Model, n_rows: int) -> JointWid
     shape = np.where(shape > 0, shape, 1.0)
 
     def error(own: np.ndarray, count: int) -> float:
-        return trial.log_error(
-            JointWidths(rows, own, count + 1)(trial.scored_rows)
-        )  # one is left out
+        widths = JointWidths(rows, own, count + 1)  # one row is left out
+        return trial.log_error(widths(trial.scored_rows))
 
     shape, count = _search(error, shape, rows.shape[1], len(trial.scored))
-    # More rows fill a window, and also shrink the best one.
-    fewer = (trial.n_seen / n_rows) ** (d / (d + 4))
+    # More rows fill a window, and also shrink the best one, unless a plane fits them all.
+    fewer = (trial.n_seen / n_rows) ** (d / (d + 4)) if count < rows.shape[1] else 1
     return JointWidths(rows, shape, max(round(count * fewer), min(count, _FEWEST)))
 
 
@@ -66,6 +68,7 @@ def _search(
 ) -> tuple[np.ndarray, int]:
     counts = np.unique(np.geomspace(min(_FEWEST, n_rows), n_rows, 8).round().astype(int)).tolist()
     errors = [error(shape, count) for count in counts]
+    errors[-1] -= _COST_OF_BENDING / n_scored
     best, place = min(errors), int(np.argmin(errors))
     count = counts[min(place, max(len(counts) - 3, 0))]  # a box that holds all rows has no shape
     gain = _LEAST_GAIN / n_scored

@@ -100,6 +100,20 @@ def test_noise_along_tracks_is_not_followed(bandwidth):
     assert errors[0] < 1.35 * min(errors[1:])
 
 
+def test_what_the_rows_at_one_place_share_is_its_mean():
+    rng = np.random.default_rng(6)
+    means, x = rng.normal(size=200), np.arange(200).repeat(20)
+    ds = fsu.regress(x, means[x] + rng.normal(0, 0.3, len(x)), at=np.arange(200))
+    assert np.mean((ds.estimate - means) ** 2) < 0.02
+
+
+def test_a_plane_on_many_axes_keeps_all_the_rows_of_a_large_table():
+    rng = np.random.default_rng(7)
+    x = np.column_stack([rng.random((20_000, 2)), rng.random((20_000, 2)) < [0.3, 0.07]])
+    ds = fsu.regress(x, x.sum(axis=1) + rng.normal(0, 0.3, len(x)), at=x[:200])
+    assert np.mean((ds.estimate - x[:200].sum(axis=1)) ** 2) < 1e-4
+
+
 def test_a_signal_that_lingers_in_x_is_no_noise():
     rng = np.random.default_rng(5)
     x = np.cumsum(rng.normal(size=8000)) / 30

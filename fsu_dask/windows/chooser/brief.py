@@ -26,6 +26,7 @@ class Brief:
     varies: Sequence[bool]  # the width may change along the axis
     boundaries: Sequence[Boundary]
     degrees: tuple[int, ...]  # to choose from
+    is_rough: bool = False  # the sets are many, so each must be quick, and its widths get rounded
 
     @property
     def is_searched(self) -> list[bool]:
@@ -38,7 +39,8 @@ class Brief:
     def of_axis(self, axis: int) -> "Brief":
         """As if there were no other."""
         own, model = slice(axis, axis + 1), replace(self.model, n_axes=1, additive=False)
-        return Brief(model, self.rules[own], self.varies[own], self.boundaries[own], self.degrees)
+        rules, varies, boundaries = self.rules[own], self.varies[own], self.boundaries[own]
+        return replace(self, model=model, rules=rules, varies=varies, boundaries=boundaries)
 
     @property
     def bandwidth_per_width(self) -> float:

@@ -11,6 +11,10 @@ _SIZES = (
     ((20, 0.26, 768, 16), (11, 0.18, 112, 3), (7, 0.13, 40, 2)),
     ((4, 0.72, 1024, 16), (6, 0.27, 80, 3), (4.5, 0.17, 28, 2)),
 )
+_ROUGH_SIZES = (
+    ((8, 0.28, 128, 8), (7, 0.18, 40, 3), (6, 0.13, 24, 2)),
+    ((14, 0.27, 192, 8), (4, 0.22, 36, 3), (4, 0.15, 18, 2)),
+)
 _FEWEST_CELLS, _MORE_FOR_VALIDATION = 12, 8
 _OCTAVES, _STEP = 20, 0.4  # of the distances from a knot at which edges are proposed
 _OUTLINE = 48  # edges, between which the cells are even
@@ -20,7 +24,8 @@ _PADDING = 0.4  # of the rows' extent: a density's cells go so far beyond an ope
 def cells_per_axis(brief: Brief, n_rows: int, finer: bool = False) -> int:
     """A larger sample has narrower windows, and its job takes long enough to pay for more cells."""
     model = brief.model
-    factor, power, most, refined = _SIZES[bool(model.n_responses)][min(model.n_axes, 3) - 1]
+    sizes = (_ROUGH_SIZES if brief.is_rough else _SIZES)[bool(model.n_responses)]
+    factor, power, most, refined = sizes[min(model.n_axes, 3) - 1]
     n_cells = min(round(factor * n_rows**power), most) * (refined if finer else 1)
     if "cv" in brief.rules and not (model.n_responses or finer):  # it has no wider pilot
         n_cells = round(n_cells * _MORE_FOR_VALIDATION ** (1 / model.n_axes**2))

@@ -29,8 +29,11 @@ class Dependence(NamedTuple):
         """`residuals[response, set, row]` are those of a smooth fit."""
         # Copies that follow each other look like memory, but are counted already.
         may_linger = np.minimum(_in_a_row(glimpses), self.copies) < 1.3
+        # What the rows at one place have in common is that place's mean, and no noise.
+        moves, follows = abs(np.diff(glimpses.axes)), _follows(glimpses)
+        may_linger &= total(follows & moves.any(axis=0)) > total(follows) / 2
         most = _MOST_OF_THE_ROWS * glimpses.n_rows / self.copies * may_linger
-        steps = _typical_steps(abs(np.diff(glimpses.axes)), _follows(glimpses))
+        steps = _typical_steps(moves, follows)
         return self._replace(memory=np.minimum(memory_of(glimpses, residuals), most), steps=steps)
 
     def repeated(self, times: int) -> "Dependence":

@@ -25,6 +25,7 @@ _ROWS_PER_TERM = 6  # that a window holds at least, for each term of a polynomia
 _SHARE_FOR_SHAPE, _STEEPEST = 0.1, 0.9
 _COST_OF_A_PARABOLA = 2.0  # in the units of χ²
 _WIDEST = 8  # times the rows' extent. The kernel is level across them, so a line is straight.
+_LAST_STRIDES = {1: 1 / 16, 2: 1 / 4}, {1: 1 / 4}  # by the axes searched, and if it is rough
 _PILOT = -1.5  # octaves: about a sixth of the rows' extent
 Score = Callable[[Widths, int], np.ndarray]  # of the widths at the cells and a degree, by set
 
@@ -127,18 +128,19 @@ def _searched(
         return score(widths_at(octaves, degree), degree) - COST_OF_BENDING * n_straight
 
     widths, scores, best = [], [], None
+    last_stride = _LAST_STRIDES[brief.is_rough].get(sum(brief.is_searched), 1 / 2)
     for place, degree in enumerate(brief.degrees):
         search = Search(partial(scored, degree), lowest, highest)
         if starts is not None and len(axes) > 1:  # fine cells make each try costly
             search.offer(np.round(8 * starts[:, place].T + 0.1) / 8)
         else:
-            search.scan(np.zeros(highest.shape))
+            search.scan(np.zeros(highest.shape), brief.is_rough)
             if best is not None:
                 search.offer(best + 3 / 4)
             if len(axes) > 1:
                 search.descend(1, 1 / 2)
                 search.try_each_at_the_top(1 / 2)
-        search.descend(1 / 2, {1: 1 / 16, 2: 1 / 4}.get(sum(brief.is_searched), 1 / 2))
+        search.descend(1 / 2, last_stride)
         best = search.best
         # More rows than were seen would narrow the best windows.
         narrowing = np.log2(shares_seen[:, 0].clip(1e-300)) / (len(axes) + 4 * (degree // 2 + 1))

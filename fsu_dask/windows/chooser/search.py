@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 Score = Callable[[np.ndarray], np.ndarray]  # from `octaves[axis, set]` to `[set]`
-_SCAN_STEPS = {1: 24, 2: 6}
+_SCAN_STEPS = {1: 24, 2: 6}, {1: 8}  # by the axes, and if it is rough
 _MOST_ROUNDS = 3  # with one stride
 
 
@@ -28,10 +28,11 @@ class Search:
         self.least = np.where(gains, self._known[key], self.least)
         return gains
 
-    def scan(self, centre: np.ndarray) -> None:
+    def scan(self, centre: np.ndarray, is_rough: bool = False) -> None:
         """All axes go down in step, from the widest windows to the narrowest."""
         self.offer(self.highest)
-        n_steps, drops = _SCAN_STEPS.get(len(centre), 5), np.max(centre - self.lowest, axis=0)
+        n_steps = _SCAN_STEPS[is_rough].get(len(centre), 5)
+        drops = np.max(centre - self.lowest, axis=0)
         for share in np.linspace(0, 1, n_steps):
             self.offer(centre + 1.5 - share * (drops + 1.5))
 
