@@ -174,8 +174,8 @@ def pairs(x: Data, **keywords: object) -> xr.DataTree:
 
     The keywords are those of `density`, apart from rotations, `at`, `point_bandwidth` and
     `grid_total`, and `like` takes a whole tree. A column has one grid in all its panels, by default
-    of 256 points, and its bandwidths come from that column alone. A constant column is left out,
-    unless it is given a bandwidth.
+    of 256 points, but each panel chooses its own windows. A constant column is left out, unless it
+    is given a bandwidth.
 
     >>> tree = pairs({"a": [1.0, 2.0, 2.5], "b": [0.0, 5.0, 1.0]}, bandwidth=2.0, grid=50)
     >>> tree["a"].density.shape, tree["a/b"].density.shape

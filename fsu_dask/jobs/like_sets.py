@@ -19,9 +19,8 @@ def classes_for(rows: Rows, ds: xr.Dataset, classes: xr.Variable) -> np.ndarray:
     by = ds.attrs.get("by") or "group/"
     if (groups := rows.groups if rows.has_sets else None) is not None:
         sizes[by] = len(groups)
-        places |= (
-            {by: places_among(storable(ds.indexes[by]), groups.names)} if by in classes.dims else {}
-        )
+        if by in classes.dims:
+            places[by] = places_among(storable(ds.indexes[by]), groups.names)
     if not places.keys() >= set(classes.dims):
         return np.full(int(np.prod([*sizes.values()])), -1)
     padded = classes.pad(dict.fromkeys(classes.dims, (0, 1)), constant_values=-1)

@@ -30,7 +30,7 @@ def attributes_of(rows: Rows, windows: Windows, by: str | None) -> dict[str, Any
         "column_kinds": [scale.kind for scale in job.scales],
         "column_units": column_units(job),
         "column_long_names": [column.attrs.get("long_name", "") for column in table.axes],
-        "bandwidth_method": bandwidth_methods(job, windows),
+        "bandwidth_method": bandwidth_methods(job),
         "weighted": int(table.weighted),
         **_keyword_attrs(rows, windows),
     }

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from fsu_dask.stages.sample.job import Job
 from fsu_dask.windows.choice import may_vary
 from fsu_dask.windows.natural_bounds import covered_by, within_reach
 from fsu_dask.windows.profiles import Profile
-from fsu_dask.windows.spacing import GridAxis
+from fsu_dask.windows.spacing import GridAxis, Spacing
 
 _MOST_MASS_ERROR = 0.05
 
@@ -31,50 +32,39 @@ def place_axis(
 ) -> Placed:
     """Without a `size`, it is for scattered points."""
     job, axis, kernel = rows.job, rows.job.requests[k], rows.job.model.kernel
+    grid_of = partial(make_grid, job, rows.survey, rows.sorter, k)
     if axis.rule is None:
-        grid = (
-            Grid.anywhere(axis.bandwidth)
-            if size is None
-            else make_grid(job, rows.survey, rows.sorter, k, size, axis.bandwidth)
-        )
+        grid = Grid.anywhere(axis.bandwidth) if size is None else grid_of(size, axis.bandwidth)
         return Placed([grid] * len(profiles), boundary)
     padding = 0 if job.model.n_responses else kernel.padding
-    covered = covered_by(profiles, padding, rows.summary.span(k))
-    reached = within_reach(boundary, *covered)
+    low, high = covered_by(profiles, padding, rows.summary.span(k))
+    reached = within_reach(boundary, low, high)
     if size is None:
-        return Placed(
-            [_described(Grid.anywhere(np.array([p.typical])), p) for p in profiles], reached
-        )
-    grid = make_grid(
-        job,
-        rows.survey,
-        rows.sorter,
-        k,
-        size,
-        None,
-        (max(covered[0], reached.low), min(covered[1], reached.high)),
-    )
+        grids = [Grid.anywhere(np.array([own.typical])) for own in profiles]
+        return Placed(list(map(_described, grids, profiles)), reached)
+    grid = grid_of(size, None, (max(low, reached.low), min(high, reached.high)))
     is_generated = axis.coordinates is None and job.options.spacing == "uniform"
     if not (axis.adapts and is_generated and len(grid.points) > 1):
-        return Placed(
-            [_described(replace(grid, bandwidth=p(grid.points)), p) for p in profiles], reached
-        )
+        grids = [replace(grid, bandwidth=own(grid.points)) for own in profiles]
+        return Placed(list(map(_described, grids, profiles)), reached)
+    spacing = _spacing(job, k, profiles, grid, boundary)
+    grid = replace(generated_grid(job, k, spacing.points, None, False), stretched=spacing.stretched)
+    z = grid.points
+    grids = [replace(grid, bandwidth=spacing.bandwidths(p, z, kernel.reach)) for p in profiles]
+    if axis.low is None and axis.high is None:  # the windows may have grown
+        reached = within_reach(boundary, min(low, z[0]), max(high, z[-1]))
+    return Placed(list(map(_described, grids, profiles)), reached, spacing.error)
+
+
+def _spacing(
+    job: Job, k: int, profiles: Sequence[Profile], uniform: Grid, boundary: Boundary
+) -> Spacing:
+    axis = job.requests[k]
     is_walled = math.isfinite(boundary.high - boundary.low) and not boundary.is_natural
     ends = (boundary.low, boundary.high) if is_walled else (axis.low, axis.high)
-    along = GridAxis(job.model, profiles, grid.points, ends, boundary, may_vary(job.model))
+    along = GridAxis(job.model, profiles, uniform.points, ends, boundary, may_vary(job.model))
     is_ours = axis.size is None and job.options.grid_total is None
-    spacing = along.best_spacing() if is_ours else along.kept_spacing()
-    grid = replace(generated_grid(job, k, spacing.points, None, False), stretched=spacing.stretched)
-    grids = [
-        replace(grid, bandwidth=spacing.bandwidths(p, grid.points, kernel.reach)) for p in profiles
-    ]
-    low, high = min(covered[0], grid.points[0]), max(covered[1], grid.points[-1])
-    reached = (
-        reached
-        if axis.low is not None or axis.high is not None
-        else within_reach(boundary, low, high)
-    )
-    return Placed(list(map(_described, grids, profiles)), reached, spacing.error)
+    return along.best_spacing() if is_ours else along.kept_spacing()
 
 
 def check_mass(job: Job, axes: Sequence[Placed]) -> None:

@@ -72,10 +72,8 @@ def shared_profile(
     logs = np.log([own(knots) for own in profiles])
     is_within = np.array([(p.places[0] <= knots) & (knots <= p.places[-1]) for p in profiles])
     is_within |= ~is_within.any(axis=0) | (not any(own.varies for own in profiles))
-    ordered, share = (
-        np.sort(np.where(is_within, logs, np.inf), 0),
-        _SHARED_QUANTILE if is_fit else 0.5,
-    )
+    ordered = np.sort(np.where(is_within, logs, np.inf), 0)
+    share = _SHARED_QUANTILE if is_fit else 0.5
     ranks, each = share * (is_within.sum(axis=0) - 1), np.arange(len(knots))
     low, high = (ordered[rounded(ranks).astype(int), each] for rounded in (np.floor, np.ceil))
     ruled = float(np.median([own.ruled for own in profiles]))

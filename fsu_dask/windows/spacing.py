@@ -127,9 +127,8 @@ class GridAxis:
         rows = np.array([[own.places[0], own.places[-1]] for own in self.profiles])
         inner = np.array([rows[:, 0].min(), rows[:, 1].max()])
         for _ in range(3 if padding else 0):
-            h = np.max(
-                [spacing.bandwidths(p, spacing.points[[0, -1]], reach) for p in self.profiles], 0
-            )
+            outermost = spacing.points[[0, -1]]
+            h = np.max([spacing.bandwidths(p, outermost, reach) for p in self.profiles], 0)
             beyond = np.minimum(_CLEARANCE * padding * h, inner[1] / 2 - inner[0] / 2)
             low, high = np.nan_to_num(inner + [-1, 1] * beyond)
             free = (
@@ -142,9 +141,8 @@ class GridAxis:
 
     def _evenly(self, ends: np.ndarray, n_steps: float) -> Spacing:
         points = uniform_grid(ends[0], ends[1], len(self.uniform))
-        return Spacing(
-            points, np.full(len(points), n_steps * _step(points) / self.model.kernel.reach)
-        )
+        least = n_steps * _step(points) / self.model.kernel.reach
+        return Spacing(points, np.full(len(points), least))
 
     def _by_need(self, ends: np.ndarray, n_steps: float) -> Spacing:
         assert self._stretch is not None
@@ -156,9 +154,8 @@ class GridAxis:
         before, after = (
             abs(np.interp(each + way * max(n_steps, 1), each, points) - points) for way in (-1, 1)
         )
-        steps = np.where(
-            each < n_steps, after, np.where(each[::-1] < n_steps, before, np.minimum(before, after))
-        )
+        is_near_an_end = [each < n_steps, each[::-1] < n_steps]
+        steps = np.select(is_near_an_end, [after, before], np.minimum(before, after))
         gaps = np.pad(np.diff(points), 1)
         steps = np.clip(0.51 * np.maximum(gaps[1:], gaps[:-1]), steps, 1.3 * steps)
         return Spacing(points, steps / self.model.kernel.reach, stretched=True)
@@ -217,9 +214,8 @@ def spaced_by(
     peaks = z[:-1] + (np.diff(z) + np.diff(needs) / slope).clip(0, 2 * np.diff(z)) / 2
     knots = np.unique(np.concatenate([z, peaks, [low, high]]).clip(low, high))
     after = np.searchsorted(z, knots).clip(max=len(z) - 1)
-    at_knots = np.min(
-        [needs[k] + slope * abs(knots - z[k]) for k in (after, (after - 1).clip(0))], 0
-    )
+    beside = np.array([after, (after - 1).clip(0)])
+    at_knots = np.min(needs[beside] + slope * abs(knots - z[beside]), axis=0)
     growths = np.log(at_knots[1:] / at_knots[:-1])
     growths[abs(growths) < 1e-9] = 1e-9
     counts = np.append(0, np.cumsum(np.diff(knots) / at_knots[:-1] * growths / np.expm1(growths)))

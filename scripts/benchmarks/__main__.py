@@ -18,6 +18,7 @@ from benchmarks import (
     parts,
     selectors,
     stages,
+    truths,
     workers,
 )
 from benchmarks.harness import main
@@ -35,6 +36,7 @@ MODULES = [
     workers,
     large_csv,
     selectors,
+    truths,
     defaults,
     at_points,
     parts,

@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,9 @@ from benchmarks.pages import get
 from benchmarks.real_tables import Draw, draws
 
 TABLES = {1: 200, 2: 200, 3: 100}
-SEED = 2  # the defaults were tuned on other draws: 0, 1 and 3 to 6
+SEED = 30  # the defaults were tuned on other draws
+COST_TARGETS = {"density": 2.5, "regress": 4}
+COSTS = list(product(COST_TARGETS, ("normal", "log-normal"), TABLES))
 SETTINGS = {
     "default": ({}, {}),
     "plain": ({"bandwidth": "normal_reference"}, {"extrapolate": True}),
@@ -52,6 +55,7 @@ def soundness(setting: str, axes: int, n_tables: int) -> Figures:
         "tables": len(found),
         "wild": int((beyond > 0.5).sum()),
         "farthest": float(beyond.max()),
+        "mean": float(np.mean(ours.clip(-1))),
         "median": float(np.median(ours)),
         "neighbors": float(np.median(neighbors)),
         "poor": int((ours < neighbors - 0.1).sum()),
@@ -59,15 +63,15 @@ def soundness(setting: str, axes: int, n_tables: int) -> Figures:
     }
 
 
-def cost(axes: int, rows: int) -> Figures:
-    """The default fit, and one that is given the bandwidth that it chose in the bulk."""
+def cost(method: str, law: str, axes: int, rows: int) -> Figures:
+    """The default job, and one that takes over its grid, windows and degree."""
     x, y = workloads.paper_sample(rows, axes)
-    ds = fsu.regress(x, y)
-    chosen = [float(ds[f"bandwidth_{dim}"].min()) for dim in ds.density.dims]
-    given = partial(fsu.regress, x, y, bandwidth=chosen, extrapolate=True)
+    x = np.exp(x) if law == "log-normal" else x
+    call = partial(fsu.density, x) if method == "density" else partial(fsu.regress, x, y)
+    given = partial(call, like=call())
     given()
-    turns = [[timed(call)[0] for call in (given, partial(fsu.regress, x, y))] for _ in range(5)]
-    return dict(zip(("given", "seconds"), np.min(turns, axis=0).tolist(), strict=True), rows=rows)
+    turns = [[timed(own)[0] for own in (given, call)] for _ in range(5)]
+    return dict(zip(("given", "seconds"), np.min(turns, axis=0).tolist(), strict=True))
 
 
 def jobs(quick: bool) -> list[Job]:
@@ -82,33 +86,41 @@ def jobs(quick: bool) -> list[Job]:
             for setting in SETTINGS
             for axes, n_tables in TABLES.items()
         ),
-        *(Job(f"cost-{axes}d", cost, {"axes": axes, "rows": rows}) for axes in TABLES),
+        *(
+            Job(
+                f"cost-{method}-{law}-{axes}d",
+                cost,
+                {"method": method, "law": law, "axes": axes, "rows": rows},
+            )
+            for method, law, axes in COSTS
+        ),
     ]
 
 
 def _soundness_row(axes: int, setting: str, job: Figures) -> list[object]:
     if "absent" in job:
-        return [axes, setting, job["absent"], *[pages.NO_FIGURE] * 6]
+        return [axes, setting, job["absent"], *[pages.NO_FIGURE] * 7]
     return [
         axes, setting, job["tables"], job["wild"], f"{job['farthest']:,.2f}",
-        f"{job['median']:.3f}", f"{job['neighbors']:.3f}", job["poor"], job["integrate"],
+        *(f"{job[key]:.3f}" for key in ("mean", "median", "neighbors")),
+        job["poor"], job["integrate"],
     ]  # fmt: skip
 
 
-def _cost_row(axes: int, job: Figures) -> list[object]:
-    rows = f"{job['rows']:,}" if "rows" in job else pages.NO_FIGURE
-    given = get(job, "given")
-    return [axes, rows, pages.seconds(given), pages.duration(job), pages.times(get(job) / given)]
+def _cost_row(method: str, law: str, axes: int, figures: dict[str, Figures]) -> list[object]:
+    job, target = figures[f"cost-{method}-{law}-{axes}d"], COST_TARGETS[method]
+    ratio = get(job) / get(job, "given")
+    verdict = pages.at_most(ratio, target, pages.times(target))
+    return [f"`{method}`", law, axes, pages.duration(job), pages.times(ratio), verdict]
 
 
 def report(figures: dict[str, Figures], _images: Path) -> pages.Text:
-    header = ["axes", "settings", "tables", "wild", "farthest", "median R²", "of 15 neighbours"]
+    header = ["axes", "settings", "tables", "wild", "farthest", "mean R²", "median R²"]
     rows = [_soundness_row(d, own, figures[f"{own}-{d}d"]) for d in TABLES for own in SETTINGS]
-    costs = [_cost_row(axes, figures[f"cost-{axes}d"]) for axes in TABLES]
-    given = pages.printed_only("bandwidth given")  # the selectors' table has the time of such a fit
+    costs = [_cost_row(*call, figures) for call in COSTS]
     return pages.paragraphs(
-        pages.table([*header, "poor", "integrate to one"], rows),
-        pages.table(["axes", "points", given, "default", "default / bandwidth given"], costs),
+        pages.table([*header, "of 15 neighbours", "poor", "integrate to one"], rows),
+        pages.table(["call", "x", "axes", "default", "over windows given", pages.TARGET], costs),
     )
 
 

@@ -76,10 +76,8 @@ def _drawn_span(sums: KernelSums) -> tuple[np.ndarray, np.ndarray]:
     before = line[(np.searchsorted(line, first + most, "right") - 1).clip(0)]
     after = line[np.searchsorted(line, last - most).clip(max=len(line) - 1)]
     longest = (last - first) * _MOST_BEYOND
-    first, last = (
-        np.where(first - before < longest, before, first),
-        np.where(after - last < longest, after, last),
-    )
+    first = np.where(first - before < longest, before, first)
+    last = np.where(after - last < longest, after, last)
     return first - most, last + most
 
 

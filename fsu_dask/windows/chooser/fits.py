@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fsu_dask.windows.chooser.bins import Bins
 from fsu_dask.windows.chooser.brief import Brief, Found
@@ -12,7 +13,7 @@ from fsu_dask.windows.chooser.cells import cell_edges, cells_per_axis
 from fsu_dask.windows.chooser.curves import choose_curves
 from fsu_dask.windows.chooser.dependence import Dependence
 from fsu_dask.windows.chooser.floors import Floors
-from fsu_dask.windows.chooser.glimpses import Glimpses
+from fsu_dask.windows.chooser.glimpses import Column, Glimpses
 from fsu_dask.windows.chooser.histogram import Widths
 from fsu_dask.windows.chooser.rowwise import total, weighted_quantile
 from fsu_dask.windows.chooser.search import Search
@@ -21,8 +22,9 @@ from fsu_dask.windows.chooser.trial import Trial
 from fsu_dask.windows.chooser.validation import COST_OF_BENDING, Validation
 
 _ROWS_PER_TERM = 6  # that a window holds at least, for each term of a polynomial along its axis
-# On several axes, a window grows with the root of the distance that holds a share of the rows.
-_SHARE_FOR_SHAPE, _STEEPEST = 0.1, 0.9
+# On several axes, a window grows with a power of the distance that holds a share of the rows.
+_SHARE_FOR_SHAPE, _STEEPEST, _MOST_POWER = 0.1, 0.9, 0.5
+_COST_OF_LEVELLING = 3.0  # of that growth, in the units of χ²
 _COST_OF_A_PARABOLA = 2.0  # in the units of χ²
 _WIDEST = 8  # times the rows' extent. The kernel is level across them, so a line is straight.
 _LAST_STRIDES = {1: 1 / 16, 2: 1 / 4}, {1: 1 / 4}  # by the axes searched, and if it is rough
@@ -59,7 +61,7 @@ class _Axis:
         shape = one
         if brief.varies[k] and d > 1:
             radii = floors.to_hold(_SHARE_FOR_SHAPE * total(counts))
-            shape = (radii / weighted_quantile(radii, counts, 0.5).clip(1e-12)).clip(1) ** 0.5
+            shape = (radii / weighted_quantile(radii, counts, 0.5).clip(1e-12)).clip(1)
         elif not brief.varies[k]:
             least = {p: more * weighted_quantile(floors.to_bridge(p), counts, 0.9) for p in least}
         extent = np.ptp(line.places, axis=1, keepdims=True)
@@ -70,8 +72,9 @@ class _Axis:
         ends = np.ceil(8 * np.log2(lowest)) / 8, np.floor(8 * np.log2(highest)) / 8
         return cls(line, counts, least, shape, np.minimum(*ends), ends[1])
 
-    def widths(self, octaves: np.ndarray, degree: int) -> np.ndarray:
-        h = np.exp2(octaves) * self.shape
+    def widths(self, octaves: np.ndarray, degree: int, levelled: ArrayLike = 0) -> np.ndarray:
+        """The shape counts fully if it is `levelled` by zero, and not at all by one."""
+        h = np.exp2(octaves) * self.shape ** (_MOST_POWER * np.subtract(1, levelled))
         if self.shape.shape[1] > 1:
             h = self.line.no_steeper_than(_STEEPEST, np.minimum(h, np.exp2(self.highest)))
         return np.maximum(h, self.floors[degree])
@@ -101,52 +104,74 @@ def fit_widths(
         widths, scores = _searched(brief, axes, score, n_seen / glimpses.n_rows, starts)
     scores = [own + _COST_OF_A_PARABOLA * place for place, own in enumerate(scores)]
     is_cramped = np.zeros(len(n_seen), bool)
-    if bins is not None and len(axes) == 1:
-        is_cramped = validation.hides_detail(glimpses)
-    for k in np.flatnonzero(brief.is_searched).tolist() if bins is not None else ():
-        is_coarse = glimpses.columns[k].distinct_ranks[:, -1] > 2 * total(axes[k].counts > 0)[:, 0]
-        gaps = np.diff(axes[k].line.places, append=np.inf)
-        n_tight = total(axes[k].counts * (widths[0][k] < 2 * gaps) * np.isfinite(gaps))
-        is_cramped |= is_coarse & (n_tight > total(axes[k].counts) / 3)[:, 0]
+    if bins is not None:
+        is_cramped |= validation.hides_detail(glimpses) if len(axes) == 1 else False
+        for k in np.flatnonzero(brief.is_searched).tolist():
+            are_tight = [_is_tight(axes[k], glimpses.columns[k], own[k]) for own in widths]
+            is_cramped |= np.choose(np.argmin(scores, axis=0), are_tight)
     return Found([axis.line.places for axis in axes], widths, scores, is_cramped)
+
+
+def _is_tight(axis: _Axis, column: Column, widths: np.ndarray) -> np.ndarray:
+    """`[set]`: whether many rows' windows span few cells, though their values are far finer."""
+    is_coarse = column.distinct_ranks[:, -1:] > 2 * total(axis.counts > 0)
+    gaps = np.diff(axis.line.places, append=np.inf)
+    n_tight = total(axis.counts * (widths < 2 * gaps) * np.isfinite(gaps))
+    return (is_coarse & (n_tight > total(axis.counts) / 3))[:, 0]
 
 
 def _searched(
     brief: Brief, axes: Sequence[_Axis], score: Score, shares_seen: np.ndarray,
     starts: np.ndarray | None,
 ) -> tuple[list[Widths], list[np.ndarray]]:  # fmt: skip
-    """One number for each axis. A higher degree starts from where the lower one has ended."""
-    lowest, highest = (
-        np.hstack(ends).T for ends in zip(*((a.lowest, a.highest) for a in axes), strict=True)
-    )
+    """One number for each axis, and a last one that levels their shapes.
 
-    def widths_at(octaves: np.ndarray, degree: int) -> Widths:
-        return [a.widths(own[:, None], degree) for a, own in zip(axes, octaves, strict=True)]
+    A higher degree starts from where the lower one has ended.
+    """
+    lowest, highest = np.hstack([a.lowest for a in axes]).T, np.hstack([a.highest for a in axes]).T
+    nothing, has_shapes = 0 * lowest[:1], any(axis.shape.shape[1] > 1 for axis in axes)
 
-    def scored(degree: int, octaves: np.ndarray) -> np.ndarray:
-        n_straight = (octaves >= highest).sum(axis=0)
-        return score(widths_at(octaves, degree), degree) - COST_OF_BENDING * n_straight
+    def widths_at(numbers: np.ndarray, degree: int) -> Widths:
+        *octaves, levelled = numbers[..., None]
+        return [a.widths(own, degree, levelled) for a, own in zip(axes, octaves, strict=True)]
+
+    def scored(degree: int, numbers: np.ndarray) -> np.ndarray:
+        numbers = np.vstack([numbers, nothing])[: len(axes) + 1]
+        n_straight = (numbers[:-1] >= highest).sum(axis=0)
+        costs = _COST_OF_LEVELLING * numbers[-1] - COST_OF_BENDING * n_straight
+        return score(widths_at(numbers, degree), degree) + costs
 
     widths, scores, best = [], [], None
     last_stride = _LAST_STRIDES[brief.is_rough].get(sum(brief.is_searched), 1 / 2)
     for place, degree in enumerate(brief.degrees):
-        search = Search(partial(scored, degree), lowest, highest)
         if starts is not None and len(axes) > 1:  # fine cells make each try costly
-            search.offer(np.round(8 * starts[:, place].T + 0.1) / 8)
+            start = np.round(8 * starts[:, place].T + 0.1) / 8
         else:
-            search.scan(np.zeros(highest.shape), brief.is_rough)
-            if best is not None:
-                search.offer(best + 3 / 4)
-            if len(axes) > 1:
-                search.descend(1, 1 / 2)
-                search.try_each_at_the_top(1 / 2)
+            start = _outlined(Search(partial(scored, degree), lowest, highest), brief, best)
+        may_level = has_shapes and degree > 1  # a parabola's bias grows faster with its width
+        ends = np.vstack([lowest, nothing]), np.vstack([highest, nothing + may_level])
+        search = Search(partial(scored, degree), *ends)
+        search.offer(np.vstack([start, nothing]))
+        search.offer(np.vstack([start, nothing]) + may_level * 5 / 8)
         search.descend(1 / 2, last_stride)
-        best = search.best
+        best, levelled = search.best[:-1], search.best[-1:]
         # More rows than were seen would narrow the best windows.
         narrowing = np.log2(shares_seen[:, 0].clip(1e-300)) / (len(axes) + 4 * (degree // 2 + 1))
-        widths.append(widths_at(np.maximum(best + narrowing * (best < highest), lowest), degree))
+        narrowed = np.maximum(best + narrowing * (best < highest), lowest)
+        widths.append(widths_at(np.vstack([narrowed, levelled]), degree))
         scores.append(search.least)
     return widths, scores
+
+
+def _outlined(search: Search, brief: Brief, of_lower_degree: np.ndarray | None) -> np.ndarray:
+    """The best octaves of a coarse search."""
+    search.scan(0 * search.highest, brief.is_rough)
+    if of_lower_degree is not None:
+        search.offer(of_lower_degree + 3 / 4)
+    if len(search.highest) > 1:
+        search.descend(1, 1 / 2)
+        search.try_each_at_the_top(1 / 2)
+    return search.best
 
 
 def _on_many_axes(
