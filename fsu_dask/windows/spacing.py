@@ -20,10 +20,12 @@ _STEPS_PER_WIDTH = (1, 1.5, 2, 2.5, 3, 4, 6, 16)  # tried in turn until a densit
 _KEPT_ERROR = 0.02  # on the uniform grid, before anything changes
 _AIMED_ERROR = 0.008
 _STRETCHED_ERROR = 0.025  # that is worth the finer steps in the bulk
+_ERROR_OF_ALL = 0.04  # the axes together
 
 _WORTH_STRETCHING = 2  # how much finer the steps among the rows must become
 # The share of the rows at each end over which steps grow, and how fast. These are tried in turn.
 _STRETCHES = ((0.02, 0.1), (0.02, 0.3), (0.1, 0.6), (0.25, 1.0))
+_OUTSIDE_THE_BULK = 0.05  # of the rows, at each end
 _AMPLE_STEPS = 3  # per width
 _TAIL_WIDTH = 0.1  # of the distance from the bulk, so that a sparse tail is no row of spikes
 _CLEARANCE = 1.2  # keeps the outermost rows off the very edge of the last window
@@ -59,14 +61,16 @@ class GridAxis:
 
     @np.errstate(over="ignore")  # near the ends of float64, an infinite distance compares correctly
     def best_spacing(self) -> Spacing:
-        kept = self._uniform(_OVERLAP, 0)
         step, per_width = _step(self.uniform), 2 if self.model.n_axes == 1 else 1
         is_resolved = step * per_width <= self._finest
         if self.model.n_responses:
-            return kept if is_resolved else self._layouts[0](_OVERLAP, 0)
+            if is_resolved:
+                return self._uniform(_OVERLAP, 0)
+            return self._layouts[0](max(self.model.degree, 1), 0)  # finer detail would alias
         if (is_resolved or not self._layouts[1:]) and step < 2 * self._finest:
+            kept = self._uniform(_OVERLAP, 0)
             kept = kept._replace(error=self._error(kept))
-            if abs(kept.error) <= _KEPT_ERROR:
+            if abs(kept.error) <= min(_KEPT_ERROR, _ERROR_OF_ALL / self.model.n_axes):
                 return kept
         return self._integrating_to_one()
 
@@ -78,9 +82,9 @@ class GridAxis:
 
     def _integrating_to_one(self) -> Spacing:
         """The narrowest windows that do so, or else those that come closest."""
-        best = None
+        best, allowed = None, min(_STRETCHED_ERROR, _ERROR_OF_ALL / self.model.n_axes)
         for spacing in self._candidates():
-            if best and best.stretched > spacing.stretched and abs(best.error) < _STRETCHED_ERROR:
+            if best and best.stretched > spacing.stretched and abs(best.error) < allowed:
                 break
             error = self._error(spacing)
             if best is None or abs(error) < abs(best.error):
@@ -184,16 +188,21 @@ class GridAxis:
     @cached_property
     def _stretch(self) -> tuple[np.ndarray, np.ndarray, float] | None:
         """These are the places, the needs and the slope, if a stretched grid gains enough."""
-        ends = self.uniform[[0, -1]]
+        ends, step, found = self.uniform[[0, -1]], _step(self.uniform), None
+        bulk, _ = self._needs(_OUTSIDE_THE_BULK)
         for left_out, slope in _STRETCHES:
             z, needs = self._needs(left_out)
             if not np.abs(np.append(ends, z) - z[0]).max() / needs.min() < 1e290:
                 return None
-            _, per_need = spaced_by(z, needs, slope, ends, len(self.uniform))
+            points, per_need = spaced_by(z, needs, slope, ends, len(self.uniform))
+            at_its_ends = np.interp(bulk[[0, -1]], points[1:], np.diff(points))
+            if left_out > _OUTSIDE_THE_BULK and at_its_ends.max() > step:
+                break  # the middle would gain at the cost of other rows, and not of a tail
+            is_worth = step > _WORTH_STRETCHING * per_need * np.quantile(needs, 0.1)
+            found = (z, needs, slope) if is_worth else None
             if per_need < 1 / _AMPLE_STEPS:
                 break
-        is_worth = _step(self.uniform) > _WORTH_STRETCHING * per_need * np.quantile(needs, 0.1)
-        return (z, needs, slope) if is_worth else None
+        return found
 
 
 _Layout = Callable[[float, float], Spacing]  # of the steps per width, and the padding

@@ -107,6 +107,29 @@ def test_what_the_rows_at_one_place_share_is_its_mean():
     assert np.mean((ds.estimate - means) ** 2) < 0.02
 
 
+@pytest.mark.parametrize("n_axes", [1, 2])
+def test_the_quirks_of_tied_values_draw_no_wiggles(n_axes):
+    rng = np.random.default_rng(8)
+    codes, quirks = rng.integers(0, 200, (60_000, n_axes)), rng.normal(0, 0.3, 200)
+    y = np.sin(codes[:, 0] / 30) + quirks[codes[:, 0]] + rng.normal(size=len(codes))
+    ds = fsu.regress(codes, y)
+    assert np.mean((ds.estimate - np.sin(ds.x0 / 30)) ** 2) < quirks.var() / 8
+
+
+def test_fine_detail_on_tied_values_is_no_quirk():
+    rng = np.random.default_rng(9)
+    x = rng.integers(0, 200, 400_000)
+    ds = fsu.regress(x, np.sin(x / 2) / 4 + rng.normal(size=len(x)), at=np.arange(200))
+    assert np.mean((ds.estimate - np.sin(ds.x0 / 2) / 4) ** 2) < 3e-4
+
+
+def test_even_rows_keep_an_even_grid_however_fine_their_detail():
+    t = np.arange(30_000.0)
+    ds = fsu.regress(t, np.sin(t / 4) + np.random.default_rng(10).normal(0, 0.1, len(t)))
+    assert ds.attrs["spacing"] == "uniform"
+    assert abs(ds.estimate[5:-5]).max() < 0.2  # the wave is too fine for it, and mustn't alias
+
+
 def test_a_plane_on_many_axes_keeps_all_the_rows_of_a_large_table():
     rng = np.random.default_rng(7)
     x = np.column_stack([rng.random((20_000, 2)), rng.random((20_000, 2)) < [0.3, 0.07]])

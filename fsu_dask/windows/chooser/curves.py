@@ -64,7 +64,7 @@ class _Stretches:
         centres = (np.minimum(np.arange(self.size), n - 1) + 0.5) * n_cells / n - 0.5
         self.middles, self.n_used = at_ranks(line.places, centres), n
         self.weights = self._added(validation, validation.cell_weights)[:, 0]
-        self.per_error = np.empty(0)
+        self.per_error, self.for_quirks = np.empty(0), validation.dependence.cost_of_a_freedom
         self.rows_per_weight = validation.n_independent[:, None] / total(self.weights).clip(1e-300)
 
     def tables(self, tried: Validation, losses: Sequence[Losses]) -> list[np.ndarray]:
@@ -89,7 +89,8 @@ class _Stretches:
     def _cost(self, freedoms: np.ndarray) -> np.ndarray:
         """The wigglier a stretch, the likelier it follows rows that only seem independent."""
         as_if_all, (least, most) = freedoms * self.n_used[..., None], _COST_OF_A_FREEDOM
-        return freedoms * np.minimum(least + as_if_all / _FREEDOMS_PER_COST, most)
+        cost = np.minimum(least + as_if_all / _FREEDOMS_PER_COST, most)
+        return freedoms * (cost + self.for_quirks[..., None])
 
     def _added(self, tried: Validation, values: np.ndarray) -> np.ndarray:
         (sets, cells), n_rungs = tried.indices, tried.n_sets // self.n_sets

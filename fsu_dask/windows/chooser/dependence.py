@@ -19,11 +19,13 @@ class Dependence(NamedTuple):
     copies: np.ndarray  # that a row has on average, with itself
     memory: np.ndarray  # the noise's correlation falls by `e` over so many rows
     steps: np.ndarray  # [axis, set, 1]: a typical distance from one row to the next
+    dispersion: np.ndarray  # by so much the quirks of tied values raise the variance of a mean
 
     @classmethod
     def of_copies(cls, glimpses: Glimpses) -> "Dependence":
         copies = _copies(glimpses)
-        return cls(copies, 0 * copies, np.zeros((len(glimpses.columns), *copies.shape)))
+        steps = np.zeros((len(glimpses.columns), *copies.shape))
+        return cls(copies, 0 * copies, steps, np.ones(copies.shape))
 
     def with_memory(self, glimpses: Glimpses, residuals: np.ndarray) -> "Dependence":
         """`residuals[response, set, row]` are those of a smooth fit."""
@@ -35,6 +37,11 @@ class Dependence(NamedTuple):
         most = _MOST_OF_THE_ROWS * glimpses.n_rows / self.copies * may_linger
         steps = _typical_steps(moves, follows)
         return self._replace(memory=np.minimum(memory_of(glimpses, residuals), most), steps=steps)
+
+    @property
+    def cost_of_a_freedom(self) -> np.ndarray:
+        """Leaving a row out charges two for its own noise, and this adds two for the quirks."""
+        return 2 - 2 / self.dispersion
 
     def repeated(self, times: int) -> "Dependence":
         return Dependence(*(field.repeat(times, -2) for field in self))

@@ -93,7 +93,7 @@ def fit_widths(
             for k, line in enumerate(validation.lines)
         ]
         pilot = [axis.widths(np.full(axis.lowest.shape, _PILOT), brief.degrees[0]) for axis in axes]
-        validation = validation.minding_memory(glimpses, pilot)
+        validation = validation.minding_memory(glimpses, pilot).minding_quirks(glimpses)
         score, n_seen = validation.score, total(bins.tensor[0])
     if bins is not None and list(brief.varies) == [True]:
         (axis,) = axes

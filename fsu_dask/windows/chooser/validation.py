@@ -13,6 +13,7 @@ from fsu_dask.windows.chooser.dependence import Dependence, memory_of, noise_bet
 from fsu_dask.windows.chooser.glimpses import Column, Glimpses
 from fsu_dask.windows.chooser.histogram import Widths
 from fsu_dask.windows.chooser.left_out import local_fits, without_own
+from fsu_dask.windows.chooser.quirks import dispersion_of, has_many_ties
 from fsu_dask.windows.chooser.rowwise import margin, places_in, spread_over, taken, total
 from fsu_dask.windows.chooser.sweeping import Line, moments
 
@@ -121,6 +122,16 @@ class Validation:
         residuals = glimpses.responses - fits[:, cells]
         return replace(self, dependence=self.dependence.with_memory(glimpses, residuals))
 
+    def minding_quirks(self, glimpses: Glimpses) -> "Validation":
+        """Copies explain some of the dispersion already."""
+        most = self.dependence.dispersion
+        for k, (line, column) in enumerate(zip(self.lines, glimpses.columns, strict=True)):
+            if (is_tied := has_many_ties(column, glimpses.n_rows)).any():
+                slabs = np.array([margin(own, k) for own in self.sums])
+                most = np.maximum(most, is_tied * dispersion_of(line.places, slabs))
+        most = (most / self.dependence.copies).clip(1)
+        return replace(self, dependence=self.dependence._replace(dispersion=most))
+
     def hides_detail(self, glimpses: Glimpses) -> np.ndarray:
         """`[set]`: whether a row is far more like the next one than like the others in its cell."""
         within = self.by_set(self._spreads[1]) / self.by_set(self.cell_weights).clip(1e-300)
@@ -165,6 +176,7 @@ class Validation:
         _, weights, squares = self.by_set(self._cells[:3])
         spans = [np.ptp(line.places, axis=1, keepdims=True).clip(1e-9) / 8 for line in self.lines]
         as_one = self.dependence.copies * self.dependence.lingering(spans)
+        as_one = as_one * self.dependence.dispersion
         return weights**2 / squares.clip(1e-300) / as_one[:, 0]
 
     def score(self, widths: Widths, degree: int) -> np.ndarray:
@@ -174,7 +186,8 @@ class Validation:
         """
         ((errors, freedoms),) = self.losses(widths, [degree])
         logs = np.log(self.by_set(errors).clip(1e-300)).mean(axis=0)
-        return self.n_independent * logs + _COST_OF_A_FREEDOM * self.by_set(freedoms)
+        cost = _COST_OF_A_FREEDOM + self.dependence.cost_of_a_freedom[:, 0]
+        return self.n_independent * logs + cost * self.by_set(freedoms)
 
 
 def added_by(codes: np.ndarray, values: np.ndarray, n_codes: int) -> np.ndarray:
