@@ -26,7 +26,8 @@ def rows_by_class(rows: Rows, members: Sequence[np.ndarray]) -> list[Rows]:
     graph = sample.graph()
     dealt = sample.map(graph, "deal", _deal, graph.share(codes), len(members))
     if sample.resident:
-        chunks = graph.compute(dealt, "deal", sample.small)
+        whole = [graph.add("join", _whole_class, k, *dealt) for k in range(len(members))]
+        arrays = graph.compute(whole, "deal", sample.small)
     else:
         tasks = dict(graph.tasks_for(dealt))
         tasks |= {own.key: SharedTask.of(tasks[own.key]) for own in dealt}
@@ -35,10 +36,7 @@ def rows_by_class(rows: Rows, members: Sequence[np.ndarray]) -> list[Rows]:
         own = replace(groups.of_sets(sets, pd.RangeIndex(len(sets))), is_listed=True)
         preparation = _preparation(sample.preparation, own)
         if sample.resident:
-            columns = zip(*(_of_class(chunk, number) for chunk in chunks), strict=True)
-            part = Sample.of_arrays(
-                list(map(np.concatenate, columns)), preparation, sample.resources
-            )
+            part = Sample.of_arrays(arrays[number], preparation, sample.resources)
         else:
             blocks = tuple(Task(None, _of_class, chunk, number) for chunk in dealt)
             part = Sample(
@@ -72,12 +70,15 @@ def _deal(chunk: Chunk, codes: np.ndarray, n_classes: int) -> Dealt:
     is_complete = complete_rows(chunk.columns)
     sets = chunk.sets if is_complete.all() else np.where(is_complete, chunk.sets, -1)
     order, starts = order_by_code(codes[0].take(sets), n_classes)
-    return [
-        *(column.take(order) for column in chunk.columns),
-        codes[1].take(sets.take(order)),
-    ], starts
+    places = codes[1].take(sets.take(order))
+    return [*(column.take(order) for column in chunk.columns), places], starts
 
 
 def _of_class(dealt: Dealt, number: int) -> list[np.ndarray]:
     columns, starts = dealt
     return [column[starts[number] : starts[number + 1]] for column in columns]
+
+
+def _whole_class(number: int, *chunks: Dealt) -> list[np.ndarray]:
+    columns = zip(*(_of_class(chunk, number) for chunk in chunks), strict=True)
+    return list(map(np.concatenate, columns))

@@ -42,8 +42,11 @@ def judge(draw: Draw, windows: dict[str, Any], fitting: dict[str, Any]) -> Figur
             make_pipeline(StandardScaler(), KNeighborsRegressor(15)),
         )
     )
-    density = fsu.density(x, **windows).density
-    area = float(density.integrate(list(density.dims)))
+    try:
+        density = fsu.density(x, **windows).density
+        area = float(density.integrate(list(density.dims)))
+    except fsu.InputError:  # its grid can't hold the mass
+        area = np.nan
     return {"beyond": beyond / np.ptp(y), "ours": ours, "neighbors": neighbors, "area": area}
 
 

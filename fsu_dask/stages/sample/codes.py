@@ -102,9 +102,8 @@ def _pick(
     count = 0
     for row in range(len(codes)):
         code, turns = entry(codes, row), np.floor((entry(numbers, row) + 0.5) * per_run) * GOLDEN
-        if np.uint64(code) < np.uint64(len(shares)) and turns - np.floor(turns) < item(
-            shares, code
-        ):
+        is_known = np.uint64(code) < np.uint64(len(shares))
+        if is_known and turns - np.floor(turns) < item(shares, code):
             set_item(rows, count, row)
             count += 1
     return count
