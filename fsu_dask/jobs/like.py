@@ -250,6 +250,8 @@ def _onto_the_walls(axis: AxisOptions, values: np.ndarray) -> np.ndarray:
     """A stored bound is rounded, so the very rows that set it may lie just beyond it."""
     low = -np.inf if axis.low is None else axis.low
     high = np.inf if axis.high is None else axis.high
+    if low <= values.min(initial=np.inf) and values.max(initial=-np.inf) <= high:
+        return values
     within = values.clip(low, high)
     slack = 4 * np.spacing(np.maximum(abs(within + axis.scale.epoch), axis.scale.is_log))
     with np.errstate(invalid="ignore"):

@@ -67,11 +67,16 @@ def soundness(setting: str, axes: int, n_tables: int) -> Figures:
 
 
 def cost(method: str, law: str, axes: int, rows: int) -> Figures:
-    """The default job, and one that takes over its grid, windows and degree."""
+    """The default job, and one that is given its grid, windows and degree."""
     x, y = workloads.paper_sample(rows, axes)
     x = np.exp(x) if law == "log-normal" else x
     call = partial(fsu.density, x) if method == "density" else partial(fsu.regress, x, y)
-    given = partial(call, like=call())
+    ds = call()
+    settled = {
+        keyword: {dim: ds[prefix + dim].values for dim in ds.density.dims}
+        for keyword, prefix in (("grid", ""), ("bandwidth", "bandwidth_"))
+    }
+    given = partial(call, **settled, **{"degree": ds.attrs["degree"]} if "estimate" in ds else {})
     given()
     turns = [[timed(own)[0] for own in (given, call)] for _ in range(5)]
     return dict(zip(("given", "seconds"), np.min(turns, axis=0).tolist(), strict=True))

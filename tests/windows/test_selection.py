@@ -53,6 +53,10 @@ def test_an_additive_kernel_gets_its_own_optimum():
     assert max(error_ratios(mixture, 10**4, 1).values()) < 1.25
 
 
+def test_sparse_tails_do_not_widen_the_windows_of_the_bulk():
+    assert error_ratios(TRUTHS["paper-2d"], 10**5, 3)["cv"] < 1.35
+
+
 def test_regression_on_four_axes_is_near_the_best():
     curve = Curve(lambda *x: sum(np.sin(2 * own) for own in x), 4, 1, 1)
     assert error_ratios(curve, 3000, 1, degree=0)["cv"] < 1.5
@@ -136,7 +140,11 @@ def test_each_axis_gets_its_own_bandwidth(rule, n_axes):
 
 def test_a_constant_column_with_a_given_bandwidth_changes_little():
     x = np.column_stack([NORMAL, np.full(N, 7.0)])
-    assert chosen(x, WAVE, bandwidth=["cv", 1])[0] == near(chosen(NORMAL, WAVE)[0], 0.1)
+    both = chosen(x, WAVE, bandwidth=["cv", 1])[0], chosen(NORMAL, WAVE)[0]
+    z = np.linspace(-2.5, 2.5, 200)
+    fits = [fsu.regress(NORMAL, WAVE, bandwidth=h, grid=z).estimate for h in both]
+    errors = [float(np.mean((own - np.sin(3 * z)) ** 2)) for own in fits]
+    assert errors[0] < 1.1 * errors[1]
 
 
 def test_a_given_bandwidth_stays_and_shapes_the_other():

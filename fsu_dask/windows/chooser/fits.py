@@ -94,6 +94,7 @@ def fit_widths(
         ]
         pilot = [axis.widths(np.full(axis.lowest.shape, _PILOT), brief.degrees[0]) for axis in axes]
         validation = validation.minding_memory(glimpses, pilot).minding_quirks(glimpses)
+        validation = replace(validation, is_level=not any(brief.varies))
         score, n_seen = validation.score, total(bins.tensor[0])
     if bins is not None and list(brief.varies) == [True]:
         (axis,) = axes

@@ -20,6 +20,7 @@ from fsu_dask.windows.chooser.sweeping import Line, moments
 # In the units of χ²:
 COST_OF_BENDING = 1.0  # of any width but the widest, so that a line stays straight
 _COST_OF_A_FREEDOM = 0.5  # beside the two that it costs anyway
+_TAILS, _ROWS_WITHOUT_TAILS = 0.005, 25  # at each end: this share of the rows, less so many
 _MUCH_LESS = 0.5
 _EXACT_FIT = 1e-13  # a squared error below this share of the response's square is rounding
 
@@ -38,6 +39,7 @@ class Validation:
     sums: np.ndarray  # [(rows, Σ w, Σ w², each response's Σ w y and Σ w y²), set, cell, ...]
     mirrors: Sequence[np.ndarray]  # [set, cell]: how far a row lies from its nearest image
     dependence: Dependence
+    is_level: bool = False  # whether each axis has just one width
 
     @classmethod
     def of(cls, bins: Bins, columns: Sequence[Column], dependence: Dependence) -> "Validation":
@@ -159,8 +161,19 @@ class Validation:
             factor, centre = without_own(fits, weight, own, overall)
             errors = factor**2 * (within + weights * (means - centre) ** 2)
             freedoms = np.minimum(weights * (1 + abs(fits.leans)) / fits.masses, 1)
-            found.append(Losses(errors, freedoms))
+            found.append(Losses(errors * self._is_scored, freedoms * self._is_scored))
         return found
+
+    @cached_property
+    def _is_scored(self) -> np.ndarray | bool:
+        """Of the filled cells. The sparse tails of a large sample mustn't set a width for all."""
+        (sets, *slabs), is_scored = self.indices, True
+        for k, own in enumerate(slabs if self.is_level else ()):
+            counts = self.counts(k)
+            running = np.cumsum(counts, axis=1)
+            outside = np.minimum(running, total(counts) - running + counts)
+            is_scored &= (outside > _TAILS * total(counts) - _ROWS_WITHOUT_TAILS)[sets, own]
+        return is_scored
 
     def _moments(self, widths: Widths, top: int, cells: np.ndarray) -> np.ndarray:
         """`[cell, term]`, for fits up to the `top` degree."""

@@ -88,3 +88,16 @@ def test_any_uniform_grid(size, steps, offset, seed):
 def test_uneven_cells_have_no_lattice():
     edges = np.sort(np.random.default_rng(0).random(200))
     assert find_lattice(make_finder(edges[:-1], np.nextafter(edges[1:], 0)), 1) is None
+
+
+@pytest.mark.parametrize("reach", [3, 8, 30])
+@pytest.mark.parametrize("second_centre", [0, 1e4])
+def test_very_uneven_cells_hold_the_right_rows(reach, second_centre):
+    """The buckets that find a cell then cover all of it finely, or only its dense part."""
+    rng, steps = np.random.default_rng(0), np.linspace(-reach, reach, 301)
+    z = np.unique(np.append(np.sinh(steps), second_centre + np.sinh(steps[::3])))
+    x = np.append(np.sinh(rng.normal(0, reach / 2, 5000)), second_centre + rng.normal(size=500))
+    h = 1.3 * np.gradient(z)
+    ds = fsu.density(x, grid=z, bandwidth=h)
+    inside = (x[:, None] >= z - h) & (x[:, None] <= z + h)
+    np.testing.assert_array_equal(ds.n_points, inside.sum(axis=0))
