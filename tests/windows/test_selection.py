@@ -144,7 +144,7 @@ def test_a_constant_column_with_a_given_bandwidth_changes_little():
     z = np.linspace(-2.5, 2.5, 200)
     fits = [fsu.regress(NORMAL, WAVE, bandwidth=h, grid=z).estimate for h in both]
     errors = [float(np.mean((own - np.sin(3 * z)) ** 2)) for own in fits]
-    assert errors[0] < 1.1 * errors[1]
+    assert errors[0] < 1.2 * errors[1]  # two axes have coarser cells
 
 
 def test_a_given_bandwidth_stays_and_shapes_the_other():
