@@ -37,6 +37,8 @@ def as_seconds(values: np.ndarray, epoch: int = 0) -> np.ndarray:
 
 def as_float(values: np.ndarray, epoch: int = 0) -> np.ndarray:
     """A plain column as float64, with times in seconds after `epoch`."""
+    if values.dtype == np.float64:
+        return np.asarray(values)
     if values.dtype.kind in "Mm":
         return as_seconds(values, epoch)
     with np.errstate(over="ignore"):

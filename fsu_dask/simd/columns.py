@@ -28,6 +28,7 @@ from fsu_dask.simd.lanes import (
     set_item,
     smaller,
     splat,
+    stay_rolled,
     store,
 )
 from fsu_dask.simd.searching import CELL_FIELDS, CellFinder, find_cell
@@ -93,26 +94,27 @@ def extents(columns: Columns) -> np.ndarray:
     The ends are NaN if it holds anything that isn't finite. The sums come free, since the pass
     waits for memory, but they may overflow.
     """
-    found = np.empty((len(columns), 5, WIDTH))
-    found[:] = [[np.inf], [-np.inf], [0.0], [0.0], [0.0]]
-    _extents(addresses(columns), len(columns[0]), new_tile(BATCH // WIDTH), found)
-    lows, highs, poison, plain, squares = found.transpose(1, 0, 2)
-    with np.errstate(all="ignore"):
-        ends = np.array([lows.min(axis=1), highs.max(axis=1)]) + poison.sum(axis=1)
-        return np.array([*ends, plain.sum(axis=1), squares.sum(axis=1)]).T
+    found, batch = np.empty((len(columns), 4)), np.empty(BATCH + 5 * WIDTH * len(columns))
+    _extents(addresses(columns), len(columns[0]), batch, found)
+    return found
 
 
 @in_place
 def _extents(places: np.ndarray, n: int, batch: np.ndarray, found: np.ndarray) -> None:
+    """After its values, `batch` has five vectors for each column: the ends, poison and the sums."""
+    for row in range(5 * len(places)):
+        neutral = np.inf if row % 5 == 0 else -np.inf if row % 5 == 1 else 0.0
+        store(batch, BATCH + row * WIDTH, splat(neutral))
     for first in range(0, n, BATCH):
         count = smaller(BATCH, n - first)
         for column in range(len(places)):
             start, stride = whole_vectors(places, column, first, count, batch, 0)
-            at, origin, last = 5 * column * WIDTH, item_at(entry(places, 2 * column)), count
+            at = BATCH + 5 * column * WIDTH
+            origin, last = item_at(entry(places, 2 * column)), count
             while last % WIDTH:
                 set_item(batch, last, origin)
                 last += 1
-            low, high = load(found, at), load(found, at + WIDTH)
+            low, high = load(batch, at), load(batch, at + WIDTH)
             poison = plain = squares = splat(0.0)
             upcoming = value_address(places, column, first + BATCH + column * WIDTH // len(places))
             for i in range(0, count, WIDTH):
@@ -121,11 +123,26 @@ def _extents(places: np.ndarray, n: int, batch: np.ndarray, found: np.ndarray) -
                 low, high = if_greater(low, x, x, low), if_greater(x, high, x, high)
                 poison, v = multiply_add(x, splat(0.0), poison), x - splat(origin)
                 plain, squares = plain + v, squares + v * v
-            store(found, at, low)
-            store(found, at + WIDTH, high)
-            store(found, at + 2 * WIDTH, load(found, at + 2 * WIDTH) + poison)
-            store(found, at + 3 * WIDTH, load(found, at + 3 * WIDTH) + plain)
-            store(found, at + 4 * WIDTH, load(found, at + 4 * WIDTH) + squares)
+            store(batch, at, low)
+            store(batch, at + WIDTH, high)
+            store(batch, at + 2 * WIDTH, load(batch, at + 2 * WIDTH) + poison)
+            store(batch, at + 3 * WIDTH, load(batch, at + 3 * WIDTH) + plain)
+            store(batch, at + 4 * WIDTH, load(batch, at + 4 * WIDTH) + squares)
+    for column in range(len(places)):
+        least, most, spoiled, total, squared = np.inf, -np.inf, 0.0, 0.0, 0.0
+        for at in range(BATCH + 5 * column * WIDTH, BATCH + (5 * column + 1) * WIDTH):
+            stay_rolled()
+            least = item(batch, at) if item(batch, at) < least else least
+            most = item(batch, at + WIDTH) if item(batch, at + WIDTH) > most else most
+            spoiled, total = (
+                spoiled + item(batch, at + 2 * WIDTH),
+                total + item(batch, at + 3 * WIDTH),
+            )
+            squared += item(batch, at + 4 * WIDTH)
+        set_item(found, 4 * column, least + spoiled)
+        set_item(found, 4 * column + 1, most + spoiled)
+        set_item(found, 4 * column + 2, total)
+        set_item(found, 4 * column + 3, squared)
 
 
 def scaled_products(

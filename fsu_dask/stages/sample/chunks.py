@@ -1,5 +1,6 @@
 """The sample as chunks of clean float64 columns, wherever its rows live."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -137,7 +138,7 @@ class Preparation:
 
     def _cleaned(self, chunk: Chunk) -> Chunk:
         columns, labels, found = chunk.columns, chunk.labels, extents(chunk.columns)
-        spoiled = np.flatnonzero(np.isnan(found[:, 0])).tolist()
+        spoiled = [k for k, (low, *_) in enumerate(found.tolist()) if math.isnan(low)]
         lacks_labels = labels is not None and labels.has_gaps()
         if not (spoiled or lacks_labels):
             return chunk._replace(extents=found)

@@ -1,6 +1,7 @@
 """A weighted mean and covariance that merge stably, at any offset and scale."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -36,37 +37,41 @@ class Moments:
 
         Unless `crossed`, only the diagonal of the covariance means anything.
         """
-        n, (low, high, plain, squares) = len(columns[0]), extents.T
-        unit = np.maximum(high / 2 - low / 2, 1e-300)
-        if weights is None and not crossed and (np.abs(np.log10(unit)) < 100).all():
-            mean, centre = plain / unit / n, np.array([column[0] for column in columns])
-            squares = np.diag(squares / unit**2 / n)
+        n, ends = len(columns[0]), extents.tolist()
+        units = [max(high / 2 - low / 2, 1e-300) for low, high, _, _ in ends]
+        unit = np.array(units)
+        if weights is None and not crossed and min(units) > 1e-100 and max(units) < 1e100:
+            mean, squares = extents[:, 2] / (unit * n), np.diag(extents[:, 3] / (unit * unit * n))
             if _keeps_its_digits(mean, squares):
-                return cls(float(n), centre, mean * unit, unit, squares - np.outer(mean, mean))
-        centre = np.array([np.sort(column[:: n // 16 + 1])[min(n, 16) // 4] for column in columns])
+                centre = np.array([column.item(0) for column in columns])
+                return cls(float(n), centre, mean * unit, unit, squares - mean[:, None] * mean)
+        centre = np.array([sorted(x[:: n // 16 + 1].tolist())[min(n, 16) // 4] for x in columns])
         for _ in range(2):
-            sums = scaled_products(columns, weights, centre, unit, crossed)
-            weight = sums[0, 0]
-            sums = (sums + np.tril(sums, -1).T) / weight
+            lower = scaled_products(columns, weights, centre, unit, crossed)
+            weight = lower.item(0)
+            sums = np.where(lower, lower, lower.T) / weight
             mean, squares = sums[1:, 0], sums[1:, 1:]
-            found = cls(weight, centre, mean * unit, unit, squares - np.outer(mean, mean))
+            found = cls(weight, centre, mean * unit, unit, squares - mean[:, None] * mean)
             if _keeps_its_digits(mean, squares):
                 break
             centre = found.mean
         return found
 
-    def merged(self, other: "Moments") -> "Moments":
-        weight = self.weight + other.weight
-        own_share, other_share = self.weight / weight, other.weight / weight
-        gap = (other.centre - self.centre) + (other.offset - self.offset)
-        unit = np.maximum(np.maximum(self.unit, other.unit), np.abs(gap))
-        covariance = own_share * other_share * np.outer(gap / unit, gap / unit)
-        for share, part in ((own_share, self), (other_share, other)):
-            ratio = part.unit / unit
-            covariance += share * part.scaled_covariance * np.outer(ratio, ratio)
-        return Moments(weight, self.centre, self.offset + other_share * gap, unit, covariance)
+    @classmethod
+    def together(cls, parts: Sequence["Moments"]) -> "Moments":
+        weights, centres, offsets, units, covariances = (
+            np.array([getattr(part, field.name) for part in parts]) for field in fields(cls)
+        )
+        shares, heaviest = (weights / weights.sum())[:, None], weights.argmax()
+        gaps = (centres - centres[heaviest]) + (offsets - offsets[heaviest])
+        unit, shift = np.maximum(units, abs(gaps)).max(axis=0), (shares * gaps).sum(axis=0)
+        apart, ratios = gaps / unit - shift / unit, units / unit
+        each = covariances * ratios[..., None] * ratios[:, None] + apart[..., None] * apart[:, None]
+        covariance = (shares[..., None] * each).sum(axis=0)
+        return cls(weights.sum(), centres[heaviest], offsets[heaviest] + shift, unit, covariance)
 
 
 def _keeps_its_digits(mean: np.ndarray, squares: np.ndarray) -> bool:
     """They cancel if the centre was far from the weight."""
-    return bool((mean**2 <= 0.99 * np.diag(squares)).all())
+    pairs = zip(mean.tolist(), squares.diagonal().tolist(), strict=True)
+    return all(own * own <= 0.99 * square for own, square in pairs)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from fsu_dask.stages.sample.moments import Moments
 from fsu_dask.stages.sample.totals import Totals
 
 _FIRST_STRIDE = 8
+_UNKNOWN = (np.nan, np.nan)
 NEGATIVE_WEIGHTS = "Some weights are negative. They must be zero or positive."
 MOST_SPLITTERS = 2**18
 FEW_SPLITTERS = 2**14  # enough to bracket the quartiles
@@ -111,11 +111,11 @@ class Summary:
 def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
     columns, axes, n = chunk.columns, chunk.columns[:n_axes], len(chunk.columns[0])
     found = extents(columns) if chunk.extents is None else chunk.extents
-    low, high = found[:n_axes, :2].T
+    low, high = found[:n_axes, 0], found[:n_axes, 1]
     weights = columns[-1] if settings.weighted else None
     weight = squared_weight = float(n)
     heaviest = float(found[-1, 1]) if settings.weighted else 1.0
-    groups, powers = groups_in(chunk, n_axes, settings.weighted), _powers(axes, found[:n_axes])
+    groups, powers = groups_in(chunk, n_axes, settings.weighted), _powers(axes, found)
     if weights is not None:
         if found[-1, 0] < 0:
             raise InputError(NEGATIVE_WEIGHTS)
@@ -141,14 +141,16 @@ def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
     )  # fmt: skip
 
 
-@np.errstate(all="ignore")
 def _powers(axes: Sequence[np.ndarray], found: np.ndarray) -> np.ndarray:
     """From `extents`, whose sums are about each column's first value."""
     if not (n := len(axes[0])):
         return np.zeros((len(axes), 2))
-    first, (low, _, plain, squares) = np.array([column[0] for column in axes]), found.T
-    powers = np.array([plain + n * first, squares + first * (2 * plain + n * first)])
-    return np.where((low > 0) & (powers[1] < 1e290), powers, np.nan).T
+    powers = []
+    for column, (low, _, plain, squares) in zip(axes, found.tolist(), strict=False):
+        first = column.item(0)
+        squares += first * (2 * plain + n * first)
+        powers.append((plain + n * first, squares) if low > 0 and squares < 1e290 else _UNKNOWN)
+    return np.array(powers)
 
 
 def groups_in(chunk: Chunk, n_axes: int, weighted: bool) -> Groups | None:
@@ -170,6 +172,7 @@ def merge_summaries(*parts: Summary) -> Summary:
     thinned = [
         part.splitters[:, place % (stride // part.stride) :: stride // part.stride]
         for place, part in enumerate(parts)
+        if part.splitters.size
     ]
     supports = np.array([part.support for part in parts])
     found = [part.groups for part in parts if part.groups is not None]
@@ -185,8 +188,8 @@ def merge_summaries(*parts: Summary) -> Summary:
         tuple(count for part in parts for count in part.counts),
         sum(part.weight for part in parts),
         sum(part.squared_weight for part in parts),
-        reduce(Moments.merged, moments) if moments else None,
-        np.sort(np.hstack(thinned)),
+        Moments.together(moments) if moments else None,
+        np.sort(np.hstack(thinned)) if thinned else parts[0].splitters,
         stride,
         tuple(rows for part in parts for rows in part.usable_rows),
         groups,
