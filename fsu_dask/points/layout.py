@@ -103,7 +103,10 @@ def _count_row_tiles(sample: Sample, n_rows: int) -> tuple[int, int]:
 
 
 def _for_all_threads(needed: int, worthwhile: int, resources: Resources) -> int:
-    return max(needed, min(worthwhile, _TILES_PER_THREAD * resources.n_threads))
+    """Further tiles for each thread even out the work, but small ones queue for Python's lock."""
+    n_threads = resources.n_threads
+    per_thread = min(max(worthwhile // n_threads**2, 1), _TILES_PER_THREAD)
+    return max(needed, min(worthwhile, per_thread * n_threads))
 
 
 def _tiles_of(outline: Outline, fields: Fields, units: np.ndarray, n_tiles: int) -> Tiling:

@@ -28,7 +28,7 @@ from fsu_dask.points.sums.summing import Summer
 from fsu_dask.points.sums.views import Probes
 from fsu_dask.points.tiling import Tiling
 from fsu_dask.runtime.graph import Graph, listed
-from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
+from fsu_dask.runtime.shuffle import Dealt, Pieces, add_spool, records_in, shuffled
 from fsu_dask.runtime.spool import Spool, Stored, kept
 from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample, complete_rows
 from fsu_dask.stages.sample.totals import Totals
@@ -69,21 +69,19 @@ class Worker:
     def add(
         self, points: Pieces, earlier: np.ndarray | None, *parts: Sequence[Stored]
     ) -> np.ndarray:
-        """The `earlier` sums stay as they are, for a retry."""
-        records = records_in(points)
-        shape = len(records), len(self.solver.outputs.channels.outputs)
-        sums = np.zeros(shape) if earlier is None else earlier.copy()
-        if len(records) and parts:
-            self.summer.add(sums, self._probes(records), [tuple(map(np.asarray, p)) for p in parts])
-        return sums
+        return self._summed(self._probes(records_in(points)), earlier, parts)
 
     def stream(self, points: Pieces, chunk: Chunk, number: int) -> np.ndarray:
         return self.add(points, None, self._arranged(self._rows(chunk, number)))
 
-    def finish(self, points: Pieces, sums: np.ndarray) -> Dealt:
-        """Each record of the answer has the point's number, its bandwidths and its variables."""
+    def finish(self, points: Pieces, earlier: np.ndarray | None, *parts: Sequence[Stored]) -> Dealt:
+        """Add the last rows, if any.
+
+        Each record of the answer has the point's number, its bandwidths and its variables.
+        """
         records = records_in(points)
-        probes, out = self._probes(records), self.solver.allocate((len(records),))
+        probes = self._probes(records)
+        sums, out = self._summed(probes, earlier, parts), self.solver.allocate((len(records),))
         totals = self.totals if probes.sets is None else self.totals[probes.sets]
         if self.fields.has_weight:
             totals = self._without(totals, np.nan_to_num(records[:, self.fields.weight]), probes)
@@ -119,6 +117,16 @@ class Worker:
             {WIDTHS: np.empty((0, self.fields.n_axes))} if are_shared else {}
         )
 
+    def _summed(
+        self, probes: Probes, earlier: np.ndarray | None, parts: Sequence[Sequence[Stored]]
+    ) -> np.ndarray:
+        """The `earlier` sums stay as they are, for a retry."""
+        shape = probes.z.shape[1], len(self.solver.outputs.channels.outputs)
+        sums = np.zeros(shape) if earlier is None else earlier.copy()
+        if len(sums) and parts:
+            self.summer.add(sums, probes, [tuple(map(np.asarray, part)) for part in parts])
+        return sums
+
     def _shape(self, n_points: int) -> tuple[int, ...]:
         return (n_points,) if self.set_offsets is None else (n_points, len(self.set_offsets))
 
@@ -147,9 +155,8 @@ class Worker:
 
     def _probes(self, records: np.ndarray) -> Probes:
         fields, z = self.fields, np.ascontiguousarray(records[:, : self.fields.n_axes].T)
-        h = np.broadcast_to(self.units[:, None], z.shape)
-        if fields.has_widths:
-            h = np.ascontiguousarray(records[:, fields.widths].T)
+        h = np.empty_like(z)
+        h[:] = records[:, fields.widths].T if fields.has_widths else self.units[:, None]
         own = records[:, fields.number] if fields.has_weight else None
         return Probes(z, h, own, records[:, SET].astype(np.int64) if fields.has_set else None)
 
@@ -179,12 +186,9 @@ class PointTasks:
         shared, spool = graph.share(worker), add_spool(graph, rows.resources, is_lazy)
         tiling = graph.share(layout.points)
         dealt = [Task(None, Worker.deal_points, shared, block, tiling) for block in records.blocks]
-        tiles = add_shuffle(graph, "route", dealt, len(layout.points.tiles), spool)
-        sums = _add_sums(graph, shared, rows, tiles, layout, spool)
-        answers = [
-            Task(None, Worker.finish, shared, *tile) for tile in zip(tiles, sums, strict=True)
-        ]
-        returned = enumerate(add_shuffle(graph, "solve", answers, len(worker.block_rows), spool))
+        tiles = shuffled(graph, "route", dealt, len(layout.points.tiles), spool)
+        answers = _add_sums(graph, shared, rows, tiles, layout, spool)
+        returned = enumerate(shuffled(graph, "solve", answers, len(worker.block_rows), spool))
         blocks = [graph.add("assemble", Worker.assemble, shared, *block) for block in returned]
         return cls(graph, blocks, worker, spool, rows.small and layout.points.halves is None)
 
@@ -223,26 +227,27 @@ class PointTasks:
 
 
 def _add_sums(
-    graph: Graph, worker: TaskRef, rows: Sample, tiles: Sequence[TaskRef], layout: Layout,
+    graph: Graph, worker: TaskRef, rows: Sample, tiles: Sequence[Task], layout: Layout,
     spool: TaskRef | None,
-) -> list[Any]:  # fmt: skip
-    """Each tile of points gets a task with its kernel sums."""
+) -> list[Task]:  # fmt: skip
+    """For each tile of points, what finishes it."""
     chunks = list(enumerate(Task(None, rows.preparation, block) for block in rows.blocks))
     if layout.rows is None:
         parts = [graph.add("reduce", Worker.stream, worker, tiles[0], c, n) for n, c in chunks]
-        return graph.tree("reduce-merge", _added, parts)
-    tiling, sums = graph.share(layout.rows), []
+        return [
+            Task(None, Worker.finish, worker, tiles[0], *graph.tree("reduce-merge", _added, parts))
+        ]
+    tiling, answers = graph.share(layout.rows), []
     dealt = [Task(None, Worker.deal_rows, worker, chunk, n, tiling) for n, chunk in chunks]
-    arrived = add_shuffle(graph, "route-rows", dealt, len(layout.rows.tiles), spool)
+    arrived = shuffled(graph, "route-rows", dealt, len(layout.rows.tiles), spool)
     arranged = [graph.add("arrange", Worker.arrange, worker, pieces, spool) for pieces in arrived]
     for tile, steps in zip(tiles, layout.steps, strict=True):
+        *before, last = [[arranged[t] for t in step] for step in steps or [[]]]
         total = None
-        for step in steps or [[]]:
-            total = graph.add(
-                "reduce", Worker.add, worker, tile, total, *(arranged[t] for t in step)
-            )
-        sums.append(total)
-    return sums
+        for parts in before:
+            total = graph.add("reduce", Worker.add, worker, tile, total, *parts)
+        answers.append(Task(None, Worker.finish, worker, tile, total, *last))
+    return answers
 
 
 def _added(*parts: np.ndarray) -> np.ndarray:

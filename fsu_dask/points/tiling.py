@@ -1,13 +1,18 @@
 """Space cut into tiles that hold about equally many points. Tied points may be shared out."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from itertools import count
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fsu_dask.points.records import SET
 from fsu_dask.runtime.shuffle import Dealt
+from fsu_dask.simd.compile import in_place
+from fsu_dask.simd.lanes import add_entry, entry, item, set_item, stay_rolled
+
+_PICKS_PER_TILE, _PICKS_FOR_AN_AXIS = 512, 256  # that are ample
 
 
 @dataclass(frozen=True)
@@ -30,20 +35,21 @@ class Tiling:
 
         The picks may end in their sets, which are then parted first.
         """
-        (low, high), n = box, len(picks)
-        if n_tiles == 1 or n < 2:
+        stride = max(len(picks) // (_PICKS_PER_TILE * n_tiles), 1)
+        (low, high), picks, counts = box, picks[::stride], counts[::stride]
+        if n_tiles == 1 or len(picks) < 2:
             return cls(low, high)
         if len(low) > len(units) and np.ptp(picks[:, SET]):
             return cls._between_sets(picks, counts, box, units, n_tiles)
-        ordered = np.sort(picks[:, : len(units)], axis=0)
-        widths = ordered[n - 1 - n // 10] - ordered[n // 10]
-        axis = int(np.argmax((widths if widths.any() else ordered[-1] - ordered[0]) / units))
-        order = np.argsort(picks[:, axis])
-        picks, counts, n_first = picks[order], counts[order], n_tiles // 2
-        place = np.searchsorted(np.cumsum(counts), counts.sum() * n_first / n_tiles).clip(1, n - 1)
-        cut, is_axis = picks[place, axis], np.arange(len(low)) == axis
-        is_tied = picks[:, axis] == cut
-        share = counts[:place][is_tied[:place]].sum() / counts[is_tied].sum()
+        axis, n_first = _widest_axis(picks, units), n_tiles // 2
+        order = picks[:, axis].argsort()
+        picks, counts = picks.take(order, axis=0), counts.take(order)
+        values, upto = picks[:, axis].copy(), counts.cumsum()
+        place = min(max(upto.searchsorted(upto[-1] * n_first / n_tiles), 1), len(picks) - 1)
+        cut, is_axis = values[place], np.arange(len(low)) == axis
+        start, stop = values.searchsorted(cut), values.searchsorted(cut, "right")
+        before = upto[start - 1] if start else 0.0
+        share = (upto[place - 1] - before) / (upto[stop - 1] - before)
         first = picks[:place], counts[:place], (low, np.where(is_axis, cut, high)), units, n_first
         second = picks[place:], counts[place:], (np.where(is_axis, cut, low), high), units
         return cls(low, high, (cls.of(*first), cls.of(*second, n_tiles - n_first)), axis, share)
@@ -66,7 +72,7 @@ class Tiling:
         second = cls.of(picks[place:], counts[place:], (start, high), units, n_tiles - n_first)
         return cls(low, high, (first, second), SET)
 
-    @property
+    @cached_property
     def tiles(self) -> list[Self]:
         return [self] if self.halves is None else [t for half in self.halves for t in half.tiles]
 
@@ -74,18 +80,79 @@ class Tiling:
         """Records start with their coordinates and end in any sets. A tile keeps their order."""
         if self.halves is None:
             return Dealt(records, [0, len(records)])
-        shares = list(self._shares(records.T, np.arange(len(records))))
-        starts = np.cumsum([0, *map(len, shares)]).tolist()
-        return Dealt(records.take(np.concatenate(shares), axis=0), starts)
+        records, cuts = np.ascontiguousarray(records), self._cuts
+        dealt, starts = np.empty_like(records), np.zeros(len(cuts.values) + 3, np.int64)
+        _deal(
+            records,
+            cuts,
+            np.zeros(len(cuts.values)),
+            np.empty(len(records), np.int32),
+            starts,
+            dealt,
+        )
+        return Dealt(dealt, starts[:-1].tolist())
 
-    def _shares(self, columns: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
-        if self.halves is None:
-            yield rows
-            return
-        values, cut = columns[self.axis][rows], self.halves[1].low[self.axis]
-        is_first = values < cut
-        if self.tie_share:
-            tied = np.flatnonzero(values == cut)
-            is_first[tied[: round(self.tie_share * len(tied))]] = True
-        for half, is_own in zip(self.halves, (is_first, ~is_first), strict=True):
-            yield from half._shares(columns, rows.take(np.flatnonzero(is_own)))
+    @cached_property
+    def _cuts(self) -> "_Cuts":
+        links: list[list[int]] = []
+        values, shares, tiles = [], [], count()
+
+        def noted(tiling: Tiling) -> int:
+            if tiling.halves is None:
+                return ~next(tiles)
+            place = len(links)
+            links.append([tiling.axis])
+            values.append(tiling.halves[1].low[tiling.axis])
+            shares.append(tiling.tie_share)
+            links[place] += map(noted, tiling.halves)
+            return place
+
+        noted(self)
+        return _Cuts(np.array(links), np.array(values, float), np.array(shares, float))
+
+
+def _widest_axis(picks: np.ndarray, units: np.ndarray) -> int:
+    if len(units) == 1:
+        return 0
+    ordered = np.sort(picks[:: len(picks) // _PICKS_FOR_AN_AXIS + 1, : len(units)], axis=0)
+    widths = ordered[-1 - len(ordered) // 10] - ordered[len(ordered) // 10]
+    return int(((widths if widths.any() else ordered[-1] - ordered[0]) / units).argmax())
+
+
+class _Cuts(NamedTuple):
+    """A tiling, for a compiled loop."""
+
+    links: np.ndarray  # [cut, its axis or either half]. A half is a further cut, or `~tile`.
+    values: np.ndarray
+    tie_shares: np.ndarray
+
+
+@in_place
+def _deal(
+    records: np.ndarray, cuts: _Cuts, owed: np.ndarray, tiles: np.ndarray, starts: np.ndarray,
+    dealt: np.ndarray,
+) -> None:  # fmt: skip
+    """A tie goes to the first half whenever that is `owed` half a record or more."""
+    (n, width), (links, values, tie_shares) = records.shape, cuts
+    for record in range(n):
+        cut = 0
+        while cut >= 0:
+            axis = entry(links, 3 * cut)
+            value = item(records, record * width + (axis if axis >= 0 else width + axis))
+            is_second = value >= item(values, cut)
+            if value == item(values, cut):
+                due = item(owed, cut) + item(tie_shares, cut)
+                is_second = due < 0.5
+                set_item(owed, cut, due if is_second else due - 1)
+            cut = entry(links, 3 * cut + 1 + is_second)
+        set_item(tiles, record, ~cut)
+        add_entry(starts, ~cut + 2, 1)
+    for tile in range(2, len(starts)):
+        stay_rolled()
+        add_entry(starts, tile, entry(starts, tile - 1))
+    for record in range(n):
+        place = entry(starts, entry(tiles, record) + 1)
+        add_entry(starts, entry(tiles, record) + 1, 1)
+        for field in range(width):
+            stay_rolled()
+            set_item(dealt, place * width + field, item(records, record * width + field))

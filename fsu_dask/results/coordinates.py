@@ -14,6 +14,8 @@ from fsu_dask.results.labelling import NATURAL_BOUNDS, POINT, point_columns
 from fsu_dask.results.own_widths import FOR_OTHERS, OwnWidths
 from fsu_dask.results.sets import SetLabels, along_points
 from fsu_dask.rows.rows import Rows
+from fsu_dask.runtime.parts import in_parts
+from fsu_dask.runtime.resources import Resources
 from fsu_dask.spec.scales import Scale
 from fsu_dask.windows.windows import Windows
 
@@ -46,16 +48,23 @@ def point_coordinates_of(
     cube = rows.series.cube if rows.series and points.are_rows else None
     is_shared = cube is not None and cube.shares_first(job.model.n_axes)
     names = point_columns([column.name for column in job.table.axes], job.options.rotated, taken)
+    given = (
+        [arrays[COLUMN.format(k)] for k in range(len(axes))]
+        if not (cube and is_shared)
+        else list(cube.series(0)[: len(axes)])
+    )
+    typical = [] if WIDTHS in arrays else zip(given, windows.typical, strict=True)
+    copies = _copies(
+        [*given, *(_repeated(float(h), like) for like, h in typical)], job.sample.resources
+    )
     for k, (name, axis, column) in enumerate(zip(names, axes, job.table.axes, strict=True)):
-        values = cube.series(0)[k] if cube and is_shared else arrays[COLUMN.format(k)]
-        values = points.conversions[k](values.copy()) if points.conversions else values.copy()
+        values = points.conversions[k](copies[k]) if points.conversions else copies[k]
         attrs, units = _axis_attrs(rows, k, axis)
         if job.options.rotated:
             attrs = _column_attrs(column, job.scales[k], name)
         coordinates[name] = along_points(with_calendar(values, column.calendar), rows, attrs)
-        h = np.full_like(values, windows.typical[k], dtype=float)
+        h = arrays[WIDTHS][..., k] if WIDTHS in arrays else copies[len(axes) + k]
         if WIDTHS in arrays:
-            h = arrays[WIDTHS][..., k]
             h = h[(slice(None), *[0] * (h.ndim - 1))] if is_shared and not windows.own else h
         if (own := windows.own) is None:
             coordinates[f"bandwidth_{axis}"] = along_points(h, rows, units)
@@ -64,6 +73,29 @@ def point_coordinates_of(
         widths.attrs = units | {FOR_OTHERS: float(own.for_others[k])}
         coordinates[f"bandwidth_{axis}"] = sets.groups_first(widths)
     return coordinates
+
+
+def _repeated(value: float, like: Any) -> Any:
+    is_in_memory = isinstance(like, np.ndarray)
+    return (
+        np.broadcast_to(value, like.shape)
+        if is_in_memory
+        else np.full_like(like, value, dtype=float)
+    )
+
+
+def _copies(arrays: Sequence[Any], resources: Resources) -> list[Any]:
+    """Fresh pages are slow, so the threads share the columns that are in memory."""
+    if not all(type(array) is np.ndarray and array.shape == (len(arrays[0]),) for array in arrays):
+        return [array.copy() for array in arrays]
+    copies = [np.empty(len(array), array.dtype) for array in arrays]
+
+    def fill(part: slice) -> None:
+        for copy, array in zip(copies, arrays, strict=True):
+            copy[part] = array[part]
+
+    in_parts(resources, "coordinates", fill, len(arrays[0]), 4 * len(arrays))
+    return copies
 
 
 def _column_attrs(column: Column | None, scale: Scale, name: str) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.task_spec import TaskRef
+from dask.task_spec import Task, TaskRef
 
 from fsu_dask.runtime.exchange import Cuts, Exchange
 from fsu_dask.runtime.graph import Graph, listed
@@ -35,22 +35,28 @@ def add_shuffle(
 
     Senders that `are_small` meet before an exchange, which moves them again but takes fewer tasks.
     """
+    takes = shuffled(graph, kind, senders, n_targets, spool, are_small)
+    return [graph.add(f"{kind}-take", take.func, *take.args) for take in takes]
+
+
+def shuffled(
+    graph: Graph, kind: str, senders: Sequence[Any], n_targets: int, spool: TaskRef | None,
+    are_small: bool = False,
+) -> list[Task]:  # fmt: skip
+    """As `add_shuffle`, but each target's `Pieces` are taken within the task that uses them."""
     if spool is not None:
         sent = [graph.add(kind, _spooled, sender, spool) for sender in senders]
         every = graph.add(f"{kind}-join", listed, *sent)
-        return [graph.add(f"{kind}-take", _take, every, target) for target in range(n_targets)]
+        return [Task(None, _take, every, target) for target in range(n_targets)]
     if are_small:
         senders = graph.tree(f"{kind}-join", _joined, senders, keep=n_targets)
     exchange = Exchange(n_targets)
     dealt = [graph.add(kind, _deal_first, exchange.first_cuts, sender) for sender in senders]
-    bands = exchange.deliver(graph, kind, dealt, _deal)
-    return [graph.add(f"{kind}-take", _take_band, band) for band in bands]
+    return [Task(None, _take_band, band) for band in exchange.deliver(graph, kind, dealt, _deal)]
 
 
 def records_in(pieces: Pieces) -> np.ndarray:
-    return (
-        np.asarray(pieces[0]) if len(pieces) == 1 else np.concatenate(list(map(np.asarray, pieces)))
-    )
+    return np.asarray(pieces[0]) if len(pieces) == 1 else np.concatenate(pieces)
 
 
 def _spooled(dealt: Dealt, spool: Spool) -> Dealt:

@@ -4,6 +4,7 @@ from collections import Counter
 from unittest.mock import patch
 
 import hard_inputs
+import numba
 import numpy as np
 import pytest
 from accuracy import assert_density, assert_regression
@@ -16,7 +17,8 @@ from reference import BOUNDED, UNBOUNDED
 import fsu_dask as fsu
 from fsu_dask.points.sums.frames import Frames
 from fsu_dask.points.sums.proxy_sums import proxy_sums
-from fsu_dask.points.sums.range_sums import add_range_sums
+from fsu_dask.points.sums.range_sums import Boxes, RangeRoom, add_range_sums
+from fsu_dask.points.sums.sorting import SortRoom, sort_items
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 KERNELS = [*BOUNDED, *UNBOUNDED]
@@ -128,16 +130,16 @@ def test_other_keywords_do_too(way, d, keywords):
 def test_wide_windows_are_shared_and_not_summed_row_by_row(kernel):
     x, served = np.random.default_rng(0).normal(size=(30_000, 2)), Counter()
 
-    def counting(method, place):
+    def counting(method, size):
         def call(*arguments):
-            served["points"] += len(arguments[place])
+            served["points"] += size(arguments[-1])
             return method(*arguments)
 
         return call
 
     with (
-        patch.object(Frames, "sums", counting(Frames.sums, 1)),
-        patch("fsu_dask.points.sums.proxies.proxy_sums", counting(proxy_sums, -1)),
+        patch.object(Frames, "add", counting(Frames.add, lambda runs: runs.n_points)),
+        patch("fsu_dask.points.sums.proxies.proxy_sums", counting(proxy_sums, len)),
     ):
         ds = fsu.density(x, at="sample", bandwidth=1.0, kernel=kernel)
     assert served["points"] > 0.9 * len(x)
@@ -157,16 +159,42 @@ def test_far_from_all_rows_an_endless_kernel_keeps_its_digits(way):
     assert_allclose(ds.estimate, masses @ Y[:, 0] / masses.sum(axis=1), rtol=1e-11)
 
 
+@numba.njit
+def range_sums(boxes, room):
+    add_range_sums(boxes, 0, len(boxes.sums), len(boxes.terms), room)
+
+
+@numba.njit
+def sort(values, items, room):
+    sort_items(values, 0, items, 0, len(items), room)
+
+
+@pytest.mark.parametrize("n", [0, 1, 24, 25, 1000, 200_000])
+def test_the_compiled_sort_takes_any_floats(n):
+    rng = np.random.default_rng(n)
+    for values in (
+        rng.normal(size=n),
+        1e9 + rng.normal(size=n).round(1),
+        rng.choice([-1, 1], n) * 10 ** rng.uniform(-323, 308, n),
+        rng.choice([-np.inf, -0.0, 0.0, 5e-324, np.inf], n),
+    ):
+        items = np.arange(n, dtype=np.int32)
+        sort(values, items, SortRoom.of(n))
+        assert_array_equal(values[items], np.sort(values))
+        assert_array_equal(np.sort(items), np.arange(n))
+
+
 @given(st.integers(0, 2**32), st.integers(1, 4), st.sampled_from([3, 10**6]))
 def test_range_sums_of_any_boxes(seed, d, n_values):
     rng = np.random.default_rng(seed)
     x = rng.integers(0, n_values, (d, rng.integers(1, 900))).astype(float)
-    x, terms = x[:, np.argsort(x[-1])], rng.integers(-9, 9, (x.shape[1], 8)).astype(float)
+    terms = rng.integers(-9, 9, (x.shape[1], 8)).astype(float)
     low, high = np.sort(rng.integers(-1, n_values + 1, (2, d, rng.integers(1, 500))), 0).astype(
         float
     )
     sums = np.zeros((low.shape[1], 8))
-    add_range_sums(x, terms, low, high, sums)
+    room = RangeRoom.of(d, len(sums), len(terms), 8)
+    range_sums(Boxes(x, terms, low, np.nextafter(high, np.inf), sums), room)
     inside = ((low[..., None] <= x[:, None]) & (x[:, None] <= high[..., None])).all(axis=0)
     assert_array_equal(sums, inside @ terms)
 

@@ -106,7 +106,7 @@ class Direct:
         )  # fmt: skip
         return sums
 
-    def leave_out(self, sums: np.ndarray, points: np.ndarray, node: int | None = None) -> None:
+    def left_out(self, sums: np.ndarray, points: np.ndarray, node: int | None = None) -> np.ndarray:
         """Take each point's own row out of `sums` that were made in another way."""
         model, own = self.channels.model, self.view.own[points]
         first, end = (0, self.tree.n_rows) if node is None else self.tree.nodes[node, :NEXT]
@@ -117,6 +117,7 @@ class Direct:
         weight = self.channels.outputs[kernel_sum(model, (), int(not model.kernel.has_edges))]
         again = places[np.abs(surplus[:, weight]) > np.abs(sums[places, weight])]
         sums[again] = self.sums(points[again], node)
+        return sums
 
 
 @in_place

@@ -86,9 +86,7 @@ class GaussianSums:
         weights = self._weights(self.tree.columns[:, first:end], low, half, sizes)
         places = [own * (_chebyshev(size)[0] + 1) for own, size in zip(half, sizes, strict=True)]
         sums = proxy_sums(self.channels, self.products, weights, low, places, self.view, points)
-        if self.leaves_out:
-            self.direct.leave_out(sums, points, node)
-        return sums
+        return self.direct.left_out(sums, points, node) if self.leaves_out else sums
 
     def _sizes(self, spans: np.ndarray) -> list[int]:
         """The Chebyshev points along each axis."""

@@ -9,10 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.points.sums.sorting import SortRoom, sort_items
 from fsu_dask.simd.arithmetic import add_rows
-from fsu_dask.simd.compile import in_place, inlined
-from fsu_dask.simd.lanes import address, entry, item, larger, prefetch_at, set_item, smaller
+from fsu_dask.simd.compile import inlined
+from fsu_dask.simd.lanes import (
+    address,
+    entry,
+    item,
+    larger,
+    prefetch_at,
+    set_item,
+    smaller,
+    stay_rolled,
+)
 from fsu_dask.simd.workspace import aligned
+from fsu_dask.spec.boundary import LARGEST
 
 _BLOCK_BITS = 8  # running sums start afresh this often, so that their rounding can't pile up
 _FEW = 4  # with two axes left, so few rows per box are best tested one by one
@@ -24,8 +35,10 @@ _BOXES, _BOXES_END, _ROWS, _ROWS_END, _AXIS, _FREE = range(6)
 _FIELDS = 6
 
 
-class _Input(NamedTuple):
-    x: np.ndarray  # [axis, row]
+class Boxes(NamedTuple):
+    """Their arrays may have room to spare. A row of channels is a multiple of `ROW_STEP` long."""
+
+    x: np.ndarray  # [column, row], with the axes first
     terms: np.ndarray  # [row, channel]
     low: np.ndarray  # [axis, box]. A box holds `low <= x < end`.
     end: np.ndarray
@@ -39,30 +52,43 @@ class _Sweep(NamedTuple):
     bases: np.ndarray  # [block, channel]: the earlier blocks
 
 
-def add_range_sums(
-    x: np.ndarray, terms: np.ndarray, low: np.ndarray, high: np.ndarray, sums: np.ndarray
-) -> None:
-    """Add to `sums[box]` the `terms[row]` with `low[:, box] <= x[:, row] <= high[:, box]`.
+class RangeRoom(NamedTuple):
+    lists: np.ndarray
+    waiting: np.ndarray
+    sweep: _Sweep
+    sorting: SortRoom
 
-    The rows are sorted along the last axis, and the boxes nearly so. Their length is a multiple of
-    `ROW_STEP`.
-    """
-    (d, n), m, width = x.shape, len(sums), terms.shape[1]
-    lists = np.empty((n + m) * (1 + _LISTS_PER_AXIS * (d - 1)), np.int32)
-    lists[:m], lists[m : m + n] = np.arange(m), np.arange(n)
-    waiting = np.empty((_MOST_WAITING, _FIELDS), np.int64)
-    waiting[0] = 0, m, m, m + n, 0, m + n
-    running, bases = (aligned((size + 1) * width) for size in (n, n >> _BLOCK_BITS))
-    running[:width] = bases[:width] = 0.0
-    sweep = _Sweep(np.empty(n + _AHEAD), np.empty(2 * m, np.int64), running, bases)
-    with np.errstate(over="ignore"):
-        x, low, end = map(np.ascontiguousarray, (x, low, np.nextafter(high, np.inf)))
-    _conquer(_Input(x, terms, low, end, sums), lists, waiting, sweep)
+    @classmethod
+    def of(cls, d: int, m: int, n: int, width: int) -> "RangeRoom":
+        """For up to `m` boxes and `n` rows at a time, on `d` axes."""
+        lists = np.empty((n + m) * (1 + _LISTS_PER_AXIS * (d - 1)), np.int32)
+        running, bases = (aligned((size + 1) * width) for size in (n, n >> _BLOCK_BITS))
+        running[:width] = bases[:width] = 0.0
+        sweep = _Sweep(np.empty(n + _AHEAD), np.empty(2 * m, np.int64), running, bases)
+        return cls(
+            lists, np.empty(_MOST_WAITING * _FIELDS, np.int32), sweep, SortRoom.of(max(m, n))
+        )
 
 
-@in_place
-def _conquer(given: _Input, lists: np.ndarray, waiting: np.ndarray, sweep: _Sweep) -> None:
-    d, top = len(given.x), _FIELDS
+@inlined
+def add_range_sums(given: Boxes, first: int, end: int, n_rows: int, room: RangeRoom) -> None:
+    """The boxes from `first` up to `end` get the terms of those of `n_rows` that they hold."""
+    lists, last, m = room.lists, len(given.low) - 1, end - first
+    at = last * given.low.shape[1]
+    for i in range(m + n_rows):
+        stay_rolled()
+        set_item(lists, i, first + i if i < m else i - m)
+    bounds = given.low if item(given.low, at + first) > -LARGEST else given.end
+    sort_items(bounds, at, lists, 0, m, room.sorting)
+    sort_items(given.x, last * given.x.shape[1], lists, m, n_rows, room.sorting)
+    top = _note(room.waiting, 0, (0, m), (m, m + n_rows), 0)
+    _conquer(given, lists, room.waiting, top if n_rows else 0, room.sweep)
+
+
+@inlined
+def _conquer(given: Boxes, lists: np.ndarray, waiting: np.ndarray, top: int, sweep: _Sweep) -> None:
+    """Both lists of each problem are sorted along the last axis."""
+    d = len(given.low)
     while top:
         top -= _FIELDS
         boxes = entry(waiting, top + _BOXES), entry(waiting, top + _BOXES_END)
@@ -80,7 +106,7 @@ def _conquer(given: _Input, lists: np.ndarray, waiting: np.ndarray, sweep: _Swee
 
 @inlined
 def _divide(
-    given: _Input, lists: np.ndarray, boxes: tuple[int, int], rows: tuple[int, int], axis: int,
+    given: Boxes, lists: np.ndarray, boxes: tuple[int, int], rows: tuple[int, int], axis: int,
     free: int, waiting: np.ndarray, top: int,
 ) -> int:  # fmt: skip
     """Write new lists from `free` on, in the order of the old ones, and note their problems."""
@@ -145,10 +171,10 @@ def _note(
 
 @inlined
 def _test_each(
-    given: _Input, lists: np.ndarray, boxes: tuple[int, int], rows: tuple[int, int], axis: int
+    given: Boxes, lists: np.ndarray, boxes: tuple[int, int], rows: tuple[int, int], axis: int
 ) -> None:
     x, terms, low, end, sums = given
-    (d, n), (m, width) = x.shape, sums.shape
+    d, n, (m, width) = len(low), x.shape[1], sums.shape
     for i in range(boxes[0], boxes[1]):
         box = entry(lists, i)
         target = address(sums) + 8 * box * width
@@ -163,12 +189,12 @@ def _test_each(
 
 @inlined
 def _sweep(
-    given: _Input, lists: np.ndarray, boxes: tuple[int, int], rows: tuple[int, int], sweep: _Sweep
+    given: Boxes, lists: np.ndarray, boxes: tuple[int, int], rows: tuple[int, int], sweep: _Sweep
 ) -> None:
     """Along the last axis, a box is a run of the rows. Boxes that overlap share a pivot."""
     (x, _, low, end, _), (values, ranks, _, _) = given, sweep
     m, n, start, stop = boxes[1] - boxes[0], rows[1] - rows[0], 0, 0
-    at_boxes, at_rows = low.size - low.shape[1], x.size - x.shape[1]
+    at_boxes, at_rows = low.size - low.shape[1], (len(low) - 1) * x.shape[1]
     for i in range(n):
         set_item(values, i, item(x, at_rows + entry(lists, rows[0] + i)))
     for i in range(_AHEAD):

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from fsu_dask.points.sums.direct import Direct, Profile
-from fsu_dask.points.sums.frames import Frames, row_length
+from fsu_dask.points.sums.frames import Frames
 from fsu_dask.points.sums.framing import choose_frames
 from fsu_dask.points.sums.proxies import GaussianSums
 from fsu_dask.points.sums.searching import nearest_rows
@@ -58,7 +58,7 @@ class TreeSummer:
             own = places_of(probes.own, tree.columns[-1, : tree.n_rows])
         each_axis = images_near(model, self.boundaries, probes)
         reach = reach_of(model, self._limits(masses))
-        for images, near in meetings(probes, each_axis, reach, np.array(tree.extent)):
+        for images, near in meetings(probes, each_axis, reach, tree.extent):
             sets = None if probes.sets is None else probes.sets[near]
             order, nodes = tree_order(probes.z.take(near, axis=1), self.units, sets)
             points = near[order]
@@ -101,20 +101,20 @@ class TreeSummer:
         direct = Direct(channels, tree, view)
         if model.kernel.is_approximate:
             return GaussianSums(direct, leaves_out).sums()
-        every, chosen = np.arange(len(view.own)), []
+        chosen = None
         if isinstance(channels, Channels):
-            most_rows = max(self.frame_memory // (8 * row_length(channels)), 1)
-            frames = Frames(channels, tree, view, probes.z, probes.h, images, most_rows)
-            chosen = choose_frames(frames, direct, nodes)
-        if not chosen:
-            return direct.sums(every)
-        sums, is_direct = np.empty((len(every), len(channels.outputs))), np.ones(len(every), bool)
-        for frame in chosen:
-            sums[frame], is_direct[frame] = frames.sums(every[frame]), False
-            if leaves_out:
-                direct.leave_out(sums[frame], every[frame])
-        sums[is_direct] = direct.sums(every[is_direct])
-        sums[view.limit == 0] = 0.0  # a frame may have held such a point's own row alone
+            chosen = choose_frames(channels, direct, probes.h, nodes, self.frame_memory)
+        if not (chosen and isinstance(channels, Channels)):
+            return direct.sums(np.arange(len(view.own)))
+        (runs, others), sums = chosen, np.zeros((len(view.own), len(channels.outputs)))
+        Frames(channels, tree, view, probes.z, probes.h, images).add(sums, runs)
+        if leaves_out:
+            framed = np.delete(np.arange(len(sums)), others)
+            sums[framed] = direct.left_out(sums.take(framed, axis=0), framed)
+        if len(others):
+            sums[others] = direct.sums(others)
+        if model.kernel.is_endless:  # a frame may have held such a point's own row alone
+            sums[view.limit == 0] = 0.0
         return sums
 
 

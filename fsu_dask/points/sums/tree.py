@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.simd.compile import in_place, inlined
-from fsu_dask.simd.lanes import WIDTH, entry, item, set_item
+from fsu_dask.simd.lanes import WIDTH, entry, item, set_item, stay_rolled
 from fsu_dask.stages.sample.codes import order_by_code
 
 LEAF = 32  # rows at most
 FIRST, END, NEXT = range(3)  # of a node: its run of rows, and the node after all below it
 _N_SAMPLED = 9  # rows of a node, which tell its widest axis and about its median
+_SMALL = 0.25  # of a box's sides. Such a node on its edge is taken to lie half inside.
 
 
 class Tree(NamedTuple):
@@ -21,6 +22,7 @@ class Tree(NamedTuple):
     nodes: np.ndarray
     boxes: np.ndarray  # [node, low or high, axis]
     sets: np.ndarray  # of each node
+    extent: np.ndarray  # [low or high, axis]
 
     @classmethod
     def of(
@@ -32,23 +34,33 @@ class Tree(NamedTuple):
         for column, target in zip(columns, ordered, strict=True):
             target[: len(order)] = column[order]
         of_nodes = np.zeros(len(nodes), np.int64) if sets is None else sets[order[nodes[:, FIRST]]]
-        return cls(ordered, nodes, node_boxes(ordered[: len(units)], nodes), of_nodes)
+        boxes, extent = node_boxes(ordered[: len(units)], nodes), np.empty((2, len(units)))
+        tree = cls(ordered, nodes, boxes, of_nodes, extent)
+        outer = boxes[:1] if sets is None else boxes[tree.roots]
+        extent[0], extent[1] = (
+            outer[:, 0].min(0, initial=np.inf),
+            outer[:, 1].max(0, initial=-np.inf),
+        )
+        return tree
 
     @classmethod
     def joined(cls, trees: Sequence["Tree"]) -> "Tree":
         if len(trees) == 1:
             return trees[0]
-        nodes, n_rows, n_nodes = [], 0, 0
-        for tree in trees:
-            nodes.append(tree.nodes + np.array([n_rows, n_rows, n_nodes]))
-            n_rows, n_nodes = n_rows + tree.n_rows, n_nodes + len(tree.nodes)
-        columns = [tree.columns[:, :-WIDTH] for tree in trees[:-1]] + [trees[-1].columns]
-        boxes = np.concatenate([tree.boxes for tree in trees])
-        sets = np.concatenate([tree.sets for tree in trees])
-        order = np.argsort(sets, kind="stable")
-        moved = np.concatenate(nodes)[order]
+        columns, nodes, boxes, sets, extents = zip(*trees, strict=True)
+        sizes = np.array([(tree.n_rows, tree.n_rows, len(tree.nodes)) for tree in trees])
+        moved = (sizes.cumsum(axis=0) - sizes).repeat(sizes[:, NEXT], axis=0)
+        moved += np.concatenate(nodes)
+        rows = np.concatenate([*(own[:, :-WIDTH] for own in columns[:-1]), columns[-1]], axis=1)
+        low, high = np.array(extents).transpose(1, 0, 2)
+        extent = np.array([low.min(axis=0), high.max(axis=0)])
+        tree = cls(rows, moved, np.concatenate(boxes), np.concatenate(sets), extent)
+        if not any(len(own) and own[-1] for own in sets):
+            return tree
+        order = np.argsort(tree.sets, kind="stable")
+        moved = moved.take(order, axis=0)
         moved[:, NEXT] += np.arange(len(order)) - order
-        return cls(np.concatenate(columns, axis=1), moved, boxes[order], sets[order])
+        return cls(rows, moved, tree.boxes.take(order, axis=0), tree.sets[order], extent)
 
     @property
     def n_rows(self) -> int:
@@ -59,30 +71,12 @@ class Tree(NamedTuple):
         reached = np.maximum.accumulate(self.nodes[:, NEXT])
         return np.flatnonzero(np.append(0, reached[:-1]) == np.arange(len(reached)))
 
-    @property
-    def extent(self) -> tuple[np.ndarray, np.ndarray]:
-        boxes = self.boxes[self.roots]
-        return boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
-
     def spans_of(self, sets: np.ndarray | None, n_points: int) -> np.ndarray:
         """Each point searches only the nodes of its set, from `[0, point]` up to `[1, point]`."""
         if sets is None:
-            return np.repeat([[0], [len(self.nodes)]], n_points, axis=1)
+            return np.array([[0], [len(self.nodes)]]).repeat(n_points, axis=1)
         starts = np.searchsorted(self.sets, np.arange(sets.min(), sets.max() + 2))
         return starts[sets - sets.min() + np.arange(2)[:, None]]
-
-    def count_near(self, low: np.ndarray, high: np.ndarray, spans: np.ndarray) -> np.ndarray:
-        """Each of the boxes `[box, axis]` meets leaves of so many rows, within its span."""
-        counts, boxes = np.empty(len(low), np.int64), np.ascontiguousarray(np.hstack([low, high]))
-        _find_near(self, boxes, np.ascontiguousarray(spans), counts, np.empty(0, np.int64), False)
-        return counts
-
-    def rows_near(self, low: np.ndarray, high: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """These are those rows, for one box."""
-        spans, box = np.array(span[:, None]), np.append(low, high)[None]
-        rows = np.empty(self.count_near(low[None], high[None], spans)[0], np.int64)
-        _find_near(self, box, spans, np.empty(1, np.int64), rows, True)
-        return rows
 
 
 def children(nodes: np.ndarray, node: int) -> tuple[int, ...]:
@@ -94,10 +88,11 @@ def tree_order(
 ) -> tuple[np.ndarray, np.ndarray]:
     """This gives the order of `points[axis, point]`, and the nodes. Each set has its own root."""
     n = points.shape[1]
-    order, starts = np.arange(n), np.array([0, n])
     if sets is not None and n:
         order, starts = order_by_code(sets - sets.min(), int(np.ptp(sets)) + 1)
-    roots = np.column_stack([starts[:-1], starts[1:]])[starts[:-1] < starts[1:]]
+        roots = np.column_stack([starts[:-1], starts[1:]])[starts[:-1] < starts[1:]]
+    else:
+        order, roots = np.arange(n), np.array([[0, n]])[:n]
     # Only in the worst case is more than a small part of these two touched.
     nodes, waiting = np.empty((2 * n, 3), np.int64), np.empty((n + 1, 2), np.int64)
     waiting[: len(roots)], sampled = roots[::-1], np.empty(_N_SAMPLED)
@@ -192,26 +187,23 @@ def _fill_boxes(columns: np.ndarray, nodes: np.ndarray, boxes: np.ndarray) -> No
             set_item(boxes, 2 * d * node + d + k, high)
 
 
-@in_place
-def _find_near(
-    tree: Tree, wanted: np.ndarray, spans: np.ndarray, counts: np.ndarray, rows: np.ndarray,
-    lists_rows: bool,
-) -> None:  # fmt: skip
-    nodes, boxes, d = tree.nodes, tree.boxes, tree.boxes.shape[2]
-    for box in range(len(wanted)):
-        node, count = entry(spans, box), 0
-        while node < entry(spans, len(wanted) + box):
-            meets, is_inside = True, True
-            for k in range(d):
-                low, high = item(wanted, 2 * d * box + k), item(wanted, 2 * d * box + d + k)
-                least, most = item(boxes, 2 * d * node + k), item(boxes, 2 * d * node + d + k)
-                meets &= (low <= most) & (least <= high)
-                is_inside &= (low <= least) & (most <= high)
-            after = entry(nodes, 3 * node + NEXT)
-            if meets and (is_inside or after == node + 1):
-                first, end = entry(nodes, 3 * node + FIRST), entry(nodes, 3 * node + END)
-                for row in range(first, end if lists_rows else first):
-                    set_item(rows, count + row - first, row)
-                count += end - first
-            node = node + 1 if meets and not is_inside else after
-        set_item(counts, box, count)
+@inlined
+def count_near(tree: Tree, span: tuple[int, int], box: np.ndarray) -> int:
+    """A box `[low or high, axis]` meets leaves of about so many rows, in a span of nodes."""
+    nodes, boxes, d, node, count = tree.nodes, tree.boxes, tree.boxes.shape[2], span[0], 0
+    while node < span[1]:
+        meets, is_inside, is_small = True, True, True
+        for k in range(d):
+            stay_rolled()
+            low, high = item(box, k), item(box, d + k)
+            least, most = item(boxes, 2 * d * node + k), item(boxes, 2 * d * node + d + k)
+            meets &= (low <= most) & (least <= high)
+            is_inside &= (low <= least) & (most <= high)
+            is_small &= most - least < _SMALL * (high - low)
+        after = entry(nodes, 3 * node + NEXT)
+        is_whole = is_inside | (after == node + 1)
+        if meets & (is_whole | is_small):
+            size = entry(nodes, 3 * node + END) - entry(nodes, 3 * node + FIRST)
+            count += size if is_whole else size >> 1
+        node = node + 1 if meets & ~(is_inside | is_small) else after
+    return count

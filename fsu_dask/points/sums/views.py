@@ -5,9 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.simd.compile import in_place
+from fsu_dask.simd.lanes import entry, item, set_item, stay_rolled
 from fsu_dask.spec.boundary import Boundary, Image
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.pieces import window_centres
+
+_ITSELF = Image()
 
 
 class Probes(NamedTuple):
@@ -41,19 +45,18 @@ class View(NamedTuple):
         cls, model: Model, z: np.ndarray, h: np.ndarray, images: Sequence[Image],
         limit: np.ndarray, own: np.ndarray, spans: np.ndarray,
     ) -> "View":  # fmt: skip
-        centre, error, per_unit, low, high = np.empty((5, *z.shape))
-        for k, image in enumerate(images):
+        centre, error, per_unit = z.copy(), np.zeros(z.shape), 1 / h
+        moved = [(k, image) for k, image in enumerate(images) if image != _ITSELF]
+        for k, image in moved:
             centre[k], error[k] = window_centres(z[k], image.shift, image.sign < 0)
-            per_unit[k] = image.sign / h[k]
-            if model.kernel.has_edges:
-                low[k], high[k] = image.sources(z[k] - h[k], z[k] + h[k])
-            else:
-                reach = h[k] * reach_of(model, limit)
-                low[k], high[k] = centre[k] - reach, centre[k] + reach
+            per_unit[k] *= image.sign
+        if not model.kernel.has_edges:
+            reach = h * reach_of(model, limit)
+            return cls(centre, error, per_unit, centre - reach, centre + reach, limit, own, spans)
+        low, high = z - h, z + h
+        for k, image in moved:
+            low[k], high[k] = image.sources(low[k], high[k])
         return cls(centre, error, per_unit, low, high, limit, own, spans)
-
-    def select(self, chosen: np.ndarray) -> "View":
-        return View(*(array.take(chosen, axis=-1) for array in self))
 
 
 def reach_of(model: Model, limit: np.ndarray) -> np.ndarray:
@@ -73,9 +76,12 @@ def images_near(model: Model, boundaries: Sequence[Boundary], probes: Probes) ->
     """For each axis, the images that a window may see. The sample itself is the first."""
     each_axis = []
     for boundary, z, h in zip(boundaries, probes.z, probes.h, strict=True):
-        reach = 0.0 if boundary.kind == "open" else h * model.kernel.cut_off(model.tolerance)
+        if boundary.kind == "open":
+            each_axis.append([_ITSELF])
+            continue
+        reach = h * model.kernel.cut_off(model.tolerance)
         images = boundary.images((z - reach).min(), (z + reach).max())
-        each_axis.append(sorted(images, key=lambda image: image != Image()))
+        each_axis.append(sorted(images, key=lambda image: image != _ITSELF))
     return each_axis
 
 
@@ -87,11 +93,25 @@ def meetings(
         yield (), np.arange(len(reach))
         return
     k = len(each_axis) - 1
+    z, h = np.ascontiguousarray(probes.z[k]), np.ascontiguousarray(probes.h[k])
     for images, points in meetings(probes, each_axis[:k], reach, box):
         for image in each_axis[k]:
-            with np.errstate(over="ignore"):
-                z, width = probes.z[k][points], probes.h[k][points] * reach[points]
-                least, most = image.apply(*box[:, k, None])
-                meets = (z - width <= most) & (least <= z + width)
-            if meets.any():
-                yield (*images, image), points[meets]
+            least, most = sorted(image.sign * end + image.shift for end in box[:, k].tolist())
+            near = np.empty(len(points), np.int64)
+            if count := _find_meeting(z, h, reach, least, most, points, near):
+                yield (*images, image), near[:count]
+
+
+@in_place
+def _find_meeting(
+    z: np.ndarray, h: np.ndarray, reach: np.ndarray, least: float, most: float, points: np.ndarray,
+    near: np.ndarray,
+) -> int:  # fmt: skip
+    count = 0
+    for place in range(len(points)):
+        stay_rolled()
+        point = entry(points, place)
+        centre, width = item(z, point), item(h, point) * item(reach, point)
+        set_item(near, count, point)
+        count += (centre - width <= most) & (least <= centre + width)
+    return count
