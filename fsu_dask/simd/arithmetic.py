@@ -7,7 +7,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.simd.compile import inlined
 from fsu_dask.simd.lanes import (
     DOUBLE,
     INT,
@@ -79,23 +79,6 @@ def compensated_step(total: Any, lost: Any, value: Any) -> tuple[Any, Any]:
     addend = value - lost
     new_total = total + addend
     return new_total, (new_total - total) - addend
-
-
-def matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`left @ right`, for which BLAS would start threads of its own."""
-    n_columns = right.shape[1]
-    padded = np.zeros((len(right), n_columns + -n_columns % WIDTH))
-    padded[:, :n_columns] = right
-    product = np.empty((len(left), padded.shape[1]))
-    _multiply(np.ascontiguousarray(left), padded, product)
-    return product[:, :n_columns]
-
-
-@in_place
-def _multiply(left: np.ndarray, right: np.ndarray, product: np.ndarray) -> None:
-    (n_rows, depth), width = left.shape, right.shape[1]
-    for column in range(0, width, WIDTH):
-        times_vectors(left, 0, n_rows, depth, right, column, width, product, column)
 
 
 @inlined

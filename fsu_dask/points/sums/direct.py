@@ -18,12 +18,11 @@ from fsu_dask.simd.lanes import (
     entry,
     if_greater,
     item,
-    larger,
     load,
     multiply_add,
     set_item,
-    smaller,
     splat,
+    stay_rolled,
     store,
 )
 from fsu_dask.simd.tiles import new_tile
@@ -32,6 +31,7 @@ from fsu_dask.stages.sums.channels import KernelChannels, kernel_sum
 from fsu_dask.stages.sums.products import multiplied_out
 
 _BATCH = 4 * LEAF
+_WHOLE = -1  # in place of a node: all those of the point's set
 _PRESENT, _KERNEL, _COLUMNS = range(3)  # rows of a batch. An axis's column holds its `u`.
 
 
@@ -75,15 +75,22 @@ def _terms_of(channels: KernelChannels) -> _Terms:
     )
 
 
+@lru_cache(maxsize=16)
+def _profile_of(channels: KernelChannels) -> Profile:
+    return Profile.of(channels.model)
+
+
 class Direct:
     """The direct sums of any of a view's points, over a tree or one of its nodes."""
 
     def __init__(self, channels: KernelChannels, tree: Tree, view: View) -> None:
         self.channels, self.tree, self.view = channels, tree, view
-        self.profile, self._terms = Profile.of(channels.model), _terms_of(channels)
+        self.profile, self._terms = _profile_of(channels), _terms_of(channels)
+
+    def _scratch(self) -> tuple[np.ndarray, ...]:
         n_products = len(self._terms.products)
         batch = new_tile((_COLUMNS + self._terms.n_columns + n_products) * _BATCH // WIDTH)
-        self._scratch = np.empty(_BATCH + WIDTH, np.int64), batch, new_tile(n_products)
+        return np.empty(_BATCH + WIDTH, np.int64), batch, new_tile(n_products)
 
     @property
     def row_cost(self) -> float:
@@ -92,45 +99,66 @@ class Direct:
         return 1 + self.channels.model.n_axes * per_axis + 0.5 * len(self._terms.products)
 
     def sums(
-        self, points: np.ndarray, node: int | None = None, boosts: np.ndarray | None = None,
+        self, points: np.ndarray, nodes: np.ndarray | None = None, boosts: np.ndarray | None = None,
         own_alone: bool = False,
     ) -> np.ndarray:  # fmt: skip
-        """`[point, channel]`. An unbounded kernel is multiplied by `exp(boosts)`."""
-        nodes = self.tree.nodes
-        span = (0, len(nodes)) if node is None else (node, int(nodes[node, NEXT]))
+        """`[point, channel]`, over each one's node if there are `nodes`.
+
+        An unbounded kernel is multiplied by `exp(boosts)`.
+        """
         sums = np.zeros((len(points), len(self.channels.outputs)))
-        boosts = np.zeros(len(points)) if boosts is None else boosts
-        _sum_rows(
-            self.tree, span, self.view, points, boosts, own_alone, self.profile, self._terms,
-            self._scratch, sums,
-        )  # fmt: skip
+        if len(points):
+            nodes = np.full(len(points), _WHOLE) if nodes is None else nodes
+            boosts = np.zeros(len(points)) if boosts is None else boosts
+            _sum_rows(
+                self.tree, nodes, self.view, points, boosts, own_alone, self.profile, self._terms,
+                self._scratch(), sums,
+            )  # fmt: skip
         return sums
 
-    def left_out(self, sums: np.ndarray, points: np.ndarray, node: int | None = None) -> np.ndarray:
+    def left_out(
+        self, sums: np.ndarray, points: np.ndarray, nodes: np.ndarray | None = None
+    ) -> np.ndarray:
         """Take each point's own row out of `sums` that were made in another way."""
         model, own = self.channels.model, self.view.own[points]
-        first, end = (0, self.tree.n_rows) if node is None else self.tree.nodes[node, :NEXT]
-        places = np.flatnonzero((own >= first) & (own < end))
-        surplus = self.sums(points[places], node, own_alone=True)
-        sums[places] -= surplus
+        first, end, _ = (
+            (0, self.tree.n_rows, 0) if nodes is None else self.tree.nodes.take(nodes, axis=0).T
+        )
+        places = ((own >= first) & (own < end)).nonzero()[0]
+        surplus = self.sums(points[places], own_alone=True)
+        add_to_rows(sums, places, -surplus)
         # Where that row outweighs the others, subtracting it leaves too few digits.
         weight = self.channels.outputs[kernel_sum(model, (), int(not model.kernel.has_edges))]
-        again = places[np.abs(surplus[:, weight]) > np.abs(sums[places, weight])]
-        sums[again] = self.sums(points[again], node)
+        again = places[abs(surplus[:, weight]) > abs(sums[:, weight][places])]
+        sums[again] = self.sums(points[again], None if nodes is None else nodes[again])
         return sums
 
 
 @in_place
+def add_to_rows(sums: np.ndarray, rows: np.ndarray, terms: np.ndarray) -> None:
+    """NumPy's `sums[rows] += terms` takes some five times as long, and would drop repeats."""
+    width = sums.shape[1]
+    for place in range(len(rows)):
+        for channel in range(width):
+            stay_rolled()
+            add_item(
+                sums, entry(rows, place) * width + channel, item(terms, place * width + channel)
+            )
+
+
+@in_place
 def _sum_rows(
-    tree: Tree, span: tuple[int, int], view: View, points: np.ndarray, boosts: np.ndarray,
+    tree: Tree, tops: np.ndarray, view: View, points: np.ndarray, boosts: np.ndarray,
     own_alone: bool, profile: Profile, terms: _Terms, scratch: tuple[np.ndarray, ...],
     sums: np.ndarray,
 ) -> None:  # fmt: skip
     (found, batch, totals), nodes, decay = scratch, tree.nodes, profile.decay
     for place in range(len(points)):
         point, is_empty = entry(points, place), True
-        node = larger(span[0], entry(view.spans, point))
-        stop = smaller(span[1], entry(view.spans, len(view.own) + point))
+        node, stop = entry(view.spans, point), entry(view.spans, len(view.own) + point)
+        top = entry(tops, place)
+        if top != _WHOLE:
+            node, stop = top, entry(nodes, 3 * top + NEXT)
         own = entry(view.own, point)
         while node < stop:
             count = 0

@@ -117,30 +117,3 @@ def _find_nearest(
             node = (node + 1 if is_near else after) if is_started else start
             is_started = True
         set_item(exponents, point, best)
-
-
-def near_node(
-    tree: Tree, node: int, view: View, points: np.ndarray, decay: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The points whose windows meet a node, and its widest side in each one's bandwidths."""
-    near, spans = np.empty(len(points), np.int64), np.empty(len(points))
-    count = _find_near(tree, node, view, points, decay, near, spans)
-    return near[:count], spans[:count]
-
-
-@in_place
-def _find_near(
-    tree: Tree, node: int, view: View, points: np.ndarray, decay: float, near: np.ndarray,
-    spans: np.ndarray,
-) -> int:  # fmt: skip
-    (d, m), count = view.low.shape, 0
-    for i in range(len(points)):
-        point, widest = entry(points, i), 0.0
-        for k in range(d):
-            side = item(tree.boxes, 2 * d * node + d + k) - item(tree.boxes, 2 * d * node + k)
-            span = side * abs(item(view.per_unit, k * m + point))
-            widest = span if span > widest else widest
-        set_item(near, count, point)
-        set_item(spans, count, widest)
-        count += meets_node(tree, node, view, point, decay)
-    return count

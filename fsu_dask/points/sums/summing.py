@@ -7,16 +7,14 @@ from typing import Protocol
 
 import numpy as np
 
-from fsu_dask.points.sums.direct import Direct, Profile
+from fsu_dask.points.sums.direct import Direct, Profile, add_to_rows
 from fsu_dask.points.sums.frames import Frames
 from fsu_dask.points.sums.framing import choose_frames
-from fsu_dask.points.sums.proxies import GaussianSums
+from fsu_dask.points.sums.proxies import gaussian_sums
 from fsu_dask.points.sums.searching import nearest_rows
 from fsu_dask.points.sums.tree import Tree, tree_order
 from fsu_dask.points.sums.views import Probes, View, images_near, meetings, reach_of
 from fsu_dask.simd.arithmetic import LEAST_EXPONENT
-from fsu_dask.simd.compile import in_place
-from fsu_dask.simd.lanes import add_item, entry, item
 from fsu_dask.spec.boundary import Boundary, Image
 from fsu_dask.stages.sort.whole import sorted_order
 from fsu_dask.stages.sums.channels import Channels, KernelChannels
@@ -65,7 +63,7 @@ class TreeSummer:
             ordered, limit = probes.select(points), self._limits(masses[points])
             spans = tree.spans_of(ordered.sets, len(points))
             view = View.of(model, ordered.z, ordered.h, images, limit, own[points], spans)
-            _add_to_rows(sums, points, self._sums(tree, view, ordered, images, nodes))
+            add_to_rows(sums, points, self._sums(tree, view, ordered, images, nodes))
 
     def _limits(self, masses: np.ndarray) -> np.ndarray:
         """An endless kernel reaches as far as rows could still matter beside the sums so far."""
@@ -100,7 +98,7 @@ class TreeSummer:
             view = View.of(model, probes.z, probes.h, images, limit, view.own, view.spans)
         direct = Direct(channels, tree, view)
         if model.kernel.is_approximate:
-            return GaussianSums(direct, leaves_out).sums()
+            return gaussian_sums(direct, leaves_out)
         chosen = None
         if isinstance(channels, Channels):
             chosen = choose_frames(channels, direct, probes.h, nodes, self.frame_memory)
@@ -120,17 +118,6 @@ class TreeSummer:
 
 def tree_of(parts: Sequence[Arranged]) -> Tree:
     return Tree.joined([Tree(*part) for part in parts])
-
-
-@in_place
-def _add_to_rows(sums: np.ndarray, rows: np.ndarray, terms: np.ndarray) -> None:
-    """NumPy's `sums[rows] += terms` takes some five times as long."""
-    width = sums.shape[1]
-    for place in range(len(rows)):
-        for channel in range(width):
-            add_item(
-                sums, entry(rows, place) * width + channel, item(terms, place * width + channel)
-            )
 
 
 def places_of(wanted: np.ndarray, numbers: np.ndarray) -> np.ndarray:

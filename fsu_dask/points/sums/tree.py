@@ -79,10 +79,6 @@ class Tree(NamedTuple):
         return starts[sets - sets.min() + np.arange(2)[:, None]]
 
 
-def children(nodes: np.ndarray, node: int) -> tuple[int, ...]:
-    return () if nodes[node, NEXT] == node + 1 else (node + 1, int(nodes[node + 1, NEXT]))
-
-
 def tree_order(
     points: np.ndarray, units: np.ndarray, sets: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
