@@ -8,6 +8,7 @@ import pandas as pd
 
 from fsu_dask.errors import warn
 from fsu_dask.inputs.groups import LabelColumn, places_among
+from fsu_dask.results.sets import looked_up
 
 
 @dataclass(frozen=True)
@@ -17,10 +18,12 @@ class PointGroups:
     names: pd.Index
     column: LabelColumn
 
-    def codes(self, block: Any) -> np.ndarray:
+    def codes(self, block: Any, on_threads: bool = False) -> np.ndarray:
         """Find the place of each label of a block among the groups, or -1 if it is none of them."""
         labels = self.column.of_block(block)
-        codes = np.append(places_among(self.names, labels.names), -1)[labels.codes]
+        places = np.append(places_among(self.names, labels.names), -1)
+        places = places.astype(np.min_scalar_type(-len(self.names) - 1))
+        codes = looked_up(places, labels.codes) if on_threads else places[labels.codes]
         if codes.max(initial=-1) < 0 <= labels.codes.max(initial=-1):
             warn(
                 f"No label in {self.column.name or 'by'!r} is one of the result's groups, so the "

@@ -11,7 +11,8 @@ import xarray as xr
 
 from fsu_dask.interpolation.corners import interpolate_points
 from fsu_dask.results.dimensions import Dimensions, as_numbers, as_smoothed, period_of
-from fsu_dask.runtime.schedulers import run_here
+from fsu_dask.runtime.parts import even_slices
+from fsu_dask.runtime.schedulers import run_here, thread_count
 from fsu_dask.spec.logarithms import decades
 
 _ROUNDING = 8 * np.finfo(np.float64).eps
@@ -66,17 +67,18 @@ class Lookup:
         out = np.empty((len(columns[0]), values.shape[-1]))
         rows_per_set = math.prod(values.shape[1:-1])
 
-        def fill(batch: slice) -> None:
-            points = self.on_grid([column[batch] for column in columns])
-            codes = None if sets is None else sets[batch]
-            self.run(points, codes, rows_per_set, values, 0, idw, out[batch], None)
+        def fill(starts: range) -> None:
+            for batch in (slice(start, start + _BATCH_ROWS) for start in starts):
+                points = self.on_grid([column[batch] for column in columns])
+                codes = None if sets is None else sets[batch]
+                self.run(points, codes, rows_per_set, values, 0, idw, out[batch], None)
 
-        batches = [slice(start, start + _BATCH_ROWS) for start in range(0, len(out), _BATCH_ROWS)]
-        if on_threads and len(batches) > 1:
-            run_here("interpolate", [partial(fill, batch) for batch in batches])
+        starts = range(0, len(out), _BATCH_ROWS)
+        if on_threads and len(starts) > 1:
+            parts = even_slices(len(starts), thread_count())
+            run_here("interpolate", [partial(fill, starts[part]) for part in parts])
         else:
-            for batch in batches:
-                fill(batch)
+            fill(starts)
         return out
 
     def run(

@@ -80,18 +80,19 @@ def interpolate(
     evaluator = _Evaluator(lookup, conversions, method == "idw", groups)
     if table.arrays is None:
         fields, columns = _evaluate_lazily(table, evaluator, values)
+        codes = None if groups is None else fields[:, -1].astype(np.int64)
     else:
         _check_room(table, len(table.arrays[0]), values)
         if isinstance(values, da.Array) and values.nbytes <= LOAD_BYTES:
             values = values.compute(scheduler=scheduler())
-        fields, columns = evaluator(table.arrays, values, on_threads=True), list(table.arrays)
+        (fields, codes), columns = evaluator(table.arrays, values, True), list(table.arrays)
 
     result = _as_dataset(ds, dimensions, names, fields)
     for name, column, data in zip(dimensions.columns, table.axes, columns, strict=False):
         if name not in result.variables and name not in result.dims:
             result.coords[name] = ("point", with_calendar(data, column.calendar), column.attrs)
     if groups is not None:
-        result.coords[group_dim] = "point", labels_at(groups.names, fields[:, -1].astype(np.int64))
+        result.coords[group_dim] = "point", labels_at(groups.names, codes)
     return result
 
 
@@ -109,15 +110,14 @@ def _check_room(table: Table, n_points: int, values: Any) -> None:
     """Refuse points whose values can't fit. For lazy ones, `n_points` are those of one chunk."""
     n_fields, resources = values.shape[-1], find_resources()
     size = 8 * int(n_points) * n_fields
-    copies = 1 if table.by is None else 2  # the second one has the groups' codes
     subject = f"Interpolating {n_fields:,} values at each of {n_points:,} points"
     fewer = "Select fewer groups, series or variables, give each point's group as by"
     if table.arrays is None:
+        copies = 1 if table.by is None else 2  # the second one has the groups' codes
         remedy = f"{fewer}, or give the points smaller chunks."
         check_memory(f"{subject} of a chunk", remedy, resources, result=0, task=copies * size)
         return
-    if isinstance(values, da.Array) and values.nbytes > LOAD_BYTES:
-        copies = SLAB_COPIES
+    copies = SLAB_COPIES if isinstance(values, da.Array) and values.nbytes > LOAD_BYTES else 1
     remedy = f"{fewer}, or pass the points as a Dask array or frame in small chunks."
     check_memory(subject, remedy, resources, result=copies * size)
 
@@ -150,18 +150,25 @@ class _Evaluator:
     idw: bool
     groups: PointGroups | None
 
-    def __call__(self, block: Sequence[Any], values: Any, on_threads: bool = False) -> np.ndarray:
-        """With groups, the block's last column holds labels, and a last field gets their codes."""
+    def __call__(
+        self, block: Sequence[Any], values: Any, on_threads: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The fields, and with groups the codes of the labels in the block's last column."""
         columns = [
             convert(column) for convert, column in zip(self.conversions, block, strict=False)
         ]
-        codes = None if self.groups is None else self.groups.codes(block[-1])
+        codes = None if self.groups is None else self.groups.codes(block[-1], on_threads)
         if isinstance(values, da.Array):
             fields = evaluate_by_slab(self.lookup, columns, values, self.idw, codes)
         else:
             fields = self.lookup.evaluate(
                 columns, values, self.idw, sets=codes, on_threads=on_threads
             )
+        return fields, codes
+
+    def of_chunk(self, block: Sequence[Any], values: np.ndarray) -> np.ndarray:
+        """Any codes are a last field."""
+        fields, codes = self(block, values, False)
         return fields if codes is None else np.column_stack([fields, codes])
 
 
@@ -181,7 +188,7 @@ def _evaluate_lazily(table: Table, evaluator: _Evaluator, values: Any) -> tuple[
     layer: dict[Any, Task] = {}
     for number, block in enumerate(blocks):
         inputs = (TaskRef(source.key) for source in (shared, block, grid))
-        layer[name, number, 0] = Task((name, number, 0), _Evaluator.__call__, *inputs)
+        layer[name, number, 0] = Task((name, number, 0), _Evaluator.of_chunk, *inputs)
     graph = HighLevelGraph.from_collections(name, layer, [shared, blocks[0], grid])
     n_fields = values.shape[-1] + (evaluator.groups is not None)
     fields = da.Array(graph, name, (tuple(sizes), (n_fields,)), dtype=np.float64)

@@ -25,6 +25,7 @@ def evaluate_by_slab(
     """Do as `Lookup.evaluate`. A point whose cell straddles two slabs gets a part from each."""
     if sets is None:
         values, sets = values[None], np.zeros(len(columns[0]), np.int64)
+    sets = sets.astype(np.int64, copy=False)
     values, rows_per_set = _in_slabs(values), math.prod(values.shape[1:-1])
     points = lookup.on_grid(columns)
     n_nodes = lookup.starts[1]

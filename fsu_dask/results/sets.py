@@ -22,7 +22,9 @@ from fsu_dask.results.labelling import (
 )
 from fsu_dask.results.lineage import LIKE_PARTS, PARTS
 from fsu_dask.rows.rows import Rows
+from fsu_dask.runtime.parts import in_parts
 from fsu_dask.runtime.progress import compute
+from fsu_dask.runtime.resources import find_resources
 from fsu_dask.spec.keywords import DECLARED
 from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.version import FORMAT_ATTRIBUTE
@@ -38,6 +40,8 @@ _OF_THE_VALUES = (
 )
 # A result is read by these, so it takes none from its input.
 _SETTINGS = (*DECLARED, "responses", "skewed_columns", WITHIN_ROWS, PARTS, LIKE_PARTS)
+
+_LOOK_UP_COST = 8  # of a label on a fresh page, in the steps of a plain pass
 
 
 @dataclass(frozen=True)
@@ -108,10 +112,23 @@ def labels_at(names: pd.Index, codes: Any) -> Any:
         lacking = {"O": "", "M": "NaT", "m": "NaT"}.get(values.dtype.kind)
         values = np.append(values, np.nan if lacking is None else np.array(lacking, values.dtype))
     return (
-        values[codes]
+        looked_up(values, codes)
         if isinstance(codes, np.ndarray)
         else codes.map_blocks(values.take, meta=values[:0])
     )
+
+
+def looked_up(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """`values[codes]`, on as many threads as repay it. Objects would take turns at the lock."""
+    if values.dtype.hasobject:
+        return values[codes]
+    found = np.empty(codes.shape, values.dtype)
+
+    def fill(part: slice) -> None:
+        found[part] = values[codes[part]]
+
+    in_parts(find_resources(), "labels", fill, len(codes), _LOOK_UP_COST)
+    return found
 
 
 def _check_free(cube: Cube, taken: list[str]) -> None:

@@ -73,22 +73,18 @@ class RangeRoom(NamedTuple):
 @inlined
 def add_range_sums(given: Boxes, first: int, end: int, n_rows: int, room: RangeRoom) -> None:
     """The boxes from `first` up to `end` get the terms of those of `n_rows` that they hold."""
-    lists, last, m = room.lists, len(given.low) - 1, end - first
-    at = last * given.low.shape[1]
+    (lists, waiting, sweep, sorting), d, m = room, len(given.low), end - first
+    at = (d - 1) * given.low.shape[1]
     for i in range(m + n_rows):
         stay_rolled()
         set_item(lists, i, first + i if i < m else i - m)
+    # Both lists of each problem stay in this order.
     bounds = given.low if item(given.low, at + first) > -LARGEST else given.end
-    sort_items(bounds, at, lists, 0, m, room.sorting)
-    sort_items(given.x, last * given.x.shape[1], lists, m, n_rows, room.sorting)
-    top = _note(room.waiting, 0, (0, m), (m, m + n_rows), 0)
-    _conquer(given, lists, room.waiting, top if n_rows else 0, room.sweep)
-
-
-@inlined
-def _conquer(given: Boxes, lists: np.ndarray, waiting: np.ndarray, top: int, sweep: _Sweep) -> None:
-    """Both lists of each problem are sorted along the last axis."""
-    d = len(given.low)
+    for start, n in ((0, m), (m, n_rows)):
+        stay_rolled()
+        values, own = (given.x, (d - 1) * given.x.shape[1]) if start else (bounds, at)
+        sort_items(values, own, lists, start, n, sorting)
+    top = _note(waiting, 0, (0, m), (m, m + n_rows), 0) if n_rows else 0
     while top:
         top -= _FIELDS
         boxes = entry(waiting, top + _BOXES), entry(waiting, top + _BOXES_END)
@@ -181,6 +177,7 @@ def _test_each(
         for j in range(rows[0], rows[1]):
             row, is_inside = entry(lists, j), True
             for k in range(axis, d):
+                stay_rolled()
                 value = item(x, k * n + row)
                 is_inside &= (item(low, k * m + box) <= value) & (value < item(end, k * m + box))
             if is_inside:
@@ -196,6 +193,7 @@ def _sweep(
     m, n, start, stop = boxes[1] - boxes[0], rows[1] - rows[0], 0, 0
     at_boxes, at_rows = low.size - low.shape[1], (len(low) - 1) * x.shape[1]
     for i in range(n):
+        stay_rolled()
         set_item(values, i, item(x, at_rows + entry(lists, rows[0] + i)))
     for i in range(_AHEAD):
         set_item(values, n + i, np.inf)
