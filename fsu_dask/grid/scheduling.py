@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from fsu_dask.grid.memory import Footprint, check_grid_fits, room_for_tasks
-from fsu_dask.grid.shares import shares_by_lines, shares_by_rows
+from fsu_dask.grid.shares import most_rounds, shares_by_lines, shares_by_rows
 from fsu_dask.runtime.resources import MIB, Resources
 from fsu_dask.stages.partition.axes import Partition
 from fsu_dask.stages.partition.cells import Axis
@@ -111,7 +111,8 @@ def _n_tasks(work: int, n_rows: int, sample: Sample) -> int:
         return max(min(n_threads, max(work // _LEAST_CLUSTER_WORK, 2)), spare)
     if work <= _LEAST_WORK and not sample.lazy:
         return 1
-    n_rounds = min(work // _EVEN_WORK, most_by_rows, _MOST_ROUNDS * n_threads) // n_threads
+    n_rounds = min(work // _EVEN_WORK, most_by_rows) // n_threads
+    n_rounds = min(n_rounds, most_rounds(_MOST_ROUNDS, n_threads))
     n_rounds -= n_rounds % 2 if n_rounds > 1 else 0  # even, for batches of equal length
     return n_threads * n_rounds or min(n_threads, max(work // _LEAST_WORK, 2))
 

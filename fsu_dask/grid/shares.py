@@ -17,6 +17,8 @@ from fsu_dask.stages.partition.slabs import BRANCHES, Needs, Shares, lengths, ne
 from fsu_dask.stages.sample.survey import Survey
 
 _MOST_ROWS = 2**15  # of a task, which keeps the tables of a long axis in cache
+_FEW_THREADS = 8  # more would wait for each other's Python, unless their tasks take more rows
+_AMPLE_TASKS = 64
 _MOST_SHARED_CELLS = 512  # that can each be a slab, with a task of its own
 _SKEW = 8  # a task's share of the points may be this many times its share of the rows
 _ROUNDS_BY_LINES = 2  # of the threads, which evens out the tasks' lengths
@@ -26,6 +28,11 @@ _WORTH_WAVES = 0.75  # of the memory that one wave would take
 _POINTS_LIKE_A_CELL = 5  # take as long to add as one box takes to sweep
 _SPARSE_TILES = 4  # at once, since each has little work to repay a turn through Python
 _PLANNING_COST = 30_000  # of one task's windows, in the steps of a plain pass
+
+
+def most_rounds(wanted: int, n_threads: int) -> int:
+    """Further rounds even out the tasks' lengths, but only one thread at a time runs their Python."""
+    return max(min(wanted, _AMPLE_TASKS // n_threads), 1)
 
 
 def shares_by_lines(
@@ -42,7 +49,7 @@ def shares_by_lines(
     n_cells, n_rows = axes[0].n_cells, len(axes[0].grid)
     swept, sums = n_cells * footprint.swept, n_rows * footprint.row
     n_tasks = max(n_tasks, min(swept // _AMPLE_SLAB, _AMPLE_SLABS))
-    n_rounds = _ROUNDS_BY_LINES if resources.shared_memory else 1
+    n_rounds = most_rounds(_ROUNDS_BY_LINES, resources.n_threads) if resources.shared_memory else 1
     n_slabs = n_tasks * (n_rounds if n_cells > n_rounds * n_tasks else 1)
     edges = _even_slabs(partition, 0 if folded else survey.n_points or 0, n_slabs)
     at_once = _cells_at_once(axes, footprint, survey, budget)
@@ -117,8 +124,8 @@ def shares_by_rows(
     outer, n_rows, resources = axes[0], len(axes[0].grid), survey.sample.resources
     at_once = _cells_at_once(axes, footprint, survey, budget)
     task_bytes = _task_memory(model, outer, footprint, survey, folded, at_once)
-    if n_rows > n_tasks * _MOST_ROWS:
-        n_tasks *= -(-n_rows // (n_tasks * _MOST_ROWS))
+    most_rows = _MOST_ROWS * max(resources.threads_per_process // _FEW_THREADS, 1)
+    n_tasks *= -(-n_rows // (n_tasks * most_rows))
     choices = list(_fewer_and_fewer(-(-n_rows // n_tasks)))
     rows = next((own for own in choices if task_bytes(own) <= budget), 0)
     if not rows:  # the least memory, among choices that any number of threads would have

@@ -42,6 +42,11 @@ class Resources:
         return max(self.task_memory, min(with_two_threads, 64 * MIB))
 
     @property
+    def thread_share(self) -> float:
+        """The share of a job's work that may repay compiling, for which all threads must wait."""
+        return 1 / max(self.n_threads // 2, 1)
+
+    @property
     def within_a_task(self) -> "Resources":
         return Resources(1, self.task_memory, 1, True, False, self.task_memory)
 

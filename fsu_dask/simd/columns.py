@@ -5,13 +5,12 @@ serves any number of them, in any memory layout, without a copy.
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numba import types
 
-from fsu_dask.simd.compile import compiled, in_place, inlined
+from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     INT,
     WIDTH,
@@ -31,18 +30,21 @@ from fsu_dask.simd.lanes import (
     stay_rolled,
     store,
 )
-from fsu_dask.simd.searching import CELL_FIELDS, CellFinder, find_cell
+from fsu_dask.simd.packing import address_of
 from fsu_dask.simd.tiles import new_tile
 
 Columns = Sequence[np.ndarray]
 BATCH = 256  # points. Its vectors must be fewer than an integer's bits, which flag them.
+_FLOAT = np.dtype(np.float64)
 
 
 def addresses(columns: Columns) -> np.ndarray:
     """Where the columns are. The caller keeps them alive while the table is in use."""
-    if any(column.dtype != np.float64 or column.shape != columns[0].shape for column in columns):
-        raise TypeError("Columns must be float64 and equally long.")
-    places = [(column.__array_interface__["data"][0], column.strides[0]) for column in columns]
+    places, shape = [], columns[0].shape
+    for column in columns:
+        if column.dtype != _FLOAT or column.shape != shape:
+            raise TypeError("Columns must be float64 and equally long.")
+        places.append((address_of(column), column.strides[0]))
     return np.array(places, np.int64)
 
 
@@ -227,55 +229,3 @@ def _rotate(
                 row, factor, centre = result[k, first : first + count], transform[k, j], origin[j]
                 for i in range(count):
                     row[i] = (row[i] if j else 0.0) + factor * (batch[i] - centre)
-
-
-def grouped_by_cell(columns: Columns, finder: CellFinder) -> tuple[np.ndarray, np.ndarray]:
-    """The `(point, column)` array of the points in the first column's cells, and their edges."""
-    n = len(columns[0])
-    destination, edges = np.empty(n, np.int32), np.zeros(len(finder.cells) // CELL_FIELDS, np.int64)
-    places = addresses(columns)
-    _find_destinations(places, *finder, destination, edges[2:])
-    edges = np.cumsum(edges)
-    points = np.empty((edges[-1], len(columns)))
-    _route(places, destination, edges[1:], points)
-    return points, edges[:-1]
-
-
-def route(columns: Columns, finder: CellFinder) -> list[np.ndarray]:
-    """The points of each of the first column's cells."""
-    points, edges = grouped_by_cell(columns, finder)
-    return [points[first:end] for first, end in pairwise(edges.tolist())]
-
-
-@compiled
-def _find_destinations(
-    places: np.ndarray,
-    cells: np.ndarray,
-    table: np.ndarray,
-    scale: np.ndarray,
-    destination: np.ndarray,
-    counts: np.ndarray,
-) -> None:
-    start, stride, origin, per_unit = places[0, 0], places[0, 1], scale[0], scale[1]
-    for i in range(len(destination)):
-        value = item_at(start + i * stride)
-        cell = find_cell(value, cells, 0, table, 0, origin, per_unit, len(table) - 2.0)
-        destination[i] = cell if value >= item(cells, cell * CELL_FIELDS) else -1
-    for cell in destination:
-        if cell >= 0:
-            set_item(counts, cell, entry(counts, cell) + 1)
-
-
-@compiled
-def _route(
-    places: np.ndarray, destination: np.ndarray, cursors: np.ndarray, points: np.ndarray
-) -> None:
-    width = len(places)
-    for i in range(len(destination)):
-        cell = entry(destination, i)
-        if cell >= 0:
-            at, column = entry(cursors, cell), 0
-            set_item(cursors, cell, at + 1)
-            while column < width:
-                set_item(points, at * width + column, item_at(value_address(places, column, i)))
-                column += 1

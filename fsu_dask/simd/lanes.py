@@ -305,6 +305,12 @@ def store_whole(builder: Any, data: Any, position: Any, value: Any) -> None:
 
 
 @instruction(types.none)
+def store_integers(builder: Any, data: Any, position: Any, value: Any) -> None:
+    """Store one number in eight places of an int64 array."""
+    builder.store(broadcast(builder, value), integers_pointer(builder, data, position), align=8)
+
+
+@instruction(types.none)
 def add_bits(builder: Any, data: Any, position: Any, value: Any) -> None:
     """Add lanes that hold the bits of integers to an int64 array."""
     pointer = integers_pointer(builder, data, position)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.simd.compile import in_place, inlined
-from fsu_dask.simd.lanes import entry, item, smaller
+from fsu_dask.simd.lanes import entry, item, set_item, smaller, stay_rolled
+from fsu_dask.simd.workspace import aligned
 
 _FEW_VALUES = 4096  # NumPy finds so many in a moment
 _JUDGED_CELLS, _MOST_BUCKETS = 512, 2**15
@@ -20,18 +21,34 @@ class CellFinder(NamedTuple):
     scale: np.ndarray  # where the buckets start, and their number per unit
 
 
+@np.errstate(over="ignore")
 def make_finder(low: np.ndarray, high: np.ndarray) -> CellFinder:
-    n, n_buckets, half = len(low), 3 * len(low) + 1, high / 2 - low / 2
-    cells, scale = np.full((n + 2, CELL_FIELDS), np.inf), np.zeros(2)
-    cells[:n, 0], cells[:n, 1], cells[:n, 2] = low, high, low + half
-    cells[:n, 3] = 1 / np.where(half > 1e-300, half, np.inf)
+    n, n_buckets, origin, per_unit = len(low), 3 * len(low) + 1, 0.0, 0.0
     # The outer cells may reach far out, so the buckets span only the inner edges.
     if n > 1 and 1e-290 < (span := float(low[-1]) - float(high[0])) < np.inf:
-        n_buckets, scale[0], scale[1] = _buckets(high[:-1], span, n_buckets)
-    with np.errstate(over="ignore"):
-        buckets = ((high - scale[0]) * scale[1]).clip(0, n_buckets - 1).astype(np.intp)
-    table = np.bincount(buckets + 1, minlength=n_buckets + 1).cumsum(dtype=np.int32)
-    return CellFinder(cells.reshape(-1), table, scale)
+        n_buckets, origin, per_unit = _buckets(high[:-1], span, n_buckets)
+    cells, table = aligned((n + 2) * CELL_FIELDS), np.zeros(n_buckets + 1, np.int32)
+    fields = cells.reshape(-1, CELL_FIELDS)
+    fields[:n, 0], fields[:n, 1], fields[n:] = low, high, np.inf
+    _fill_finder(finder := CellFinder(cells, table, np.array([origin, per_unit])))
+    return finder
+
+
+@in_place
+def _fill_finder(finder: CellFinder) -> None:
+    """From the cells' ends."""
+    cells, table, scale = finder
+    for at in range(0, len(cells) - 2 * CELL_FIELDS, CELL_FIELDS):
+        stay_rolled()
+        low, high = item(cells, at), item(cells, at + 1)
+        half = high / 2 - low / 2
+        set_item(cells, at + 2, low + half)
+        set_item(cells, at + 3, 1 / half if half > 1e-300 else 0.0)
+        bucket = _bucket_of(high, item(scale, 0), item(scale, 1), len(table) - 2.0) + 1
+        set_item(table, bucket, entry(table, bucket) + 1)
+    for bucket in range(1, len(table)):
+        stay_rolled()
+        set_item(table, bucket, entry(table, bucket) + entry(table, bucket - 1))
 
 
 def _buckets(edges: np.ndarray, span: float, least: int) -> tuple[int, float, float]:
@@ -64,26 +81,18 @@ def _bucket_of(value: float, origin: float, per_unit: float, last: float) -> int
 
 @inlined
 def find_cell(
-    value: float,
-    cells: np.ndarray,
-    cells_at: int,
-    table: np.ndarray,
-    table_at: int,
-    origin: float,
-    per_unit: float,
-    last_bucket: float,
+    value: float, cells: np.ndarray, table: np.ndarray, origin: float, per_unit: float
 ) -> int:
     """The first cell whose high end isn't below `value`. The value may still be below its low."""
-    bucket = table_at + _bucket_of(value, origin, per_unit, last_bucket)
+    bucket = _bucket_of(value, origin, per_unit, len(table) - 2.0)
     cell = entry(table, bucket)
-    highs = cells_at + 1
-    high = highs + cell * CELL_FIELDS
+    high = cell * CELL_FIELDS + 1
     cell += (value > item(cells, high)) + (value > item(cells, high + CELL_FIELDS))
-    if value > item(cells, highs + cell * CELL_FIELDS):
+    if value > item(cells, cell * CELL_FIELDS + 1):
         last = entry(table, bucket + 1)
         while cell < last:
             middle = (cell + last) >> 1
-            if value > item(cells, highs + middle * CELL_FIELDS):
+            if value > item(cells, middle * CELL_FIELDS + 1):
                 cell = middle + 1
             else:
                 last = middle

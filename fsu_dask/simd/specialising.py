@@ -1,4 +1,4 @@
-"""Pieces of loops, compiled for one job's tables once the general loop has cost as much.
+"""Pieces of loops, compiled for one job's tables once the general loop would cost as much.
 
 Both versions come from one source and are compiled for one processor. So they give the same bits,
 and a job may change from one to the other at any time.
@@ -28,17 +28,20 @@ class Specialised:
     def __init__(self) -> None:
         self.address, self._spent, self._compiling = 0, 0.0, threading.Lock()
 
-    def count(
+    def count(self, share: float) -> None:
+        """Note that the general loop has taken this `share` of the time of compiling."""
+        self._spent += share
+
+    def compile_if_due(
         self, share: float, function: Callable[..., None], frozen: Sequence[Any],
         parameters: Sequence[ir.Type],
     ) -> None:  # fmt: skip
-        """Note that the general loop is about to take this `share` of the time of compiling.
+        """Compile `function(*frozen, *parameters)`, if all shares and this one add up to one.
 
-        Once the shares add up to one, this compiles `function(*frozen, *parameters)`.
+        That holds Python's lock for some time, so a job calls this before its tasks start.
         """
-        self._spent += share
-        # The lock is never released: one thread compiles, and the others go on without the code.
-        is_due = self._spent >= 1 and self._compiling.acquire(blocking=False)
+        # This lock is never released: one thread compiles, and any others go on without the code.
+        is_due = self._spent + share >= 1 and self._compiling.acquire(blocking=False)
         if is_due and (processor := _processor()):
             self._engine = _compile(_trace(function, frozen, parameters), *processor)
             self.address = self._engine.get_function_address(_SYMBOL)

@@ -1,20 +1,26 @@
 """Buffers that tasks reuse, one after another, since fresh pages are slow."""
 
 import math
+import queue
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
+
+from fsu_dask.simd.packing import address_of
+
+_MOST_SETS = 1024  # no machine runs more threads
 
 
 class _Shelf:
     """The sets of buffers that no thread holds. They are made as they are first needed."""
 
     def __init__(self, n_sets: int) -> None:
-        self.n_sets, self.turns = n_sets, threading.Semaphore(n_sets)
-        self.spare: list[dict[str, np.ndarray]] = []
+        self.n_sets, self.spare = n_sets, list[dict[str, np.ndarray]]()
+        self.turns = queue.SimpleQueue[None]()  # a semaphore that runs no Python
+        for _ in range(min(n_sets, _MOST_SETS)):
+            self.turns.put(None)
 
 
 class Workspace(threading.local):
@@ -31,32 +37,37 @@ class Workspace(threading.local):
     def __reduce__(self) -> tuple[Any, ...]:
         return Workspace.of, (self._shelf.n_sets, self.n_threads)
 
-    @contextmanager
-    def turn(self) -> Iterator[None]:
-        with self._shelf.turns:
-            with suppress(IndexError):
-                self.buffers = self._shelf.spare.pop()
-            try:
-                yield
-            finally:
-                self._shelf.spare.append(self.buffers)
-                self.buffers = {}
+    def turn(self) -> Self:
+        """A context in which this thread holds a set of buffers."""
+        return self
+
+    def __enter__(self) -> None:
+        self._shelf.turns.get()
+        try:
+            self.buffers = self._shelf.spare.pop()
+        except IndexError:
+            self.buffers = {}
+
+    def __exit__(self, *_error: object) -> None:
+        self._shelf.spare.append(self.buffers)
+        self.buffers = {}
+        self._shelf.turns.put(None)
 
     def empty(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
         """An array on a cache-line boundary, valid until the turn ends or `name` is asked for."""
-        size = math.prod(shape)
-        if name not in self.buffers or len(self.buffers[name]) < size:
-            self.buffers.pop(name, None)
-            self.buffers[name] = aligned(size + size // 8)
-        return self.buffers[name][:size].reshape(shape)
+        size, buffers = math.prod(shape), self.buffers
+        if name not in buffers or len(buffers[name]) < size:
+            buffers.pop(name, None)
+            buffers[name] = aligned(size + size // 8)
+        return np.ndarray(shape, float, buffers[name])
 
     def zeros(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
         array = self.empty(name, shape)
-        array.reshape(-1).view(np.uint8).fill(0)  # bytes take NumPy's memset path
+        np.ndarray(array.nbytes, np.uint8, array).fill(0)  # bytes take NumPy's memset path
         return array
 
 
 def aligned(size: int, allocate: Callable[[int], np.ndarray] = np.empty) -> np.ndarray:
     memory = allocate(size + 8)
-    skip = -memory.__array_interface__["data"][0] // 8 % 8
+    skip = -address_of(memory) // 8 % 8
     return memory[skip : skip + size]

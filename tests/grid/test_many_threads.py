@@ -144,14 +144,12 @@ def test_threads_take_turns_where_memory_is_short(monkeypatch):
     keywords = {"grid": 48, "bandwidth": 1.0}
     running, most, sweep_inner = set(), [0], Sweeper.sweep_inner
 
-    def watched(sweeper, rows, slots, target, axis=1):
-        if axis == 1:
-            running.add(threading.get_ident())
-            most.append(len(running))
-            time.sleep(0.002)  # long enough for any other thread that may come in to do so
-        sweep_inner(sweeper, rows, slots, target, axis)
-        if axis == 1:
-            running.remove(threading.get_ident())
+    def watched(*arguments):
+        running.add(threading.get_ident())
+        most.append(len(running))
+        time.sleep(0.002)  # long enough for any other thread that may come in to do so
+        sweep_inner(*arguments)
+        running.remove(threading.get_ident())
 
     monkeypatch.setattr(Sweeper, "sweep_inner", watched)
     with dask.config.set({"fsu-dask.memory-limit": "24MiB", "num_workers": 32}):

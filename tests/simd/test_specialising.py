@@ -60,7 +60,7 @@ def run(code, table, values):
 
 def compiled_for(table):
     code = Specialised()
-    code.count(1, horner.py_func, [table], PARAMETERS)
+    code.compile_if_due(1, horner.py_func, [table], PARAMETERS)
     return code
 
 
@@ -78,7 +78,8 @@ def test_a_traced_piece_gives_the_same_bits(n_vectors):
 def test_code_is_compiled_once_when_the_shares_add_up():
     code, addresses = Specialised(), []
     for _ in range(4):
-        code.count(0.4, horner.py_func, [np.array([1])], PARAMETERS)
+        code.compile_if_due(0.4, horner.py_func, [np.array([1])], PARAMETERS)
+        code.count(0.4)
         addresses.append(code.address)
     assert addresses[0] == addresses[1] == 0 != addresses[2] == addresses[3]
 
@@ -86,7 +87,7 @@ def test_code_is_compiled_once_when_the_shares_add_up():
 @pytest.mark.parametrize("test", [lambda n: n, lambda n: n == 0, lambda n: n != 0, lambda n: n < 1])
 def test_a_branch_on_a_value_is_refused(test):
     with pytest.raises(TypeError):
-        Specialised().count(1, lambda n: 1 if test(n) else 0, [], [INTEGER])
+        Specialised().compile_if_due(1, lambda n: 1 if test(n) else 0, [], [INTEGER])
 
 
 def test_a_whole_job_compiles_nothing_for_the_host_when_numba_is_told_of_another(tmp_path):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.cells import Axis
 from fsu_dask.stages.sample.totals import Totals
-from fsu_dask.stages.sums.channels import Channel, KernelChannels, kernel_sum
+from fsu_dask.stages.sums.channels import Channel, KernelChannels
 from fsu_dask.stages.sweep.split import Region, Variables, shape_of
 
 
@@ -89,7 +89,7 @@ class Places(NamedTuple):
         """`region` has a slice for each axis of a grid, or one for all of the scattered points."""
         cuts = [*region] * (len(self.points) if self.scattered else 1)
         points, widths = ([a[cut] for a, cut in zip(b, cuts, strict=True)] for b in self[:2])
-        return self._replace(points=points, widths=widths)
+        return Places(points, widths, self.scattered, self.sets)
 
     def product(self, factors: Iterable[np.ndarray]) -> np.ndarray:
         """At each place, the product of a factor from each axis."""
@@ -106,6 +106,20 @@ class Solver:
     transform: np.ndarray  # from the input's columns to the axes
     order: Sequence[int] = ()  # of the axes, if it isn't that of the input
     line: np.ndarray | None = None  # the whole grid, sorted, if a curve stays within its rows
+
+    @cached_property
+    def peak(self) -> float:
+        """What turns `𝒦` into a density, per unit of the input's columns, for bandwidths of one."""
+        model = self.outputs.channels.model
+        d, peak = model.n_axes, model.kernel.peak
+        scale = peak / (d * 2 ** (d - 1)) if model.additive else peak**d
+        return float(scale * abs(np.linalg.det(self.transform)))
+
+    @cached_property
+    def noise(self) -> float:
+        """Of a kernel mass, per unit of its window's weight."""
+        model = self.outputs.channels.model
+        return float(model.kernel.noise(np.zeros(1), model.tolerance)[0])
 
     def allocate(self, shape: tuple[int, ...]) -> Variables:
         _, variables, channels = self.outputs
@@ -132,11 +146,15 @@ class GridSolver:
     axes: Sequence[Axis]  # without that of the sets
     totals: Totals
 
+    @cached_property
+    def _places(self) -> Places:
+        return places_of(self.axes)
+
     def allocate(self, shape: tuple[int, ...]) -> Variables:
         return self.solver.allocate(shape)
 
     def fill(self, out: Variables, sums: np.ndarray, region: Region) -> None:
-        places, at = places_of(self.axes), self.solver.outputs.channels.model.group_axis
+        places, at = self._places, self.solver.outputs.channels.model.group_axis
         if at is None:
             self.solver.finish(out, sums, places.within(region), self.totals)
             return
@@ -162,32 +180,36 @@ class KernelSums:
         self.solver, self.values, self.channels = solver, values, solver.outputs.channels
         self.model, self.places, self.totals = self.channels.model, places, totals
         self.shape = places.shape
+        # Before Python 3.12, a `cached_property` would let only one task at a time work these out.
+        # `Σ w` over all of a set's rows is NaN if that has none, so that it has no density.
+        self.weight = np.where(totals.weight > 0, totals.weight, np.nan)
+        self._mass = self._peaks = cast(np.ndarray | None, None)
 
     def __getitem__(self, channel: Channel) -> np.ndarray:
-        return self.values[:, self.channels.outputs[channel]].reshape(self.shape)
+        return self._column(self.channels.outputs[channel])
 
-    @cached_property
-    def weight(self) -> np.ndarray:
-        """`Σ w` over all of a set's rows is NaN if that has none, so that it has no density."""
-        return np.where(self.totals.weight > 0, self.totals.weight, np.nan)
+    def _column(self, place: int) -> np.ndarray:
+        return self.values[:, place].reshape(self.shape)
 
-    @cached_property
+    @property
     def mass(self) -> np.ndarray:
         """`Σ w 𝒦`, and zero where that is only rounding."""
-        model, mass = self.model, self[kernel_sum(self.model)]
-        if model.kernel.has_edges:
-            noise = model.kernel.noise(np.zeros(1), model.tolerance)[0]
-            return np.where(mass > noise * self[kernel_sum(model, kernel_power=0)], mass, 0.0)
-        return mass if model.kernel.negative else np.maximum(mass, 0.0)
+        if self._mass is None:
+            kernel, mass = self.model.kernel, self._column(self.channels.mass_place)
+            if kernel.has_edges:
+                weight = self._column(self.channels.weight_place)
+                self._mass = np.where(mass > self.solver.noise * weight, mass, 0.0)
+            else:
+                self._mass = mass if kernel.negative else np.maximum(mass, 0.0)
+        return self._mass
 
-    @cached_property
+    @property
     def peaks(self) -> np.ndarray:
         """What turns `𝒦` into a density, per unit of the input's columns."""
-        d, peak = self.model.n_axes, self.model.kernel.peak
-        scale = peak / (d * 2 ** (d - 1)) if self.model.additive else peak**d
-        scale *= abs(np.linalg.det(self.solver.transform))
-        first, *others = (1 / h for h in self.places.widths)
-        return self.places.product([first * scale, *others])
+        if self._peaks is None:
+            first, *others = map(np.reciprocal, self.places.widths)
+            self._peaks = self.places.product([first * self.solver.peak, *others])
+        return self._peaks
 
 
 def grouped(units: str) -> str:

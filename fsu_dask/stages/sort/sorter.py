@@ -13,7 +13,7 @@ import numpy as np
 
 from fsu_dask.runtime.graph import Compute, Graph, add_lists
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
-from fsu_dask.simd.columns import grouped_by_cell
+from fsu_dask.simd.runs import grouped_by_cell
 from fsu_dask.simd.searching import count_below, make_finder
 from fsu_dask.stages.sample.chunks import Chunk, Sample, end_to_end
 from fsu_dask.stages.sample.job import Job

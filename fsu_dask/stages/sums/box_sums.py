@@ -17,10 +17,11 @@ from fsu_dask.stages.sample.survey import Survey, check_within_bounds
 from fsu_dask.stages.sums.channels import Channels
 from fsu_dask.stages.sums.folding import add_folding
 from fsu_dask.stages.sums.parcels import Parcel
-from fsu_dask.stages.sums.routing import Routed, add_routing, parcel_of
+from fsu_dask.stages.sums.routing import AllRouted, add_routing
 from fsu_dask.stages.sums.tensor import PartitionTensor
 
-Source = Parcel | tuple[Parcel, ...] | list[Routed]
+Source = Parcel | tuple[Parcel, ...] | AllRouted
+_GUESSED_ROWS = 10**6  # of a chunk that nothing has counted yet
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,13 @@ def held_with_summary(
 def tensor_of(job: Job, partition: Partition, channels: Channels) -> PartitionTensor:
     """The responses of groups come centred, each on its own."""
     centres = np.zeros_like(job.response_centres) if job.table.by else job.response_centres
-    return PartitionTensor(channels, partition.in_sweep_order, centres)
+    sample = job.sample
+    n_rows = _GUESSED_ROWS * len(sample.blocks) if sample.n_rows is None else sample.n_rows
+    n_expected = n_rows * sample.resources.thread_share
+    tensor = PartitionTensor(channels, partition.in_sweep_order, centres, n_expected)
+    if sample.resources.shared_memory:
+        tensor.prepare()
+    return tensor
 
 
 def sum_boxes(
@@ -76,8 +83,8 @@ def parcels_in(sources: Sequence[Source], edges: np.ndarray, slabs: Sequence[int
     """The parcels in which these rising slabs lie, from the values of their `sources`."""
     parcels, firsts = [], edges[list(slabs)].tolist()
     for source in sources:
-        if isinstance(source, list):
-            parcels = [parcel_of(source, edges, slab) for slab in slabs]
+        if isinstance(source, AllRouted):
+            parcels = [source.parcel(edges, slab) for slab in slabs]
             break
         for own in source if isinstance(source, tuple) else [source]:
             if bisect_left(firsts, own.first) < bisect_left(firsts, own.end):

@@ -52,6 +52,7 @@ class KernelChannels:
     def __init__(self, model: Model, outputs: Iterable[Channel]) -> None:
         self.model = model
         self.outputs = {channel: index for index, channel in enumerate(dict.fromkeys(outputs))}
+        self.mass_place, self.weight_place = self.place(), self.place((), 0)
 
     def place(self, *term: Any) -> int:
         """Where `kernel_sum(model, *term)` is among the outputs, or 0 if nothing asked for it."""

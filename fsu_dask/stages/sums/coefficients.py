@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -52,15 +51,18 @@ class Coefficients:
         return Packing(self.values, self.horner, self.terms, len(self.horner) > 0)
 
     def expanded(self) -> np.ndarray:
-        if not self.packing.is_polynomial:
-            return self.values
-        table = np.empty((self.n_rows, self.n_columns + -self.n_columns % WIDTH))
-        _expand(self.packing, table)
-        return np.ascontiguousarray(table[:, : self.n_columns])
+        return np.ascontiguousarray(self._table())
 
-    @cached_property
     def by_column(self) -> np.ndarray:
-        return np.ascontiguousarray(self.expanded().T)
+        return np.ascontiguousarray(self._table().T)
+
+    def _table(self) -> np.ndarray:
+        if not len(self.horner):
+            return self.values
+        n_columns = self.values.shape[1]
+        table = np.empty((len(self.horner), n_columns + -n_columns % WIDTH))
+        _expand(self.packing, table)
+        return table[:, :n_columns]
 
 
 @in_place

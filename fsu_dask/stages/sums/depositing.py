@@ -4,6 +4,8 @@ The general loop makes each product for the whole batch, in memory. Specialised 
 products, the same pieces take a vector of points at a time, and keep its channels in registers.
 """
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +54,12 @@ class BatchShape(NamedTuple):
     n_columns: int
     prefetches: bool  # whether the tensor's cells are fetched early
 
+    @classmethod
+    def of(cls, recipe: Recipe, tensor: Sequence[int], n_axes: int, n_columns: int) -> "BatchShape":
+        """For a `tensor` of this shape, or for parts of it."""
+        is_large = math.prod(tensor) > _CACHED_VALUES
+        return cls(recipe.batch_size, recipe.n_rows, tensor[-1], n_axes, n_columns, is_large)
+
 
 class Batch(NamedTuple):
     """Some points on their way into the tensor."""
@@ -64,23 +72,25 @@ class Batch(NamedTuple):
     peaks: np.ndarray  # for each vector of points, the largest count among their cells
 
     @classmethod
-    def of(cls, recipe: Recipe, tensor: np.ndarray, n_axes: int, n_columns: int) -> "Batch":
+    def of(cls, recipe: Recipe, shape: BatchShape) -> "Batch":
         rows, size = recipe.new_batch()
-        prefetches = tensor.size > _CACHED_VALUES
-        shape = BatchShape(size, recipe.n_rows, tensor.shape[-1], n_axes, n_columns, prefetches)
         position = aligned(size + _AHEAD, np.zeros).view(np.int64)
         indices, peaks = aligned(size // 2).view(np.int32), np.zeros(size // WIDTH + WIDTH)
         return cls(shape, recipe.products, rows, position, indices, peaks)
 
 
-def code_for(batch: Batch, n_points: int) -> Specialised:
-    """Return the specialised code for such batches, of which `n_points` are about to be added."""
-    if batch.shape.n_channels > _MOST_CHANNELS:
+def share_of(n_points: float) -> float:
+    """Adding so many points by the general loop takes this share of the time of compiling."""
+    return n_points / _COMPILING
+
+
+def code_for(shape: BatchShape, products: np.ndarray, n_points: float) -> Specialised:
+    """Return the code for such batches, if so many further points repay compiling it."""
+    if shape.n_channels > _MOST_CHANNELS:
         return Specialised()
-    code = specialised_for(batch.shape, batch.products.tobytes())
+    code = specialised_for(shape, products.tobytes())
     parameters = [FLOAT_ARRAY] * 3 + [INTEGER_ARRAY] * 2 + [INTEGER] * 2
-    frozen = batch.shape, batch.products
-    code.count(n_points / _COMPILING, _deposit_from_registers, frozen, parameters)
+    code.compile_if_due(share_of(n_points), _deposit_from_registers, (shape, products), parameters)
     return code
 
 

@@ -28,7 +28,7 @@ from fsu_dask.stages.sums.box_sums import BoxSums, held_with_summary, tensor_of
 from fsu_dask.stages.sums.centring import recentred
 from fsu_dask.stages.sums.channels import Channels
 from fsu_dask.stages.sums.parcels import Parcel, summed, worth_summing
-from fsu_dask.stages.sums.routing import Routed, deal_parcels, routed_chunks
+from fsu_dask.stages.sums.routing import Routed, deal_parcels, routed_chunks, slab_finder
 from fsu_dask.stages.sums.tensor import PartitionTensor
 
 
@@ -90,7 +90,10 @@ def _by_own_groups(
     axes = [axis_of_groups(len(groups)), *like.inner]
     tensor = PartitionTensor(like.channels, axes, np.zeros(model.n_responses))
     edges = np.arange(len(groups) + 1)
-    return _Part(groups, routed_chunks([Chunk(columns)], tensor, edges, spool, True))
+    return _Part(
+        groups,
+        routed_chunks([Chunk(columns)], tensor, edges, slab_finder(tensor, edges), spool, True),
+    )
 
 
 def _placed(part: _Part, every: Groups) -> _Placed | None:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.simd.compile import in_place
+from fsu_dask.simd.searching import CellFinder
 from fsu_dask.spec.kernels.family import Kernel
-from fsu_dask.stages.sums.locating import AXIS_FIELDS, Locator, cell_record
+from fsu_dask.stages.sums.locating import cell_record
 
 _UNDERFLOWED = 2000.0  # bandwidths, beyond which every decaying exponential has
 _PAST_THE_EDGE = 8.0
@@ -28,7 +29,7 @@ def fill_envelopes(
     row: int,
     count: int,
     size: int,
-    cells: Locator,
+    finder: CellFinder,
     axis: int,
     envelopes: Envelopes,
 ) -> None:
@@ -36,10 +37,10 @@ def fill_envelopes(
     places, rates = envelopes
     for i in range(count):
         value = rows[row + i]
-        record = cell_record(value, cells, axis * AXIS_FIELDS)
+        record = cell_record(value, finder)
         for e in range(len(places)):
             if places[e, 0] == axis:
-                anchor = cells.numbers[record + places[e, 1]]
+                anchor = finder.cells[record + places[e, 1]]
                 t = min(max((value - anchor) * rates[e, 0], -rates[e, 3]), rates[e, 3])
                 scale, at = np.exp(rates[e, 1] * t) if rates[e, 1] else 1.0, places[e, 2] * size
                 rows[at + i], rows[at + size + i] = t, scale

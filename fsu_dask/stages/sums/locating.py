@@ -1,7 +1,5 @@
 """The cells of a batch of points, and each point's place within its cell."""
 
-import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,81 +37,89 @@ from fsu_dask.simd.lanes import (
     store,
     store_whole,
 )
+from fsu_dask.simd.packing import Packer
 from fsu_dask.simd.searching import CELL_FIELDS, CellFinder, find_cell
 from fsu_dask.simd.tiles import read_field, read_records
-from fsu_dask.simd.workspace import aligned
-from fsu_dask.stages.sums.window_lattice import OUTSIDE, find_lattice
+from fsu_dask.stages.sums.window_lattice import OUTSIDE, WindowLattice, find_lattice
 
-# The fields of an axis. Those that end in AT are where its part of an array starts.
-CELLS_AT, TABLE_AT, SCALE_AT, LAST_BUCKET, STRIDE, GUESSING, SHAPE_AT, SEGMENTS_AT = range(8)
-AXIS_FIELDS = 8
-_NO_GUESS, _BY_TABLE, _BY_LATTICE = range(3)
+NO_GUESS, BY_TABLE, BY_LATTICE = range(3)
 _MOST_NUMBERS = 2**31  # that a guess can point into, since it has 32 bits
+# The points that repay the search for a lattice: in all, and for each cell.
+_LEAST_FOR_LATTICE, _POINTS_PER_CELL = 2**19, 16
+_NO_LATTICE = WindowLattice(np.empty(0), np.empty(0))
 # The address of a batch's first value, the bytes to the next, and the bytes to fetch ahead.
 Source = tuple[int, int, int]
 
 
 class Locator(NamedTuple):
-    """The `CellFinder`s and `WindowLattice`s of all axes, end to end."""
+    """Of one axis."""
 
-    axes: np.ndarray
-    numbers: np.ndarray
-    table: np.ndarray
+    finder: CellFinder
+    lattice: WindowLattice
+    stride: int  # of its cells in the tensor
+    guessing: int  # last, so that a loop can change it in a table of locators
 
-    @classmethod
-    def of(cls, finders: Sequence[CellFinder], shape: Sequence[int], by_lattice: bool) -> "Locator":
-        """Make the locator of a tensor of this `shape`, whose last axis is the channels."""
-        axes, parts, n_numbers, n_buckets = [], [], 0, 0
-        for axis, finder in enumerate(finders):
-            stride = math.prod(shape[axis + 1 :])
-            lattice = find_lattice(finder, stride) if by_lattice else None
-            padding = np.zeros(2)  # keeps the records of a lattice within cache lines
-            arrays = [finder.cells, finder.scale, padding, *(lattice or ())]
-            cells_at, scale_at = n_numbers, n_numbers + len(finder.cells)
-            n_numbers += sum(map(len, arrays))
-            guessing = _BY_LATTICE if lattice else _BY_TABLE
-            if n_numbers > _MOST_NUMBERS:
-                guessing = _NO_GUESS
-            axes.append(
-                [cells_at, n_buckets, scale_at, len(finder.table) - 2, stride, guessing,
-                 scale_at + CELL_FIELDS, scale_at + 2 * CELL_FIELDS]
-            )  # fmt: skip
-            parts += arrays
-            n_buckets += len(finder.table)
-        numbers = np.concatenate(parts, out=aligned(n_numbers))
-        table = np.concatenate([finder.table for finder in finders])
-        return cls(np.array(axes, np.int64), numbers, table)
+
+LOCATORS = Packer(
+    Locator(CellFinder(np.empty(0), np.empty(0, np.int32), np.empty(0)), _NO_LATTICE, 0, 0)
+)
+read_locator = LOCATORS.read
+
+
+class AxisCells:
+    """The cells of one axis of a tensor. Their locators are made once, and serve all threads."""
+
+    def __init__(self, finder: CellFinder) -> None:
+        self.finder, self._n_located = finder, 0
+        self._least = max(_LEAST_FOR_LATTICE, _POINTS_PER_CELL * len(finder.cells) // CELL_FIELDS)
+        self._packed: dict[tuple[int, bool], tuple[list[int], Locator]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return AxisCells, (self.finder,)
+
+    def locator(self, stride: int, n_points: int) -> list[int]:
+        """A row of `LOCATORS`, with which so many points are about to be located."""
+        self._n_located += n_points
+        key = stride, self._n_located >= self._least
+        if key not in self._packed:
+            lattice = find_lattice(self.finder, stride) if key[1] else None
+            guessing = BY_LATTICE if lattice else BY_TABLE
+            if max(len(self.finder.cells), len((lattice or _NO_LATTICE).segments)) > _MOST_NUMBERS:
+                guessing = NO_GUESS
+            locator = Locator(self.finder, lattice or _NO_LATTICE, stride, guessing)
+            self._packed.setdefault(key, (LOCATORS.row(locator), locator))  # the first stays alive
+        return self._packed[key][0]
 
 
 @inlined
 def locate(
-    source: Source, count: int, cells: Locator, axis: int,
-    values: np.ndarray, row: int, position: np.ndarray, records: np.ndarray,
-) -> None:  # fmt: skip
+    source: Source, count: int, locator: Locator, values: np.ndarray, row: int,
+    position: np.ndarray, records: np.ndarray,
+) -> int:  # fmt: skip
     """Add each value's cell to its `position`, and put its place in the cell in `values[row:]`.
 
     The `source` must hold whole vectors. All cells are guessed, then checked a vector at a time,
     and searched for only where that fails. Each phase is a short loop, so that the processor can
-    overlap many points' loads.
+    overlap many points' loads. Returns the way of guessing that the next batch should take.
     """
-    fields, end = axis * AXIS_FIELDS, count + -count % WIDTH
-    guessing = entry(cells.axes, fields + GUESSING)
-    if guessing == _BY_LATTICE:
-        _guess_segments(source, values, row, end, cells, fields, records)
-        missed = _check_segments(values, row, end, cells.numbers, records, position)
+    (finder, lattice, step, guessing), end = locator, count + -count % WIDTH
+    if guessing == BY_LATTICE:
+        _guess_segments(source, values, row, end, lattice.shape, records)
+        missed = _check_segments(values, row, end, lattice.segments, records, position)
         if 2 * WIDTH * count_bits(missed) > count:  # such as whole numbers, all on windows' ends
-            set_item(cells.axes, fields + GUESSING, _BY_TABLE)
-    elif guessing == _BY_TABLE:
-        _guess_cells(source, values, row, end, cells, fields, records)
-        missed = _check_cells(values, row, end, cells, fields, records, position)
+            guessing = BY_TABLE
+    elif guessing == BY_TABLE:
+        _guess_cells(source, values, row, end, finder, records)
+        missed = _check_cells(values, row, end, finder.cells, step, records, position)
     else:
         (start, stride, _), missed = source, (1 << end // WIDTH) - 1
         for first in range(0, end, WIDTH):
             stay_rolled()
             store(values, row + first, load_apart(start + first * stride, stride))
     while missed:
-        _search(values, row, lowest_bit(missed) * WIDTH, cells, fields, position)
+        _search(values, row, lowest_bit(missed) * WIDTH, finder, step, position)
         missed &= missed - 1
+    return guessing
 
 
 @inlined
@@ -133,15 +139,12 @@ def _read_units(
 
 @inlined
 def _guess_segments(
-    source: Source, values: np.ndarray, row: int, end: int, cells: Locator, fields: int,
-    records: np.ndarray,
-) -> None:  # fmt: skip
+    source: Source, values: np.ndarray, row: int, end: int, shape: np.ndarray, records: np.ndarray
+) -> None:
     """Note in `records` where the numbers are of each value's segment of the lattice."""
-    axes, numbers, _ = cells
-    shape_at, segments_at = entry(axes, fields + SHAPE_AT), entry(axes, fields + SEGMENTS_AT)
-    origin, per_unit = item(numbers, shape_at), item(numbers, shape_at + 1)
-    phase, last = splat(item(numbers, shape_at + 2)), item(numbers, shape_at + 3)
-    first_segment, second_segment = splat(segments_at * 1.0), splat(segments_at + CELL_FIELDS * 1.0)
+    origin, per_unit = item(shape, 0), item(shape, 1)
+    phase, last = splat(item(shape, 2)), item(shape, 3)
+    first_segment, second_segment = splat(0.0), splat(CELL_FIELDS * 1.0)
     for first in range(0, end, WIDTH):
         periods = _read_units(source, first, values, row, origin, per_unit, last)
         whole = floor(periods)
@@ -171,19 +174,15 @@ def _check_segments(
 
 @inlined
 def _guess_cells(
-    source: Source, values: np.ndarray, row: int, end: int, cells: Locator, fields: int,
-    records: np.ndarray,
-) -> None:  # fmt: skip
+    source: Source, values: np.ndarray, row: int, end: int, finder: CellFinder, records: np.ndarray
+) -> None:
     """Note in `records` where a cell's numbers are. It is never beyond that of `cell_record`."""
-    axes, numbers, table = cells
-    cells_at, scale_at = entry(axes, fields + CELLS_AT), entry(axes, fields + SCALE_AT)
-    origin, per_unit = item(numbers, scale_at), item(numbers, scale_at + 1)
-    table_at, last = entry(axes, fields + TABLE_AT), entry(axes, fields + LAST_BUCKET) * 1.0
+    numbers, table, scale = finder
+    origin, per_unit, last = item(scale, 0), item(scale, 1), len(table) - 2.0
     for first in range(0, end, WIDTH):
         store_whole(records, first, _read_units(source, first, values, row, origin, per_unit, last))
     for i in range(end):
-        cell = entry(table, table_at + entry(records, i))
-        set_item(records, i, cells_at + cell * CELL_FIELDS)
+        set_item(records, i, entry(table, entry(records, i)) * CELL_FIELDS)
     step, zero = splat(CELL_FIELDS * 1.0), splat(0.0)
     for first in range(0, end, WIDTH):  # a bucket seldom reaches into more than three cells
         vector, record = load(values, row + first), load_whole(records, first)
@@ -195,32 +194,28 @@ def _guess_cells(
 
 @inlined
 def _check_cells(
-    values: np.ndarray, row: int, end: int, cells: Locator, fields: int, records: np.ndarray,
+    values: np.ndarray, row: int, end: int, cells: np.ndarray, stride: int, records: np.ndarray,
     position: np.ndarray,
 ) -> int:  # fmt: skip
     """Locate the vectors whose guessed cells hold, and return a bit for each of the others."""
-    cells_at, stride = entry(cells.axes, fields + CELLS_AT), entry(cells.axes, fields + STRIDE)
     first, missed = 0, 0
     while first < end:
         stay_rolled()
-        lows, highs, centres, per_half = read_records(cells.numbers, records, first)
+        lows, highs, centres, per_half = read_records(cells, records, first)
         vector = load(values, row + first)
         if lanes_below(highs, vector):
             missed |= 1 << first // WIDTH
         else:
             store(values, row + first, (vector - centres) * per_half)
-            add_bits(position, first, _steps(records, first, cells_at, stride, vector, lows))
+            add_bits(position, first, _steps(records, first, stride, vector, lows))
         first += WIDTH
     return missed
 
 
 @instruction(LANES)
-def _steps(
-    builder: Any, records: Any, first: Any, cells_at: Any, stride: Any, vector: Any, lows: Any
-) -> Any:
+def _steps(builder: Any, records: Any, first: Any, stride: Any, vector: Any, lows: Any) -> Any:
     """Return the bits of what eight cells add to a position: `OUTSIDE` below a cell's low end."""
     offsets = builder.load(integers_pointer(builder, records, first), align=4)
-    offsets = builder.sub(offsets, broadcast(builder, builder.trunc(cells_at, INDICES.element)))
     cells = builder.udiv(offsets, INDICES([CELL_FIELDS] * WIDTH))
     steps = builder.mul(builder.zext(cells, INT_VECTOR), broadcast(builder, stride))
     is_outside = builder.fcmp_ordered("<", vector, lows)
@@ -230,25 +225,19 @@ def _steps(
 
 @inlined
 def _search(
-    values: np.ndarray, row: int, first: int, cells: Locator, fields: int, position: np.ndarray
+    values: np.ndarray, row: int, first: int, finder: CellFinder, stride: int, position: np.ndarray
 ) -> None:
     """Locate the values of one vector without a guess."""
-    axes, numbers, _ = cells
-    cells_at, stride = entry(axes, fields + CELLS_AT), entry(axes, fields + STRIDE)
+    numbers = finder.cells
     for i in range(first, first + WIDTH):
         value = item(values, row + i)
-        at = cell_record(value, cells, fields)
+        at = cell_record(value, finder)
         set_item(values, row + i, (value - item(numbers, at + 2)) * item(numbers, at + 3))
-        is_outside = value < item(numbers, at)
-        add_entry(position, i, OUTSIDE if is_outside else (at - cells_at) // CELL_FIELDS * stride)
+        add_entry(position, i, OUTSIDE if value < item(numbers, at) else at // CELL_FIELDS * stride)
 
 
 @inlined
-def cell_record(value: float, cells: Locator, fields: int) -> int:
+def cell_record(value: float, finder: CellFinder) -> int:
     """Return where the numbers are of the first cell whose high end isn't below `value`."""
-    axes, numbers, table = cells
-    cells_at, scale_at = entry(axes, fields + CELLS_AT), entry(axes, fields + SCALE_AT)
-    origin, per_unit = item(numbers, scale_at), item(numbers, scale_at + 1)
-    table_at, last = entry(axes, fields + TABLE_AT), entry(axes, fields + LAST_BUCKET) * 1.0
-    cell = find_cell(value, numbers, cells_at, table, table_at, origin, per_unit, last)
-    return cells_at + cell * CELL_FIELDS
+    cells, table, scale = finder
+    return find_cell(value, cells, table, item(scale, 0), item(scale, 1)) * CELL_FIELDS

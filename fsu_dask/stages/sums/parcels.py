@@ -3,18 +3,18 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fsu_dask.runtime.spool import Stored
 from fsu_dask.simd.columns import Columns
+from fsu_dask.simd.runs import Runs
 from fsu_dask.simd.workspace import aligned
 from fsu_dask.stages.sums.tensor import PartitionTensor
 
 _MOST_PIECES = 16  # of points in a parcel; more are joined, since each costs a call
-_SMALL_PIECE, _PIECES_AT_ONCE = 2**17, 64  # in bytes. Such pieces are joined as they are read.
+_READ_AT_ONCE = 2**22  # bytes
 
 
 @dataclass(frozen=True)
@@ -26,19 +26,36 @@ class Parcel:
     sums: tuple[Stored, ...] = ()
     points: tuple[Stored, ...] = ()  # each is (point, column)
     surplus: int = 0  # of all the chunks that it was cut from
+    routed: Runs | None = None  # further points, while it stays in the task that took it
 
-    @cached_property
+    @property
     def point_bytes(self) -> int:
-        return sum(piece.nbytes for piece in self.points)
+        return sum(piece.nbytes for piece in self.points) + (
+            self.routed.nbytes if self.routed else 0
+        )
+
+    @property
+    def n_points(self) -> int:
+        return sum(piece.shape[0] for piece in self.points) + (
+            self.routed.n_points if self.routed else 0
+        )
 
     def __sizeof__(self) -> int:
         return self.point_bytes + sum(part.nbytes for part in self.sums)
 
-    def chunks(self) -> Iterator[Columns]:
-        step = _PIECES_AT_ONCE if self.point_bytes < _SMALL_PIECE * len(self.points) else 1
-        for at in range(0, len(self.points), step):
-            some = self.points[at : at + step]
-            yield list((np.concatenate(some) if len(some) > 1 else np.asarray(some[0])).T)
+    def chunks(self) -> Iterator[Runs]:
+        """Points on disk are read a few at a time."""
+        if self.routed:
+            yield self.routed
+        held, size = [], 0
+        for piece in self.points:
+            held.append(np.asarray(piece))
+            size += 0 if piece is held[-1] else piece.nbytes
+            if size > _READ_AT_ONCE:
+                yield Runs.of_rows(held)
+                held, size = [], 0
+        if held:
+            yield Runs.of_rows(held)
 
 
 def worth_summing(tensor: PartitionTensor, n_cells: Any, point_bytes: Any) -> Any:
@@ -46,7 +63,11 @@ def worth_summing(tensor: PartitionTensor, n_cells: Any, point_bytes: Any) -> An
 
 
 def summed(
-    tensor: PartitionTensor, first: int, end: int, sums: Sequence[Any], chunks: Iterable[Columns]
+    tensor: PartitionTensor,
+    first: int,
+    end: int,
+    sums: Sequence[Any],
+    chunks: Iterable[Columns | Runs],
 ) -> Parcel:
     if len(sums) > 1:
         total = sums[0] + sums[1]
@@ -57,8 +78,7 @@ def summed(
         total = aligned(math.prod(shape), np.zeros).reshape(shape)
     for part in sums[2:]:
         total += part
-    cells = np.arange(first, end)
-    tensor.add_points(total, chunks, cells, cells + 1)
+    tensor.add_points(total, chunks, tensor.run_of(first, end))
     return Parcel(first, end, (total,))
 
 

@@ -25,9 +25,13 @@ class Recipe(NamedTuple):
     centres: np.ndarray  # subtracted from each column that isn't an axis
     envelopes: Envelopes | None = None
 
+    @property
+    def batch_size(self) -> int:
+        return min(BATCH, max(WIDTH, _SCRATCH_VALUES // self.n_rows // WIDTH * WIDTH))
+
     def new_batch(self) -> tuple[np.ndarray, int]:
         """The rows end to end, and the size of one."""
-        size = min(BATCH, max(WIDTH, _SCRATCH_VALUES // self.n_rows // WIDTH * WIDTH))
+        size = self.batch_size
         rows = new_tile(self.n_rows * size // WIDTH)
         rows[:size] = 1.0
         return rows, size

@@ -1,20 +1,22 @@
 """The reduction for a large or sparse tensor: points are routed to its slabs."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import TaskRef
 
 from fsu_dask.errors import InputError
 from fsu_dask.runtime.exchange import Cuts, Exchange
-from fsu_dask.runtime.graph import Graph, listed
+from fsu_dask.runtime.graph import Graph
 from fsu_dask.runtime.parts import even_slices
 from fsu_dask.runtime.shuffle import add_spool
-from fsu_dask.runtime.spool import Spool, Stored, kept, rows_of
-from fsu_dask.simd.columns import Columns, grouped_by_cell, route
+from fsu_dask.runtime.spool import Spool, Spooled, Stored, kept, rows_of
+from fsu_dask.simd.runs import Runs
+from fsu_dask.simd.searching import CellFinder
 from fsu_dask.stages.partition.slabs import Schedule
 from fsu_dask.stages.sample.chunks import Chunk, Sample, Tally, end_to_end
 from fsu_dask.stages.sort.whole import sorted_rows
@@ -28,9 +30,42 @@ class Routed(NamedTuple):
     """Some chunks in the order of the slabs, from which tasks in this process take their own."""
 
     points: Stored
-    starts: list[int]  # of each slab's points
+    starts: np.ndarray  # of each slab's points
     sums: dict[int, Stored]  # of the slabs whose points were larger than that
     surplus: int  # of the chunks
+
+
+class AllRouted:
+    """What all the chunks have routed. A slab's points in memory are one row of a table."""
+
+    def __init__(self, *routed: Routed) -> None:
+        self._routed, self._surplus = routed, sum(own.surplus for own in routed)
+        self._spooled = [own for own in routed if isinstance(own.points, Spooled)]
+        self._sums: dict[int, list[Stored]] = defaultdict(list)
+        for own in routed:
+            for slab, sums in own.sums.items():
+                self._sums[slab].append(sums)
+        held = [(own.points, own.starts) for own in routed if isinstance(own.points, np.ndarray)]
+        self._runs = Runs.of_rows([points for points, _ in held]) if held else None
+        self._starts = np.ascontiguousarray(np.array([starts for _, starts in held]).T)
+        self._before = self._starts.sum(axis=-1).tolist()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return AllRouted, self._routed
+
+    def parcel(self, edges: np.ndarray, slab: int) -> Parcel:
+        runs, spooled = (
+            None,
+            tuple(
+                rows_of(points, starts[slab], starts[slab + 1])
+                for points, starts, *_ in self._spooled
+                if starts[slab] < starts[slab + 1]
+            ),
+        )
+        if self._runs and (size := self._before[slab + 1] - self._before[slab]):
+            runs = Runs(self._runs.places, self._starts[slab], self._starts[slab + 1], size, self)
+        sums = tuple(self._sums.get(slab, ()))
+        return Parcel(int(edges[slab]), int(edges[slab + 1]), sums, spooled, self._surplus, runs)
 
 
 def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedule) -> list[TaskRef]:
@@ -40,8 +75,9 @@ def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
         spool = add_spool(graph, resources, sample.lazy)
         # Points that stay in memory, for slabs of equal work, are best added by each slab's task.
         may_sum = not (sample.resident and schedule.shares.is_even)
-        routed = sample.map_groups(graph, "reduce", routed_chunks, tensor, edges, spool, may_sum)
-        every, slabs = graph.add("reduce-join", listed, *routed), range(schedule.shares.n_slabs)
+        shared = tensor, edges, graph.add("plan", slab_finder, tensor, edges), spool, may_sum
+        routed = sample.map_groups(graph, "reduce", routed_chunks, *shared)
+        every, slabs = graph.add("reduce-join", AllRouted, *routed), range(schedule.shares.n_slabs)
         if schedule.sorts_slabs:
             tasks = []
             for some in even_slices(len(slabs), _SORTS_PER_THREAD * resources.n_threads):
@@ -50,32 +86,24 @@ def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
             return tasks
         return [every] * len(slabs)
     exchange = Exchange(schedule.shares.n_slabs)
-    shared = tensor, edges, exchange.first_cuts
-    dealt = sample.map_groups(graph, "reduce", _deal_chunks, *shared, groups=sample.handy_groups())
+    known, groups = (tensor, edges, exchange.first_cuts), sample.handy_groups()
+    dealt = sample.map_groups(graph, "reduce", _deal_chunks, *known, groups=groups)
     return exchange.deliver(graph, "reduce", dealt, deal_parcels, tensor, edges)
 
 
-def parcel_of(routed: Sequence[Routed], edges: np.ndarray, slab: int) -> Parcel:
-    points = tuple(
-        rows_of(points, starts[slab], starts[slab + 1])
-        for points, starts, *_ in routed
-        if starts[slab] < starts[slab + 1]
-    )
-    sums = tuple(own.sums[slab] for own in routed if slab in own.sums)
-    surplus = sum(own.surplus for own in routed)
-    return Parcel(int(edges[slab]), int(edges[slab + 1]), sums, points, surplus)
+def slab_finder(tensor: PartitionTensor, edges: np.ndarray) -> CellFinder:
+    return tensor.finder(edges[:-1], edges[1:])
 
 
-def _sorted_parcels(
-    routed: Sequence[Routed], edges: np.ndarray, slabs: range
-) -> tuple[Parcel, ...]:
-    return tuple(_sorted(parcel_of(routed, edges, slab)) for slab in slabs)
+def _sorted_parcels(routed: AllRouted, edges: np.ndarray, slabs: range) -> tuple[Parcel, ...]:
+    return tuple(_sorted(routed.parcel(edges, slab)) for slab in slabs)
 
 
 def _sorted(parcel: Parcel) -> Parcel:
-    first, end, points = parcel.first, parcel.end, np.concatenate(parcel.points)
-    if len(points) != end - first:
+    first, end, pieces = parcel.first, parcel.end, [runs.joined() for runs in parcel.chunks()]
+    if parcel.n_points != end - first:
         raise InputError("The input changed while it was being read. Pass a copy of it.")
+    points = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
     return Parcel(first, end, points=(sorted_rows(points),))
 
 
@@ -83,14 +111,17 @@ def routed_chunks(
     chunks: Iterable[Chunk],
     tensor: PartitionTensor,
     edges: np.ndarray,
+    finder: CellFinder,
     spool: Spool | None,
     may_sum: bool,
 ) -> Routed:
     tally = Tally(chunks)
     columns = end_to_end(map(Chunk, tally))
-    points, starts = grouped_by_cell(columns, tensor.finder(edges[:-1], edges[1:]))
+    points, starts = Runs.of_columns(columns).grouped(finder)
+    if not may_sum:
+        return Routed(kept(spool, points), starts, {}, tally.surplus)
     counts, sums = np.diff(starts), {}
-    is_full = may_sum & worth_summing(tensor, np.diff(edges), 8 * len(columns) * counts)
+    is_full = worth_summing(tensor, np.diff(edges), 8 * len(columns) * counts)
     runs = np.flatnonzero(np.diff(is_full, prepend=False, append=False)).reshape(-1, 2).tolist()
     for first, end in runs:
         own, cells = points[starts[first] : starts[end]], edges[first : end + 1].tolist()
@@ -100,14 +131,17 @@ def routed_chunks(
     if runs:
         points = np.concatenate(np.split(points, starts[np.ravel(runs)])[::2])
         starts = np.append(0, np.cumsum(counts * ~is_full))
-    return Routed(kept(spool, points), starts.tolist(), sums, tally.surplus)
+    return Routed(kept(spool, points), starts, sums, tally.surplus)
 
 
 def _deal_chunks(
     chunks: Iterable[Chunk], tensor: PartitionTensor, edges: np.ndarray, cuts: Cuts
 ) -> list[Parcel]:
     tally = Tally(chunks)
-    return [replace(own, surplus=tally.surplus) for own in _bands(tensor, edges[cuts], (), tally)]
+    return [
+        replace(own, surplus=tally.surplus)
+        for own in _bands(tensor, edges[cuts], (), map(Runs.of_columns, tally))
+    ]
 
 
 def deal_parcels(
@@ -121,11 +155,11 @@ def deal_parcels(
 
 
 def _bands(
-    tensor: PartitionTensor, edges: np.ndarray, sums: Sequence[Stored], chunks: Iterable[Columns]
+    tensor: PartitionTensor, edges: np.ndarray, sums: Sequence[Stored], chunks: Iterable[Runs]
 ) -> list[Parcel]:
     """A parcel with memory of its own between each two `edges`, all of which `sums` span."""
-    finder, parcels = tensor.finder(edges[:-1], edges[1:]), []
-    routed = [route(columns, finder) for columns in chunks]
+    finder, parcels = slab_finder(tensor, edges), []
+    routed = [runs.split(finder) for runs in chunks]
     for band, (first, end) in enumerate(pairwise(edges.tolist())):
         pieces = tuple(own[band] for own in routed if len(own[band]))
         parcel = Parcel(first, end, points=pieces)

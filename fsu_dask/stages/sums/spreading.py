@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from fsu_dask.simd.columns import Columns, addresses, read_batch
+from fsu_dask.simd.columns import read_batch
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     INDICES,
@@ -25,6 +25,7 @@ from fsu_dask.simd.lanes import (
     splat,
     store,
 )
+from fsu_dask.simd.runs import Runs
 from fsu_dask.simd.tiles import new_tile
 from fsu_dask.spec.kernels.stencils import N_NODES, Nodes
 from fsu_dask.spec.model import Model
@@ -48,7 +49,7 @@ class _Batch(NamedTuple):
 
 
 def spread_points(
-    tensor: np.ndarray, chunks: Iterable[Columns], nodes: Sequence[Nodes], model: Model
+    tensor: np.ndarray, chunks: Iterable[Runs], nodes: Sequence[Nodes], model: Model
 ) -> None:
     """Add to every channel of `tensor[node, ..., channel]`. A count only marks nodes in use."""
     folded = [_folded(line.stencil.polynomials) for line in nodes]
@@ -63,14 +64,17 @@ def spread_points(
     batch.mass[:] = batch.weights[:] = 1.0
     inner = padded[(slice(_MARGIN, -_MARGIN),) * len(nodes)][..., None]
     at_once, n_held = points_at_once(model.tolerance), 0
-    for columns in chunks:
-        for first in range(0, len(columns[0]), at_once):
-            end = min(first + at_once, len(columns[0]))
-            if n_held + end - first > at_once:
-                tensor += inner
-                padded[:], n_held = 0.0, 0
-            _spread(addresses(columns), first, end, axes, batch, padded.reshape(-1))
-            n_held += end - first
+    for runs in chunks:
+        for places, start, stop in zip(
+            runs.places, runs.first.tolist(), runs.end.tolist(), strict=True
+        ):
+            for first in range(start, stop, at_once):
+                end = min(first + at_once, stop)
+                if n_held + end - first > at_once:
+                    tensor += inner
+                    padded[:], n_held = 0.0, 0
+                _spread(places, first, end, axes, batch, padded.reshape(-1))
+                n_held += end - first
     if n_held:
         tensor += inner
 

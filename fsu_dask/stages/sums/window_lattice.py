@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fsu_dask.simd.searching import CELL_FIELDS, CellFinder
+from fsu_dask.simd.workspace import aligned
 
 OUTSIDE = 2**59  # added to the position of a point that is in no cell
 _LEAST_CELLS = 12
@@ -50,9 +51,9 @@ def find_lattice(finder: CellFinder, stride: int) -> WindowLattice | None:
     segments[ends[:-2] > high[-1] - _SLIVER * period] = above
     is_outside = (ends[1:-1] < low[0] - period / 2) | (ends[:-2] > high[-1] + period / 2)
     segments[is_outside] = 0.0, 0.0, 1.0, np.int64(OUTSIDE).view(np.float64)
-    return WindowLattice(
-        np.array([origin, 1 / period, phase, before + after - 1]), segments.reshape(-1)
-    )
+    records = aligned(segments.size)  # so that none straddles two cache lines
+    records[:] = segments.ravel()
+    return WindowLattice(np.array([origin, 1 / period, phase, before + after - 1]), records)
 
 
 def _records(

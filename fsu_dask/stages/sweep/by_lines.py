@@ -18,7 +18,7 @@ from fsu_dask.runtime.parts import even_slices
 from fsu_dask.simd.tiles import n_tiles
 from fsu_dask.stages.sums.box_sums import BoxSums, Source, parcels_in
 from fsu_dask.stages.sweep.feeding import sweep_cells
-from fsu_dask.stages.sweep.many_lines import SweptCells
+from fsu_dask.stages.sweep.nested import Sweep, SweptCells
 from fsu_dask.stages.sweep.programs import sweep_program
 from fsu_dask.stages.sweep.split import Split, Variables, shape_of
 from fsu_dask.stages.sweep.steps import Program
@@ -67,10 +67,11 @@ class ByLines(Split):
         return np.cumsum([0, *(n_tiles(shape_of(region[1:])) for region in self.regions)])
 
     @cached_property
-    def _programs(self) -> list[Program]:
-        edges, outer = self.schedule.shares.slab_edges, self.sweeper.outer
+    def _sweeps(self) -> list[Sweep | Program]:
+        edges, sweeper, outer = self.schedule.shares.slab_edges, self.sweeper, self.sweeper.outer
         parts = (outer.part(edges[wave.start], edges[wave.stop]) for wave in self._waves)
-        return [sweep_program(part, self.sweeper.channels.bases[0]) for part in parts]
+        programs = (sweep_program(part, sweeper.channels.bases[0]) for part in parts)
+        return [sweeper.outer_sweep(program, len(outer.grid)) for program in programs]
 
     def slab(self, slab: int, source: Source, *_gate: None) -> np.ndarray:
         edges = self.schedule.shares.slab_edges
@@ -96,7 +97,7 @@ class ByLines(Split):
         size = math.prod(shape), len(self.sweeper.channels.outputs)
         sums = np.zeros(size) if earlier is None else _to_add_to(earlier, into)
         with self.sweeper.workspace.turn():
-            self.sweeper.sweep_outer(cells, self._programs[wave], shape, sums, first_tile)
+            self.sweeper.sweep_outer(cells, self._sweeps[wave], shape, sums, first_tile)
         return sums
 
     def block(
@@ -108,9 +109,9 @@ class ByLines(Split):
         if isinstance(cells, np.ndarray):
             cells, first_tile = SweptCells(cells), 0
         with self.sweeper.workspace.turn():
-            program, shape = self._programs[-1], shape_of(region)
+            sweep, shape = self._sweeps[-1], shape_of(region)
             sums = self.sweeper.empty_sums(shape) if earlier is None else _to_add_to(earlier, into)
-            self.sweeper.sweep_outer(cells, program, shape, sums, first_tile)
+            self.sweeper.sweep_outer(cells, sweep, shape, sums, first_tile)
             return self.finish(sums, region, into)
 
 

@@ -19,7 +19,7 @@ from fsu_dask.stages.sums.box_sums import BoxSums, Source, parcels_in
 from fsu_dask.stages.sums.parcels import Parcel
 from fsu_dask.stages.sweep.by_points import sweep_points
 from fsu_dask.stages.sweep.feeding import sweep_cells
-from fsu_dask.stages.sweep.many_lines import SweptCells
+from fsu_dask.stages.sweep.nested import SweptCells
 from fsu_dask.stages.sweep.programs import sweep_program
 from fsu_dask.stages.sweep.split import Region, Split, Variables, shape_of
 from fsu_dask.stages.sweep.totals import Totals, add_totals, holders_of, together

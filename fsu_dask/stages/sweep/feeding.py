@@ -7,12 +7,13 @@ from itertools import chain
 import numpy as np
 
 from fsu_dask.runtime.spool import rows_of
-from fsu_dask.simd.columns import Columns, route
+from fsu_dask.simd.runs import Runs
 from fsu_dask.stages.partition.slabs import Schedule
 from fsu_dask.stages.sums.parcels import Parcel
+from fsu_dask.stages.sums.tensor import OuterCells
 from fsu_dask.stages.sweep.sweeper import Sweeper
 
-Points = tuple[int, Iterable[Columns]]  # how many there are at most, and their chunks
+Points = tuple[int, Iterable[Runs]]  # how many there are at most, and their chunks
 
 
 def sweep_cells(
@@ -24,15 +25,18 @@ def sweep_cells(
     target: np.ndarray,
 ) -> None:
     """Fill `target[i]` from the outer cells `first[i] <= c < end[i]`, a few at a time."""
-    step = schedule.shares.cells_at_once if sweeper.inner else max(len(first), 1)
-    most_routed = schedule.task_memory // 4
-    if any(parcel.point_bytes > most_routed for parcel in parcels):
+    if not len(first):
+        return
+    step = schedule.shares.cells_at_once if sweeper.inner else len(first)
+    most_routed, sizes = schedule.task_memory // 4, [parcel.point_bytes for parcel in parcels]
+    if max(sizes, default=0) > most_routed:
         # Each group will read all of that parcel's points again, so make the groups few.
         step = max(step, schedule.task_memory // (2 * schedule.cell_bytes + 1))
-    edges = np.searchsorted(first, [(parcel.first, parcel.end) for parcel in parcels]).tolist()
+    edges = first.searchsorted([(parcel.first, parcel.end) for parcel in parcels]).tolist()
+    outer = sweeper.tensor.joined(first, end) if any(sizes) else None
     feeds = [
-        _points_by_group(sweeper, parcel, first, end, _cut(low, high, step), most_routed)
-        for parcel, (low, high) in zip(parcels, edges, strict=True)
+        _points_by_group(parcel, outer, range(low - low % step, high, step), size <= most_routed)
+        for parcel, (low, high), size in zip(parcels, edges, sizes, strict=True)
     ]
     for start in range(0, len(first), step):
         group = slice(start, start + step)
@@ -46,9 +50,9 @@ def sweep_cells(
             tensor.fill(0)
             if sweeper.inner:
                 continue
-        if n_points:
+        if n_points and outer:
             chunks = chain.from_iterable(own for _, own in points)
-            sweeper.tensor.add_points(tensor, chunks, first[group], end[group], slots)
+            sweeper.tensor.add_points(tensor, chunks, outer.after(start), slots)
         for k in summed:
             low, high = max(edges[k][0], start), min(edges[k][1], group.stop)
             span = int(first[low]) - parcels[k].first, int(end[high - 1]) - parcels[k].first
@@ -59,24 +63,16 @@ def sweep_cells(
             sweeper.sweep_inner(tensor, slots, target[group])
 
 
-def _cut(low: int, high: int, step: int) -> np.ndarray:
-    """The edges of `low <= i < high`, cut at the multiples of `step`."""
-    return np.clip(np.arange(low - low % step, high + step, step), low, high)
-
-
 def _points_by_group(
-    sweeper: Sweeper,
-    parcel: Parcel,
-    first: np.ndarray,
-    end: np.ndarray,
-    cuts: np.ndarray,
-    most_routed: int,
+    parcel: Parcel, outer: OuterCells | None, groups: range, may_route: bool
 ) -> Iterator[Points]:
-    if len(cuts) == 2 or not 0 < parcel.point_bytes <= most_routed:
-        for _ in cuts[1:]:
-            yield sum(piece.shape[0] for piece in parcel.points), parcel.chunks()
+    """`groups` are the first row of each that the parcel meets."""
+    n_points = parcel.n_points
+    if outer is None or len(groups) == 1 or not (may_route and n_points):
+        for _ in groups:
+            yield n_points, parcel.chunks()
         return
-    finder = sweeper.tensor.finder(first[cuts[:-1]], end[cuts[1:] - 1])
-    groups = route(list(np.concatenate(parcel.points).T), finder)[::-1]
-    while groups:  # so that the last group takes the points' memory with it
-        yield len(groups[-1]), [list(groups.pop().T)]
+    cells = range(outer.first + groups.start, outer.first + groups.stop, groups.step)
+    each = [runs.by_group(outer.cells.finder, cells) for runs in parcel.chunks()]
+    for _ in groups:  # so that the last group takes the points' memory with it
+        yield sum(own[0].n_points for own in each), [own.pop(0) for own in each]

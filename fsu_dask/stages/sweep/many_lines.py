@@ -1,17 +1,14 @@
-"""The sweep along one axis of a tensor, many lines at a time.
+"""The compiled sweep along one axis of a tensor, many lines at a time.
 
 Box sums and finished kernel sums are *rows*: `[..., channel]`. Between the axes, sums are
 *tiles*: `[..., tile, channel, lane]`, whose lanes are neighbouring points of the last grid axis.
 """
 
-import math
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.runtime.spool import Stored
-from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.simd.compile import inlined
 from fsu_dask.simd.lanes import (
     VECTOR_BYTES,
     WIDTH,
@@ -25,36 +22,34 @@ from fsu_dask.simd.lanes import (
     splat,
     store_at,
 )
-from fsu_dask.simd.tiles import add_tile, n_tiles, read_tile, turn_block
-from fsu_dask.simd.workspace import Workspace
-from fsu_dask.stages.sums.wiring import AxisWiring, Wiring
-from fsu_dask.stages.sweep.steps import CARRY, EMIT, RESET, TAKE, Program
-from fsu_dask.stages.sweep.unrolling import ADD, ADD_COMPENSATED, CONTRACT, apply_wiring, code_for
+from fsu_dask.simd.tiles import add_tile, read_tile, turn_block
+from fsu_dask.stages.sums.wiring import Wiring
+from fsu_dask.stages.sweep.steps import CARRY, EMIT, RESET, TAKE
+from fsu_dask.stages.sweep.unrolling import CONTRACT, apply_wiring
 
-_NO_ROWS, _NO_SLOTS, _NO_CELLS = np.empty(0), np.empty(0, np.int32), np.empty(0, np.int64)
 ROWS, SLOTTED_ROWS, TILES = range(3)
 
 
-class _Source(NamedTuple):
+class Source(NamedTuple):
     """Sums `[before, cell, after]`. A line is one `before` and one `after`."""
 
     kind: int
     n_before: int
     n_cells: int
     n_after: int
-    rows: np.ndarray = _NO_ROWS
-    slots: np.ndarray = _NO_SLOTS  # each cell's row, if they are slotted
-    cells: np.ndarray = _NO_CELLS  # the address of each cell's first tile
+    rows: np.ndarray = np.empty(0)
+    slots: np.ndarray = np.empty(0, np.int32)  # each cell's row, if they are slotted
+    cells: np.ndarray = np.empty(0, np.int64)  # each cell's first tile, in bytes after `start`
+    start: int = 0
 
 
-class _Target(NamedTuple):
+class Target(NamedTuple):
     kind: int  # tiles are overwritten, and rows added to
     values: np.ndarray
-    n_points: int
     row_length: int = 0  # the rows along the last axis
 
 
-class _Steps(NamedTuple):
+class Steps(NamedTuple):
     """A `Program` with its `AxisWiring`."""
 
     steps: np.ndarray
@@ -68,7 +63,7 @@ class _Steps(NamedTuple):
     emit_code: int
 
 
-class _Scratch(NamedTuple):
+class Scratch(NamedTuple):
     tiles: np.ndarray  # a spare one, the running sum, what that has lost, and zeros
     buffer: np.ndarray  # a tile for each grid point, unless they go straight to the target
     written: np.ndarray  # whether each grid point's has been
@@ -76,107 +71,19 @@ class _Scratch(NamedTuple):
     lanes: np.ndarray
 
 
-class SweptCells:
-    """Consecutive outer cells `[cell, tile, ...]`, in runs that needn't lie together in memory."""
-
-    def __init__(self, *runs: Stored) -> None:
-        self.runs = [np.ascontiguousarray(run) for run in runs]
-
-    @cached_property
-    def addresses(self) -> np.ndarray:
-        return np.concatenate([_cell_addresses(run, 0) for run in self.runs])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SweptCells, tuple(self.runs)
-
-
-class AxisSweep(NamedTuple):
-    program: Program
-    wiring: AxisWiring
-    workspace: Workspace
-    only_counts: bool = False  # are written to an empty tile, since its reader skips it
-
-    def rows_to_tiles(
-        self, rows: np.ndarray, slots: np.ndarray | None, target: np.ndarray, n_points: int
-    ) -> None:
-        """Fill `target[line]` from `rows[line, cell]`, or from `rows[slots[line, cell]]`."""
-        source = _Source(ROWS, len(target), rows.shape[1], 1, rows.ravel())
-        if slots is not None:
-            source = source._replace(kind=SLOTTED_ROWS, n_cells=slots.shape[1], slots=slots.ravel())
-        self._run(source, _Target(TILES, _flat(target), n_points))
-
-    def tiles_to_tiles(self, tiles: np.ndarray, target: np.ndarray) -> None:
-        """Fill `target[before, point, tile]` from `tiles[before, cell, tile]`."""
-        n_before, n_cells, n_after = tiles.shape[:3]
-        source = _Source(TILES, n_before, n_cells, n_after, cells=_cell_addresses(tiles, 1))
-        self._run(source, _Target(TILES, _flat(target), target.shape[1]))
-
-    def cells_to_rows(self, cells: SweptCells, first_tile: int, target: np.ndarray) -> None:
-        """Add to `target[point, line, last axis]`, from each cell's tiles from `first_tile` on."""
-        places = cells.addresses + first_tile * self.wiring.n_in * VECTOR_BYTES
-        source = _Source(TILES, 1, len(places), n_tiles(target.shape[1:3]), cells=places)
-        self._run(source, _Target(ROWS, _flat(target), len(target), target.shape[2]))
-
-    def cells_to_tiles(self, cells: SweptCells, target: np.ndarray) -> None:
-        """Fill `target[point, tile]`."""
-        source = _Source(TILES, 1, len(cells.addresses), target.shape[1], cells=cells.addresses)
-        self._run(source, _Target(TILES, _flat(target), len(target)))
-
-    def rows_to_rows(self, rows: np.ndarray, target: np.ndarray) -> None:
-        """Add to `target[point, after]`, from `rows[cell, after]`."""
-        source = _Source(ROWS, 1, len(rows), rows.shape[1], rows.ravel())
-        self._run(source, _Target(ROWS, _flat(target), len(target), rows.shape[1]))
-
-    def _run(self, source: _Source, target: _Target) -> None:
-        if not target.values.size:
-            return
-        (steps, shifts, weights, compensated), wiring, workspace, only_counts = self
-        n_points, n_out = target.n_points, wiring.n_out
-        n_runs = -(-source.n_before * source.n_after // (1 if source.kind == TILES else WIDTH))
-        # The others would all wait for a thread that compiles, so only its own share repays that.
-        share = n_runs / max(workspace.n_threads // 2, 1)
-        adding = ADD_COMPENSATED if compensated else ADD
-        # Held here, since their code is freed with them.
-        shift = code_for(wiring, adding, share * shifts.n_columns)
-        contraction = code_for(wiring, CONTRACT, share * (len(steps) - shifts.n_columns))
-        wired = _Steps(
-            steps, shifts.by_column, weights.by_column, adding, wiring.shift, wiring.contraction,
-            wiring.counted, shift.address, contraction.address,
-        )  # fmt: skip
-        n_buffered = (n_points + WIDTH) * n_out + WIDTH
-        is_direct = source.kind == target.kind == TILES
-        scratch = _Scratch(
-            workspace.empty("tiles", (4, (max(wiring.n_in, n_out) + WIDTH) * WIDTH)),
-            workspace.empty("buffer", (0 if is_direct else n_buffered * WIDTH,)),
-            np.empty(n_points, np.bool_), np.empty(WIDTH, np.int64), np.empty(WIDTH, np.int64),
-        )  # fmt: skip
-        _sweep(source, target, wired, scratch, 1 if only_counts else n_out)
-
-
-def _cell_addresses(tiles: np.ndarray, axis: int) -> np.ndarray:
-    size = 8 * math.prod(tiles.shape[axis + 1 :])
-    return _flat(tiles).ctypes.data + size * np.arange(tiles.shape[axis])
-
-
-def _flat(array: np.ndarray) -> np.ndarray:
-    if not array.flags.c_contiguous or array.dtype != np.float64:
-        raise TypeError("Tiles must be contiguous float64.")
-    return array.reshape(-1)
-
-
-@in_place
-def _sweep(
-    source: _Source, target: _Target, wired: _Steps, scratch: _Scratch, n_empty: int
+@inlined
+def sweep_lines(
+    source: Source, target: Target, wired: Steps, scratch: Scratch, n_empty: int
 ) -> None:
     """A tile at a time: eight lines of rows, or one line of tiles.
 
     Of a tile that stays empty, the first `n_empty` channels are zeroed.
     """
-    n_out, n_points, n_after = len(wired.contraction.ends), target.n_points, source.n_after
+    n_out, n_points, n_after = len(wired.contraction.ends), len(scratch.written), source.n_after
     from_rows, n_lines = source.kind != TILES, source.n_before * n_after
     is_buffered = from_rows or target.kind == ROWS
     point_stride = n_out * VECTOR_BYTES * (1 if is_buffered else n_after)
-    _clear(address(scratch.tiles) + 3 * 8 * scratch.tiles.shape[1], n_out)
+    clear_tile(address(scratch.tiles) + 3 * 8 * scratch.tiles.shape[1], n_out)
     for first_line in range(0, n_lines, WIDTH if from_rows else 1):
         for lane in range(WIDTH if from_rows else 1):  # spare lanes repeat the last line
             line = smaller(first_line + lane, n_lines - 1)
@@ -199,19 +106,17 @@ def _sweep(
             _turn(scratch, n_out, n_empty, target.values, first_line, n_lines - first_line)
             continue
         for point in range(n_points):
-            _clear(writes + point * point_stride, 0 if scratch.written[point] else n_empty)
+            clear_tile(writes + point * point_stride, 0 if scratch.written[point] else n_empty)
 
 
 @inlined
-def _take_steps(
-    source: _Source, wired: _Steps, scratch: _Scratch, writes: int, stride: int
-) -> None:
+def _take_steps(source: Source, wired: Steps, scratch: Scratch, writes: int, stride: int) -> None:
     """Run the program on one tile. Grid point `j` goes to the address `writes + j * stride`."""
     steps, shifts, weights, adding, shift, contraction, counted, shift_code, emit_code = wired
     tiles, _, written, lines, lanes = scratch
     n_in, spare, size = len(shift.ends), address(tiles), 8 * tiles.shape[1]
     running, lost, zeros = spare + size, spare + 2 * size, spare + 3 * size
-    reads, empty, zero = lines[0] * n_in * VECTOR_BYTES, True, splat(0.0)
+    reads, empty, zero = source.start + lines[0] * n_in * VECTOR_BYTES, True, splat(0.0)
     for step in range(len(steps)):
         operation = entry(steps, 3 * step)
         index, column = entry(steps, 3 * step + 1), entry(steps, 3 * step + 2)
@@ -242,14 +147,14 @@ def _take_steps(
         if operation == TAKE:
             _copy(cell, running, n_in)
         else:
-            _clear(running, n_in if empty else 0)
-            _clear(lost, n_in if empty else 0)
+            clear_tile(running, n_in if empty else 0)
+            clear_tile(lost, n_in if empty else 0)
             apply_wiring(shift_code, adding, shift, shifts, column, cell, running, lost, ahead)
         empty = False
 
 
 @inlined
-def _clear(tile: int, n_channels: int) -> None:
+def clear_tile(tile: int, n_channels: int) -> None:
     for channel in range(n_channels):
         store_at(tile + channel * VECTOR_BYTES, splat(0.0))
 
@@ -271,7 +176,7 @@ def _next_index(steps: np.ndarray, step: int) -> int:
 
 @inlined
 def _find_rows(
-    source: _Source, lines: np.ndarray, cell: int, n_channels: int, lanes: np.ndarray
+    source: Source, lines: np.ndarray, cell: int, n_channels: int, lanes: np.ndarray
 ) -> bool:
     """Note where a cell of each line starts, and return whether any of them holds points."""
     occupied = False
@@ -288,7 +193,7 @@ def _find_rows(
 
 @inlined
 def _add_to_rows(
-    scratch: _Scratch, n_channels: int, target: np.ndarray, n_rows: int, row_length: int, tile: int
+    scratch: Scratch, n_channels: int, target: np.ndarray, n_rows: int, row_length: int, tile: int
 ) -> None:
     """Add one tile of each point to that point's `n_rows`, which come in runs of `row_length`."""
     (_, buffer, written, _, lanes), per_run = scratch, -(-row_length // WIDTH)
@@ -303,7 +208,7 @@ def _add_to_rows(
 
 @inlined
 def _turn(
-    scratch: _Scratch, n_channels: int, n_empty: int, target: np.ndarray, first_line: int,
+    scratch: Scratch, n_channels: int, n_empty: int, target: np.ndarray, first_line: int,
     n_lines: int,
 ) -> None:  # fmt: skip
     """From tiles whose lanes are lines to tiles whose lanes are grid points."""
@@ -316,7 +221,7 @@ def _turn(
                 n_turned = n_channels
         for point in points:
             if not (point < len(written) and written[point]):
-                _clear(address(buffer) + 8 * point * tile, n_turned)
+                clear_tile(address(buffer) + 8 * point * tile, n_turned)
         for channel in range(0, n_turned * WIDTH, WIDTH):
             source = block * WIDTH * tile + channel
             position = (first_line * n_blocks + block) * tile + channel

@@ -18,7 +18,7 @@ def sweep_program(axis: Axis, basis: Basis, first_point: int = 0) -> Program:
     parts = [
         (_passed if w.piece.passed else build)(axis, w, basis, first_point) for w in axis.windows
     ]
-    compensated = any((w.stop - w.start).max() > _MOST_PLAIN_CELLS for w in axis.windows)
+    compensated = is_compensated(axis)
     if len(parts) == 1:
         return parts[0]._replace(compensated=compensated)
     if not parts:
@@ -33,6 +33,13 @@ def sweep_program(axis: Axis, basis: Basis, first_point: int = 0) -> Program:
         Coefficients.joined(all_weights, axis=1),
     )
     return Program(np.concatenate(all_steps), shifts, weights, compensated)
+
+
+def is_compensated(axis: Axis, most_cells: float = np.inf) -> bool:
+    """Long running sums must be. Each takes at most `most_cells` of the axis."""
+    if min(axis.n_cells, most_cells) <= _MOST_PLAIN_CELLS:
+        return False
+    return any((w.stop - w.start).max() > _MOST_PLAIN_CELLS for w in axis.windows)
 
 
 def joining_program(axis: Axis, first: np.ndarray, end: np.ndarray, basis: Basis) -> Program:

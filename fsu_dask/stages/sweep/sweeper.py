@@ -4,37 +4,78 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
+from typing import Any, cast
 
 import numpy as np
 
-from fsu_dask.runtime.resources import IN_CACHE
 from fsu_dask.runtime.spool import Stored
 from fsu_dask.simd.lanes import WIDTH
 from fsu_dask.simd.tiles import n_tiles
 from fsu_dask.simd.workspace import Workspace, aligned
 from fsu_dask.stages.partition.slabs import BRANCHES
 from fsu_dask.stages.sums.tensor import PartitionTensor
-from fsu_dask.stages.sweep.many_lines import AxisSweep, SweptCells
+from fsu_dask.stages.sums.wiring import AxisWiring
+from fsu_dask.stages.sweep.nested import AxisSweep, Sweep, SweptCells, lines_of
 from fsu_dask.stages.sweep.one_line import sweep_line
-from fsu_dask.stages.sweep.programs import joining_program, sweep_program
+from fsu_dask.stages.sweep.programs import is_compensated, joining_program, sweep_program
 from fsu_dask.stages.sweep.steps import Program
+from fsu_dask.stages.sweep.unrolling import ADD, ADD_COMPENSATED, CONTRACT, unroll_if_due
 
 
 class Sweeper:
-    def __init__(self, tensor: PartitionTensor, workspace: Workspace) -> None:
+    def __init__(
+        self,
+        tensor: PartitionTensor,
+        workspace: Workspace,
+        share: float = 0,
+        most_cells: float = math.inf,
+    ) -> None:
+        """A thread may sweep this `share` of the tensor, at most so many outer cells at a time."""
+        self._share, self._most_cells, self._inner = share, most_cells, cast(Sweep | None, None)
         self.tensor, self.channels, self.workspace = tensor, tensor.channels, workspace
         self.outer, self.inner, self.cell_shape = tensor.outer, tensor.inner, tensor.cell_shape
         self.inner_shape = tuple(len(axis.grid) for axis in self.inner)
         # What one outer cell is when every inner axis has been swept.
-        self.swept_shape = self._tile_shape(0) if self.inner else self.cell_shape
+        self.swept_shape = self.cell_shape
+        if self.inner:
+            self.swept_shape = n_tiles(self.inner_shape), self.channels.wirings[0].n_in, WIDTH
 
-    def _tile_shape(self, axis: int) -> tuple[int, ...]:
-        """Of a cell of `axis`, once the later axes have been swept."""
-        return n_tiles(self.inner_shape[axis:]), self.channels.wirings[axis].n_in, WIDTH
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_inner": None}  # another process has compiled code of its own
 
     @cached_property
-    def _inner_programs(self) -> list[Program]:
-        return list(map(sweep_program, self.inner, self.channels.bases[1:]))
+    def _inner_sweeps(self) -> list[AxisSweep]:
+        wirings = self.channels.wirings
+        return [
+            AxisSweep(sweep_program(axis, basis), own, axis.n_cells, len(axis.grid), before.counted)
+            for axis, basis, (before, own) in zip(
+                self.inner, self.channels.bases[1:], pairwise(wirings), strict=True
+            )
+        ]
+
+    def prepare(self) -> Sweep | None:
+        """Make the tables of the inner axes, and compile what the job will repay.
+
+        Call it before the tasks, which would wait for that.
+        """
+        if self._inner is None and self.inner:
+            self._unroll()
+            self._inner = Sweep(self._inner_sweeps, self.workspace)
+        return self._inner
+
+    def _unroll(self) -> None:
+        channels, outer, axes, share = self.channels, self.outer, self._inner_sweeps, self._share
+        for place, axis in enumerate(axes):
+            n_lines = share * outer.n_cells * lines_of(axes, place)
+            n_lines /= WIDTH if axis is axes[-1] else 1
+            unroll_if_due(axis.wiring, {action: n * n_lines for action, n in axis.n_uses.items()})
+        n_lines = share * n_tiles(self.inner_shape)
+        adding = ADD_COMPENSATED if is_compensated(outer, self._most_cells) else ADD
+        n_uses = {adding: outer.n_cells * n_lines, CONTRACT: 2 * len(outer.grid) * n_lines}
+        unroll_if_due(channels.wirings[0], n_uses)
+        for wiring in (channels.merge, channels.merge_swept):
+            unroll_if_due(wiring, {})
 
     def empty_slab(self, n_cells: int, n_points: float) -> tuple[np.ndarray, np.ndarray | None]:
         """Room for the box sums of some outer cells: a tensor, or for few points rows and slots."""
@@ -66,38 +107,17 @@ class Sweeper:
         for part in map(np.ascontiguousarray, parts):
             if self.inner:
                 source, target = part.reshape(len(part), *shape), tensor.reshape(len(first), *shape)
-                AxisSweep(program, self.channels.merge, self.workspace).rows_to_rows(source, target)
+                self._along_outer(program, self.channels.merge, len(first)).rows_to_rows(
+                    source, target
+                )
             else:
                 sweep_line(part, tensor, program, self.channels.merge, self.workspace)
 
-    def sweep_inner(
-        self, rows: np.ndarray, slots: np.ndarray | None, target: np.ndarray, axis: int = 1
-    ) -> None:
-        """Fill `target[i]` with the box sums of cell `i`, swept along `axis` and the later ones.
-
-        It goes depth first, so that one axis finds the last one's output still in cache.
-        """
-        wiring = self.channels.wirings[axis]
-        is_counted = self.channels.wirings[axis - 1].counted
-        sweep = AxisSweep(self._inner_programs[axis - 1], wiring, self.workspace, is_counted)
-        n_cells, n_points = self.cell_shape[axis - 1], self.inner_shape[axis - 1]
-        if axis == len(self.inner):
-            sweep.rows_to_tiles(rows, slots, target, n_points)
-            return
-        tiles = self._tile_shape(axis)
-        step = max(IN_CACHE // (8 * n_cells * math.prod(tiles)), 1)
-        for first in range(0, len(target), step):
-            part, some = target[first : first + step], slice(first, first + step)
-            if is_counted and slots is not None and not slots[some].any():
-                part[:, :, 0] = 0.0
-                continue
-            source = self.workspace.empty(f"axis{axis}", (len(part) * n_cells, *tiles))
-            if slots is None:
-                self.sweep_inner(rows[some].reshape(-1, *rows.shape[2:]), None, source, axis + 1)
-            else:
-                self.sweep_inner(rows, slots[some].reshape(-1, *slots.shape[2:]), source, axis + 1)
-            lines = source.reshape(len(part), n_cells, *tiles)
-            sweep.tiles_to_tiles(lines, part.reshape(len(part), n_points, -1))
+    def sweep_inner(self, rows: np.ndarray, slots: np.ndarray | None, target: np.ndarray) -> None:
+        """Fill `target[i]` with the box sums of outer cell `i`, swept along the inner axes."""
+        sweep = self.prepare()
+        assert sweep is not None
+        sweep.rows_to_tiles(rows, slots, target)
 
     def join_swept(self, cells: SweptCells, first: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Join each `BRANCHES` swept cells, of which number `i` spans `first[i] <= c < end[i]`."""
@@ -106,7 +126,7 @@ class Sweeper:
         program = joining_program(spans, starts, starts + BRANCHES, self.channels.bases[0])
         joined, wiring = self.empty_swept(len(starts)), self.channels.merge_swept
         if self.inner:
-            AxisSweep(program, wiring, self.workspace).cells_to_tiles(cells, joined)
+            self._along_outer(program, wiring, len(starts)).cells_to_tiles(cells, joined)
         else:
             joined.fill(0)
             sweep_line(np.concatenate(cells.runs), joined, program, wiring, self.workspace)
@@ -116,14 +136,26 @@ class Sweeper:
         """Zeroed kernel sums `[point, channel]`, for a region of this `shape`."""
         return self.workspace.zeros("sums", (math.prod(shape), len(self.channels.outputs)))
 
+    def outer_sweep(self, program: Program, n_rows: int) -> Sweep | Program:
+        """What `sweep_outer` takes, for so many rows of the grid."""
+        return (
+            self._along_outer(program, self.channels.wirings[0], n_rows) if self.inner else program
+        )
+
     def sweep_outer(
-        self, cells: SweptCells, program: Program, shape: Sequence[int], sums: np.ndarray,
+        self, cells: SweptCells, sweep: Sweep | Program, shape: Sequence[int], sums: np.ndarray,
         first_tile: int = 0,
     ) -> None:  # fmt: skip
         """Add to the kernel `sums` of a region of this `shape`."""
+        sweep = sweep if isinstance(sweep, Sweep) else self.outer_sweep(sweep, shape[0])
         wiring = self.channels.wirings[0]
-        if self.inner:
-            rows = sums.reshape(shape[0], -1, shape[-1], wiring.n_out)
-            AxisSweep(program, wiring, self.workspace).cells_to_rows(cells, first_tile, rows)
+        if isinstance(sweep, Sweep):
+            sweep.cells_to_rows(
+                cells, first_tile, sums.reshape(shape[0], -1, shape[-1], wiring.n_out)
+            )
         else:
-            sweep_line(np.concatenate(cells.runs), sums, program, wiring, self.workspace)
+            sweep_line(np.concatenate(cells.runs), sums, sweep, wiring, self.workspace)
+
+    def _along_outer(self, program: Program, wiring: AxisWiring, n_rows: int) -> Sweep:
+        self.prepare()
+        return Sweep([AxisSweep(program, wiring, 0, n_rows)], self.workspace)

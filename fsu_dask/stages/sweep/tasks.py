@@ -1,5 +1,6 @@
 """From box sums to a result's variables: whole arrays, or Dask arrays of the sweep's tasks."""
 
+import math
 import operator
 from typing import Any, cast
 
@@ -21,6 +22,8 @@ from fsu_dask.stages.sweep.sweeper import Sweeper
 def sweep_sums(sums: BoxSums, partition: Partition, solver: Finisher) -> dict[str, Any]:
     """The variables, with axes and grids in the user's order: Dask arrays for lazy input."""
     split, order = _split(sums, solver), partition.order
+    if sums.sample.resources.shared_memory:
+        split.sweeper.prepare()
     places, outer = partition.places, _shuffled_rows(sums, partition)
     if outer is not None:
         places[order[0]] = None
@@ -37,9 +40,11 @@ def sweep_tasks(sums: BoxSums, partition: Partition) -> list[TaskRef]:
 
 
 def _split(sums: BoxSums, solver: Finisher) -> Split:
-    kind = ByLines if sums.schedule.shares.by_lines else ByRows
-    workspace = Workspace.of(sums.schedule.tasks_at_once, sums.sample.resources.threads_per_process)
-    return kind(Sweeper(sums.tensor, workspace), solver, sums.schedule)
+    shares, resources = sums.schedule.shares, sums.sample.resources
+    workspace = Workspace.of(sums.schedule.tasks_at_once, resources.threads_per_process)
+    most_cells = math.inf if shares.by_lines else 2 * shares.chunks[0][0]
+    sweeper = Sweeper(sums.tensor, workspace, resources.thread_share, most_cells)
+    return (ByLines if shares.by_lines else ByRows)(sweeper, solver, sums.schedule)
 
 
 def _shuffled_rows(sums: BoxSums, partition: Partition) -> np.ndarray | None:

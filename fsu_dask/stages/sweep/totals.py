@@ -16,7 +16,7 @@ from fsu_dask.runtime.spool import Spool, Stored, rows_of
 from fsu_dask.stages.partition.slabs import BRANCHES, Span, branches
 from fsu_dask.stages.sums.box_sums import BoxSums, Source, parcels_in
 from fsu_dask.stages.sweep.feeding import sweep_cells
-from fsu_dask.stages.sweep.many_lines import SweptCells
+from fsu_dask.stages.sweep.nested import SweptCells
 from fsu_dask.stages.sweep.split import Split
 
 Totals = dict[Span, Stored]

@@ -1,5 +1,6 @@
 """Applying a wiring to a tile: by its table, or unrolled once a sweep can repay compiling that."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -33,17 +34,31 @@ ADD, ADD_COMPENSATED, CONTRACT = range(3)
 _MOST_TERMS = 2000  # longer code takes seconds to compile
 # Compiling costs about as much as running this many terms by table, plus so many for each term.
 _FIXED_COST, _COST_PER_TERM = 2_000_000, 150_000
+_PARAMETERS = [FLOAT_ARRAY] + [INTEGER] * 4
 
 
-def code_for(axis: AxisWiring, action: int, n_uses: float) -> Specialised:
-    """Return the code for one of an axis's actions, which is about to be done to `n_uses` tiles."""
-    wiring = axis.contraction if action == CONTRACT else axis.shift
-    if (n_terms := len(wiring.terms)) > _MOST_TERMS:
-        return Specialised()
-    code = specialised_for(axis.key, action)
-    share = n_uses * n_terms / (_FIXED_COST + _COST_PER_TERM * n_terms)
-    code.count(share, _apply_unrolled, (action, wiring), [FLOAT_ARRAY] + [INTEGER] * 4)
-    return code
+def code_for(axis: AxisWiring, action: int) -> Specialised:
+    return specialised_for(axis.key, action)
+
+
+def share_of(axis: AxisWiring, action: int, n_uses: float) -> float:
+    """Doing an action to so many tiles by table takes this share of the time of compiling it."""
+    n_terms = len(_wiring_of(axis, action).terms)
+    return n_uses * n_terms / (_FIXED_COST + _COST_PER_TERM * n_terms) * (n_terms <= _MOST_TERMS)
+
+
+def unroll_if_due(axis: AxisWiring, n_uses: Mapping[int, float]) -> None:
+    """Some of the axis's actions are about to be done so often."""
+    for action in (ADD, ADD_COMPENSATED, CONTRACT):
+        share, frozen = (
+            share_of(axis, action, n_uses.get(action, 0)),
+            (action, _wiring_of(axis, action)),
+        )
+        code_for(axis, action).compile_if_due(share, _apply_unrolled, frozen, _PARAMETERS)
+
+
+def _wiring_of(axis: AxisWiring, action: int) -> Wiring:
+    return axis.contraction if action == CONTRACT else axis.shift
 
 
 @inlined

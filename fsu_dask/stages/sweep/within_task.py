@@ -11,7 +11,7 @@ from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.partition.cells import Axis
 from fsu_dask.stages.sums.channels import Channels
 from fsu_dask.stages.sums.tensor import PartitionTensor
-from fsu_dask.stages.sweep.many_lines import SweptCells
+from fsu_dask.stages.sweep.nested import SweptCells
 from fsu_dask.stages.sweep.programs import sweep_program
 from fsu_dask.stages.sweep.steps import Program
 from fsu_dask.stages.sweep.sweeper import Sweeper
@@ -36,7 +36,7 @@ class TaskSummer:
             return sums
         may_be_sparse = sweeper.inner and sweeper.outer.nodes is None
         tensor, slots = sweeper.empty_slab(len(cells), n_rows if may_be_sparse else math.inf)
-        sweeper.tensor.add_points(tensor, chunks, cells, cells + 1, slots)
+        sweeper.tensor.add_points(tensor, chunks, sweeper.tensor.run_of(0, len(cells)), slots)
         if sweeper.inner:
             swept = sweeper.workspace.empty("swept", (len(cells), *sweeper.swept_shape))
             sweeper.sweep_inner(tensor, slots, swept)

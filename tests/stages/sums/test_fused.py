@@ -32,6 +32,7 @@ def both_ways(call):
     """
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(scheduling, "_n_tensors", lambda *_: 1)  # keeps the chunk whole
+        patch.setattr(locating, "_LEAST_FOR_LATTICE", 2**14)
         results = []
         for compiling, ones in ((np.inf, splat), (1, doubled), (1, splat)):
             specialised_for.cache_clear()

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import fsu_dask as fsu
 from fsu_dask.grid import scheduling
 from fsu_dask.simd.searching import make_finder
-from fsu_dask.stages.sums import adding, locating
+from fsu_dask.stages.sums import locating
 from fsu_dask.stages.sums.window_lattice import find_lattice
 
 N_ROWS = 20_000
@@ -28,9 +28,10 @@ def both_ways(call):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(locating, "find_lattice", noted)
         patch.setattr(scheduling, "_n_tensors", lambda *_: 1)  # keeps the chunk whole
+        patch.setattr(locating, "_LEAST_FOR_LATTICE", 2**14)
         quick = call()
         assert found and None not in found
-        patch.setattr(adding, "_LEAST_FOR_LATTICE", np.inf)
+        patch.setattr(locating, "_LEAST_FOR_LATTICE", np.inf)
         found.clear()
         xr.testing.assert_identical(quick, call())
         assert not found

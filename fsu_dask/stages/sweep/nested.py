@@ -1,0 +1,272 @@
+"""The sweep along one axis or several, in one compiled call.
+
+Several axes go depth first, so that each finds the output of the one after it still in cache.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fsu_dask.runtime.resources import IN_CACHE
+from fsu_dask.runtime.spool import Stored
+from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.simd.lanes import VECTOR_BYTES, WIDTH, address, entry, set_item, smaller, stay_rolled
+from fsu_dask.simd.packing import Packer, address_of
+from fsu_dask.simd.tiles import n_tiles
+from fsu_dask.simd.workspace import Workspace
+from fsu_dask.stages.sums.wiring import AxisWiring, unchanged
+from fsu_dask.stages.sweep.many_lines import (
+    ROWS,
+    SLOTTED_ROWS,
+    TILES,
+    Scratch,
+    Source,
+    Steps,
+    Target,
+    clear_tile,
+    sweep_lines,
+)
+from fsu_dask.stages.sweep.steps import Program
+from fsu_dask.stages.sweep.unrolling import ADD, ADD_COMPENSATED, CONTRACT, code_for, share_of
+
+_NO_CELLS = np.empty(0, np.int64)
+_FIRST, _DONE, _COUNT = range(3)  # of the items that an axis is at: in all, and since that first
+
+
+class AxisSweep(NamedTuple):
+    program: Program
+    wiring: AxisWiring
+    n_cells: int
+    n_points: int
+    only_counts: bool = False  # are written to an empty tile, since its reader skips it
+
+    @property
+    def n_uses(self) -> dict[int, int]:
+        """One line takes each action so often."""
+        steps, shifts, _, compensated = self.program
+        adding = ADD_COMPENSATED if compensated else ADD
+        return {adding: shifts.n_columns, CONTRACT: len(steps) - shifts.n_columns}
+
+
+class _Level(NamedTuple):
+    """One axis. An *item* is a cell of all the earlier axes."""
+
+    wired: Steps
+    n_cells: int
+    n_points: int
+    n_empty: int  # channels that are zeroed in a tile that stays empty
+    n_after: int = 1  # tiles of a cell, once the later axes are swept
+    cells: np.ndarray = _NO_CELLS  # where each cell's tiles start, in bytes
+    at_once: int = 0  # items
+    n_boxes: int = 0  # of an item
+    item_size: int = 0  # of its output
+    input_at: int = 0  # among the tiles between the axes
+
+
+_TABLE, _WIRING = np.empty((0, 0)), unchanged(1)
+_LEVELS = Packer(
+    _Level(
+        Steps(np.empty((0, 3), np.int32), _TABLE, _TABLE, 0, _WIRING, _WIRING, True, 0, 0), 0, 0, 0
+    )
+)
+_read_level = _LEVELS.read
+
+
+class SweptCells:
+    """Consecutive outer cells `[cell, tile, ...]`, in runs that needn't lie together in memory."""
+
+    def __init__(self, *runs: Stored) -> None:
+        self.runs = [np.ascontiguousarray(run, float) for run in runs]
+        size = 8 * math.prod(self.runs[0].shape[1:]) if runs else 0
+        starts, counts, n_cells = [], [len(run) for run in self.runs], 0
+        for run in self.runs:
+            starts.append(address_of(run) - size * n_cells)
+            n_cells += len(run)
+        self.addresses = np.array(starts, np.int64).repeat(counts) + size * np.arange(n_cells)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SweptCells, tuple(self.runs)
+
+
+class Sweep:
+    """Its tables are made once, and serve every thread. Only `rows_to_tiles` takes several axes."""
+
+    def __init__(self, axes: Sequence[AxisSweep], workspace: Workspace) -> None:
+        self.axes, self.workspace = axes, workspace
+        self._levels, self._n_between = list[_Level](), 0
+        self._codes, self._shares = [], []  # held here, since their machine code is freed with them
+        for place, axis in enumerate(axes):
+            codes = [code_for(axis.wiring, action) for action in axis.n_uses]
+            level = _level_of(axis, *(code.address for code in codes))
+            self._levels.append(self._nested(level, place) if len(axes) > 1 else level)
+            self._codes += codes
+            n_lines = lines_of(axes, place) * (WIDTH if place < len(axes) - 1 else 1)
+            self._shares += [share_of(axis.wiring, a, n * n_lines) for a, n in axis.n_uses.items()]
+        self._table = _LEVELS.table(self._levels)
+        self._n_channels = max(max(axis.wiring.n_in, axis.wiring.n_out) for axis in axes)
+        self._n_points = max(axis.n_points for axis in axes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sweep, (self.axes, self.workspace)
+
+    def _nested(self, level: _Level, place: int) -> _Level:
+        axis, *later = self.axes[place:]
+        sizes = [own.n_points for own in later]
+        level = level._replace(
+            n_boxes=math.prod(own.n_cells for own in self.axes[place:]),
+            item_size=n_tiles([axis.n_points, *sizes]) * axis.wiring.n_out * WIDTH,
+        )
+        if not later:
+            return level
+        cell = n_tiles(sizes) * axis.wiring.n_in * WIDTH
+        at_once, input_at = max(IN_CACHE // (8 * axis.n_cells * cell + 1), 1), self._n_between
+        self._n_between += at_once * axis.n_cells * cell
+        cells = 8 * cell * np.arange(axis.n_cells)
+        return level._replace(
+            n_after=n_tiles(sizes), cells=cells, at_once=at_once, input_at=input_at
+        )
+
+    def rows_to_tiles(self, rows: np.ndarray, slots: np.ndarray | None, target: np.ndarray) -> None:
+        """Fill `target[i]` from `rows[i, cell, ...]`, or from `rows[slots[i, cell, ...]]`."""
+        shape = len(target), self.axes[-1].n_cells, 1, rows.ravel()
+        source = (
+            Source(ROWS, *shape) if slots is None else Source(SLOTTED_ROWS, *shape, slots.ravel())
+        )
+        self._run(source, Target(TILES, _flat(target)))
+
+    def cells_to_rows(self, cells: SweptCells, first_tile: int, target: np.ndarray) -> None:
+        """Add to `target[point, line, last axis]`, from each cell's tiles from `first_tile` on."""
+        start, n_after = (
+            first_tile * self.axes[0].wiring.n_in * VECTOR_BYTES,
+            n_tiles(target.shape[1:3]),
+        )
+        source = Source(TILES, 1, len(cells.addresses), n_after, cells=cells.addresses, start=start)
+        self._run(source, Target(ROWS, _flat(target), target.shape[2]))
+
+    def cells_to_tiles(self, cells: SweptCells, target: np.ndarray) -> None:
+        """Fill `target[point, tile]`."""
+        source = Source(TILES, 1, len(cells.addresses), target.shape[1], cells=cells.addresses)
+        self._run(source, Target(TILES, _flat(target)))
+
+    def rows_to_rows(self, rows: np.ndarray, target: np.ndarray) -> None:
+        """Add to `target[point, after]`, from `rows[cell, after]`."""
+        source = Source(ROWS, 1, len(rows), rows.shape[1], rows.ravel())
+        self._run(source, Target(ROWS, _flat(target), rows.shape[1]))
+
+    def _run(self, source: Source, target: Target) -> None:
+        if not target.values.size:
+            return
+        n_tiles = source.n_before * source.n_after / (1 if source.kind == TILES else WIDTH)
+        for code, share in zip(self._codes, self._shares, strict=True):
+            code.count(share * n_tiles)
+        last, workspace = self.axes[-1], self.workspace
+        is_direct = source.kind == target.kind == TILES
+        n_buffered = 0 if is_direct else (last.n_points + WIDTH) * last.wiring.n_out + WIDTH
+        scratch = Scratch(
+            workspace.empty("tiles", (4, (self._n_channels + WIDTH) * WIDTH)),
+            workspace.empty("buffer", (n_buffered * WIDTH,)),
+            np.empty(self._n_points, np.bool_),
+            np.empty(WIDTH, np.int64),
+            np.empty(WIDTH, np.int64),
+        )
+        between, items = workspace.empty("between", (self._n_between,)), (len(self.axes), 3)
+        _sweep(source, target, self._table, scratch, between, np.zeros(items, np.int64))
+
+
+def lines_of(axes: Sequence[AxisSweep], place: int) -> int:
+    """For each cell before all these axes, the one at `place` sweeps so many lines.
+
+    Those of the last axis are rows, and the others' are tiles.
+    """
+    later = [axis.n_points for axis in axes[place + 1 :]]
+    return math.prod(axis.n_cells for axis in axes[:place]) * (n_tiles(later) if later else 1)
+
+
+def _level_of(axis: AxisSweep, shift_code: int, emit_code: int) -> _Level:
+    (steps, shifts, weights, compensated), wiring, n_cells, n_points, only_counts = axis
+    wired = Steps(
+        steps, shifts.by_column(), weights.by_column(), ADD_COMPENSATED if compensated else ADD,
+        wiring.shift, wiring.contraction, wiring.counted, shift_code, emit_code,
+    )  # fmt: skip
+    return _Level(wired, n_cells, n_points, 1 if only_counts else wiring.n_out)
+
+
+def _flat(array: np.ndarray) -> np.ndarray:
+    if not array.flags.c_contiguous or array.dtype != np.float64:
+        raise TypeError("Tiles must be contiguous float64.")
+    return array.reshape(-1)
+
+
+@in_place
+def _sweep(
+    source: Source, target: Target, levels: np.ndarray, scratch: Scratch, between: np.ndarray,
+    items: np.ndarray,
+) -> None:  # fmt: skip
+    """The last axis reads the `source`, and the first writes the `target`.
+
+    Each of the other axes takes a few `items` at a time, once the later ones have swept those.
+    """
+    axis, last, is_ready = 0, len(levels) - 1, False
+    set_item(items, _COUNT, source.n_before)
+    while axis >= 0:
+        level, done = _read_level(levels, axis), entry(items, 3 * axis + _DONE)
+        first, count = (
+            entry(items, 3 * axis + _FIRST) + done,
+            entry(items, 3 * axis + _COUNT) - done,
+        )
+        if not count:
+            axis, is_ready = axis - 1, True
+            continue
+        count = count if axis == last else smaller(count, level.at_once)
+        output = between[_read_level(levels, axis - 1).input_at :] if axis else target.values
+        output, slots = output[done * level.item_size :], source.slots[first * level.n_boxes :]
+        if axis == last or is_ready:
+            rows = source.rows[
+                first * level.n_boxes * len(level.wired.shift.ends) * (source.kind == ROWS) :
+            ]
+            own = Source(
+                source.kind,
+                count,
+                source.n_cells,
+                source.n_after,
+                rows,
+                slots,
+                source.cells,
+                source.start,
+            )
+            if axis < last:
+                start = address(between) + 8 * level.input_at
+                own = Source(
+                    TILES, count, level.n_cells, level.n_after, rows, slots, level.cells, start
+                )
+            tiles, buffer, written, lines, lanes = scratch
+            sweep_lines(
+                own, Target(target.kind, output, target.row_length), level.wired,
+                Scratch(tiles, buffer, written[: level.n_points], lines, lanes), level.n_empty,
+            )  # fmt: skip
+        elif (
+            source.kind == SLOTTED_ROWS
+            and level.n_empty == 1
+            and _are_empty(slots, count * level.n_boxes)
+        ):
+            for at in range(0, count * level.item_size, len(level.wired.contraction.ends) * WIDTH):
+                clear_tile(address(output) + 8 * at, 1)
+        else:
+            axis += 1
+            set_item(items, 3 * axis + _FIRST, first * level.n_cells)
+            set_item(items, 3 * axis + _DONE, 0)
+            set_item(items, 3 * axis + _COUNT, count * level.n_cells)
+            continue
+        set_item(items, 3 * axis + _DONE, done + count)
+        is_ready = False
+
+
+@inlined
+def _are_empty(slots: np.ndarray, count: int) -> bool:
+    for slot in range(count):
+        stay_rolled()
+        if entry(slots, slot):
+            return False
+    return True
