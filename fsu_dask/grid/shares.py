@@ -31,7 +31,7 @@ _PLANNING_COST = 30_000  # of one task's windows, in the steps of a plain pass
 
 
 def most_rounds(wanted: int, n_threads: int) -> int:
-    """Further rounds even out the tasks' lengths, but only one thread at a time runs their Python."""
+    """Further rounds even out the tasks' lengths, but their Python runs on one thread."""
     return max(min(wanted, _AMPLE_TASKS // n_threads), 1)
 
 

@@ -8,18 +8,40 @@ import numpy as np
 
 from fsu_dask.simd.columns import Columns, addresses, value_address
 from fsu_dask.simd.compile import in_place
-from fsu_dask.simd.lanes import entry, item, item_at, set_item
+from fsu_dask.simd.lanes import add_entry, entry, item, item_at, set_item
 from fsu_dask.simd.packing import address_of
 from fsu_dask.simd.searching import CELL_FIELDS, CellFinder, find_cell
 
 
-class Runs(NamedTuple):
-    """Run `i` is the points `first[i] <= p < end[i]` of the columns at `places[i]`.
-
-    One compiled call takes them all. They mean nothing in another process.
-    """
+class Spans(NamedTuple):
+    """Run `i` is the points `first[i] <= p < end[i]` of the columns at `places[i]`."""
 
     places: np.ndarray  # [run, column, (address, stride)]
+    first: np.ndarray
+    end: np.ndarray
+
+
+class Grouping(NamedTuple):
+    """Points go to groups by the cells of their first column."""
+
+    finder: CellFinder
+    first_cell: int
+    end_cell: int
+    per_cell: float  # groups
+    groups: np.ndarray  # gets that of each point, or -1
+    edges: np.ndarray  # zeros, of which number `g + 2` gets the end of group `g`
+
+    @classmethod
+    def of(cls, finder: CellFinder, cells: range, groups: np.ndarray) -> "Grouping":
+        """Each `cells.step` of these cells are one group."""
+        edges = np.zeros(len(cells) + 2, np.int64)
+        return cls(finder, cells.start, cells.stop, 1 / cells.step, groups, edges)
+
+
+class Runs(NamedTuple):
+    """`Spans` with their memory, for one compiled call. They mean nothing in another process."""
+
+    places: np.ndarray
     first: np.ndarray
     end: np.ndarray
     n_points: int
@@ -43,6 +65,23 @@ class Runs(NamedTuple):
         sizes = [len(piece) for piece in pieces]
         return cls(np.array(places), np.zeros(len(sizes), int), np.array(sizes), sum(sizes), pieces)
 
+    @classmethod
+    def together(cls, parts: Sequence["Runs"], n_columns: int) -> "Runs":
+        if len(parts) == 1:
+            return parts[0]
+        if not parts:
+            return cls(
+                np.empty((0, n_columns, 2), int), np.empty(0, int), np.empty(0, int), 0, None
+            )
+        places, first, end, sizes, owners = zip(*parts, strict=True)
+        return cls(
+            np.concatenate(places), np.concatenate(first), np.concatenate(end), sum(sizes), owners
+        )
+
+    @property
+    def spans(self) -> Spans:
+        return Spans(self.places, self.first, self.end)
+
     @property
     def nbytes(self) -> int:
         return 8 * self.places.shape[1] * self.n_points
@@ -53,32 +92,17 @@ class Runs(NamedTuple):
     def joined(self) -> np.ndarray:
         """`[point, column]`."""
         points = np.empty((self.n_points, self.places.shape[1]))
-        _deal(self.places, self.first, self.end, None, np.array([0]), points)
+        deal_points(self.spans, None, np.array([0]), points)
         return points
 
-    def grouped(
-        self, finder: CellFinder, cells: range | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The `[point, column]` array of the points in the first column's cells, and their edges.
-
-        Given `cells`, it keeps only those, and each `cells.step` of them are one group.
-        """
-        cells = range(len(finder.cells) // CELL_FIELDS - 2) if cells is None else cells
-        groups, edges = np.empty(self.n_points, np.int32), np.zeros(len(cells) + 2, np.int64)
-        wanted = cells.start, cells.stop, 1 / cells.step
-        _find_groups(self.places, self.first, self.end, finder, wanted, groups, edges)
-        points = np.empty((edges[-1], self.places.shape[1]))
-        _deal(self.places, self.first, self.end, groups, edges[1:], points)
-        return points, edges[:-1]
-
-    def by_group(self, finder: CellFinder, cells: range) -> list["Runs"]:
-        """The groups of `grouped`, each as one run."""
-        points, edges = self.grouped(finder, cells)
-        places, ends = Runs.of_rows([points]).places, edges.tolist()
-        return [
-            Runs(places, edges[k : k + 1], edges[k + 1 : k + 2], ends[k + 1] - ends[k], points)
-            for k in range(len(cells))
-        ]
+    def grouped(self, finder: CellFinder) -> tuple[np.ndarray, np.ndarray]:
+        """`[point, column]` of the points in the first column's cells, and their edges."""
+        cells = range(len(finder.cells) // CELL_FIELDS - 2)
+        grouping = Grouping.of(finder, cells, np.empty(self.n_points, np.int32))
+        find_groups(spans := self.spans, grouping)
+        points = np.empty((grouping.edges[-1], self.places.shape[1]))
+        deal_points(spans, grouping.groups, grouping.edges[1:], points)
+        return points, grouping.edges[:-1]
 
     def split(self, finder: CellFinder) -> list[np.ndarray]:
         """The points of each of the first column's cells."""
@@ -91,12 +115,9 @@ def grouped_by_cell(columns: Columns, finder: CellFinder) -> tuple[np.ndarray, n
 
 
 @in_place
-def _find_groups(
-    places: np.ndarray, firsts: np.ndarray, ends: np.ndarray, finder: CellFinder,
-    wanted: tuple[int, int, float], groups: np.ndarray, edges: np.ndarray,
-) -> None:  # fmt: skip
-    """Note each point's group, or -1, and in `edges[g + 2]` where group `g` will end."""
-    (cells, table, scale), (first_cell, end_cell, per_cell), point = finder, wanted, 0
+def find_groups(spans: Spans, grouping: Grouping) -> None:
+    (places, firsts, ends), point = spans, 0
+    (cells, table, scale), first_cell, end_cell, per_cell, groups, edges = grouping
     origin, per_unit = item(scale, 0), item(scale, 1)
     for run in range(len(firsts)):
         at = 2 * run * places.shape[1]
@@ -107,19 +128,19 @@ def _find_groups(
             is_kept = (value >= item(cells, cell * CELL_FIELDS)) & (first_cell <= cell < end_cell)
             set_item(groups, point, int((cell - first_cell + 0.5) * per_cell) if is_kept else -1)
             point += 1
-    for point in range(len(groups)):
-        if entry(groups, point) >= 0:
-            set_item(edges, entry(groups, point) + 2, entry(edges, entry(groups, point) + 2) + 1)
+    for i in range(point):
+        add_entry(edges, entry(groups, i) + 2, 1)
+    set_item(edges, 1, 0)  # the points of no group
     for group in range(2, len(edges)):
         set_item(edges, group, entry(edges, group) + entry(edges, group - 1))
 
 
 @in_place
-def _deal(
-    places: np.ndarray, firsts: np.ndarray, ends: np.ndarray, groups: np.ndarray | None,
-    cursors: np.ndarray, points: np.ndarray,
-) -> None:  # fmt: skip
-    width, point = points.shape[1], 0
+def deal_points(
+    spans: Spans, groups: np.ndarray | None, cursors: np.ndarray, points: np.ndarray
+) -> None:
+    """Copy each point to the cursor of its group, or without groups to its own place."""
+    (places, firsts, ends), width, point = spans, points.shape[1], 0
     for run in range(len(firsts)):
         for i in range(entry(firsts, run), entry(ends, run)):
             at = point

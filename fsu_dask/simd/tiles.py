@@ -6,6 +6,7 @@ A tile keeps one channel of eight cells side by side, so that arithmetic is on w
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -227,6 +228,13 @@ def add_whole_tile(
 def new_tile(n_channels: int) -> np.ndarray:
     """Zeroed, on a cache-line boundary, with room for a last block that is only partly used."""
     return aligned((n_channels + WIDTH) * WIDTH, np.zeros)
+
+
+def new_tiles(*n_channels: int) -> tuple[np.ndarray, ...]:
+    """Several of those, which share one allocation."""
+    ends = list(accumulate([(own + WIDTH) * WIDTH for own in n_channels], initial=0))
+    memory = aligned(ends[-1], np.zeros)
+    return tuple([memory[first:end] for first, end in pairwise(ends)])
 
 
 @inlined

@@ -142,16 +142,16 @@ def test_a_column_sorted_in_shares_keeps_each_value_with_its_weight(seed, n, n_v
 def test_threads_take_turns_where_memory_is_short(monkeypatch):
     x, _ = sample(3, 20_000)
     keywords = {"grid": 48, "bandwidth": 1.0}
-    running, most, sweep_inner = set(), [0], Sweeper.sweep_inner
+    running, most, sum_and_sweep = set(), [0], Sweeper.sum_and_sweep
 
     def watched(*arguments):
         running.add(threading.get_ident())
         most.append(len(running))
         time.sleep(0.002)  # long enough for any other thread that may come in to do so
-        sweep_inner(*arguments)
+        sum_and_sweep(*arguments)
         running.remove(threading.get_ident())
 
-    monkeypatch.setattr(Sweeper, "sweep_inner", watched)
+    monkeypatch.setattr(Sweeper, "sum_and_sweep", watched)
     with dask.config.set({"fsu-dask.memory-limit": "24MiB", "num_workers": 32}):
         at_once = plan_job(x, None, keywords).schedule.tasks_at_once
         assert f"runs {at_once} sweep task" in fsu.explain(x, **keywords)

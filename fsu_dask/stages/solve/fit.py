@@ -1,6 +1,5 @@
 """The local polynomial fit: its estimate, its gradient and the degree that it could use."""
 
-import math
 from collections.abc import Iterable
 from functools import lru_cache
 from operator import attrgetter
@@ -41,12 +40,9 @@ class LocalFit(Statistic):
         gradient = out.get("gradient", np.empty(0)).reshape(-1, model.n_responses, model.n_axes)
         estimate, degree = out["estimate"].reshape(n, -1), out["degree"].reshape(-1)
         fits = Fits(estimate, gradient, degree, np.empty(n), sums.solutions, keeps)
-        units = FitUnits(
-            np.array([n if sums.places.scattered else len(z) for z in sums.places.points]),
-            _scales(sums),
-            np.ascontiguousarray(solver.transform),
-            sums.places.scattered,
-        )
+        points, widths, scattered, _ = sums.places
+        transform = np.ascontiguousarray(solver.transform)
+        units = FitUnits.of(points, widths, solver.open_extents, transform, scattered)
         fit_polynomials(sums.values, equations, units, fits)
         if model.lasso:
             _refit_by_lasso(sums, equations, units, fits)
@@ -99,31 +95,14 @@ def _equations(channels: KernelChannels) -> Equations:
     return Equations(np.array(gram), np.array(moments), weight, powers, noise, model.ridge)
 
 
-def _scales(sums: KernelSums) -> np.ndarray:
-    """`1 / h` and the largest `|u|` of any point, along each axis in turn."""
-    rows, solver = [], sums.solver
-    for k, (extent, z) in enumerate(zip(solver.extents, sums.places.points, strict=True)):
-        rows.append(np.ones((2, len(z))))
-        per_unit, reach = rows[-1]
-        per_unit /= sums.places.widths[k]
-        if solver.boundaries[k].kind == "open" and extent is not None:
-            with np.errstate(over="ignore"):
-                farthest = np.maximum(z - extent[0], extent[1] - z)
-                np.minimum(farthest * per_unit, 1, out=reach)
-    if sums.places.scattered and sums.places.sets:
-        rows = [np.tile(row, math.prod(sums.places.sets)) for row in rows]
-    return np.hstack(rows) if len(rows) > 1 else rows[0]
-
-
 def _refit_by_lasso(sums: KernelSums, equations: Equations, units: FitUnits, fits: Fits) -> None:
     model, d, has_slopes = sums.model, sums.model.n_axes, fits.degree[:, None] > 0
     fit_lasso(sums.values, equations, model.n_terms(fits.degree), model.lasso, fits.solutions)
     fitted = fits.solutions[:, :-1]
     np.copyto(fits.estimate, fitted[..., 0], where=has_slopes)
-    per_axis = np.split(units.scales[0], np.cumsum(units.shape)[:-1])
+    per_axis = [1 / h for h in sums.places.widths]
     per_place = per_axis if units.scattered else np.meshgrid(*per_axis, indexing="ij")
-    shape = fits.degree.shape if units.scattered else sums.shape
-    per_unit = np.broadcast_to(np.stack(per_place, -1), (*shape, d)).reshape(-1, 1, d)
+    per_unit = np.broadcast_to(np.stack(per_place, -1), (*sums.shape, d)).reshape(-1, 1, d)
     slopes = np.einsum("prk,kj->prj", fitted[..., 1 : d + 1] * per_unit, units.transform)
     np.copyto(fits.gradient, slopes, where=has_slopes[..., None])
 
@@ -136,7 +115,8 @@ def _limit_lean(sums: KernelSums, equations: Equations, fits: Fits) -> None:
         with np.errstate(over="ignore"):
             size /= sums.totals.lightest
     share = kept_share(fits.lean, size.reshape(-1))
-    at = np.flatnonzero(share < 1)
+    if not len(at := np.flatnonzero(share < 1)):
+        return
     share, mass = share[at, None], values[at, gram[0, 0], None]
     mean = values[at[:, None], equations.moments[:, 0]] / mass
     fits.estimate[at] = mean + share * (fits.estimate[at] - mean)
@@ -149,7 +129,8 @@ def _limit_lean(sums: KernelSums, equations: Equations, fits: Fits) -> None:
 def _keep_in_range(sums: KernelSums, equations: Equations, out: Variables) -> None:
     """An estimate stops at the least and the greatest `y`, and is level where it does."""
     model, totals, estimate = sums.model, sums.totals, out["estimate"]
-    beyond = np.flatnonzero((estimate < totals.lows) | (estimate > totals.highs))
+    if not len(beyond := np.flatnonzero((estimate < totals.lows) | (estimate > totals.highs))):
+        return
     at = np.unravel_index(beyond, estimate.shape)
     low, high, centre = (
         np.broadcast_to(own, estimate.shape)[at]

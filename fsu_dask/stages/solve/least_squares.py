@@ -1,9 +1,11 @@
 """Local least squares from kernel sums, eight grid points at a time."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.simd.columns import addresses, value_address
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
@@ -12,7 +14,9 @@ from fsu_dask.simd.lanes import (
     entry,
     if_greater,
     item,
+    item_at,
     load,
+    load_apart,
     multiply_add,
     set_item,
     smaller,
@@ -20,9 +24,10 @@ from fsu_dask.simd.lanes import (
     store,
     store_some,
 )
-from fsu_dask.simd.tiles import load_first, new_tile, read_tile
+from fsu_dask.simd.tiles import new_tiles, read_tile
 
 LEAST_MASS = 1e-280  # below this, products of sums underflow
+_ONES = np.ones(64 * WIDTH)
 
 
 class Equations(NamedTuple):
@@ -40,9 +45,25 @@ class FitUnits(NamedTuple):
     """From a fit in bandwidths to the input's own units."""
 
     shape: np.ndarray  # of the grid
-    scales: np.ndarray  # the rows `1 / h` and the largest `|u|`, along each axis in turn
+    columns: np.ndarray  # for each axis, the address and the stride of its `z`, and of its `h`
+    extents: np.ndarray  # [axis, (low, high)] of the rows, or infinite
     transform: np.ndarray
-    scattered: bool  # there is no grid, and each axis has scales for every point
+    scattered: bool  # there is no grid, and each axis has a place for every point
+
+    @classmethod
+    def of(
+        cls, points: Sequence[np.ndarray], widths: Sequence[np.ndarray], extents: np.ndarray,
+        transform: np.ndarray, scattered: bool,
+    ) -> "FitUnits":  # fmt: skip
+        """The places are repeated as often as the sums need. The caller keeps them alive."""
+        columns = np.array([addresses(pair) for pair in zip(points, widths, strict=True)])
+        return cls(np.array([len(z) for z in points]), columns, extents, transform, scattered)
+
+    @classmethod
+    def plain(cls, n_axes: int) -> "FitUnits":
+        """Every bandwidth is one."""
+        ones, extents = [_ONES] * n_axes, np.array([[-np.inf, np.inf]] * n_axes)
+        return cls.of(ones, ones, extents, np.eye(n_axes), True)
 
 
 class Fits(NamedTuple):
@@ -92,10 +113,10 @@ def _substitute(lower: np.ndarray, inverse: np.ndarray, x: np.ndarray, n: int) -
 def fit_polynomials(sums: np.ndarray, equations: Equations, units: FitUnits, fits: Fits) -> None:
     """Fit each row of `sums[point, channel]`, at the highest degree that its points determine."""
     n, d = equations.powers.shape
-    factors = _Factors(*map(new_tile, (n * n, n * n, n, n, n)))
-    tiles = tuple(map(new_tile, (sums.shape[1], n, d, d)))
+    tiles = new_tiles(n * n, n * n, n, n, n, sums.shape[1], n, d, d)
+    factors, tiles = _Factors(*tiles[:5]), tiles[5:]
     lanes, index = np.empty(WIDTH, np.int64), np.zeros(d, np.int64)
-    order = equations.powers.sum(axis=1, dtype=float)
+    order = np.array([float(sum(own)) for own in equations.powers.tolist()])
     _fit_tiles(sums, equations, order, units, fits, factors, tiles, lanes, index)
 
 
@@ -110,13 +131,7 @@ def _fit_tiles(
         for lane in range(WIDTH):
             set_item(lanes, lane, (first + smaller(lane, n_lanes - 1)) * n_channels)
         read_tile(sums, lanes, n_channels, tile)
-        if units.scattered:
-            for k in range(len(index)):
-                at, reaches = k * n_points + first, units.scales.shape[1]
-                _set(per_unit, k, load_first(units.scales, at, n_lanes))
-                _set(reach, k, load_first(units.scales, reaches + at, n_lanes))
-        else:
-            _next_scales(units.shape, units.scales, index, n_lanes, per_unit, reach)
+        _next_scales(units, index, n_lanes, per_unit, reach)
         used = _factorise(tile, equations, order, reach, factors)
         lean = splat(0.0)
         for i in range(1, n):
@@ -142,35 +157,39 @@ def _fit_tiles(
 
 @inlined
 def _next_scales(
-    shape: np.ndarray, scales: np.ndarray, index: np.ndarray, n_lanes: int,
-    per_unit: np.ndarray, reach: np.ndarray,
-) -> None:  # fmt: skip
-    """Fill both tiles for the next grid points, and move the grid's `index` past them."""
-    last, reaches = len(shape) - 1, scales.shape[1]
+    units: FitUnits, index: np.ndarray, n_lanes: int, per_unit: np.ndarray, reach: np.ndarray
+) -> None:
+    """Fill in `1 / h` and the largest `|u|` of the next places, and move their `index` on."""
+    (shape, columns, extents, _, scattered), last = units, len(units.shape) - 1
     # Mostly they lie along one line, and then all go in one step.
     step = WIDTH if entry(index, last) + WIDTH <= entry(shape, last) else 1
     for lane in range(0, n_lanes, step):
-        start = 0
         for k in range(len(shape)):
-            at, row = start + entry(index, k), k * WIDTH + lane
+            at, is_along = entry(index, last if scattered else k), scattered or k == last
+            z, h = value_address(columns, 2 * k, at), value_address(columns, 2 * k + 1, at)
             if step == 1:
-                set_item(per_unit, row, item(scales, at))
-                set_item(reach, row, item(scales, reaches + at))
-            elif k == last:
-                _set(per_unit, k, load(scales, at))
-                _set(reach, k, load(scales, reaches + at))
+                set_item(reach, k * WIDTH + lane, item_at(z))
+                set_item(per_unit, k * WIDTH + lane, item_at(h))
             else:
-                _set(per_unit, k, splat(item(scales, at)))
-                _set(reach, k, splat(item(scales, reaches + at)))
-            start += entry(shape, k)
+                _set(reach, k, load_apart(z, entry(columns, 4 * k + 1) * is_along))
+                _set(per_unit, k, load_apart(h, entry(columns, 4 * k + 3) * is_along))
         k = last
         add_entry(index, k, step)
         while entry(index, k) == entry(shape, k):
             set_item(index, k, 0)
-            if not k:  # the next group starts the grid again
+            if scattered or not k:  # the next set starts the places again
                 break
             k -= 1
             add_entry(index, k, 1)
+    for k in range(len(shape)):
+        one, places = splat(1.0), _get(reach, k)
+        below, above = (
+            places - splat(item(extents, 2 * k)),
+            splat(item(extents, 2 * k + 1)) - places,
+        )
+        _set(per_unit, k, one / _get(per_unit, k))
+        farthest = if_greater(below, above, below, above) * _get(per_unit, k)
+        _set(reach, k, if_greater(one, farthest, farthest, one))
 
 
 @inlined

@@ -116,6 +116,14 @@ class Solver:
         return float(scale * abs(np.linalg.det(self.transform)))
 
     @cached_property
+    def open_extents(self) -> np.ndarray:
+        """`[axis, (low, high)]`: infinite where that is unknown, or where images lie beyond."""
+        pairs, endless = zip(self.extents, self.boundaries, strict=True), (-np.inf, np.inf)
+        return np.array(
+            [ends if ends and b.kind == "open" else endless for ends, b in pairs], float
+        )
+
+    @cached_property
     def noise(self) -> float:
         """Of a kernel mass, per unit of its window's weight."""
         model = self.outputs.channels.model

@@ -1,8 +1,8 @@
 """Box sums: adding points to the cells of a partition tensor, each about its own origin."""
 
-import math
-from collections.abc import Iterable, Sequence
-from itertools import chain, islice, repeat
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from fsu_dask.simd.columns import Columns, read_batch, whole_vectors
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
+    add_item,
     address,
     entry,
     item,
@@ -26,7 +27,7 @@ from fsu_dask.simd.lanes import (
     store,
     store_integers,
 )
-from fsu_dask.simd.runs import Runs
+from fsu_dask.simd.runs import Runs, Spans
 from fsu_dask.simd.searching import CellFinder
 from fsu_dask.simd.specialising import Specialised
 from fsu_dask.stages.sums.depositing import Batch, BatchShape, code_for, deposit, share_of
@@ -40,21 +41,27 @@ _FULL = 256.0
 _NO_ROWS = np.empty(0, np.int32)
 
 
-class _Tensor(NamedTuple):
+class Boxes(NamedTuple):
+    """A tensor of box sums, which starts as zeros."""
+
     values: np.ndarray  # flat
     first: int  # the position of its first cell, if the locators know earlier ones
     size: int  # in positions
-    is_sparse: bool  # a cell gets a row only when its first point comes
+    is_sparse: bool  # a cell gets a row only when its first point comes. Row 0 stays as it is.
     row_of: np.ndarray  # each cell's, if so
+
+
+class Adding(NamedTuple):
+    """What one thread needs to add points."""
+
+    code: int  # the address of the specialised code, or 0
+    batch: Batch
+    locators: np.ndarray
+    centres: np.ndarray
     discard: np.ndarray  # a row for points that are in no cell, whose count never gets full
-
-
-class _Totals(NamedTuple):
-    """The compensated totals of full cells."""
-
-    rows: np.ndarray  # (sums, what they have lost, the cell). Row 0 is unused.
-    slot_of: np.ndarray  # each cell's row
-    has_room: bool  # for every cell that could fill up
+    totals: np.ndarray  # of full cells: (sums, what they have lost, the cell). Row 0 is unused.
+    slot_of: np.ndarray  # each cell's row there
+    in_use: np.ndarray  # the rows of the totals, and those of a sparse tensor
 
 
 class PointAdder:
@@ -79,48 +86,64 @@ class PointAdder:
         self, tensor: np.ndarray, chunks: Iterable[Runs], axes: Sequence[AxisCells],
         slots: np.ndarray | None = None, first_cell: int = 0,
     ) -> None:  # fmt: skip
-        """Add the points of `chunks` to `tensor[cell, ..., cell, channel]`, if they lie in a cell.
+        """Fill a zeroed `tensor[cell, ..., cell, channel]` with the points that lie in its cells.
 
-        The tensor holds the first axis's cells from `first_cell` on. Given zeroed
-        `slots[cell, ..., cell]`, only occupied cells get a row, `tensor[slot, channel]`. Row 0
-        stays as it is. There must be one more for each point, and those needn't be zeroed.
+        It holds the first axis's cells from `first_cell` on. Given zeroed `slots[cell, ..., cell]`,
+        only occupied cells get a row, `tensor[slot, channel]`. Row 0 stays as it is. There must be
+        one more for each point, and those needn't be zeroed.
         """
         if not tensor.size:
             return
-        code, n_channels, size = self.prepare(), self.shape.n_channels, self.shape.size
-        cells, row_of = (tensor, _NO_ROWS) if slots is None else (slots, slots.reshape(-1))
-        strides = [math.prod(cells.shape[axis + 1 :]) for axis in range(len(axes))]
-        first, is_sparse = first_cell * strides[0], slots is not None
-        (batch, discard), slot_of = self._scratch(), np.zeros(tensor.size // n_channels, np.int32)
-        target = _Tensor(tensor.reshape(-1), first, cells.size, is_sparse, row_of, discard)
-        totals, in_use = np.empty((1, 2 * n_channels + 1)), (1, 1)
-        for runs in chunks:
-            n, cursors, is_done = runs.n_points, runs.first.copy(), False
-            locators = np.array(
-                [axis.locator(*own) for axis, *own in zip(axes, strides, repeat(n))]
+        n_channels, envelopes = self.shape.n_channels, self.recipe.envelopes
+        size, row_of = (
+            (tensor.size, _NO_ROWS)
+            if slots is None
+            else (slots.size * n_channels, slots.reshape(-1))
+        )
+        first = first_cell * size // len(tensor if slots is None else slots)
+        boxes = Boxes(tensor.reshape(-1), first, size, slots is not None, row_of)
+        n_rows, n_points = tensor.size // n_channels, 0
+        with self.adding(axes, n_rows, 0) as adding:
+            for runs in chunks:
+                n_points += runs.n_points
+                if len(totals := adding.totals) < _most_totals(n_rows, n_points):
+                    totals = np.empty((_most_totals(n_rows, 2 * n_points), totals.shape[1]))
+                    totals[: adding.in_use[0]] = adding.totals[: adding.in_use[0]]
+                adding = adding._replace(
+                    locators=self._locators(axes, runs.n_points), totals=totals
+                )
+                add_runs(runs.spans, adding, envelopes, boxes, False)
+            if adding.in_use[0] > 1:
+                add_runs(Runs.together([], 0).spans, adding, envelopes, boxes, True)
+
+    @contextmanager
+    def adding(self, axes: Sequence[AxisCells], n_rows: int, n_points: int) -> Iterator[Adding]:
+        """It serves tensors of at most `n_rows`, which take so many points."""
+        try:
+            batch, discard = self._spare.pop()
+        except IndexError:
+            batch, discard = (
+                Batch.of(self.recipe, self.shape),
+                np.full(self.shape.n_channels, -np.inf),
             )
-            most = min(len(slot_of) + 1, in_use[0] + n)
-            code.count(share_of(n))
-            while not is_done:
-                if len(totals) < min(most, in_use[0] + size):
-                    grown = np.empty((min(most, 4 * len(totals) + 4 * size), totals.shape[1]))
-                    grown[: in_use[0]] = totals[: in_use[0]]
-                    totals = grown
-                is_done, in_use = _add_points(
-                    runs.places, cursors, runs.end, code.address, batch, locators,
-                    self.recipe.centres, self.recipe.envelopes, target,
-                    _Totals(totals, slot_of, len(totals) >= most), in_use,
-                )  # fmt: skip
-        if in_use[0] > 1:
-            full = totals[1 : in_use[0]]
-            tensor.reshape(-1, n_channels)[full[:, -1].astype(np.int64)] += full[:, :n_channels]
+        yield Adding(
+            self.prepare().address, batch, self._locators(axes, n_points), self.recipe.centres,
+            discard, np.empty((_most_totals(n_rows, n_points), 2 * len(discard) + 1)),
+            np.zeros(n_rows, np.int32), np.array([1, 1]),
+        )  # fmt: skip
         self._spare.append((batch, discard))
 
-    def _scratch(self) -> tuple[Batch, np.ndarray]:
-        try:
-            return self._spare.pop()
-        except IndexError:
-            return Batch.of(self.recipe, self.shape), np.full(self.shape.n_channels, -np.inf)
+    def _locators(self, axes: Sequence[AxisCells], n_points: int) -> np.ndarray:
+        self.prepare().count(share_of(n_points))
+        rows, stride = [], self.shape.n_channels
+        for axis in reversed(axes):
+            rows.append(axis.locator(stride, n_points))
+            stride *= axis.n_cells
+        return np.array(rows[::-1])
+
+
+def _most_totals(n_rows: int, n_points: int) -> int:
+    return min(n_rows, n_points // int(_FULL)) + 1
 
 
 def add_points(
@@ -136,44 +159,40 @@ def add_points(
 
 
 @in_place
-def _add_points(
-    runs: np.ndarray, cursors: np.ndarray, ends: np.ndarray, code: int, batch: Batch,
-    locators: np.ndarray, centres: np.ndarray, envelopes: Envelopes | None, tensor: _Tensor,
-    totals: _Totals, in_use: tuple[int, int],
-) -> tuple[bool, tuple[int, int]]:  # fmt: skip
-    """Add each run's points from its cursor on, a batch at a time.
-
-    Returns whether it got to the end, which it doesn't if `totals` must grow, and the rows in use.
-    """
-    (n_slots, n_used), (values, start, extent, is_sparse, row_of, discard) = in_use, tensor
-    size, n_channels, run = batch.shape.size, batch.shape.n_channels, 0
+def add_runs(
+    spans: Spans, adding: Adding, envelopes: Envelopes | None, tensor: Boxes, is_last: bool
+) -> None:
+    """Add points, a batch at a time. After the last ones, full cells get their totals back."""
+    code, batch, locators, centres, discard, totals, slot_of, in_use = adding
+    values, start, extent, is_sparse, row_of = tensor
+    size, n_channels = batch.shape.size, batch.shape.n_channels
+    n_slots, n_used = entry(in_use, 0), entry(in_use, 1)
     discarded = (address(discard) - address(values)) // 8  # as a position in the tensor
-    outside = -1 if is_sparse else discarded  # which could be the number of a sparse tensor's cell
-    while run < len(runs) and (totals.has_room or n_slots + size <= len(totals.rows)):
-        places, first = runs[run], entry(cursors, run)
-        count = smaller(size, entry(ends, run) - first)
-        if count <= 0:
-            run += 1
-            continue
-        _read(places, first, count, batch, locators, start, centres, envelopes)
-        first += count
-        set_item(cursors, run, first)
-        n_outside = _discard_outside(batch.position, count, extent, outside)
-        # Dropping takes longer than adding a few points in vain, but only a cell can take a row.
-        if n_outside > (0 if is_sparse else count // 4):
-            count = _drop_discarded(batch, count, outside)
-        if is_sparse:
-            n_used = _take_rows(batch.position, count, values, n_channels, row_of, n_used)
-        while count % WIDTH:
-            stay_rolled()
-            set_item(batch.position, count, discarded)
-            count += 1
-        deposit(code, batch, count, values, places, first)
-        for i in range(_list_full(batch, count, values)):
-            at = entry(batch.position, entry(batch.indices, i))
-            if item(values, at) >= _FULL:  # unless an earlier point's turn has emptied it
-                n_slots = _hand_on(values, at, n_channels, totals, n_slots)
-    return run == len(runs), (n_slots, n_used)
+    outside = -1 if is_sparse else discarded  # which could be a position in a sparse one
+    for run in range(len(spans.places)):
+        places, end = spans.places[run], entry(spans.end, run)
+        for first in range(entry(spans.first, run), end, size):
+            count = n_read = smaller(size, end - first)
+            _read(places, first, count, batch, locators, start, centres, envelopes)
+            n_outside = _discard_outside(batch.position, count, extent, outside)
+            # Dropping takes longer than adding a few in vain, but only a cell can take a row.
+            if n_outside > (0 if is_sparse else count // 4):
+                count = _drop_discarded(batch, count, outside)
+            if is_sparse:
+                n_used = _take_rows(batch.position, count, values, n_channels, row_of, n_used)
+            while count % WIDTH:
+                stay_rolled()
+                set_item(batch.position, count, discarded)
+                count += 1
+            deposit(code, batch, count, values, places, first + n_read)
+            for i in range(_list_full(batch, count, values)):
+                at = entry(batch.position, entry(batch.indices, i))
+                if item(values, at) >= _FULL:  # unless an earlier point's turn has emptied it
+                    n_slots = _hand_on(values, at, n_channels, totals, slot_of, n_slots)
+    if is_last:
+        _take_back(values, n_channels, totals, slot_of, n_slots)
+    set_item(in_use, 0, 1 if is_last else n_slots)
+    set_item(in_use, 1, 1 if is_last else n_used)
 
 
 @inlined
@@ -243,12 +262,13 @@ def _take_rows(
     n_used: int,
 ) -> int:  # fmt: skip
     """Turn cells into rows. A new row is zeroed only now, so that unused ones take no memory."""
-    start = n_used * n_channels
+    start, per_position = n_used * n_channels, 1 / n_channels
     for i in range(count):
         stay_rolled()
-        used = entry(row_of, entry(position, i))
+        cell = int((entry(position, i) + 0.5) * per_position)
+        used = entry(row_of, cell)
         row = used + n_used * (used == 0)
-        set_item(row_of, entry(position, i), row)
+        set_item(row_of, cell, row)
         set_item(position, i, row * n_channels)
         n_used += used == 0
     for at in range(start, n_used * n_channels):
@@ -283,9 +303,16 @@ def add_compensated(totals: np.ndarray, at: int, to_lost: int, value: float) -> 
 
 
 @inlined
-def _hand_on(tensor: np.ndarray, at: int, n_channels: int, room: _Totals, n_slots: int) -> int:
+def _hand_on(
+    tensor: np.ndarray,
+    at: int,
+    n_channels: int,
+    totals: np.ndarray,
+    slot_of: np.ndarray,
+    n_slots: int,
+) -> int:
     """Move a full cell's sums to its total, and return the number of totals in use."""
-    (totals, slot_of, _), cell = room, at // n_channels
+    cell = at // n_channels
     if entry(slot_of, cell) == 0:
         set_item(slot_of, cell, n_slots)
         for channel in range(2 * n_channels):
@@ -298,3 +325,15 @@ def _hand_on(tensor: np.ndarray, at: int, n_channels: int, room: _Totals, n_slot
         add_compensated(totals, total + channel, n_channels, item(tensor, at + channel))
         set_item(tensor, at + channel, 0.0)
     return n_slots
+
+
+@inlined
+def _take_back(
+    tensor: np.ndarray, n_channels: int, totals: np.ndarray, slot_of: np.ndarray, n_slots: int
+) -> None:
+    for total in range(2 * n_channels + 1, n_slots * (2 * n_channels + 1), 2 * n_channels + 1):
+        cell = int(item(totals, total + 2 * n_channels))
+        set_item(slot_of, cell, 0)
+        for channel in range(n_channels):
+            stay_rolled()
+            add_item(tensor, cell * n_channels + channel, item(totals, total + channel))

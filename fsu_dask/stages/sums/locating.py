@@ -70,8 +70,8 @@ class AxisCells:
     """The cells of one axis of a tensor. Their locators are made once, and serve all threads."""
 
     def __init__(self, finder: CellFinder) -> None:
-        self.finder, self._n_located = finder, 0
-        self._least = max(_LEAST_FOR_LATTICE, _POINTS_PER_CELL * len(finder.cells) // CELL_FIELDS)
+        self.finder, self.n_cells, self._n_located = finder, len(finder.cells) // CELL_FIELDS - 2, 0
+        self._least = max(_LEAST_FOR_LATTICE, _POINTS_PER_CELL * self.n_cells)
         self._packed: dict[tuple[int, bool], tuple[list[int], Locator]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -69,16 +70,16 @@ def summed(
     sums: Sequence[Any],
     chunks: Iterable[Columns | Runs],
 ) -> Parcel:
-    if len(sums) > 1:
-        total = sums[0] + sums[1]
-    elif sums:
-        total = sums[0].copy()
+    runs = iter(chunks)
+    if (some := next(runs, None)) is None and len(sums) > 1:
+        total, sums = np.add(sums[0], sums[1]), sums[2:]
     else:
         shape = (end - first, *tensor.cell_shape)
         total = aligned(math.prod(shape), np.zeros).reshape(shape)
-    for part in sums[2:]:
+    if some is not None:
+        tensor.add_points(total, chain([some], runs), tensor.run_of(first, end))
+    for part in sums:
         total += part
-    tensor.add_points(total, chunks, tensor.run_of(first, end))
     return Parcel(first, end, (total,))
 
 

@@ -1,6 +1,7 @@
 """The shape of a job's partition tensor, and how points enter a part of it."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from fsu_dask.simd.columns import Columns
 from fsu_dask.simd.runs import Runs
 from fsu_dask.simd.searching import CellFinder, make_finder
 from fsu_dask.stages.partition.cells import Axis
-from fsu_dask.stages.sums.adding import PointAdder
+from fsu_dask.stages.sums.adding import Adding, PointAdder
 from fsu_dask.stages.sums.channels import Channels
 from fsu_dask.stages.sums.depositing import BatchShape
 from fsu_dask.stages.sums.locating import AxisCells
@@ -39,8 +40,8 @@ class PartitionTensor:
         self.recipe = channels.recipe([axis.bandwidth[0] for axis in axes], response_centres)
         self.cell_shape = (*(axis.n_cells for axis in self.inner), channels.n_channels)
         model, shape = channels.model, (self.outer.n_cells, *self.cell_shape)
-        n_columns = len(axes) + model.n_responses + model.weighted
-        batches = BatchShape.of(self.recipe, shape, len(axes), n_columns)
+        self.n_columns = len(axes) + model.n_responses + model.weighted
+        batches = BatchShape.of(self.recipe, shape, len(axes), self.n_columns)
         self._adder = PointAdder(self.recipe, batches, n_expected)
         self._nodes = [axis.nodes for axis in axes if axis.nodes is not None]
 
@@ -75,11 +76,17 @@ class PartitionTensor:
             return self.run_of(low, high)
         return OuterCells(AxisCells(self.finder(first, end)), 0)
 
+    def adding(
+        self, outer: OuterCells, n_boxes: int, n_points: int
+    ) -> AbstractContextManager[Adding]:
+        """With this, a compiled loop adds so many points to slabs of at most `n_boxes`."""
+        return self._adder.adding([outer.cells, *self._inner_cells], n_boxes, n_points)
+
     def add_points(
         self, tensor: np.ndarray, chunks: Iterable[Columns | Runs], outer: OuterCells,
         slots: np.ndarray | None = None,
     ) -> None:  # fmt: skip
-        """Add points to a slab. A tensor of nodes takes them only as a whole."""
+        """Add points to a slab of zeros. A tensor of nodes takes them only as a whole."""
         runs = (own if isinstance(own, Runs) else Runs.of_columns(own) for own in chunks)
         if self._nodes:
             spread_points(tensor, runs, self._nodes, self.channels.model)

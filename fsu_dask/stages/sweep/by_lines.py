@@ -17,7 +17,7 @@ from fsu_dask.runtime.exchange import Cuts, Exchange
 from fsu_dask.runtime.parts import even_slices
 from fsu_dask.simd.tiles import n_tiles
 from fsu_dask.stages.sums.box_sums import BoxSums, Source, parcels_in
-from fsu_dask.stages.sweep.feeding import sweep_cells
+from fsu_dask.stages.sweep.feeding import SlabRows, sweep_cells
 from fsu_dask.stages.sweep.nested import Sweep, SweptCells
 from fsu_dask.stages.sweep.programs import sweep_program
 from fsu_dask.stages.sweep.split import Split, Variables, shape_of
@@ -76,9 +76,10 @@ class ByLines(Split):
     def slab(self, slab: int, source: Source, *_gate: None) -> np.ndarray:
         edges = self.schedule.shares.slab_edges
         cells, parcels = np.arange(*edges[slab : slab + 2]), parcels_in([source], edges, [slab])
+        rows = SlabRows.of(self.sweeper.tensor, cells, cells + 1)
         with self.sweeper.workspace.turn():
             swept = self.sweeper.empty_swept(len(cells))
-            sweep_cells(self.sweeper, self.schedule, parcels, cells, cells + 1, swept)
+            sweep_cells(self.sweeper, self.schedule, parcels, rows, swept)
         return swept
 
     def dealt_slab(self, cuts: Cuts, slab: int, source: Source) -> list[np.ndarray]:

@@ -5,29 +5,50 @@ summed and swept on the spot; those in between enter by a few totals, which all 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import compress
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import TaskRef
 
 from fsu_dask.runtime.parts import even_slices
-from fsu_dask.runtime.spool import Stored
 from fsu_dask.stages.partition.cells import Axis
-from fsu_dask.stages.partition.slabs import Needs
+from fsu_dask.stages.partition.slabs import Needs, Span
 from fsu_dask.stages.sums.box_sums import BoxSums, Source, parcels_in
 from fsu_dask.stages.sums.parcels import Parcel
 from fsu_dask.stages.sweep.by_points import sweep_points
-from fsu_dask.stages.sweep.feeding import sweep_cells
-from fsu_dask.stages.sweep.nested import SweptCells
+from fsu_dask.stages.sweep.feeding import SlabRows, sweep_cells
+from fsu_dask.stages.sweep.nested import Sweep, SweptCells
 from fsu_dask.stages.sweep.programs import sweep_program
-from fsu_dask.stages.sweep.split import Region, Split, Variables, shape_of
+from fsu_dask.stages.sweep.split import Split, Variables, shape_of
+from fsu_dask.stages.sweep.steps import Program
 from fsu_dask.stages.sweep.totals import Totals, add_totals, holders_of, together
 
 _LEAST_BATCHES = 32  # so that a few threads still finish at about the same time
+_MOST_PLANNED_ROWS = 2**14  # more would take long outside the tasks
 
 
+class _Plan(NamedTuple):
+    """A task's own partition of the outermost axis."""
+
+    rows: SlabRows  # the cells that it sums itself
+    runs: list[slice | Span]  # all its cells in turn: some of those, or a total
+    sweep: Sweep | Program
+
+
+@dataclass(frozen=True)
 class ByRows(Split):
+    plans: list[_Plan | None] = field(default_factory=list)  # of each task, if they are made ahead
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "plans": []}
+
+    def prepare(self) -> None:
+        """In turn the plans are quick. In a task, their code would be out of the cache."""
+        super().prepare()
+        if self.sweeper.inner and len(self.sweeper.outer.grid) <= _MOST_PLANNED_ROWS:
+            self.plans.extend(self._plan(n, self._rows_of(n)) for n in range(len(self.regions)))
+
     def add_tasks(self, sums: BoxSums, into: Variables | None = None) -> list[TaskRef]:
         graph, needs = sums.graph, self.schedule.shares.needs
         shared = graph.share(self)
@@ -61,43 +82,63 @@ class ByRows(Split):
         self, number: int, sources: Sequence[Source], totals: Totals, into: Variables | None
     ) -> Variables:
         sweeper, shares, region = self.sweeper, self.schedule.shares, self.regions[number]
-        needs, rows = shares.needs[number], region[0]
-        parcels = parcels_in(sources, shares.slab_edges, needs.cut)
-        local, edges = sweeper.outer.rows(rows.start, rows.stop), shares.slab_edges
+        parcels = parcels_in(sources, shares.slab_edges, shares.needs[number].cut)
         with sweeper.workspace.turn():
             sums = sweeper.empty_sums(shape_of(region))
             if self.schedule.sorts_slabs:
-                own = {(int(edges[a]), int(edges[b])): totals[a, b] for a, b in needs.totals}
-                pieces = local.windows
-                is_done = [sweep_points(sweeper, w, rows.start, parcels, own, sums) for w in pieces]
-                local = replace(local, windows=tuple(compress(pieces, np.logical_not(is_done))))
-            if local.windows:
-                self._sweep_cells(local, region, needs, parcels, totals, sums)
+                plan = self._plan(number, self._sweep_points(number, parcels, totals, sums))
+            else:
+                plan = (
+                    self.plans[number] if self.plans else self._plan(number, self._rows_of(number))
+                )
+            if plan:
+                own = sweeper.workspace.empty("swept", (len(plan.rows.first), *sweeper.swept_shape))
+                sweep_cells(sweeper, self.schedule, parcels, plan.rows, own)
+                runs = [own[run] if isinstance(run, slice) else totals[run] for run in plan.runs]
+                sweeper.sweep_outer(SweptCells(*runs), plan.sweep, shape_of(region), sums)
             return self.finish(sums, region, into)
 
-    def _sweep_cells(
-        self, local: Axis, region: Region, needs: Needs, parcels: Sequence[Parcel], totals: Totals,
-        sums: np.ndarray,
-    ) -> None:  # fmt: skip
-        sweeper, shares = self.sweeper, self.schedule.shares
+    def _rows_of(self, number: int) -> Axis:
+        rows = self.regions[number][0]
+        return self.sweeper.outer.rows(rows.start, rows.stop)
+
+    def _sweep_points(
+        self, number: int, parcels: Sequence[Parcel], totals: Totals, sums: np.ndarray
+    ) -> Axis:
+        """Returns the pieces of the windows that are left for the cells."""
+        shares, local, first = (
+            self.schedule.shares,
+            self._rows_of(number),
+            self.regions[number][0].start,
+        )
+        edges = shares.slab_edges
+        own = {(int(edges[a]), int(edges[b])): totals[a, b] for a, b in shares.needs[number].totals}
+        left = [
+            w for w in local.windows if not sweep_points(self.sweeper, w, first, parcels, own, sums)
+        ]
+        return replace(local, windows=tuple(left))
+
+    def _plan(self, number: int, local: Axis) -> _Plan | None:
+        if not local.windows:
+            return None
+        sweeper, shares, rows = self.sweeper, self.schedule.shares, self.regions[number][0]
+        needs = shares.needs[number]
         spans, cut = sorted([(slab, slab + 1) for slab in needs.cut] + needs.totals), set(needs.cut)
-        keep = span_edges = shares.slab_edges[np.array(spans, np.int64).reshape(-1, 2)]
+        span_edges = shares.slab_edges[np.array(spans, np.int64).reshape(-1, 2)]
+        keep = np.array(sorted(set(span_edges.ravel().tolist())), np.int64)
         if spans and not sweeper.channels.model.joins_cells:
             keep = np.arange(span_edges[0, 0], span_edges[-1, 1])
-        local, first, end = local.coarsened(np.unique(keep))
-        n_cells = np.diff(np.searchsorted(first, span_edges))[:, 0]
-        is_own = np.repeat(np.array([slab in cut for slab, _ in spans], bool), n_cells)
-        own = sweeper.workspace.empty("swept", (int(is_own.sum()), *sweeper.swept_shape))
-        sweep_cells(sweeper, self.schedule, parcels, first[is_own], end[is_own], own)
-        runs: list[Stored] = []
-        for span, count in zip(spans, n_cells.tolist(), strict=True):
+        local, first, end = local.coarsened(keep)
+        is_own, runs, n_own = np.zeros(len(first), bool), list[slice | Span](), 0
+        for span, (low, high) in zip(spans, first.searchsorted(span_edges).tolist(), strict=True):
             if span[0] in cut:
-                runs.append(own[:count])
-                own = own[count:]
-            elif count:
-                runs.append(totals[span])
-        program = sweep_program(local, sweeper.channels.bases[0], region[0].start)
-        sweeper.sweep_outer(SweptCells(*runs), program, shape_of(region), sums)
+                runs.append(slice(n_own, n_own := n_own + high - low))
+                is_own[low:high] = True
+            elif low < high:
+                runs.append(span)
+        program = sweep_program(local, sweeper.channels.bases[0], rows.start)
+        own = SlabRows.of(sweeper.tensor, first[is_own], end[is_own])
+        return _Plan(own, runs, sweeper.outer_sweep(program, rows.stop - rows.start))
 
 
 def _sorted_out(inputs: Sequence[Source | Totals]) -> tuple[list[Source], Totals]:

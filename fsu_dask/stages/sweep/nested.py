@@ -74,6 +74,15 @@ _LEVELS = Packer(
 _read_level = _LEVELS.read
 
 
+class Tables(NamedTuple):
+    """What one thread needs for a `Sweep`."""
+
+    levels: np.ndarray
+    scratch: Scratch
+    between: np.ndarray  # the tiles between the axes
+    items: np.ndarray
+
+
 class SweptCells:
     """Consecutive outer cells `[cell, tile, ...]`, in runs that needn't lie together in memory."""
 
@@ -155,14 +164,11 @@ class Sweep:
         source = Source(ROWS, 1, len(rows), rows.shape[1], rows.ravel())
         self._run(source, Target(ROWS, _flat(target), rows.shape[1]))
 
-    def _run(self, source: Source, target: Target) -> None:
-        if not target.values.size:
-            return
-        n_tiles = source.n_before * source.n_after / (1 if source.kind == TILES else WIDTH)
+    def tables(self, n_items: float, is_direct: bool = False) -> Tables:
+        """With these, one thread is about to sweep so many lines of rows, or eighths of tiles."""
         for code, share in zip(self._codes, self._shares, strict=True):
-            code.count(share * n_tiles)
+            code.count(share * n_items / WIDTH)
         last, workspace = self.axes[-1], self.workspace
-        is_direct = source.kind == target.kind == TILES
         n_buffered = 0 if is_direct else (last.n_points + WIDTH) * last.wiring.n_out + WIDTH
         scratch = Scratch(
             workspace.empty("tiles", (4, (self._n_channels + WIDTH) * WIDTH)),
@@ -172,7 +178,12 @@ class Sweep:
             np.empty(WIDTH, np.int64),
         )
         between, items = workspace.empty("between", (self._n_between,)), (len(self.axes), 3)
-        _sweep(source, target, self._table, scratch, between, np.zeros(items, np.int64))
+        return Tables(self._table, scratch, between, np.empty(items, np.int64))
+
+    def _run(self, source: Source, target: Target) -> None:
+        if target.values.size:
+            n_items = source.n_before * source.n_after * (WIDTH if source.kind == TILES else 1)
+            sweep_axes(source, target, self.tables(n_items, source.kind == target.kind == TILES))
 
 
 def lines_of(axes: Sequence[AxisSweep], place: int) -> int:
@@ -200,15 +211,15 @@ def _flat(array: np.ndarray) -> np.ndarray:
 
 
 @in_place
-def _sweep(
-    source: Source, target: Target, levels: np.ndarray, scratch: Scratch, between: np.ndarray,
-    items: np.ndarray,
-) -> None:  # fmt: skip
+def sweep_axes(source: Source, target: Target, tables: Tables) -> None:
     """The last axis reads the `source`, and the first writes the `target`.
 
     Each of the other axes takes a few `items` at a time, once the later ones have swept those.
     """
+    levels, scratch, between, items = tables
     axis, last, is_ready = 0, len(levels) - 1, False
+    set_item(items, _FIRST, 0)
+    set_item(items, _DONE, 0)
     set_item(items, _COUNT, source.n_before)
     while axis >= 0:
         level, done = _read_level(levels, axis), entry(items, 3 * axis + _DONE)

@@ -11,13 +11,15 @@ import numpy as np
 
 from fsu_dask.runtime.spool import Stored
 from fsu_dask.simd.lanes import WIDTH
+from fsu_dask.simd.runs import Runs
 from fsu_dask.simd.tiles import n_tiles
 from fsu_dask.simd.workspace import Workspace, aligned
 from fsu_dask.stages.partition.slabs import BRANCHES
-from fsu_dask.stages.sums.tensor import PartitionTensor
+from fsu_dask.stages.sums.tensor import OuterCells, PartitionTensor
 from fsu_dask.stages.sums.wiring import AxisWiring
 from fsu_dask.stages.sweep.nested import AxisSweep, Sweep, SweptCells, lines_of
 from fsu_dask.stages.sweep.one_line import sweep_line
+from fsu_dask.stages.sweep.pipeline import Part, sum_and_sweep
 from fsu_dask.stages.sweep.programs import is_compensated, joining_program, sweep_program
 from fsu_dask.stages.sweep.steps import Program
 from fsu_dask.stages.sweep.unrolling import ADD, ADD_COMPENSATED, CONTRACT, unroll_if_due
@@ -112,6 +114,14 @@ class Sweeper:
                 )
             else:
                 sweep_line(part, tensor, program, self.channels.merge, self.workspace)
+
+    def sum_and_sweep(
+        self, outer: OuterCells, runs: Runs, parts: Sequence[Part], step: int, target: np.ndarray
+    ) -> None:
+        """Fill `target[i]` from row `i` of the `outer` cells, swept along the inner axes."""
+        sweep = self.prepare()
+        assert sweep is not None
+        sum_and_sweep(self.tensor, sweep, self.workspace, outer, runs, parts, step, target)
 
     def sweep_inner(self, rows: np.ndarray, slots: np.ndarray | None, target: np.ndarray) -> None:
         """Fill `target[i]` with the box sums of outer cell `i`, swept along the inner axes."""

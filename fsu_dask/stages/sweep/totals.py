@@ -15,7 +15,7 @@ from fsu_dask.runtime.resources import MIB
 from fsu_dask.runtime.spool import Spool, Stored, rows_of
 from fsu_dask.stages.partition.slabs import BRANCHES, Span, branches
 from fsu_dask.stages.sums.box_sums import BoxSums, Source, parcels_in
-from fsu_dask.stages.sweep.feeding import sweep_cells
+from fsu_dask.stages.sweep.feeding import SlabRows, sweep_cells
 from fsu_dask.stages.sweep.nested import SweptCells
 from fsu_dask.stages.sweep.split import Split
 
@@ -76,8 +76,8 @@ def _sweep_slabs(split: Split, spans: list[Span], spool: Spool | None, *sources:
     parcels = parcels_in(sources, edges, [slab for slab, _ in spans])
     with sweeper.workspace.turn():
         totals = sweeper.empty_swept(len(spans))
-        first, end = edges[np.transpose(spans)]
-        sweep_cells(sweeper, split.schedule, parcels, first, end, totals)
+        rows = SlabRows.of(sweeper.tensor, *edges[np.transpose(spans)])
+        sweep_cells(sweeper, split.schedule, parcels, rows, totals)
     return _kept(spans, totals, spool)
 
 

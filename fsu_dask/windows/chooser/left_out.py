@@ -25,7 +25,7 @@ def local_fits(sums: np.ndarray, n_axes: int, top: int, degree: int, ridge: floa
     n, powers, n_responses = len(sums), *_powers(n_axes, top, degree, sums.shape[1])
     gram, moments = _places(n_axes, top, degree, n_responses)
     equations = Equations(gram, moments, 0, powers, np.full(len(powers), _TERM_NOISE), ridge)
-    units = FitUnits(np.full(n_axes, n), np.ones((2, n_axes * n)), np.eye(n_axes), True)
+    units = FitUnits.plain(n_axes)
     fits = Fits(
         np.empty((n, n_responses)), np.empty((n, n_responses, n_axes)), np.empty(n, np.int8),
         np.empty(n), np.empty((0, 0, 0)), False,
