@@ -102,7 +102,7 @@ def test_a_large_job_takes_this_way_by_itself():
     x[:40_000] = 0.1  # adding one value over and over errs the same way each time
     grid = np.linspace(-1, 1, 40_000)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(by_rows.ByRows, "_sweep_cells", None)
+        patch.setattr(by_rows, "sweep_cells", None)
         assert_density(fsu.density(x, neighbors=0.8, grid=grid), x, at_most=20)
 
 
