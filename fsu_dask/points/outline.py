@@ -1,6 +1,7 @@
 """One pass that counts the points, and shows where they lie and how far their windows reach."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def outline_points(records: Records, totals: Totals | None, is_small: bool) -> O
 def _outline(located: Located, fields: Fields, n_picks: int, totals: Totals | None) -> Outline:
     records = np.asarray(located.records)
     n, columns = len(records), list(records.T)
-    picks = records[np.random.default_rng(0).choice(n, min(n, n_picks), replace=False)]
+    picks = records.take(_picked(n, min(n, n_picks)), axis=0)
     stretches = np.empty((fields.n_axes, 0, 3))
     if fields.has_widths and n:
         axes = zip(columns, columns[fields.widths], picks.T, strict=False)
@@ -85,6 +86,12 @@ def _outline(located: Located, fields: Fields, n_picks: int, totals: Totals | No
         np.empty((0, 2)) if totals is None else _light_weights(records, fields, totals),
         RunnersUp.of(records, fields, totals) if totals and fields.n_responses else None,
     )
+
+
+@lru_cache(maxsize=4)
+def _picked(n: int, n_picks: int) -> np.ndarray:
+    """Most blocks are equally long."""
+    return np.random.default_rng(0).choice(n, n_picks, replace=False)
 
 
 def _light_weights(records: np.ndarray, fields: Fields, totals: Totals) -> np.ndarray:

@@ -12,7 +12,7 @@ from fsu_dask.runtime.shuffle import Dealt
 from fsu_dask.simd.compile import in_place
 from fsu_dask.simd.lanes import add_entry, entry, item, set_item, stay_rolled
 
-_PICKS_PER_TILE, _PICKS_FOR_AN_AXIS = 512, 256  # that are ample
+_PICKS_PER_TILE, _PICKS_FOR_AN_AXIS = 256, 256  # that are ample
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,20 @@ sweep's own tables contract them with the kernel.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.points.sums.moments import Pieces, Runs, moments_in_batches
+from fsu_dask.points.sums.moments import Moments, Pieces, Runs
 from fsu_dask.points.sums.tree import Tree
 from fsu_dask.points.sums.views import View
 from fsu_dask.spec.boundary import Image
 from fsu_dask.stages.partition.pieces import WindowPiece, WindowSpan, window_spans
-from fsu_dask.stages.sums.basis import Frame
+from fsu_dask.stages.sums.basis import Basis, Frame
 from fsu_dask.stages.sums.channels import Channels
+from fsu_dask.stages.sums.coefficients import Coefficients
 from fsu_dask.stages.sweep.one_line import contract_windows
 
 
@@ -40,27 +42,31 @@ class Frames:
 
     def add(self, sums: np.ndarray, runs: Runs) -> None:
         """Add to `sums[point, channel]`, for the points of these frames."""
+        view, moments = self.view, Moments(self.channels, runs)
+        # From its side's last centre, each endless window's own exponential can only shrink.
+        is_endless = self.channels.model.kernel.is_endless
         for intervals in product(*map(self._intervals, range(len(self.z)))):
             pieces, low, high = zip(*intervals, strict=True)
-            # From there, each window's own exponential can only shrink.
-            sides = np.array(
-                [piece.side * self.channels.model.kernel.is_endless for piece in pieces]
-            )
-            boxes = Pieces(np.array(low), np.array(high), self.view.centre, self.h, sides)
-            for batch in moments_in_batches(self.channels, self.tree, self.view.spans, boxes, runs):
+            sides = np.array([piece.side * is_endless for piece in pieces])
+            boxes = Pieces(np.array(low), np.array(high), view.centre, view.error, self.h, sides)
+            for batch in moments.in_batches(self.tree, view.spans, boxes):
                 self._contract(sums, pieces, *batch)
 
     def _contract(
         self, sums: np.ndarray, pieces: Sequence[WindowPiece], points: np.ndarray,
-        moments: np.ndarray, origins: np.ndarray, units: np.ndarray,
+        moments: np.ndarray, origins: np.ndarray,
     ) -> None:  # fmt: skip
-        centres, errors, h = (a.take(points, axis=1) for a in (*self.view[:2], self.h))
-        each = np.arange(len(points), dtype=np.int32)
+        basis, n = self.channels.basis, len(points)
         for k, wiring in reversed(list(enumerate(self.channels.wirings))):
-            frame = Frame.at(origins[k], units[k])
-            table = self.channels.basis.weight_table(pieces[k], frame, centres[k], errors[k], h[k])
-            target = np.zeros((len(points), wiring.n_out)) if k else sums
-            contract_windows(moments, table, wiring, each if k else points, target)
+            shared = _polynomials(basis, pieces[k])
+            if shared is None:
+                table = _weight_table(basis, pieces[k], origins[k, :, :n])
+            else:
+                table = Coefficients(origins[k], shared.horner, shared.terms)
+            target = np.zeros((n, wiring.n_out)) if k else sums
+            contract_windows(
+                moments, table, wiring, np.arange(n, dtype=np.int32) if k else points, target
+            )
             moments = target
 
     @np.errstate(over="ignore")
@@ -75,6 +81,19 @@ class Frames:
                 low[span.points], high[span.points] = span.low, span.high
             intervals.append(_Interval(span.piece, low, high))
         return intervals
+
+
+def _weight_table(basis: Basis, piece: WindowPiece, origins: np.ndarray) -> Coefficients:
+    """For windows at zero with a bandwidth of one."""
+    offsets, ratios = origins
+    return basis.weight_table(piece, Frame.at(offsets, ratios), np.zeros(1), 0.0, np.ones(1))
+
+
+@lru_cache(maxsize=64)
+def _polynomials(basis: Basis, piece: WindowPiece) -> Coefficients | None:
+    """A table that is polynomials in the origins serves all windows."""
+    table = _weight_table(basis, piece, np.ones((2, 1)))
+    return table if table.packing.is_polynomial else None
 
 
 def _occupied(spans: Sequence[WindowSpan], values: np.ndarray) -> Iterator[WindowSpan]:

@@ -34,6 +34,8 @@ from fsu_dask.stages.sums.recipe import Recipe, multiply_out
 
 LARGEST_EXPONENT = 600.0  # of all axes' exponentials together
 _BATCH_POINTS = 2**16  # whose moments are held at once, unless one frame has more
+_LOW, _HIGH, _ORIGIN, _UNIT = range(4)  # of a frame. The first two bound all its boxes.
+_NO_ENVELOPES = np.empty((0, 3), np.int64), np.empty((0, 4))
 
 
 @instruction(types.float64)
@@ -58,9 +60,10 @@ class Runs(NamedTuple):
 class Pieces(NamedTuple):
     """One piece of each point's window."""
 
-    low: np.ndarray  # [axis, point], like the next three. The box is closed, and may be empty.
+    low: np.ndarray  # [axis, point], like the next four. The box is closed, and may be empty.
     high: np.ndarray
     centre: np.ndarray
+    error: np.ndarray
     h: np.ndarray
     sides: np.ndarray  # an axis's origin: the first centre (-1), the last (1), or in all boxes (0)
 
@@ -81,42 +84,47 @@ class _Batch(NamedTuple):
     """Each point that has the piece gets a slot, which is its place among the `Boxes`."""
 
     points: np.ndarray
-    origins: np.ndarray  # [axis, slot], like the units
-    units: np.ndarray
-    union: np.ndarray  # [low or high, axis], of one frame's boxes
+    # [axis, its frame's origin from its own centre or that frame's unit, slot], in its bandwidths
+    origins: np.ndarray
+    frame: np.ndarray  # [field, axis], of the one at hand
 
 
 def row_length(channels: Channels) -> int:
     return channels.n_channels + -channels.n_channels % ROW_STEP
 
 
-def moments_in_batches(
-    channels: Channels, tree: Tree, spans: np.ndarray, pieces: Pieces, runs: Runs
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-    """Some points, their `moments[point, channel]`, and the `[axis, point]` origins and units.
+class Moments:
+    """It holds the room in which some frames are summed, piece after piece."""
 
-    The next batch overwrites these.
-    """
-    d, width, recipe = len(pieces.low), row_length(channels), _recipe_of(channels)
-    m = max(min(runs.n_points, runs.room, _BATCH_POINTS), runs.most_points)
-    n = runs.rows_at_once + LEAF
-    (low, end, origins, units), x = (
-        np.empty((4, d, m)),
-        np.zeros((channels.model.n_columns, n + WIDTH)),
-    )
-    sums = aligned((m + n) * width).reshape(-1, width)
-    boxes = Boxes(x, sums[m:], low, end, sums[:m])
-    batch = _Batch(np.empty(m, np.int32), origins, units, np.empty((2, d)))
-    places, rates = recipe.envelopes or (np.empty((0, 3), np.int64), np.empty((0, 4)))
-    starts = np.arange(0, WIDTH * width, width)
-    terms = _Terms(channels.n_channels, recipe.products, places, rates, *recipe.new_batch(), starts)
-    room, frame = RangeRoom.of(d, runs.most_points, n, width), 0
-    while frame < len(runs.bounds):
-        frame, count = _sum_frames(
-            tree, spans, pieces, runs.bounds, frame, terms, boxes, batch, room
+    def __init__(self, channels: Channels, runs: Runs) -> None:
+        d, width, recipe = channels.model.n_axes, row_length(channels), _recipe_of(channels)
+        m = max(min(runs.n_points, runs.room, _BATCH_POINTS), runs.most_points)
+        n = runs.rows_at_once + LEAF
+        x, sums = np.zeros((channels.model.n_columns, n + WIDTH)), aligned((m + n) * width)
+        sums, (low, end) = sums.reshape(-1, width), np.empty((2, d, m))
+        self._bounds, self._boxes = runs.bounds, Boxes(x, sums[m:], low, end, sums[:m])
+        self._batch = _Batch(np.empty(m, np.int32), np.zeros((d, 2, m)), np.empty((4, d)))
+        places, rates = recipe.envelopes or _NO_ENVELOPES
+        starts, (rows, size) = np.arange(0, WIDTH * width, width), recipe.new_batch()
+        self._terms = _Terms(
+            channels.n_channels, recipe.products, places, rates, rows, size, starts
         )
-        if count:
-            yield batch.points[:count], sums[:count], origins[:, :count], units[:, :count]
+        self._room = RangeRoom.of(d, runs.most_points, n, width)
+
+    def in_batches(
+        self, tree: Tree, spans: np.ndarray, pieces: Pieces
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Some points, their `moments[point, channel]`, and their `origins` as in `_Batch`.
+
+        The next batch overwrites these.
+        """
+        bounds, boxes, batch, frame = self._bounds, self._boxes, self._batch, 0
+        while frame < len(bounds):
+            frame, count = _sum_frames(
+                tree, spans, pieces, bounds, frame, self._terms, boxes, batch, self._room
+            )
+            if count:
+                yield batch.points[:count], boxes.sums[:count], batch.origins
 
 
 @lru_cache(maxsize=16)
@@ -140,8 +148,8 @@ def _sum_frames(
             set_item(boxes.sums, at, 0.0)
         node, stop = entry(spans, first), entry(spans, spans.shape[1] + first)
         while used < after and node < stop:
-            node, n_rows = _gather_rows(tree, node, stop, batch.union, boxes)
-            _fill_terms(terms, boxes, n_rows, batch, used)
+            node, n_rows = _gather_rows(tree, node, stop, batch.frame, boxes)
+            _fill_terms(terms, boxes, n_rows, batch.frame)
             add_range_sums(boxes, used, after, n_rows, room)
         frame, used = frame + 1, after
     return frame, used
@@ -174,30 +182,34 @@ def _place_points(
             first_high = high if high < first_high else first_high
             first_centre = centre if centre < first_centre else first_centre
             last_centre = centre if centre > last_centre else last_centre
-        set_item(batch.union, k, least)
-        set_item(batch.union, d + k, most)
         side, unit = entry(pieces.sides, k), item(pieces.h, k * n + entry(batch.points, used))
         origin = last_low / 2 + first_high / 2
         origin = origin if not side else last_centre if side > 0 else first_centre
-        for slot in range(k * m + used, k * m + after):
+        set_item(batch.frame, _LOW * d + k, least)
+        set_item(batch.frame, _HIGH * d + k, most)
+        set_item(batch.frame, _ORIGIN * d + k, origin)
+        set_item(batch.frame, _UNIT * d + k, unit)
+        for slot in range(used, after):
             stay_rolled()
-            set_item(batch.origins, slot, origin)
-            set_item(batch.units, slot, unit)
+            at = k * n + entry(batch.points, slot)
+            distance = origin - item(pieces.centre, at) - item(pieces.error, at)
+            set_item(batch.origins, 2 * k * m + slot, distance / item(pieces.h, at))
+            set_item(batch.origins, (2 * k + 1) * m + slot, unit / item(pieces.h, at))
     return after
 
 
 @inlined
 def _gather_rows(
-    tree: Tree, node: int, stop: int, union: np.ndarray, boxes: Boxes
+    tree: Tree, node: int, stop: int, frame: np.ndarray, boxes: Boxes
 ) -> tuple[int, int]:
-    """Copy the rows in a box while they fit. Returns the node to go on from, and their number."""
-    nodes, columns, x, d, count = tree.nodes, tree.columns, boxes.x, union.shape[1], 0
+    """Copy a frame's rows while they fit. Returns the node to go on from, and their number."""
+    nodes, columns, x, d, count = tree.nodes, tree.columns, boxes.x, frame.shape[1], 0
     while node < stop and count + LEAF <= len(boxes.terms):
         meets, after = True, entry(nodes, 3 * node + NEXT)
         for k in range(d):
             stay_rolled()
-            meets &= item(union, k) <= item(tree.boxes, 2 * d * node + d + k)
-            meets &= item(tree.boxes, 2 * d * node + k) <= item(union, d + k)
+            meets &= item(frame, _LOW * d + k) <= item(tree.boxes, 2 * d * node + d + k)
+            meets &= item(tree.boxes, 2 * d * node + k) <= item(frame, _HIGH * d + k)
         first, end = entry(nodes, 3 * node + FIRST), entry(nodes, 3 * node + END)
         for row in range(first, end if meets and after == node + 1 else first):
             is_inside = True
@@ -206,22 +218,24 @@ def _gather_rows(
                 value = item(columns, k * columns.shape[1] + row)
                 set_item(x, k * x.shape[1] + count, value)
                 if k < d:
-                    is_inside &= (item(union, k) <= value) & (value <= item(union, d + k))
+                    is_inside &= (item(frame, _LOW * d + k) <= value) & (
+                        value <= item(frame, _HIGH * d + k)
+                    )
             count += is_inside
         node = node + 1 if meets else after
     return node, count
 
 
 @inlined
-def _fill_terms(terms: _Terms, boxes: Boxes, n_rows: int, batch: _Batch, slot: int) -> None:
-    """Each row's channels, about the origin of this slot."""
+def _fill_terms(terms: _Terms, boxes: Boxes, n_rows: int, frame: np.ndarray) -> None:
+    """Each row's channels, about the frame's origin."""
     n_channels, products, _, _, rows, size, starts = terms
-    x, width, (d, m) = boxes.x, boxes.terms.shape[1], batch.origins.shape
+    x, width, d = boxes.x, boxes.terms.shape[1], frame.shape[1]
     for first in range(0, n_rows, size):
         count = smaller(size, n_rows - first)
         for k in range(len(x)):
-            origin = splat(item(batch.origins, k * m + slot) if k < d else 0.0)
-            unit = splat(item(batch.units, k * m + slot) if k < d else 1.0)
+            origin = splat(item(frame, _ORIGIN * d + k) if k < d else 0.0)
+            unit = splat(item(frame, _UNIT * d + k) if k < d else 1.0)
             for i in range(0, count, WIDTH):
                 stay_rolled()
                 value = load(x, k * x.shape[1] + first + i)

@@ -51,25 +51,25 @@ class TreeSummer:
         model, tree = self.channels.model, tree_of(parts)
         if not tree.n_rows:
             return
-        own, masses = np.full(len(sums), -1), sums[:, self.channels.place()]
-        if probes.own is not None:
-            own = places_of(probes.own, tree.columns[-1, : tree.n_rows])
+        own = None if probes.own is None else places_of(probes.own, tree.columns[-1, : tree.n_rows])
         each_axis = images_near(model, self.boundaries, probes)
-        reach = reach_of(model, self._limits(masses))
+        reach = reach_of(model, self._limits(sums, None))
         for images, near in meetings(probes, each_axis, reach, tree.extent):
             sets = None if probes.sets is None else probes.sets[near]
             order, nodes = tree_order(probes.z.take(near, axis=1), self.units, sets)
-            points = near[order]
-            ordered, limit = probes.select(points), self._limits(masses[points])
+            points = near.take(order)
+            ordered, limit = probes.select(points), self._limits(sums, points)
+            left_out = np.full(len(points), -1) if own is None else own[points]
             spans = tree.spans_of(ordered.sets, len(points))
-            view = View.of(model, ordered.z, ordered.h, images, limit, own[points], spans)
+            view = View.of(model, ordered.z, ordered.h, images, limit, left_out, spans)
             add_to_rows(sums, points, self._sums(tree, view, ordered, images, nodes))
 
-    def _limits(self, masses: np.ndarray) -> np.ndarray:
+    def _limits(self, sums: np.ndarray, points: np.ndarray | None) -> np.ndarray:
         """An endless kernel reaches as far as rows could still matter beside the sums so far."""
         model = self.channels.model
         if not model.kernel.is_endless:
-            return np.full(len(masses), -math.log(model.tolerance))
+            return np.full(len(sums if points is None else points), -math.log(model.tolerance))
+        masses = sums[slice(None) if points is None else points, self.channels.place()]
         with np.errstate(divide="ignore"):
             share = np.log(abs(masses)) - math.log(self.weight)
         return np.minimum(NEGLIGIBLE - share, -LEAST_EXPONENT)
@@ -99,10 +99,9 @@ class TreeSummer:
         direct = Direct(channels, tree, view)
         if model.kernel.is_approximate:
             return gaussian_sums(direct, leaves_out)
-        chosen = None
-        if isinstance(channels, Channels):
-            chosen = choose_frames(channels, direct, probes.h, nodes, self.frame_memory)
-        if not (chosen and isinstance(channels, Channels)):
+        if not isinstance(channels, Channels) or not (
+            chosen := choose_frames(channels, direct, probes.h, nodes, self.frame_memory)
+        ):
             return direct.sums(np.arange(len(view.own)))
         (runs, others), sums = chosen, np.zeros((len(view.own), len(channels.outputs)))
         Frames(channels, tree, view, probes.z, probes.h, images).add(sums, runs)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.simd.compile import in_place, inlined
-from fsu_dask.simd.lanes import WIDTH, entry, item, set_item, stay_rolled
+from fsu_dask.simd.lanes import WIDTH, add_entry, entry, item, set_item, stay_rolled
 from fsu_dask.stages.sample.codes import order_by_code
 
 LEAF = 32  # rows at most
@@ -48,19 +48,18 @@ class Tree(NamedTuple):
         if len(trees) == 1:
             return trees[0]
         columns, nodes, boxes, sets, extents = zip(*trees, strict=True)
-        sizes = np.array([(tree.n_rows, tree.n_rows, len(tree.nodes)) for tree in trees])
-        moved = (sizes.cumsum(axis=0) - sizes).repeat(sizes[:, NEXT], axis=0)
-        moved += np.concatenate(nodes)
-        rows = np.concatenate([*(own[:, :-WIDTH] for own in columns[:-1]), columns[-1]], axis=1)
-        low, high = np.array(extents).transpose(1, 0, 2)
-        extent = np.array([low.min(axis=0), high.max(axis=0)])
-        tree = cls(rows, moved, np.concatenate(boxes), np.concatenate(sets), extent)
+        moved, rows = np.concatenate(nodes), [own[:, :-WIDTH] for own in columns[:-1]]
+        _renumber(moved, np.array([(tree.n_rows, len(tree.nodes)) for tree in trees]))
+        ends, joined = np.array(extents), np.concatenate([*rows, columns[-1]], axis=1)
+        extent = np.minimum.reduce(ends)
+        np.maximum.reduce(ends[:, 1], out=extent[1])
+        tree = cls(joined, moved, np.concatenate(boxes), np.concatenate(sets), extent)
         if not any(len(own) and own[-1] for own in sets):
             return tree
         order = np.argsort(tree.sets, kind="stable")
         moved = moved.take(order, axis=0)
         moved[:, NEXT] += np.arange(len(order)) - order
-        return cls(rows, moved, tree.boxes.take(order, axis=0), tree.sets[order], extent)
+        return cls(joined, moved, tree.boxes.take(order, axis=0), tree.sets[order], extent)
 
     @property
     def n_rows(self) -> int:
@@ -74,9 +73,24 @@ class Tree(NamedTuple):
     def spans_of(self, sets: np.ndarray | None, n_points: int) -> np.ndarray:
         """Each point searches only the nodes of its set, from `[0, point]` up to `[1, point]`."""
         if sets is None:
-            return np.array([[0], [len(self.nodes)]]).repeat(n_points, axis=1)
+            spans = np.zeros((2, n_points), np.int64)
+            spans[1] = len(self.nodes)
+            return spans
         starts = np.searchsorted(self.sets, np.arange(sets.min(), sets.max() + 2))
         return starts[sets - sets.min() + np.arange(2)[:, None]]
+
+
+@in_place
+def _renumber(nodes: np.ndarray, sizes: np.ndarray) -> None:
+    """The nodes and the rows are end to end, of trees with `sizes[tree, rows or nodes]`."""
+    n_rows = n_nodes = 0
+    for tree in range(len(sizes)):
+        for node in range(n_nodes, n_nodes + entry(sizes, 2 * tree + 1)):
+            stay_rolled()
+            add_entry(nodes, 3 * node + FIRST, n_rows)
+            add_entry(nodes, 3 * node + END, n_rows)
+            add_entry(nodes, 3 * node + NEXT, n_nodes)
+        n_rows, n_nodes = n_rows + entry(sizes, 2 * tree), n_nodes + entry(sizes, 2 * tree + 1)
 
 
 def tree_order(
