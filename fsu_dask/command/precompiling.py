@@ -14,6 +14,7 @@ from fsu_dask.simd.cache import writable_folder
 from fsu_dask.simd.notice import keep_quiet
 
 _MANY_ROWS = 400_000  # some loops serve only large samples
+_COPIES_FOR_A_LATTICE = 4  # of those rows, so that the scan no longer keeps them whole
 _COPIES_FOR_A_MEDIAN = 11  # of those rows, so that it has to be narrowed down
 
 
@@ -35,9 +36,12 @@ def precompile(given: Mapping[str, Any]) -> None:
 
 
 def _run_every_loop() -> None:
+    import dask.array as da
+
     many = np.random.default_rng(0).normal(size=(_MANY_ROWS, 2))
     (x, y), few = many.T, many[:1000]
     fsu.regress(x, y)
+    fsu.density(da.from_array(np.tile(x, _COPIES_FOR_A_LATTICE), -1))
     fsu.density(x, bandwidth="normal_reference")
     fsu.regress(x, y, neighbors=0.1, spacing="quantile", grid=_MANY_ROWS)
     fsu.density(many, kernel="gaussian", bandwidth=0.05, grid=64)

@@ -46,11 +46,11 @@ class Rows:
     @classmethod
     def of(cls, job: Job, must_look: bool = False, series: Series | None = None) -> Self:
         """This surveys the rows, unless a single pass will do and nobody `must_look`."""
-        return cls.surveyed(*survey_sample(job, must_look), series)
+        return cls.surveyed(*survey_sample(job, must_look, series is None), series)
 
     @classmethod
     def surveyed(cls, job: Job, survey: Survey, series: Series | None = None) -> Self:
-        sorter = Sorter(job, survey.sample, survey.summary) if survey.summary else None
+        sorter = Sorter(job, survey) if survey.summary else None
         return cls(job, survey, sorter, series)
 
     @property

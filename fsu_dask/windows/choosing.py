@@ -50,7 +50,9 @@ def choose_windows(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Windows]:
 
 
 def with_boundaries(rows: Rows, axes: Sequence[Placed]) -> Rows:
-    return replace(rows, survey=replace(rows.survey, boundaries=tuple(a.boundary for a in axes)))
+    """The digest has served its purpose."""
+    boundaries = tuple(axis.boundary for axis in axes)
+    return replace(rows, survey=replace(rows.survey, boundaries=boundaries, digest=None))
 
 
 def windows_on(axes: Sequence[Placed], choice: Choice, at_points: bool) -> Windows:

@@ -1,22 +1,26 @@
 """The passes that give the chooser the previews and the sums of all the rows, or of each set."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fsu_dask.rows.rows import Rows
-from fsu_dask.runtime.graph import add_lists
 from fsu_dask.runtime.resources import MIB
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
-from fsu_dask.stages.sample.chunks import Chunk, Sample
-from fsu_dask.stages.sample.codes import count_codes, order_by_code, ranges_by_code
+from fsu_dask.stages.sample.chunks import Chunk
+from fsu_dask.stages.sample.codes import count_codes, ranges_by_code
 from fsu_dask.windows.chooser.batches import Previews, choose
-from fsu_dask.windows.chooser.bins import Binner
 from fsu_dask.windows.chooser.brief import Brief, Chosen
-from fsu_dask.windows.picking import Numbering, Picker, Thinning, starts_of
+from fsu_dask.windows.picking import (
+    Numbering,
+    Picker,
+    Thinning,
+    counted_sets,
+    excerpt_as_sample,
+    starts_of,
+)
+from fsu_dask.windows.summing import Summer
 
 _TASK_BYTES = 8 * MIB  # of previews
 _SETS_PER_THREAD = 32  # at least, to be worth a task
@@ -31,26 +35,42 @@ class Gathered(NamedTuple):
 def choose_for_all(rows: Rows, brief: Brief) -> Gathered:
     """The rows are one set. The previewer counts its own pass."""
     assert rows.sorter is not None
-    preview, summary = rows.sorter.previewer.preview(), rows.summary
+    preview, summary, digest = rows.sorter.previewer.preview(), rows.summary, rows.survey.digest
     counts, n_rows = np.array([[len(preview.weights)], [sum(summary.counts)]])
-    previews = Previews(preview, counts, n_rows, summary.support[: brief.model.n_axes, None])
-    passes = _Passes(rows.survey.sample)
-    return Gathered(choose(brief, previews, passes.sum_all), np.zeros(1, int), passes.count)
+    extents, size = (
+        summary.support[: brief.model.n_axes, None],
+        digest.lattice_size if digest else 0,
+    )
+    sample, filled = rows.survey.sample, np.flatnonzero(summary.n_weighty)
+    if is_whole := bool(digest and digest.is_small and digest.excerpt):
+        sample = excerpt_as_sample(rows)
+    summer = Summer(sample, digest if len(filled) == 1 else None, filled[:1])
+    chosen = choose(brief, Previews(preview, counts, n_rows, extents, size), summer.sum_all)
+    return Gathered(chosen, np.zeros(1, int), 0 if is_whole else summer.n_passes)
 
 
 def choose_for_few(picker: Picker, brief: Brief, sets: np.ndarray) -> Gathered:
     """Each of these sets is judged by all its rows."""
-    graph, thinning = picker.sample.graph(), picker.thinning(sets)
+    graph, thinning, digest = picker.sample.graph(), picker.thinning(sets), picker.digest
     tasks = picker.tasks(graph, _pick_and_measure, graph.share(thinning), brief.model.n_axes, sets)
     records, sizes, ranges = zip(
         *graph.compute(tasks, "bandwidth: look", picker.sample.small), strict=True
     )
     previews, found = thinning.previews(np.concatenate(records), brief.model)
-    ends, among = np.array(ranges), np.searchsorted(sets, found)
-    extents = np.stack([ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)], axis=-1)
-    previews = previews._replace(n_rows=np.sum(sizes, axis=0)[among], extents=extents[:, among])
-    passes = _Passes(picker.sample, thinning, found)
-    return Gathered(choose(brief, previews, passes.sum_all), found, 1 + passes.count)
+    if picker.whole is not None:
+        assert digest is not None and digest.extents is not None
+        n_rows, extents = picker.sizes[found], digest.extents[:, found]
+    else:
+        ends, among = np.array(ranges), np.searchsorted(sets, found)
+        extents = np.stack([ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)], axis=-1)[:, among]
+        n_rows = np.sum(sizes, axis=0)[among]
+    size = digest.lattice_size if digest else 0
+    summer = Summer(picker.whole or picker.sample, digest, found, len(picker.sizes))
+    chosen = choose(
+        brief, previews._replace(n_rows=n_rows, extents=extents, lattice_size=size), summer.sum_all
+    )
+    reads_again = picker.n_passes or picker.whole is not None
+    return Gathered(chosen, found, picker.n_passes + summer.n_passes * bool(reads_again))
 
 
 def choose_for_many(picker: Picker, brief: Brief, sets: np.ndarray) -> Gathered:
@@ -68,57 +88,19 @@ def choose_for_many(picker: Picker, brief: Brief, sets: np.ndarray) -> Gathered:
     pieces = add_shuffle(graph, "look", dealt, len(firsts), spool)
     tasks = [graph.add("choose", _choose_among, own, shared, brief) for own in pieces]
     chosen, found = zip(*filter(None, graph.compute(tasks, "bandwidth: choose")), strict=True)
-    return Gathered(Chosen.joined(chosen), np.concatenate(found), 1)
-
-
-@dataclass
-class _Passes:
-    sample: Sample
-    thinning: Thinning | None = None  # if the rows have sets
-    codes: np.ndarray | None = None  # of the sets that have previews
-    count: int = 0
-
-    def sum_all(self, sets: np.ndarray, binners: Sequence[Binner]) -> list[np.ndarray]:
-        graph, self.count = self.sample.graph(), self.count + 1
-        if self.codes is None:
-            parts = self.sample.map_groups(graph, "choose-reduce", _sum_rows, graph.share(binners))
-        else:
-            shared = graph.share(dict(zip(self.codes[sets].tolist(), binners, strict=True)))
-            parts = self.sample.map(
-                graph, "choose-reduce", _sum_sets, shared, graph.share(self.thinning)
-            )
-        total = graph.tree("choose-merge", add_lists, parts, fan_in=4)
-        return graph.compute(total, "bandwidth: sums", self.sample.small)[0]
-
-
-def _sum_rows(chunks: Iterable[Chunk], binners: Sequence[Binner]) -> list[np.ndarray]:
-    (binner,) = binners
-
-    def counted(chunk: Chunk) -> list[np.ndarray]:
-        rows = chunk.rows_with_weight(binner.model.weighted)
-        return chunk.columns if rows is None else [column[rows] for column in chunk.columns]
-
-    return [binner.sums(map(counted, chunks))]
-
-
-def _sum_sets(chunk: Chunk, binners: dict[int, Binner], thinning: Thinning) -> list[np.ndarray]:
-    order, starts = order_by_code(thinning.sets_of(chunk), len(thinning.shares))
-    return [
-        binner.sums([[column[order[starts[s] : starts[s + 1]]] for column in chunk.columns]])
-        for s, binner in binners.items()
-    ]
+    return Gathered(Chosen.joined(chosen), np.concatenate(found), picker.n_passes)
 
 
 def _pick_and_measure(
     chunk: Chunk, numbering: Numbering, thinning: Thinning, n_axes: int, wanted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    sets, n_sets = thinning.sets_of(chunk), len(thinning.shares)
+    sets, n_sets = counted_sets(chunk, thinning.weighted), len(thinning.shares)
     ranges = np.array([ranges_by_code(sets, n_sets, x)[wanted] for x in chunk.columns[:n_axes]])
     return thinning.records(chunk, sets, numbering), count_codes(sets, n_sets)[wanted], ranges
 
 
 def _deal(chunk: Chunk, numbering: Numbering, thinning: Thinning, firsts: np.ndarray) -> Dealt:
-    records = thinning.records(chunk, thinning.sets_of(chunk), numbering)
+    records = thinning.records(chunk, counted_sets(chunk, thinning.weighted), numbering)
     return Dealt(records, starts_of(records, firsts))
 
 

@@ -1,6 +1,5 @@
 """The previews of sets: some rows of each. Their numbers decide, so chunks don't matter."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -14,16 +13,18 @@ from fsu_dask.rows.flat import flat_job
 from fsu_dask.rows.rows import Rows
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.spec.model import Model
-from fsu_dask.stages.sample.chunks import Chunk, Sample, complete_rows
-from fsu_dask.stages.sample.codes import order_by_code, picked_rows
-from fsu_dask.stages.sample.preview import PREVIEW_ROWS, RUN, Preview
+from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample, complete_rows
+from fsu_dask.stages.sample.codes import order_by_code
+from fsu_dask.stages.sample.digest import Digest
+from fsu_dask.stages.sample.drawing import drawn_rows
+from fsu_dask.stages.sample.excerpt import RUN, RUN_WITH_LABELS, preview_shares
+from fsu_dask.stages.sample.preview import Preview
 from fsu_dask.windows.chooser.batches import Previews
 
-_LONGEST_RUN = 128
 _SET, _NUMBER = -2, -1  # the fields of a record, after the row's columns
 
 
-class Numbering(NamedTuple):
+class Boxed(NamedTuple):
     """A block holds a box of the rows' numbers, and repeats each of them for some series."""
 
     box: Sequence[slice]
@@ -42,6 +43,16 @@ class Numbering(NamedTuple):
         return numbers // self.per_number if self.per_number > 1 else numbers
 
 
+class Listed(NamedTuple):
+    numbers: np.ndarray
+
+    def of_rows(self, n_rows: int) -> np.ndarray:
+        return self.numbers
+
+
+Numbering = Boxed | Listed  # of a block's rows
+
+
 class Thinning(NamedTuple):
     """A set that is too large keeps a share of the runs of row numbers."""
 
@@ -49,18 +60,10 @@ class Thinning(NamedTuple):
     run: int
     weighted: bool
 
-    def sets_of(self, chunk: Chunk) -> np.ndarray:
-        """Each row's set, or -1 if it has none, no weight, or a missing value."""
-        assert chunk.labels is not None
-        sets = chunk.labels.codes if chunk.sets is None else chunk.sets
-        counts = complete_rows(chunk.columns)
-        counts &= chunk.columns[-1] > 0 if self.weighted else True
-        return sets if counts.all() else np.where(counts, sets, -1)
-
     def records(self, chunk: Chunk, sets: np.ndarray, numbering: Numbering) -> np.ndarray:
         """`[record, field]`, in the order of the sets."""
         numbers = numbering.of_rows(len(sets))
-        rows = picked_rows(sets, self.shares, numbers, self.run)
+        rows = drawn_rows(sets, self.shares, numbers, self.run)
         rows = rows[order_by_code(sets[rows], len(self.shares))[0]]
         records = np.empty((len(rows), len(chunk.columns) + 2))
         for field, column in enumerate([*chunk.columns, sets, numbers]):
@@ -88,13 +91,16 @@ class Picker:
     numberings: Sequence[Numbering]  # of the blocks
     sizes: np.ndarray  # of each set, at most
     weighted: bool
+    run: int
+    digest: Digest | None = None
+    n_passes: int = 1  # over the input, to read the sample once
+    whole: Sample | None = None  # all the rows, if the sample is only an excerpt of them
 
     @classmethod
     def of(cls, rows: Rows) -> "Picker":
         weighted, series, survey = rows.job.model.weighted, rows.series, rows.survey
         if series is None:
-            numberings = in_a_table(rows.summary.block_rows)
-            return cls(rows.numbered, numberings, rows.summary.n_weighty, weighted)
+            return cls._of_table(rows)
         cube = series.cube
         if rows.has_sets:
             sample, sizes = rows.numbered, rows.summary.n_weighty
@@ -103,22 +109,48 @@ class Picker:
                 missing="keep", boundaries=survey.boundaries, rotation=survey.rotation
             )
             sizes = np.full(cube.n_series, cube.n_rows)
-        return cls(sample, _in_a_cube(cube, sample), sizes, weighted)
+        run = RUN_WITH_LABELS if series.groups else 2 * RUN
+        return cls(sample, _in_a_cube(cube, sample), sizes, weighted, run)
+
+    @classmethod
+    def _of_table(cls, rows: Rows) -> "Picker":
+        digest, summary = rows.survey.digest, rows.summary
+        known = summary.n_weighty, rows.job.model.weighted, RUN_WITH_LABELS, digest
+        if digest is None or digest.excerpt is None:
+            return cls(rows.numbered, in_a_table(summary.block_rows), *known)
+        sample, numbers = excerpt_as_sample(rows), digest.excerpt.numbers
+        numberings = [Listed(numbers[cut]) for cut in cuts_of(sample.block_rows or ())]
+        return cls(sample, numberings, *known, 0, None if digest.is_small else rows.numbered)
 
     def thinning(self, sets: np.ndarray) -> Thinning:
-        """Only these sets get a preview. A run should hold a few rows of a typical one."""
-        shares, sizes = np.zeros(len(self.sizes)), self.sizes[sets].clip(1)
-        shares[sets] = (PREVIEW_ROWS / sizes).clip(max=1)
-        n_numbers = math.prod(self.numberings[0].shape) // self.numberings[0].per_number
-        run = int(np.clip(2 * RUN * n_numbers // np.median(sizes), RUN, _LONGEST_RUN))
-        return Thinning(shares, run, self.weighted)
+        """Only these sets get a preview."""
+        shares = np.zeros(len(self.sizes))
+        shares[sets] = preview_shares(self.sizes[sets].clip(1))
+        return Thinning(shares, self.run, self.weighted)
 
     def tasks(self, graph: Graph, function: Callable[..., Any], *arguments: Any) -> list[TaskRef]:
         """A task `function(chunk, numbering, *arguments)` for each chunk."""
-        return [
-            replace(self.sample, blocks=(block,)).map(graph, "look", function, own, *arguments)[0]
-            for block, own in zip(self.sample.blocks, self.numberings, strict=True)
-        ]
+        return self.sample.map_each(graph, "look", function, self.numberings, *arguments)
+
+
+def excerpt_as_sample(rows: Rows) -> Sample:
+    """Its rows have the codes of any sets."""
+    digest, groups, sample = rows.survey.digest, rows.summary.groups, rows.survey.sample
+    assert digest is not None and digest.excerpt is not None
+    (columns, sets, _), labels = digest.excerpt, sample.preparation.labels
+    plain = Preparation(labels, rows.job.model.n_axes, (np.asarray,) * len(labels), "none")
+    if groups is not None:
+        columns, plain = [*columns, sets], replace(plain, by=groups.as_column)
+    return Sample.of_arrays(columns, plain, sample.resources)
+
+
+def counted_sets(chunk: Chunk, weighted: bool) -> np.ndarray:
+    """Each row's set, or -1 if it has none, no weight, or a missing value."""
+    assert chunk.labels is not None
+    sets = chunk.labels.codes if chunk.sets is None else chunk.sets
+    counts = complete_rows(chunk.columns)
+    counts &= chunk.columns[-1] > 0 if weighted else True
+    return sets if counts.all() else np.where(counts, sets, -1)
 
 
 def starts_of(records: np.ndarray, first_sets: np.ndarray) -> np.ndarray:
@@ -126,13 +158,13 @@ def starts_of(records: np.ndarray, first_sets: np.ndarray) -> np.ndarray:
     return np.append(np.searchsorted(records[:, _SET], first_sets), len(records))
 
 
-def in_a_table(block_rows: Sequence[int]) -> list[Numbering]:
-    return [Numbering([cut], [sum(block_rows)]) for cut in cuts_of(block_rows)]
+def in_a_table(block_rows: Sequence[int]) -> list[Boxed]:
+    return [Boxed([cut], [sum(block_rows)]) for cut in cuts_of(block_rows)]
 
 
-def _in_a_cube(cube: Cube, flat: Sample) -> list[Numbering]:
+def _in_a_cube(cube: Cube, flat: Sample) -> list[Boxed]:
     """A row's number is its place in its series. In memory, blocks may end within a step."""
     if not cube.is_lazy:
         return [own._replace(per_number=cube.n_series) for own in in_a_table(flat.block_rows or ())]
     shape, n_along = list(cube.along.values()), len(cube.along)
-    return [Numbering(box[:n_along], shape) for box in product(*map(cuts_of, cube.chunks))]
+    return [Boxed(box[:n_along], shape) for box in product(*map(cuts_of, cube.chunks))]

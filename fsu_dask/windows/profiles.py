@@ -9,7 +9,6 @@ from fsu_dask.spec.boundary import Boundary
 from fsu_dask.stages.sample.examples import spread_out
 from fsu_dask.windows.chooser.brief import Chosen
 
-MOST_APART = 32  # sets that each have windows of their very own. More share a ladder.
 _MOST_CLASSES, _RUNGS_PER_OCTAVE = 64, 4
 _PLACES = 257
 _SHARED_QUANTILE = 0.35  # of fits' widths: one that is too wide loses more than one too narrow

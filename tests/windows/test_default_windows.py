@@ -195,7 +195,7 @@ def test_the_choice_ignores_the_chunks(n, weighted):
 
 @pytest.mark.parametrize(
     ("n", "regression", "n_passes"),
-    [(8000, False, 3), (40_000, False, 4), (8000, True, 3), (40_000, True, 4)],
+    [(8000, False, 2), (40_000, False, 2), (8000, True, 2), (40_000, True, 2)],
 )
 def test_passes_over_lazy_input(n, regression, n_passes):
     reads = []

@@ -261,12 +261,12 @@ def test_all_the_classes_read_a_chunk_once(tmp_path):
 
     rows = da.map_blocks(read, chunks=((1000,) * 4, (2,)), meta=np.empty((0, 2)))
     expected = fsu.density(table(FEW)[0], by=FEW * 1.0)
-    assert "3 over the data" in fsu.explain(rows[:, 0], by=rows[:, 1])
+    assert "2 over the data" in fsu.explain(rows[:, 0], by=rows[:, 1])
 
     def check():
         (tmp_path / "3").unlink()
         assert_same_values(fsu.density(rows[:, 0], by=rows[:, 1]).compute(), expected)
-        assert (tmp_path / "3").read_text() == "..."
+        assert (tmp_path / "3").read_text() == ".."
 
     check()
     with loopback_cluster(2) as workers, Client(workers):

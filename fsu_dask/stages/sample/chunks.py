@@ -39,11 +39,16 @@ class Chunk(NamedTuple):
     lost: np.ndarray = np.empty(0, int)  # the codes of the dropped rows' labels
     surplus: int = 0  # its usable rows, less those that the survey found in its block
     sets: np.ndarray | None = None  # each row's code among the job's sets, or -1
+    is_kept: np.ndarray | None = None  # for each row of its block, if the cleaning dropped any
 
     def rows_with_weight(self, weighted: bool) -> np.ndarray | None:
         """Where the weights are positive, or None if that is everywhere."""
         weights = self.columns[-1]
         return np.flatnonzero(weights) if weighted and not weights.all() else None
+
+    def columns_with_weight(self, weighted: bool) -> list[np.ndarray]:
+        rows = self.rows_with_weight(weighted)
+        return self.columns if rows is None else [column[rows] for column in self.columns]
 
 
 Derive = Callable[[Chunk], list[np.ndarray]]  # other columns, which it works out row by row
@@ -148,7 +153,7 @@ class Preparation:
         if self.missing == "keep":
             return chunk._replace(columns=[np.where(np.isinf(own), np.nan, own) for own in columns])
         is_usable = _is_usable([columns[i] for i in spoiled], labels if lacks_labels else None)
-        return _rows_of(chunk, is_usable)
+        return _rows_of(chunk, is_usable)._replace(is_kept=is_usable)
 
 
 def missing_values(name: str) -> InputError:
@@ -248,6 +253,11 @@ class Sample:
         size = (self.n_rows or 0) * self.row_bytes
         return not self.lazy and self.resources.shared_memory and size < self.resources.memory / 6
 
+    @property
+    def fan_in(self) -> int:
+        """Of a tree of small sums. A task costs more than those, if only few can be waiting."""
+        return 16 if self.resident and len(self.blocks) <= 4 * self.resources.n_threads else 4
+
     def prepared(self, **changes: Any) -> "Sample":
         return replace(self, preparation=replace(self.preparation, **changes))
 
@@ -271,6 +281,18 @@ class Sample:
         tasks = [
             graph.add(kind, function, Task(None, self.preparation, block), *arguments)
             for block in self.blocks
+        ]
+        graph.readers += [task.key for task in tasks]
+        return tasks
+
+    def map_each(
+        self, graph: Graph, kind: str, function: Callable[..., Any], of_blocks: Sequence[Any],
+        *arguments: Any,
+    ) -> list[TaskRef]:  # fmt: skip
+        """A task `function(chunk, its block's entry, *arguments)` for each chunk."""
+        tasks = [
+            graph.add(kind, function, Task(None, self.preparation, block), own, *arguments)
+            for block, own in zip(self.blocks, of_blocks, strict=True)
         ]
         graph.readers += [task.key for task in tasks]
         return tasks

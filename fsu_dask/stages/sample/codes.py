@@ -5,13 +5,11 @@ import numpy as np
 from fsu_dask.simd.compile import in_place
 from fsu_dask.simd.lanes import entry, item, set_item
 
-GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no period
-
 
 def count_codes(codes: np.ndarray, n_codes: int) -> np.ndarray:
     """How often each occurs."""
     sizes = np.zeros(n_codes, np.int64)
-    _count(_as_compiled(codes), sizes)
+    _count(as_compiled(codes), sizes)
     return sizes
 
 
@@ -22,31 +20,25 @@ def order_by_code(codes: np.ndarray, n_codes: int) -> tuple[np.ndarray, np.ndarr
     """
     starts = np.append(0, np.cumsum(count_codes(codes, n_codes)))
     order = np.empty(starts[-1], np.int64)
-    _deal(_as_compiled(codes), starts[:-1].copy(), order)
+    _deal(as_compiled(codes), starts[:-1].copy(), order)
     return order, starts
 
 
 def ranges_by_code(codes: np.ndarray, n_codes: int, values: np.ndarray) -> np.ndarray:
     """`[code, (low, high)]` of the values."""
     ranges = np.tile([np.inf, -np.inf], (n_codes, 1))
-    _widen(_as_compiled(codes), _read_only(values), ranges)
+    _widen(as_compiled(codes), _read_only(values), ranges)
     return ranges
 
 
 def looked_up(codes: np.ndarray, table: np.ndarray, lacking: float) -> np.ndarray:
     """`table[codes]` as floats, with `lacking` for a code that is negative."""
     found = np.empty(len(codes))
-    _look_up(_as_compiled(codes), np.asarray(table, float).copy(), lacking, found)
+    _look_up(as_compiled(codes), np.asarray(table, float).copy(), lacking, found)
     return found
 
 
-def picked_rows(codes: np.ndarray, shares: np.ndarray, numbers: np.ndarray, run: int) -> np.ndarray:
-    """About a share of each code's rows, in runs of their numbers."""
-    rows = np.empty(len(codes) + 1, np.int64)
-    return rows[: _pick(_as_compiled(codes), shares, numbers, 1 / run, rows)]
-
-
-def _as_compiled(codes: np.ndarray) -> np.ndarray:
+def as_compiled(codes: np.ndarray) -> np.ndarray:
     return _read_only(codes if codes.dtype.kind == "i" else codes.astype(np.int64))
 
 
@@ -93,17 +85,3 @@ def _look_up(codes: np.ndarray, table: np.ndarray, lacking: float, found: np.nda
         set_item(
             found, row, item(table, code) if np.uint64(code) < np.uint64(len(table)) else lacking
         )
-
-
-@in_place
-def _pick(
-    codes: np.ndarray, shares: np.ndarray, numbers: np.ndarray, per_run: float, rows: np.ndarray
-) -> int:
-    count = 0
-    for row in range(len(codes)):
-        code, turns = entry(codes, row), np.floor((entry(numbers, row) + 0.5) * per_run) * GOLDEN
-        is_known = np.uint64(code) < np.uint64(len(shares))
-        if is_known and turns - np.floor(turns) < item(shares, code):
-            set_item(rows, count, row)
-            count += 1
-    return count

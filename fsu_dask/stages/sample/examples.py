@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from fsu_dask.stages.sample.codes import GOLDEN
-
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no period
 _MOST_EXAMPLES = 15
 
 
@@ -18,4 +17,4 @@ def spread_out(size: int, count: int) -> np.ndarray:
     """About `count` rising places below `size`, or all of them."""
     if size <= count:
         return np.arange(size)
-    return np.unique((np.arange(1, count + 1) * GOLDEN % 1 * size).astype(np.int64))
+    return np.unique((np.arange(1, count + 1) * _GOLDEN % 1 * size).astype(np.int64))

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import TaskRef
 
 from fsu_dask.runtime.graph import Graph
-from fsu_dask.stages.sample.chunks import Chunk, Sample
-from fsu_dask.stages.sample.scan import Summary
-
-PREVIEW_ROWS = 2**14
-RUN = 4  # rows in a row, which show whether noise lingers
+from fsu_dask.stages.sample.chunks import Chunk
+from fsu_dask.stages.sample.drawing import drawn_numbers
+from fsu_dask.stages.sample.excerpt import PREVIEW_ROWS, RUN, Excerpt, preview_shares
+from fsu_dask.stages.sample.job import Job
+from fsu_dask.stages.sample.survey import Survey
 
 
 class Preview(NamedTuple):
@@ -23,58 +24,105 @@ class Preview(NamedTuple):
 
 
 class Previewer:
-    """Picks the preview once: along with another pass if one comes first, or else in its own."""
+    """Picks the preview once: from the digest, along with another pass, or else in its own.
 
-    def __init__(self, sample: Sample, summary: Summary, weighted: bool) -> None:
-        self.sample, self.summary, self.weighted = sample, summary, weighted
-        self.n_passes = 0
+    A large sample's is drawn as a digest would have it. Others count only rows of positive weight.
+    """
+
+    def __init__(self, job: Job, survey: Survey) -> None:
+        assert survey.summary is not None
+        self.sample, self.summary, self.weighted = survey.sample, survey.summary, job.table.weighted
+        self.n_passes, digest = 0, survey.digest
         self._rows: np.ndarray | None = None
+        self._numbers: np.ndarray | None = None  # of those, if they are drawn
+        self._run = None if digest is None or digest.is_small else digest.plan.run
+        self._share = preview_shares(np.array([sum(self.summary.counts)]))
+        if self._run and self.sample.is_prepared and self.summary.n_dropped:
+            self.sample = job.sample.prepared(
+                boundaries=survey.boundaries, rotation=survey.rotation
+            )
+        if digest is not None and digest.excerpt is not None:
+            self._take_from(digest.excerpt)
 
     def preview(self) -> Preview:
         if self._rows is None:
+            self.n_passes += not self._is_at_hand
             self.compute_along(self.sample.graph(), [], "bandwidth: look")
-            self.n_passes += 1
         rows, d = self._rows, self.sample.preparation.n_axes
         assert rows is not None
         weights = rows[-1] if self.weighted else np.ones(rows.shape[1])
-        runs = np.arange(len(weights)) // RUN * (sum(self.summary.counts) > PREVIEW_ROWS)
+        runs = np.arange(len(weights)) // RUN
+        if self._run and self._numbers is not None:
+            runs = self._numbers // self._run
+        runs = runs * (sum(self.summary.counts) > PREVIEW_ROWS)
         return Preview(rows[:d], rows[d : len(rows) - self.weighted], weights, runs)
 
     def compute_along(self, graph: Graph, wanted: Sequence[TaskRef], stage: str) -> list[Any]:
         """`graph.compute`, for a graph that reads the sample."""
-        if self._rows is None and self.sample.is_prepared and not self.weighted:
-            self._rows = np.hstack(self._picks_in_place())
+        if self._rows is None and self._is_at_hand:
+            self._pick_in_place()
         picks = self._add_picks(graph) if self._rows is None else []
         values = graph.compute([*wanted, *picks], stage, self.sample.small)
-        if picks:
+        if picks and self._run:
+            self._take_from(Excerpt.joined(values[len(wanted) :]))
+        elif picks:
             self._rows = np.hstack(values[len(wanted) :])
         return values[: len(wanted)]
 
-    def _picks_in_place(self) -> list[np.ndarray]:
-        pairs = zip(self.sample.blocks, _scattered_places(self.summary.counts), strict=True)
-        return [
-            _pick(self.sample.preparation(block.value), own, self.weighted) for block, own in pairs
-        ]
+    @property
+    def _is_at_hand(self) -> bool:
+        return self.sample.is_prepared and sum(self.summary.counts) == self.summary.n
+
+    def _take_from(self, excerpt: Excerpt) -> None:
+        if self._run:
+            excerpt = excerpt.thinned(self._share.repeat(len(self.summary.n_weighty)), self._run)
+            self._rows, self._numbers = np.array(excerpt.columns), excerpt.numbers
+        else:
+            places = _scattered_places(len(excerpt.numbers))
+            self._rows = np.array([column[places] for column in excerpt.columns])
+
+    def _pick_in_place(self) -> None:
+        counts, n_columns = self.summary.counts, len(self.sample.preparation.labels)
+        if self._run:
+            places = self._numbers = drawn_numbers(self._share[0], self._run, 0, sum(counts))
+        else:
+            places = _scattered_places(sum(counts))
+        pairs = [*zip(self.sample.blocks, _split(places, counts), strict=True)]
+        self._rows = np.array(
+            [
+                np.concatenate([block.value[k][own] for block, own in pairs])
+                for k in range(n_columns)
+            ]
+        )
 
     def _add_picks(self, graph: Graph) -> list[TaskRef]:
-        places = _scattered_places(self.summary.counts)
-        return [
-            replace(self.sample, blocks=(block,)).map(graph, "look", _pick, own, self.weighted)[0]
-            for block, own in zip(self.sample.blocks, places, strict=True)
-            if len(own)
-        ]
+        sample, counts = self.sample, self.summary.counts
+        if self._run:
+            firsts = np.cumsum([0, *self.summary.block_rows[:-1]]).tolist()
+            drawing = self._share, self._run, self.weighted
+            return sample.map_each(graph, "look", Excerpt.of, firsts, *drawing)
+        places = _scattered_places(sum(counts))
+        # A few rows are all taken, wherever a shuffle has put them.
+        each = _split(places, counts) if sum(counts) > PREVIEW_ROWS else [places] * len(counts)
+        blocks = tuple(block for block, own in zip(sample.blocks, each, strict=True) if len(own))
+        each = [own for own in each if len(own)]
+        return replace(sample, blocks=blocks).map_each(graph, "look", _pick, each, self.weighted)
 
 
-def _scattered_places(counts: Sequence[int]) -> list[np.ndarray]:
-    """For each chunk, which of its rows of positive weight to take."""
-    starts = np.cumsum([0, *counts])
-    if starts[-1] <= PREVIEW_ROWS:
-        return [np.arange(starts[-1])] * len(counts)  # wherever a shuffle has put them
+def _scattered_places(n_rows: int) -> np.ndarray:
+    if n_rows <= PREVIEW_ROWS:
+        return np.arange(n_rows)
     # At random, since a stride could fall in step with gridded data, or step over duplicates.
-    runs = np.random.default_rng(0).choice(starts[-1] // RUN, PREVIEW_ROWS // RUN, replace=False)
-    places = (RUN * np.sort(runs)[:, None] + np.arange(RUN)).ravel()
-    shares = np.split(places, np.searchsorted(places, starts[1:-1]))
-    return [share - start for share, start in zip(shares, starts[:-1], strict=True)]
+    runs = np.random.default_rng(0).choice(n_rows // RUN, PREVIEW_ROWS // RUN, replace=False)
+    return (RUN * np.sort(runs)[:, None] + np.arange(RUN)).ravel()
+
+
+def _split(places: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
+    """From rising places among all the rows to those in each chunk."""
+    starts = np.cumsum([0, *counts])
+    cuts = np.searchsorted(places, starts)
+    within = places - starts[:-1].repeat(np.diff(cuts))
+    return [within[first:end] for first, end in pairwise(cuts.tolist())]
 
 
 def _pick(chunk: Chunk, places: np.ndarray, weighted: bool) -> np.ndarray:

@@ -213,6 +213,12 @@ def scan(sample: Sample, settings: ScanSettings) -> tuple[Sample, Summary]:
         chunks, parts = zip(*graph.compute(tasks, "scan", sample.small), strict=True)
         return sample.holding(chunks), merge_summaries(*parts).checked(by)
     (summary,) = graph.compute([add_scan(graph, sample, settings)], "scan")
+    return scanned(sample, summary)
+
+
+def scanned(sample: Sample, summary: Summary) -> tuple[Sample, Summary]:
+    """The sample is ready for further passes, and the summary of all its chunks is checked."""
+    by = sample.preparation.by
     sample = replace(sample, block_rows=sample.block_rows or summary.block_rows)
     return sample if summary.n_dropped else sample.prepared(missing="none"), summary.checked(by)
 

@@ -12,6 +12,7 @@ from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.rules import NORMAL_REFERENCE, SELECTORS
 from fsu_dask.stages.sample.chunks import Sample
+from fsu_dask.stages.sample.digest import Digest, Plan, scan_and_digest
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.rotation import Rotation, matrix_rotation, principal_rotation
 from fsu_dask.stages.sample.scan import FEW_SPLITTERS, MOST_SPLITTERS, ScanSettings, Summary, scan
@@ -27,6 +28,7 @@ class Survey:
     n_passes: int
     n_sets: int = 1
     typical_size: float | None = None  # of a group or a series
+    digest: Digest | None = None  # of a table whose windows are yet to be chosen
 
     @property
     def n_points(self) -> int | None:
@@ -58,7 +60,7 @@ class Survey:
         return max(low, boundary.low), min(high, boundary.high)
 
 
-def survey_sample(job: Job, must_look: bool = False) -> tuple[Job, Survey]:
+def survey_sample(job: Job, must_look: bool = False, is_table: bool = False) -> tuple[Job, Survey]:
     """The survey, and the job as it suits the rows that were found."""
     sample, options, axes, table = job.sample, job.options, job.requests, job.table
     weighted = table.weighted
@@ -74,7 +76,7 @@ def survey_sample(job: Job, must_look: bool = False) -> tuple[Job, Survey]:
     if finds_rotation:
         sample, unrotated = scan(sample, ScanSettings(weighted, moments=True, crossed=True))
         if (rescaled := job.for_weights_up_to(unrotated.heaviest)) is not job:
-            return survey_sample(rescaled, must_look)
+            return survey_sample(rescaled, must_look, is_table)
         assert unrotated.moments is not None
         if options.bandwidth_matrix is None:
             names = [column.name for column in table.axes]
@@ -88,23 +90,31 @@ def survey_sample(job: Job, must_look: bool = False) -> tuple[Job, Survey]:
     n_splitters = FEW_SPLITTERS * any(axis.rule == NORMAL_REFERENCE for axis in axes)
     if ranked and not sample.resident:
         n_splitters = 2 * MOST_SPLITTERS // len(sample.blocks) + 64
-    sample, summary = scan(
-        sample, ScanSettings(weighted, ruled, n_splitters, checksum=options.keep_sums)
-    )
+    settings = ScanSettings(weighted, ruled, n_splitters, checksum=options.keep_sums)
+    digest = None
+    if is_table and not table.widths and any(_takes_a_look(job, axis) for axis in axes):
+        sample, summary, digest = scan_and_digest(sample, settings, Plan.of(job))
+    else:
+        sample, summary = scan(sample, settings)
     if (rescaled := job.for_weights_up_to(summary.heaviest)) is not job:
-        return survey_sample(rescaled, must_look)
+        return survey_sample(rescaled, must_look, is_table)
     if first is not None:  # the sample may have been kept without its dropped rows
         summary = replace(
-            summary, n_dropped=first.n_dropped, groups=first.groups, powers=first.powers
-        )
+            summary, n_dropped=first.n_dropped, block_rows=first.block_rows, groups=first.groups,
+            powers=first.powers,
+        )  # fmt: skip
     check_within_bounds(summary.low, summary.high, axes)
     boundaries = tuple(
         _at_extent(axis, *summary.span(k)) if _reflects_at_extent(axis) else boundaries[k]
         for k, axis in enumerate(axes)
     )
     job = replace(job, sample=job.sample.as_surveyed(summary.usable_rows))
-    survey = Survey(sample, None, boundaries, rotation, 1 + finds_rotation).knowing(summary)
-    return job.suited_to(summary), survey
+    survey = Survey(sample, None, boundaries, rotation, 1 + finds_rotation, digest=digest)
+    return job.suited_to(summary), survey.knowing(summary)
+
+
+def _takes_a_look(job: Job, axis: AxisOptions) -> bool:
+    return axis.needs_preview or bool(axis.rule and job.table.by)
 
 
 def survey_again(job: Job, earlier: Survey) -> tuple[Job, Survey]:

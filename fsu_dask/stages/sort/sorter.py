@@ -15,10 +15,10 @@ from fsu_dask.runtime.graph import Compute, Graph, add_lists
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
 from fsu_dask.simd.runs import grouped_by_cell
 from fsu_dask.simd.searching import count_below, make_finder
-from fsu_dask.stages.sample.chunks import Chunk, Sample, end_to_end
+from fsu_dask.stages.sample.chunks import Chunk, end_to_end
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.preview import Previewer
-from fsu_dask.stages.sample.scan import Summary
+from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.sort.buckets import Buckets
 from fsu_dask.stages.sort.quartiles import bracketed_quartiles
 from fsu_dask.stages.sort.whole import Run, sort_columns, sorted_run
@@ -31,11 +31,12 @@ _PER_SORT_TASK = 2**20
 class Sorter:
     """Learns as much of each column's order as is asked for, and remembers it."""
 
-    def __init__(self, job: Job, sample: Sample, summary: Summary) -> None:
-        self.sample, self.summary = sample, summary
+    def __init__(self, job: Job, survey: Survey) -> None:
+        assert survey.summary is not None
+        self.sample, self.summary = survey.sample, survey.summary
         self.weighted = job.table.weighted and any(axis.rule for axis in job.requests)
         # If a preview will be needed, it is picked along with the first pass here.
-        self.previewer = Previewer(sample, summary, job.table.weighted)
+        self.previewer = Previewer(job, survey)
         will_look = any(axis.needs_preview for axis in job.requests)
         self.compute: Compute = self.previewer.compute_along if will_look else Graph.compute
         self.known: dict[int, Buckets] = {}

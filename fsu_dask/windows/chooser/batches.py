@@ -1,21 +1,24 @@
 """From the previews of some sets to their windows, in batches of sets of like size."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fsu_dask.spec.rules import NORMAL_REFERENCE, SELECTORS
 from fsu_dask.stages.sample.preview import Preview
-from fsu_dask.windows.chooser.bins import Binner, Bins
+from fsu_dask.windows.chooser.binner import Binner, binners_for
+from fsu_dask.windows.chooser.bins import Bins
 from fsu_dask.windows.chooser.brief import Brief, Chosen, Found
 from fsu_dask.windows.chooser.cells import cell_edges, cells_per_axis
 from fsu_dask.windows.chooser.densities import density_widths
 from fsu_dask.windows.chooser.fits import fit_widths
 from fsu_dask.windows.chooser.glimpses import Glimpses, room_for
 
-# One pass over all the rows gives the sums of these sets, each on its own cells.
-SumAll = Callable[[np.ndarray, Sequence[Binner]], Sequence[np.ndarray]]
+# The sums of all the rows of these sets, each on its own cells. Finer ones may be asked for next.
+Finer = Callable[[], Sequence[Binner]] | None
+SumAll = Callable[[np.ndarray, Sequence[Binner], Finer], Sequence[np.ndarray]]
 _BATCH_VALUES = 2**16  # rows or cells
 _PLACES, _PLACES_OF_MANY = 257, 9
 
@@ -27,6 +30,7 @@ class Previews(NamedTuple):
     counts: np.ndarray
     n_rows: np.ndarray  # of which those are all, or a share
     extents: np.ndarray | None = None  # [axis, set, (low, high)], if they are known
+    lattice_size: int = 0  # if the cells are to follow one
 
 
 def choose(brief: Brief, previews: Previews, sum_all: SumAll | None = None) -> Chosen:
@@ -50,7 +54,7 @@ def _in_batches(
     rooms, parts, order = np.where(takes_pass, 0, room_for(counts))[sets], [], []
     for room in np.unique(rooms).tolist():
         alike = np.flatnonzero(rooms == room)
-        n_cells = cells_per_axis(brief, room or int(previews.n_rows[sets].max()), bool(coarse))
+        n_cells = cells_per_axis(brief, room or int(previews.n_rows.max()), bool(coarse))
         size = max(room, n_cells ** (brief.model.n_axes if brief.takes_cells else 1))
         step = max(_BATCH_VALUES // size, 1) if room else len(alike)
         for batch in np.split(alike, range(step, len(alike), step)):
@@ -58,8 +62,13 @@ def _in_batches(
             extents = None if previews.extents is None else previews.extents[:, own]
             known = starts[own], counts[own], previews.n_rows[own], extents
             glimpses = Glimpses.of(previews.rows, *known, brief.boundaries)
-            summing = None if room or sum_all is None else (sum_all, own)
-            bins = _bins(brief, glimpses, n_cells, summing) if brief.takes_cells else None
+            bins = None
+            if not room and sum_all is not None:
+                bins = _of_all_rows(brief, previews, glimpses, partial(sum_all, own), bool(coarse))
+            elif brief.takes_cells:
+                is_density = not brief.model.n_responses
+                edges = [cell_edges(column, n_cells, is_density) for column in glimpses.columns]
+                bins = Bins.of(brief.model, glimpses, edges)
             parts.append(_of_batch(brief, glimpses, bins, coarse and coarse.of_sets(own)))
             order.append(batch)
     return Chosen.joined(parts).of_sets(np.argsort(np.concatenate(order)))
@@ -107,13 +116,14 @@ def _in_own_units(brief: Brief, glimpses: Glimpses, found: Found) -> Chosen:
     )
 
 
-def _bins(
-    brief: Brief, glimpses: Glimpses, n_cells: int, summing: tuple[SumAll, np.ndarray] | None
-) -> Bins:
-    model = brief.model
-    edges = [cell_edges(column, n_cells, not model.n_responses) for column in glimpses.columns]
-    if summing is None:
-        return Bins.of(model, glimpses, edges)
-    sum_all, sets = summing
-    binners = [Binner.of(model, glimpses, edges, s) for s in range(len(sets))]
-    return Bins(model, edges, np.stack(sum_all(sets, binners), axis=1))
+def _of_all_rows(
+    brief: Brief, previews: Previews, glimpses: Glimpses,
+    summed: Callable[[Sequence[Binner], Finer], Sequence[np.ndarray]], is_finer: bool,
+) -> Bins:  # fmt: skip
+    def cells(finer: bool) -> tuple[list[np.ndarray], list[Binner]]:
+        n_cells = cells_per_axis(brief, int(previews.n_rows.max()), finer)
+        return binners_for(brief.model, glimpses, n_cells, previews.lattice_size)
+
+    edges, binners = cells(is_finer)
+    tensors = summed(binners, None if is_finer else lambda: cells(True)[1])
+    return Bins(brief.model, edges, np.stack(tensors, axis=1))

@@ -60,7 +60,7 @@ def cell_edges(column: Column, n_cells: int, is_density: bool) -> np.ndarray:
     outline = at_ranks(proposed.clip(low, high), first + shares * (last - first))
     outline[:, :1], outline[:, -1:] = low, high
     edges = at_ranks(outline, np.linspace(0, len(shares) - 1, n_cells + 1) + 0 * low)
-    return _between_heaps(column, edges) if is_density else edges
+    return between_heaps(column, edges) if is_density else edges
 
 
 def _ends(column: Column, is_density: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +72,7 @@ def _ends(column: Column, is_density: bool) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(low - padding, start), np.minimum(high + padding, end)
 
 
-def _between_heaps(column: Column, edges: np.ndarray) -> np.ndarray:
+def between_heaps(column: Column, edges: np.ndarray) -> np.ndarray:
     """An edge between two repeated values moves to their middle, so rounding leaves no comb."""
     ordered, after = column.ordered, places_in(column.ordered, edges)
     below, above = taken(ordered, after - 1), taken(ordered, after)

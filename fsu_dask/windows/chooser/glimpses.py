@@ -77,11 +77,9 @@ class Column:
     def in_own_units(self, places: np.ndarray) -> np.ndarray:
         return np.nan_to_num(2 * (self.origin / 2 + self.unit / 2 * places))
 
-    def boundary_of(self, s: int) -> Boundary:
-        """A circle is cut where this set's is."""
-        if self.boundary.kind != "periodic":
-            return self.boundary
-        return Boundary("periodic", *self.in_own_units(np.hstack(self.walls))[s].tolist())
+    def scaled(self, places: np.ndarray) -> np.ndarray:
+        """This undoes `in_own_units`."""
+        return (places / 2 - self.origin / 2) / (self.unit / 2)
 
     @cached_property
     def distinct_ranks(self) -> np.ndarray:

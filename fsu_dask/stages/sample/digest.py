@@ -1,0 +1,203 @@
+"""What the scan keeps of rows that are costly to read, so that windows need no pass of their own.
+
+A small sample is kept whole. Of a large one there is an excerpt, and each set's sums on a lattice.
+Either is given up if it outgrows its room. A further pass then finds the same windows.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fsu_dask.inputs.groups import places_among
+from fsu_dask.runtime.graph import Graph
+from fsu_dask.spec.model import Model
+from fsu_dask.spec.rules import SELECTORS
+from fsu_dask.stages.sample.chunks import Chunk, Sample
+from fsu_dask.stages.sample.codes import order_by_code, ranges_by_code
+from fsu_dask.stages.sample.excerpt import RUN, RUN_WITH_LABELS, Excerpt, preview_shares
+from fsu_dask.stages.sample.job import Job
+from fsu_dask.stages.sample.lattice import LatticeSums, Part, terms_of
+from fsu_dask.stages.sample.scan import (
+    ScanSettings,
+    Summary,
+    merge_summaries,
+    scan,
+    scanned,
+    summarise,
+)
+
+MOST_APART = 32  # sets that each have windows of their very own. More share a ladder.
+MOST_WHOLE = 2**22  # values of a small sample, with two more for each row's set and number
+_LATTICE_SIZES = (2**18, 724, 128), (2**17, 512, 88)  # for a density and a fit, by axes
+_COARSER_FOR_SETS = 4  # on one axis
+_SHARE_OF_MEMORY = 32  # several digests wait to be merged
+_MORE_IF_SMALL = 4  # since those then share out its rows
+
+
+class Plan(NamedTuple):
+    model: Model
+    run: int
+    lattice_size: int  # along each axis, or zero if no sums are wanted
+    room: int  # in bytes
+
+    @classmethod
+    def of(cls, job: Job) -> "Plan":
+        model, resources, size = job.model, job.sample.resources, 0
+        sizes = _LATTICE_SIZES[bool(model.n_responses)]
+        if model.n_axes <= len(sizes) and any(axis.rule in SELECTORS for axis in job.requests):
+            size = sizes[model.n_axes - 1]
+            size //= _COARSER_FOR_SETS if job.table.by and model.n_axes == 1 else 1
+        room = min(resources.memory, resources.own_memory) // _SHARE_OF_MEMORY
+        return cls(model, RUN_WITH_LABELS if job.table.by else RUN, size, room)
+
+    def is_small(self, n_rows: int) -> bool:
+        return n_rows * (self.model.n_columns + 2) <= MOST_WHOLE
+
+    def has_room_for(self, excerpts: Sequence[Excerpt], is_small: bool) -> bool:
+        return sum(own.nbytes for own in excerpts) <= self.room * (
+            _MORE_IF_SMALL if is_small else 1
+        )
+
+    @property
+    def lattice_bytes(self) -> int:
+        return 8 * self.lattice_size**self.model.n_axes * len(terms_of(self.model))
+
+
+@dataclass(frozen=True)
+class Digest:
+    """Of rows in this process, nothing needs to be kept."""
+
+    plan: Plan
+    is_small: bool  # as far as is known. Any excerpt then has all the rows of positive weight.
+    excerpt: Excerpt | None = None
+    sums: Mapping[int, Sequence[Part]] | None = field(default=None, repr=False)  # by set
+    extents: np.ndarray | None = None  # [axis, set, (low, high)]
+
+    @property
+    def lattice_size(self) -> int:
+        """The windows of a large sample are chosen on this lattice, whether or not it has sums."""
+        return 0 if self.is_small else self.plan.lattice_size
+
+    def sums_of(self, code: int) -> LatticeSums | None:
+        if self.sums is None:
+            return None
+        first, *others = parts = self.sums[code]
+        is_ready = isinstance(first, LatticeSums) and not others
+        return first if is_ready else LatticeSums.of(self.plan.model, self.lattice_size, parts)  # type: ignore[return-value]
+
+
+class _Scanned(NamedTuple):
+    summary: Summary
+    digest: Digest
+
+
+def scan_and_digest(
+    sample: Sample, settings: ScanSettings, plan: Plan
+) -> tuple[Sample, Summary, Digest]:
+    if sample.resident:
+        return *scan(sample, settings), Digest(plan, plan.is_small(sample.n_rows or 0))
+    graph = sample.graph()
+    shared = graph.share((settings, plan, sample.n_rows))
+    parts = sample.map_each(graph, "scan", _of_chunk, _first_numbers(graph, sample), shared)
+    (whole,) = graph.compute(graph.tree("scan-merge", _merged, parts, fan_in=4), "scan")
+    sample, summary = scanned(sample, whole.summary)
+    return sample, summary, _recoded(whole, summary)
+
+
+def _first_numbers(graph: Graph, sample: Sample) -> list[Any]:
+    """Of each block's rows. If the lengths are unknown, a block waits for those before it."""
+    if sample.block_rows is not None:
+        return np.cumsum([0, *sample.block_rows[:-1]]).tolist()
+    firsts: list[Any] = [0]
+    for block in sample.blocks[:-1]:
+        firsts.append(graph.add("scan-count", _number_after, firsts[-1], block))
+    return firsts
+
+
+def _number_after(first: int, block: Sequence[np.ndarray]) -> int:
+    return first + block[0].shape[0]
+
+
+def _of_chunk(chunk: Chunk, first: int, shared: tuple[ScanSettings, Plan, int | None]) -> _Scanned:
+    settings, plan, n_rows = shared
+    summary, d = summarise(chunk, plan.model.n_axes, settings), plan.model.n_axes
+    is_small = plan.is_small(first + summary.block_rows[0] if n_rows is None else n_rows)
+    sets, sizes, extents = None, summary.n_weighty, summary.support[:d, None]
+    if summary.groups is not None and chunk.labels is not None:
+        sets = summary.groups.codes(chunk.labels)
+        sets = np.where(chunk.columns[-1] > 0, sets, -1) if settings.weighted else sets
+        extents = np.array([ranges_by_code(sets, len(sizes), x) for x in chunk.columns[:d]])
+    chunk, shares = chunk._replace(sets=sets), _shares(sizes, is_small)
+    excerpt = Excerpt.of(chunk, first, shares, plan.run, settings.weighted)
+    fits, sums = plan.has_room_for([excerpt], is_small), None
+    if _has_room_for_sums(plan, sizes) and not (is_small and n_rows is not None):
+        ranges = summary.support if sets is None else None
+        rows = _rows_by_set(chunk, len(sizes), settings.weighted)
+        sums = {code: _packed(plan, [own], ranges) for code, own in rows.items() if len(own[0])}
+    return _Scanned(summary, Digest(plan, is_small, excerpt if fits else None, sums, extents))
+
+
+def _shares(sizes: np.ndarray, is_small: bool) -> np.ndarray:
+    return np.ones(len(sizes)) if is_small else preview_shares(sizes)
+
+
+def _has_room_for_sums(plan: Plan, sizes: np.ndarray) -> bool:
+    n_sets = int(np.count_nonzero(sizes))
+    return bool(plan.lattice_size) and n_sets <= min(MOST_APART, plan.room // plan.lattice_bytes)
+
+
+def _rows_by_set(chunk: Chunk, n_sets: int, weighted: bool) -> dict[int, list[np.ndarray]]:
+    if chunk.sets is None:
+        return {0: chunk.columns_with_weight(weighted)}
+    order, starts = order_by_code(chunk.sets, n_sets)
+    return {
+        code: [column[order[starts[code] : starts[code + 1]]] for column in chunk.columns]
+        for code in np.flatnonzero(np.diff(starts)).tolist()
+    }
+
+
+def _packed(plan: Plan, parts: Sequence[Part], ranges: np.ndarray | None = None) -> Sequence[Part]:
+    """Loose rows are copied, since they may be views of a far larger block."""
+    loose = [part for part in parts if not isinstance(part, LatticeSums)]
+    if (
+        len(loose) == len(parts)
+        and sum(x.nbytes for own in loose for x in own) < plan.lattice_bytes
+    ):
+        return [[np.concatenate(column) for column in zip(*loose, strict=True)]]
+    return [LatticeSums.of(plan.model, plan.lattice_size, parts, ranges)]
+
+
+def _merged(*parts: _Scanned) -> _Scanned:
+    summary = merge_summaries(*(part.summary for part in parts))
+    digests, sizes = [_recoded(part, summary) for part in parts], summary.n_weighty
+    plan, is_small = digests[0].plan, all(digest.is_small for digest in digests)
+    excerpt, excerpts = None, [own.excerpt for own in digests if own.excerpt is not None]
+    if len(excerpts) == len(parts):
+        thinned = [own.thinned(_shares(sizes, is_small), plan.run) for own in excerpts]
+        excerpt = Excerpt.joined(thinned) if plan.has_room_for(thinned, is_small) else None
+    sums, each = None, [own.sums for own in digests if own.sums is not None]
+    if len(each) == len(parts) and _has_room_for_sums(plan, sizes):
+        sums = {
+            code: _packed(plan, [part for own in each for part in own.get(code, ())])
+            for code in np.flatnonzero(sizes).tolist()
+        }
+    ends = np.array([digest.extents for digest in digests])
+    extents = np.stack([ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)], axis=-1)
+    return _Scanned(summary, Digest(plan, is_small, excerpt, sums, extents))
+
+
+def _recoded(part: _Scanned, whole: Summary) -> Digest:
+    """Its sets get the codes that they have in the `whole`."""
+    digest, own, groups = part.digest, part.summary.groups, whole.groups
+    if own is None or groups is None or own.names is groups.names:
+        return digest
+    codes, excerpt, sums = places_among(groups.names, own.names), digest.excerpt, digest.sums
+    extents = np.tile([np.inf, -np.inf], (digest.plan.model.n_axes, len(groups), 1))
+    extents[:, codes] = digest.extents
+    if excerpt is not None:
+        excerpt = excerpt._replace(sets=codes.astype(np.int32)[excerpt.sets])
+    if sums is not None:
+        sums = {int(codes[code]): parts for code, parts in sums.items()}
+    return replace(digest, excerpt=excerpt, sums=sums, extents=extents)

@@ -1,0 +1,138 @@
+"""The bins of a set that is larger than its glimpse: from its rows, or from the scan's lattice."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fsu_dask.simd.columns import Columns
+from fsu_dask.simd.searching import CellFinder, make_finder
+from fsu_dask.spec.boundary import Boundary
+from fsu_dask.spec.model import Model
+from fsu_dask.stages.sample.lattice import LatticeSums, terms_of
+from fsu_dask.stages.sums.adding import add_points
+from fsu_dask.stages.sums.products import in_first_rows
+from fsu_dask.stages.sums.recipe import Recipe
+from fsu_dask.windows.chooser.cells import cell_edges
+from fsu_dask.windows.chooser.glimpses import Glimpses
+from fsu_dask.windows.chooser.snapping import snapped
+
+
+def binners_for(
+    model: Model, glimpses: Glimpses, n_cells: int, lattice_size: int
+) -> tuple[list[np.ndarray], list["Binner"]]:
+    """The edges along each axis, and each set's binner. A size of zero stands for no lattice."""
+    columns, is_density = glimpses.columns, not model.n_responses
+    edges = [cell_edges(column, n_cells, is_density) for column in columns]
+    cuts = [column.in_own_units(own) for column, own in zip(columns, edges, strict=True)]
+    suits = np.zeros(glimpses.counts.shape, bool)
+    if lattice_size:
+        moved = [
+            snapped(*own, lattice_size, is_density) for own in zip(columns, edges, strict=True)
+        ]
+        suits = np.all([own.suits for own in moved], axis=0)
+        edges = [np.where(suits, new.edges, old) for new, old in zip(moved, edges, strict=True)]
+        cuts = [np.where(suits, new.cuts, old) for new, old in zip(moved, cuts, strict=True)]
+    circles = [column.boundary.kind == "periodic" for column in columns]
+    centres, scales = glimpses.centres[..., 0].T, glimpses.scales[..., 0].T
+    return edges, [
+        Binner(model, [own[s] for own in cuts], centres[s], scales[s], circles, bool(suits[s, 0]))
+        for s in range(len(suits))
+    ]
+
+
+@dataclass(frozen=True)
+class Binner:
+    model: Model
+    edges: Sequence[np.ndarray]  # in the columns' own units
+    centres: np.ndarray  # of the responses
+    scales: np.ndarray
+    are_circles: Sequence[bool]  # those are cut at the first edge, and not at the job's bounds
+    is_on_lattice: bool
+
+    def prepared(self) -> "Binner":
+        """Its tables are made now, and not by each task."""
+        _ = self._finders, self._recipe
+        return self
+
+    def sums(self, chunks: Iterable[Columns]) -> np.ndarray:
+        """These add up, and are then `finished`."""
+        if (self._early != 1).any():
+            by_column = [*np.ones(self.model.n_axes), *self._early, *[1.0] * self.model.weighted]
+            chunks = ([a / b for a, b in zip(c, by_column, strict=True)] for c in chunks)
+        if any(self.are_circles):
+            chunks = ([self._wrapped(k, x) for k, x in enumerate(own)] for own in chunks)
+        add_points(found := np.zeros(self._shape), chunks, self._finders, self._recipe)
+        return found
+
+    def finished(self, sums: np.ndarray) -> np.ndarray:
+        """`[term, cell, ..., cell]`."""
+        return self._spread(sums, self._held)
+
+    @np.errstate(all="ignore")
+    def from_lattice(self, sums: LatticeSums) -> np.ndarray | None:
+        """The same as `finished`, or None if the responses' squares are out of range."""
+        sums, filled = sums.about(self.centres), []
+        for k, (slabs, edges) in enumerate(zip(sums.slabs, self.edges, strict=True)):
+            starts = slabs.numbers * slabs.width
+            within = starts.clip(*sums.ranges[k])
+            ends = (starts + slabs.width).clip(*sums.ranges[k])
+            turned = self._wrapped(k, middles := within / 2 + ends / 2) - middles
+            cells = np.searchsorted(edges, middles + turned, "right").clip(1, len(edges) - 1) - 1
+            halves = np.diff(edges)[cells] / 2
+            offsets = (starts + turned - edges[cells]) / halves - 1
+            sums, cells = sums.regrouped(k, cells, slabs.width / halves, offsets)
+            filled.append(cells)
+        is_in_range = (self._early == 1).all() and np.isfinite(sums.tensor).all()
+        return self._spread(sums.tensor, filled) if is_in_range else None
+
+    def _spread(self, sums: np.ndarray, cells: Sequence[np.ndarray]) -> np.ndarray:
+        late = dict(zip(self.model.response_columns, self._early / self.scales, strict=True))
+        shape = [len(edges) - 1 for edges in self.edges]
+        places = np.ravel_multi_index(np.ix_(*cells), shape).ravel()
+        return np.array([
+            np.bincount(places, own.ravel(), np.prod(shape)).reshape(shape)
+            * np.prod([late.get(column, 1.0) for column in term])
+            for term, own in zip(terms_of(self.model), np.moveaxis(sums, -1, 0), strict=True)
+        ])  # fmt: skip
+
+    def _wrapped(self, k: int, values: np.ndarray) -> np.ndarray:
+        if k >= len(self.are_circles) or not self.are_circles[k]:
+            return values
+        return Boundary("periodic", *self.edges[k][[0, -1]].tolist()).wrap(values)
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * int(np.prod(self._shape))
+
+    @cached_property
+    def _shape(self) -> tuple[int, ...]:
+        return *map(len, self._held), len(terms_of(self.model))
+
+    @cached_property
+    def _early(self) -> np.ndarray:
+        """Scaling takes a copy, so it waits until the end unless squares would be out of range."""
+        return np.where(abs(np.log10(self.scales)) > 100, self.scales, 1.0)
+
+    @cached_property
+    def _held(self) -> list[np.ndarray]:
+        """The cells that have some length."""
+        return [np.flatnonzero(np.diff(edges) > 0) for edges in self.edges]
+
+    @cached_property
+    def _finders(self) -> list[CellFinder]:
+        return [
+            make_finder(edges[cells], np.append(np.nextafter(edges[cells[1:]], -np.inf), edges[-1]))
+            for edges, cells in zip(self.edges, self._held, strict=True)
+        ]
+
+    @cached_property
+    def _recipe(self) -> Recipe:
+        model, terms = self.model, terms_of(self.model)
+        steps, _, n_rows = in_first_rows(
+            [tuple(len(terms) + column for column in term) for term in terms],
+            len(terms) + model.n_columns,
+        )
+        centres = np.concatenate([np.zeros(model.n_axes), self.centres / self._early, [0.0]])
+        return Recipe(n_rows, steps, centres)
