@@ -52,3 +52,6 @@ SMALL_TILES = NO_OVERHEADS | {
     "points.layout._LEAST_POINTS": 1,
     "points.layout._LEAST_ROWS": 1,
 }
+# Series that share their `x` are summed as lanes, or apart, whatever their number.
+SERIES_TOGETHER = {"grid.series.sharing._TABLES_COST": -(10**18)}
+SERIES_APART = {"grid.series.sharing._TABLES_COST": 10**18}

@@ -7,6 +7,7 @@ from typing import Any
 
 import dask
 import numpy as np
+import xarray as xr
 
 import fsu_dask as fsu
 from fsu_dask.command import console
@@ -63,6 +64,9 @@ def _run_every_loop() -> None:
     fsu.regress(
         *np.tile(many, (_COPIES_FOR_A_MEDIAN, 1)).T, bandwidth=1, robust=1, extrapolate=True
     )
+    cube = xr.DataArray(y.reshape(100, -1), dims=("t", "series"))
+    fsu.regress(x[:100], cube, dim="t", bandwidth=1, grid=16)
+    fsu.density(cube[:, :2], dim="t", bandwidth=1, grid=16)
     fsu.density(few[:, 0], point_bandwidth="abramson")
     sides = few[:, 1] > 0
     groups = fsu.density(few[:, 0], by=sides)

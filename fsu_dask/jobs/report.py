@@ -88,9 +88,9 @@ def _by_class(smoother: ClassSmoother) -> tuple[Lines, Lines]:
 
 
 def _in_blocks(smoother: SeriesSmoother) -> tuple[Lines, Lines]:
-    layout, worker = smoother.layout, smoother.crew.workers[0]
-    resources = smoother.rows.job.sample.resources
-    graph, blocks = add_block_tasks(smoother.cube, layout, smoother.crew, resources)
+    plan, resources = smoother.plan, smoother.resources
+    layout, worker = plan.layout, plan.crew.workers[0]
+    graph, blocks = add_block_tasks(plan, resources)
     n_tasks = len(computed_for(graph.tasks, [block.key for block in blocks]))
     way = {
         "gather": "each with all its rows",
@@ -144,7 +144,7 @@ def _groups(rows: Rows) -> Lines:
 def _series(smoother: Plan) -> Lines:
     if (series := smoother.rows.series) is None:
         return {}
-    shares_x = isinstance(smoother, SeriesSmoother) and smoother.crew.workers[0].shares_x
+    shares_x = isinstance(smoother, SeriesSmoother) and smoother.shares_x
     text = f"{series.cube.n_series:,} along {', '.join(map(str, series.cube.across))}"
     return {"series": text + ", which share the work on x" * shares_x}
 

@@ -51,6 +51,12 @@ class Resources:
         return Resources(1, self.task_memory, 1, True, False, self.task_memory)
 
     @property
+    def here(self) -> "Resources":
+        """Those of this process's own threads."""
+        n, memory = thread_count(), self.own_memory
+        return self if self.shared_memory else Resources(n, memory, n, True, False, memory)
+
+    @property
     def as_workers(self) -> "Resources":
         """The same, if the threads turn out to share no memory."""
         return replace(self, shared_memory=False, cluster=True)

@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
@@ -83,11 +83,16 @@ def run_here(kind: str, calls: Iterable[Callable[[], None]]) -> None:
     """Make calls for their effect on this process's memory, whatever scheduler is active."""
     name = f"fsu-{kind}-{uuid.uuid4().hex}"  # a cache would skip a task whose key it has seen
     tasks = {(name, k): Task((name, k), call) for k, call in enumerate(calls)}
+    get_here(tasks, list(tasks))
+
+
+def get_here(tasks: Mapping[Any, Any], keys: list[Any]) -> None:
+    """The same for the tasks of a graph."""
     if shares_memory():
-        scheduler()(tasks, list(tasks))
+        scheduler()(tasks, keys)
         return
     with ThreadPoolExecutor(thread_count()) as pool:
-        dask.threaded.get(tasks, list(tasks), pool=pool)
+        dask.threaded.get(tasks, keys, pool=pool)
 
 
 @contextmanager

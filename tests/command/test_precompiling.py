@@ -21,7 +21,7 @@ def n_signatures():
     }
 
 CALLED_BY_LOOPS = {"fill_envelopes", "_solve_active", "_minimise"}
-WITH_LOOPS = {"stages", "windows", "points", "simd", "interpolation", "distribution"}
+WITH_LOOPS = {"stages", "windows", "points", "simd", "interpolation", "distribution", "grid"}
 assert main(["compile"]) == 0
 for module in pkgutil.walk_packages(fsu.__path__, "fsu_dask."):
     if module.name.split(".")[1] in WITH_LOOPS:

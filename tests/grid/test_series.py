@@ -1,7 +1,6 @@
 """With `dim`, each series equals a job of its own on the same windows."""
 
 from collections import Counter
-from unittest.mock import patch
 
 import cftime
 import dask.array as da
@@ -14,13 +13,12 @@ from clusters import loopback_cluster
 from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
-from machines import cluster, planned_for, workstation
+from machines import SERIES_TOGETHER, cluster, planned_for, workstation
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import BOUNDED, UNBOUNDED
 from separately import assert_blank, assert_same_values
 
 import fsu_dask as fsu
-from fsu_dask.grid.batches import BatchSummer
 from fsu_dask.grid.series import layout
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -159,9 +157,8 @@ def test_any_chunks_by_any_way(seed, way, is_fit, machine):
         return layout.lay_out(*arguments)._replace(way=way)
 
     weights = [None, WEIGHTS[:, 0, 0], WEIGHTS.chunk(lon=2), WEIGHTS[0, :, 0]][rng.integers(4)]
-    with planned_for(
-        machine, {"grid.series.smoother.lay_out": by_that_way, "grid.series.layout._LEAST_BLOCK": 1}
-    ):
+    constants = {"grid.series.smoother.lay_out": by_that_way, "grid.series.layout._LEAST_BLOCK": 1}
+    with planned_for(machine, constants | (SERIES_TOGETHER if rng.integers(2) else {})):
         found = job(CUBE.transpose(*order).chunk(chunks), weights).compute()
     expected = job(CUBE.transpose(*order), None if weights is None else weights.compute())
     assert_same_values(found, expected, 1e-7)
@@ -196,18 +193,6 @@ def test_the_way_suits_the_chunks(shape, chunks, way):
     with planned_for(workstation(2, 2 * 2**30)):
         plan = fsu.explain(cube, dim="time", bandwidth=1, bounds=(0, 1), grid=100)
     assert way in plan
-
-
-def test_series_without_gaps_share_the_work_on_x():
-    n_rows, sums = [], BatchSummer.sums
-
-    def counting(self, columns):
-        n_rows.append(len(columns[0]))
-        return sums(self, columns)
-
-    with patch.object(BatchSummer, "sums", counting):
-        fsu.regress(CUBE.time, CUBE, dim="time", **FIT)
-    assert sorted(n_rows) == [119, 79 + 79]
 
 
 def test_shared_windows_suit_one_series_whatever_the_chunks():

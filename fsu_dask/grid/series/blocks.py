@@ -1,76 +1,67 @@
-"""A block of series: its columns `[row, series]`, and which of their rows are usable."""
+"""A block of series, as columns `[row, series]`."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fsu_dask.errors import InputError
-from fsu_dask.spec.model import Model
-from fsu_dask.stages.sample.centres import nearest_zero
-from fsu_dask.stages.sample.chunks import missing_values
+from fsu_dask.inputs.values import as_float
 from fsu_dask.stages.sample.scan import NEGATIVE_WEIGHTS
-from fsu_dask.stages.sample.totals import Totals
+from fsu_dask.stages.sweep.split import Region, Variables
 
-Columns = Sequence[np.ndarray]  # one that all series share has the width one
+Columns = Sequence[
+    np.ndarray
+]  # of float64 or float32. One that all series share has the width one.
+Converter = Callable[[np.ndarray], np.ndarray]
+_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 
-@dataclass(frozen=True)
-class Block:
-    columns: Columns
-    usable: np.ndarray
-    totals: Totals  # of each series
+class Block(NamedTuple):
+    region: Region  # in its chunks
+    n_series: int
+    classes: np.ndarray | None  # of its series' windows, unless all have the same
+    out: Variables | None  # its part of a result in this process
 
-    @classmethod
-    def of(cls, columns: Columns, model: Model, names: Sequence[str], missing: str) -> "Block":
-        n_rows, n_series = len(columns[0]), max(column.shape[1] for column in columns)
-        usable = np.ones((n_rows, n_series), bool)
-        for name, column in zip(names, columns, strict=True):
-            usable &= np.isfinite(column)
-            if missing == "raise" and not usable.all():
-                raise missing_values(name)
-        sizes = np.full(n_series, n_rows) if usable.all() else np.count_nonzero(usable, axis=0)
-        weights, lightest = np.stack([sizes, sizes], 1) * 1.0, np.ones(n_series)
-        counted = usable
-        if model.weighted:
-            w = np.where(usable, columns[model.weight_column], 0)
-            if w.min() < 0:
-                raise InputError(NEGATIVE_WEIGHTS)
-            weights = np.stack([w.sum(axis=0), np.square(w).sum(axis=0)], 1)
-            counted = w > 0
-            lightest = np.where(counted, w, np.inf).min(axis=0)
-        ranges = np.full((n_series, model.n_responses + 1, 2), np.nan)
-        is_curve = model.n_responses > 0 and model.n_axes == 1
-        for r, place in enumerate([*model.response_columns, *[0] * is_curve]):
-            y = columns[place] if counted.all() else np.where(counted, columns[place], np.nan)
-            ranges[:, r, 0], ranges[:, r, 1] = np.fmin.reduce(y), np.fmax.reduce(y)
-        ranges, spans = ranges[:, :-1], ranges[:, -1]
-        centres = nearest_zero(ranges[..., 0], ranges[..., 1])
-        return cls(columns, usable, Totals.of(sizes, weights, centres, ranges, lightest, spans))
 
-    def column(self, place: int, series: np.ndarray | slice) -> np.ndarray:
-        return np.broadcast_to(self.columns[place], self.usable.shape)[:, series]
+def check_weights(count: int) -> None:
+    """A compiled loop that reads series returns -1 if it meets a negative weight."""
+    if count < 0:
+        raise InputError(NEGATIVE_WEIGHTS)
+
+
+def float_type(convert: Converter, dtype: np.dtype) -> np.dtype:
+    """What a column is while it is summed. The loops read plain float32 as it is."""
+    return dtype if convert is as_float and dtype == _SINGLE else _DOUBLE
 
 
 def columns_of(
-    converters: Sequence[Callable[[np.ndarray], np.ndarray]], region: Sequence[slice],
-    chunks: Sequence[Sequence[np.ndarray]],
-) -> list[np.ndarray]:  # fmt: skip
+    converters: Sequence[Converter], region: Region, chunks: Sequence[Sequence[np.ndarray]]
+) -> list[np.ndarray]:
     """The series in a `region` of some chunks that follow each other along the smoothed axes."""
     parts = [_columns_of_chunk(converters, region, chunk) for chunk in chunks]
-    return [own[0] if len(own) == 1 else np.concatenate(own) for own in zip(*parts, strict=True)]
+    return parts[0] if len(parts) == 1 else list(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _columns_of_chunk(
-    converters: Sequence[Callable[[np.ndarray], np.ndarray]], region: Sequence[slice],
-    chunk: Sequence[np.ndarray],
-) -> list[np.ndarray]:  # fmt: skip
-    shape = np.broadcast_shapes(*(part.shape for part in chunk))
+    converters: Sequence[Converter], region: Region, chunk: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    shape = tuple(map(max, zip(*[part.shape for part in chunk], strict=True)))
     along, columns = shape[: -len(region)], []
-    for convert, part in zip(converters, chunk, strict=True):
-        if np.prod(part.shape[len(along) :]) == 1:
-            own = np.broadcast_to(convert(part), (*along, *[1] * len(region)))
+    for convert, own in zip(converters, chunk, strict=True):
+        if math.prod(own.shape[len(along) :]) == 1:
+            own = _repeated(_as_floats(convert, own), (*along, *own.shape[len(along) :]))
         else:
-            own = convert(np.broadcast_to(part, shape)[(slice(None),) * len(along) + tuple(region)])
-        columns.append(own.reshape(np.prod(along), -1))
+            own = _as_floats(convert, _repeated(own, shape)[(slice(None),) * len(along) + region])
+        columns.append(own.reshape(math.prod(along), -1))
     return columns
+
+
+def _as_floats(convert: Converter, values: np.ndarray) -> np.ndarray:
+    is_ready = convert is as_float and values.dtype == float_type(convert, values.dtype)
+    return values if is_ready else convert(values)
+
+
+def _repeated(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return values if values.shape == shape else np.broadcast_to(values, shape)

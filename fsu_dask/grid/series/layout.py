@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from fsu_dask.inputs.cubes import Cube, cuts_of
 from fsu_dask.runtime.resources import MIB, Resources
+from fsu_dask.stages.sweep.split import Region
 
 _AMPLE_BLOCK, _LEAST_BLOCK = 48 * MIB, 2 * MIB  # of input and result
-_BLOCKS_PER_THREAD = 4
-Region = tuple[slice, ...]
+_BLOCKS_PER_THREAD, _MANY_BLOCKS = 4, 64  # beyond so many, each thread gets one
 
 
 class Layout(NamedTuple):
@@ -34,30 +36,47 @@ class Layout(NamedTuple):
             yield [tuple(zip(*block, strict=True)) for block in product(*along_each)]  # type: ignore[misc]
 
 
-def lay_out(cube: Cube, result_bytes: int, sums_bytes: int, resources: Resources) -> Layout:
-    """The two sizes are those of one series."""
+def lay_out(
+    cube: Cube, types: Sequence[np.dtype], result_bytes: int, sums_bytes: int, resources: Resources
+) -> Layout:
+    """The `types` are those of the columns, and the two sizes those of one series."""
     along, across = cube.chunks[: len(cube.along)], cube.chunks[len(cube.along) :]
-    row_bytes = 8 * (len(cube.columns) - sum(cube.is_shared)) + 1
-    in_a_chunk, room = math.prod(map(max, across)), resources.task_memory
+    own = (
+        kind.itemsize
+        for kind, is_shared in zip(types, cube.is_shared, strict=True)
+        if not is_shared
+    )
+    in_a_chunk, room, row_bytes = math.prod(map(max, across)), resources.task_memory, sum(own)
     way: Literal["gather", "add", "send"] = "gather"
-    series_bytes = row_bytes * cube.n_rows + result_bytes
+    series_bytes, piece = (
+        row_bytes * cube.n_rows + result_bytes,
+        row_bytes * math.prod(map(max, along)),
+    )
     is_cut = math.prod(map(len, along)) > 1
     if is_cut and (in_a_chunk * row_bytes * cube.n_rows > room or not cube.is_lazy):
-        sends = cube.is_lazy and 4 * series_bytes < room < 4 * in_a_chunk * sums_bytes
-        way = "send" if sends else "add"
+        are_sums_large = room < 4 * in_a_chunk * sums_bytes or piece < 4 * sums_bytes
+        way = "send" if cube.is_lazy and 4 * series_bytes < room and are_sums_large else "add"
     if way == "add":
-        series_bytes = row_bytes * math.prod(map(max, along)) + 3 * sums_bytes + result_bytes
-    even = cube.n_series * series_bytes // (_BLOCKS_PER_THREAD * resources.n_threads) + 1
-    size = min(max(even, _LEAST_BLOCK), _AMPLE_BLOCK, room // 3)
-    n_series = max(size // series_bytes, 1)
-    return Layout(way, _block_lengths(across, n_series), min(n_series, in_a_chunk) * series_bytes)
+        series_bytes = piece + 3 * sums_bytes + result_bytes
+    n_blocks = min(_BLOCKS_PER_THREAD * resources.n_threads, max(resources.n_threads, _MANY_BLOCKS))
+    size = min(max(cube.n_series * series_bytes // n_blocks + 1, _LEAST_BLOCK), _AMPLE_BLOCK)
+    series_bytes, n_series = (
+        series_bytes - result_bytes * (not cube.is_lazy),
+        -(-size // series_bytes),
+    )
+    n_series = max(min(n_series, room // 3 // series_bytes), 1)
+    lengths = _block_lengths(across, n_series, cube.is_lazy)
+    return Layout(way, lengths, min(n_series, in_a_chunk) * series_bytes)
 
 
-def _block_lengths(chunks: Sequence[Sequence[int]], n_series: int) -> list[list[list[int]]]:
+def _block_lengths(
+    chunks: Sequence[Sequence[int]], n_series: int, are_alike: bool
+) -> list[list[list[int]]]:
     """The first dimensions are cut first, which keeps a block's series together in memory."""
     lengths = []
     for place, own in enumerate(chunks):
-        step = _even_step(max(own), max(n_series // math.prod(map(max, chunks[place + 1 :])), 1))
+        step = max(n_series // math.prod(map(max, chunks[place + 1 :])), 1)
+        step = _even_step(max(own), step) if are_alike else step
         lengths.append([[min(step, size - at) for at in range(0, size, step)] for size in own])
     return lengths
 

@@ -3,15 +3,21 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from fsu_dask.grid.batches import Batches
 from fsu_dask.grid.memory import Footprint, check_grid_fits
-from fsu_dask.grid.series.layout import Layout, lay_out
-from fsu_dask.grid.series.tasks import Crew, computed_variables, lazy_variables
+from fsu_dask.grid.series.blocks import Columns, float_type
+from fsu_dask.grid.series.crew import Crew
+from fsu_dask.grid.series.layout import lay_out
+from fsu_dask.grid.series.tasks import BlockPlan, computed_variables, lazy_variables
 from fsu_dask.grid.series.worker import TOTALS_TABLE, Worker
 from fsu_dask.inputs.cubes import Cube
+from fsu_dask.inputs.libraries import is_dask_array
 from fsu_dask.inputs.values import as_float
 from fsu_dask.rows.rows import Rows
 from fsu_dask.runtime.layers import portable
+from fsu_dask.runtime.resources import MIB, Resources
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.smoother import Estimates
 from fsu_dask.stages.partition.axes import Partition, partition_axes
@@ -21,22 +27,26 @@ from fsu_dask.stages.solve.outputs import outputs_of, solver_on
 from fsu_dask.stages.sweep.reorder import in_users_order
 from fsu_dask.windows.windows import Windows
 
+_MOST_ROOM = 64 * MIB  # of a tile of series that share their rows
+
 
 @dataclass(frozen=True)
 class SeriesSmoother:
     rows: Rows
     windows: Windows
-    cube: Cube
     partition: Partition  # of any one class
-    crew: Crew
-    layout: Layout
+    plan: BlockPlan
+    resources: Resources
     result_bytes: int
 
     @classmethod
     def of(cls, rows: Rows, windows: Windows) -> "SeriesSmoother":
         assert rows.series is not None
-        job, cube = rows.job, rows.series.cube
+        job = rows.job
+        cube, preparation = _converted_once(rows.series.cube, job.sample.preparation)
+        types = list(map(float_type, preparation.converters, (own.dtype for own in cube.columns)))
         members, resources = windows.members, job.sample.resources
+        resources = resources if cube.is_lazy else resources.here
         partitions = [partition_axes(job, rows.survey, rows.sorter, own.grids) for own in members]
         footprints = [
             Footprint.of_partition(outputs_of(p.model, job.options), p) for p in partitions
@@ -45,37 +55,56 @@ class SeriesSmoother:
         working = max(footprint.whole_task(own.in_sweep_order[0]) for footprint, own in pairs)
         footprint, partition = footprints[0], partitions[0]
         n_rows = len(partition.in_sweep_order[0].grid)
-        layout = lay_out(
-            cube, n_rows * footprint.result, n_rows * footprint.sums, job.sample.resources
-        )
+        layout = lay_out(cube, types, n_rows * footprint.result, n_rows * footprint.sums, resources)
         result = n_rows * footprint.result * cube.n_series
-        sample, task = replace(job.sample, lazy=cube.is_lazy), working + layout.block_bytes
+        sample, task = (
+            replace(job.sample, lazy=cube.is_lazy, resources=resources),
+            working + layout.block_bytes,
+        )
         check_grid_fits(partition.sizes, task, result, sample, cube.n_series)
         at_once = max(resources.memory // (2 * working + 1), 1)
         workspace = Workspace.of(at_once, resources.threads_per_process)
-        workers = [_worker(rows, cube, own, working, workspace) for own in partitions]
         classes = windows.own.classes.reshape(*cube.across.values()) if windows.own else None
-        return cls(rows, windows, cube, partition, Crew(workers, classes), layout, result)
+        sizes = (
+            np.bincount(windows.own.classes, minlength=len(members))
+            if windows.own
+            else [cube.n_series]
+        )
+        columns = None if layout.way == "add" else _shared_columns(cube, job.model.n_axes)
+        workers = []
+        for own, size in zip(partitions, sizes, strict=True):
+            n_each = size / resources.n_threads
+            batches = Batches(
+                own.model, job.options, own.swept_grid, working, workspace, n_each, cube.n_rows
+            )
+            worker = _worker(rows, preparation, own, batches, resources)
+            workers.append(worker.prepared(columns, size, resources.n_threads))
+        plan = BlockPlan(cube, types, layout, Crew(workers), classes)
+        return cls(rows, windows, partition, plan, resources, result)
 
     @property
     def n_passes(self) -> int:
         """Those over an `x` that the series share don't count."""
         rows = self.rows
         assert rows.series is not None
-        is_shared = self.cube.shares_first(rows.job.model.n_axes)
+        is_shared = self.plan.cube.shares_first(rows.job.model.n_axes)
         return (
             rows.series.n_passes + (0 if is_shared else rows.n_passes) + self.windows.n_passes + 1
         )
+
+    @property
+    def shares_x(self) -> bool:
+        return any(worker.shared for worker in self.plan.crew.workers)
 
     def for_rows(self, rows: Rows) -> "SeriesSmoother":
         return self.of(rows, self.windows)
 
     def estimates(self) -> Estimates:
-        plan, resources = (self.cube, self.layout, self.crew), self.rows.job.sample.resources
-        build = lazy_variables if self.cube.is_lazy else computed_variables
-        variables = build(*plan, resources)
-        if self.layout.way == "send" and resources.shared_memory:
-            variables = portable(variables, partial(lazy_variables, *plan, resources.as_workers))
+        plan, resources = self.plan, self.resources
+        build = lazy_variables if plan.cube.is_lazy else computed_variables
+        variables = build(plan, resources)
+        if plan.layout.way == "send" and resources.shared_memory:
+            variables = portable(variables, partial(lazy_variables, plan, resources.as_workers))
         totals = variables.pop(TOTALS_TABLE)
         order = self.partition.order
         places = self.partition.places
@@ -86,19 +115,47 @@ class SeriesSmoother:
 
 
 def _worker(
-    rows: Rows, cube: Cube, partition: Partition, working: int, workspace: Workspace
+    rows: Rows,
+    preparation: Preparation,
+    partition: Partition,
+    batches: Batches,
+    resources: Resources,
 ) -> Worker:
     job, survey, model, d = rows.job, rows.survey, partition.model, rows.job.model.n_axes
-    names = job.sample.preparation.labels[:d]
+    names = preparation.labels[:d]
     placing = Preparation(
         names, d, (as_float,) * d, "none", survey.boundaries, survey.rotation, order=partition.order
     )
-    fits_together = cube.shares_first(d) and (cube.is_shared[-1] or not model.weighted)
     return Worker(
         solver_on(partition, survey, outputs_of(model, job.options)),
-        Batches(model, job.options, partition.swept_grid, working, workspace),
+        batches,
         job.requests,
-        job.sample.preparation,
+        preparation,
         placing,
-        shares_x=fits_together and model.n_responses > 0 and not job.options.keep_sums,
+        min(resources.task_memory // 2, _MOST_ROOM),
     )
+
+
+def _converted_once(cube: Cube, preparation: Preparation) -> tuple[Cube, Preparation]:
+    """The columns that the series share become floats now, if they are in memory."""
+    columns, converters = list(cube.columns), list(preparation.converters)
+    for place in np.flatnonzero(_are_known(cube)):
+        columns[place], converters[place] = converters[place](columns[place]), as_float
+    return replace(cube, columns=columns), replace(preparation, converters=tuple(converters))
+
+
+def _are_known(cube: Cube) -> list[bool]:
+    return [a and not is_dask_array(b) for a, b in zip(cube.is_shared, cube.columns, strict=True)]
+
+
+def _shared_columns(cube: Cube, n_axes: int) -> Columns | None:
+    """Columns like those of every block, if `x` is known. Any others stand in as zeros."""
+    along, are_known = tuple(cube.along.values()), _are_known(cube)
+    if not all(are_known[:n_axes]) or any(len(own) > 1 for own in cube.chunks[1 : len(along)]):
+        return None  # in the second case, a block has its rows in the order of their chunks
+    return [
+        np.broadcast_to(column.reshape(column.shape[: len(along)]), along).reshape(-1, 1)
+        if is_known
+        else np.broadcast_to(0.0, (cube.n_rows, 2))
+        for column, is_known in zip(cube.columns, are_known, strict=True)
+    ]

@@ -9,123 +9,117 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from fsu_dask.grid.series.blocks import Columns, columns_of
-from fsu_dask.grid.series.layout import Layout, Region
-from fsu_dask.grid.series.mixed import MixedWorker
-from fsu_dask.grid.series.worker import TOTALS_TABLE, Worker
+from fsu_dask.grid.series.blocks import Block
+from fsu_dask.grid.series.crew import Crew
+from fsu_dask.grid.series.layout import Layout
+from fsu_dask.grid.series.worker import TOTALS_TABLE
 from fsu_dask.inputs.cubes import Cube, cuts_of
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.runtime.resources import Resources
+from fsu_dask.runtime.schedulers import get_here, shares_memory
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
-from fsu_dask.stages.solve.sums import Sums
 from fsu_dask.stages.sweep.split import Variables, shape_of
 
 
-class Crew(NamedTuple):
-    workers: Sequence[Worker]  # one for each class of series that have the same windows
-    classes: np.ndarray | None  # with the cube's other dimensions, unless they all do
-
-
-AnyWorker = Worker | MixedWorker
+class BlockPlan(NamedTuple):
+    cube: Cube
+    types: Sequence[np.dtype]  # of its columns, as they are summed
+    layout: Layout
+    crew: Crew
+    classes: np.ndarray | None  # with the cube's other dimensions, unless all series have one
 
 
 def add_block_tasks(
-    cube: Cube, layout: Layout, crew: Crew, resources: Resources
+    plan: BlockPlan, resources: Resources, whole: Variables | None = None
 ) -> tuple[Graph, list[TaskRef]]:
-    """Each block gets a task with its `Variables`, in the order of the result's chunks."""
-    graph, chunks = cube.chunk_tasks()
-    first, tasks, cuts = graph.share(crew.workers[0]), {}, list(map(cuts_of, layout.chunks))
-    every = None if crew.classes is None else graph.share(crew.workers)
+    """Each block gets a task with its `Variables`, in the order of the result's chunks.
+
+    Those are `[series, *grid, ...]`, and parts of the `whole` if that is given.
+    """
+    cube, _, layout, _, classes = plan
+    (graph, chunks), cuts = cube.chunk_tasks(), list(map(cuts_of, layout.chunks))
+    crew, tasks, end = graph.share(plan.crew), {}, 0
     spool = add_spool(graph, resources, True) if layout.way == "send" else None
-    for column, blocks in zip(chunks.T, layout.blocks_by_chunk(), strict=True):
-        regions = [region for region, _ in blocks]
+    for column, regions in zip(chunks.T, layout.blocks_by_chunk(), strict=True):
+        blocks = {}
+        for region, index in regions:
+            start, end = end, end + math.prod(shape_of(region))
+            own = (
+                classes if classes is None else classes[*map(operator.getitem, cuts, index)].ravel()
+            )
+            # A cube in memory has one chunk across, so its blocks follow each other.
+            out = whole and {name: values[start:end] for name, values in whole.items()}
+            blocks[index] = Block(region, end - start, own, out)
         if layout.way == "send":
-            dealt = [Task(None, _deal, first, regions, chunk) for chunk in column]
-            pieces = add_shuffle(graph, "route", dealt, len(regions), spool)
-        for number, (region, index) in enumerate(blocks):
-            worker: Any = first
-            if crew.classes is not None:
-                classes = crew.classes[tuple(map(operator.getitem, cuts, index))]
-                worker = Task(None, MixedWorker, every, classes.ravel())
+            sent = [(block, _row_type(plan, block)) for block in blocks.values()]
+            sizes = map(math.prod, product(*cube.chunks[: len(cube.along)]))
+            dealt = [Task(None, _deal, crew, sent, *own) for own in zip(sizes, column, strict=True)]
+            pieces = add_shuffle(graph, "route", dealt, len(blocks), spool)
+        for number, (index, block) in enumerate(blocks.items()):
             if layout.way == "gather":
-                tasks[index] = graph.add("sweep", _of_chunks, worker, region, *column)
+                tasks[index] = graph.add("sweep", _of_chunks, crew, block, *column)
             elif layout.way == "send":
-                sent = cube.n_rows, cube.is_shared, pieces[number]
-                tasks[index] = graph.add("sweep", _of_pieces, worker, region, *sent)
+                tasks[index] = graph.add("sweep", _of_pieces, crew, *sent[number], pieces[number])
             else:
-                parts = [graph.add("reduce", _sums, worker, region, chunk) for chunk in column]
-                (whole,) = graph.tree("reduce-merge", operator.add, parts, fan_in=2)
-                tasks[index] = graph.add("solve", _of_sums, worker, region, whole)
+                parts = [graph.add("reduce", Crew.sums, crew, block, chunk) for chunk in column]
+                (total,) = graph.tree("reduce-merge", operator.add, parts, fan_in=2)
+                tasks[index] = graph.add("solve", Crew.finish, crew, block, total)
     return graph, [tasks[index] for index in sorted(tasks)]
 
 
-def lazy_variables(cube: Cube, layout: Layout, crew: Crew, resources: Resources) -> dict[str, Any]:
-    (graph, tasks), arrays = add_block_tasks(cube, layout, crew, resources), {}
-    worker = crew.workers[0]
-    grid = [(size,) for size in worker.places.shape]
-    for name, empty in worker.allocate((0,) * len(cube.across)).items():
-        blocks = [Task(None, operator.getitem, task, name) for task in tasks]
-        chunks = [*grid * (name != TOTALS_TABLE), *layout.chunks]
-        arrays[name] = graph.lazy_array(name, blocks, chunks, empty)
+def lazy_variables(plan: BlockPlan, resources: Resources) -> dict[str, Any]:
+    (graph, tasks), arrays = add_block_tasks(plan, resources), {}
+    worker, across = plan.crew.workers[0], plan.layout.chunks
+    grid, d = [(size,) for size in worker.batches.places.shape], worker.model.n_axes
+    for name, empty in worker.allocate(0).items():
+        shapes = zip(tasks, product(*across), strict=True)
+        blocks = [Task(None, _variable, task, name, shape, d) for task, shape in shapes]
+        chunks = [*grid * (name != TOTALS_TABLE), *across]
+        like = _variable({name: empty}, name, (0,) * len(across), d)
+        arrays[name] = graph.lazy_array(name, blocks, chunks, like)
     return arrays
 
 
-def computed_variables(
-    cube: Cube, layout: Layout, crew: Crew, resources: Resources
-) -> dict[str, Any]:
-    (graph, tasks), chunks = add_block_tasks(cube, layout, crew, resources), layout.chunks
-    worker = crew.workers[0]
-    whole, grid = worker.allocate(tuple(cube.across.values())), (slice(None),) * worker.model.n_axes
-    regions = list(product(*map(cuts_of, chunks)))
-
-    def write(region: Region, block: Variables) -> None:
-        for name, values in block.items():
-            whole[name][(*grid * (name != TOTALS_TABLE), *region)] = values
-
-    if resources.shared_memory:
-        writes = [graph.add("sweep-write", write, *own) for own in zip(regions, tasks, strict=True)]
-        graph.compute(writes, "sums and sweep", len(writes) == 1)
+def computed_variables(plan: BlockPlan, resources: Resources) -> dict[str, Any]:
+    """A cube in memory stays in this process: sending it anywhere takes longer than summing it."""
+    worker, across = plan.crew.workers[0], tuple(plan.cube.across.values())
+    graph, tasks = add_block_tasks(plan, resources, whole := worker.allocate(plan.cube.n_series))
+    if shares_memory():
+        graph.compute(tasks, "sums and sweep", len(tasks) == 1 and plan.layout.way == "gather")
     else:
-        for region, block in zip(regions, graph.compute(tasks, "sums and sweep"), strict=True):
-            write(region, block)
-    return whole
+        get_here(graph.tasks, [task.key for task in tasks])
+    return {name: _variable(whole, name, across, worker.model.n_axes) for name in whole}
 
 
-def _filled(worker: AnyWorker, region: Region, fill: Any, source: Any) -> Variables:
-    shape = shape_of(region)
-    fill(source, out := worker.allocate((math.prod(shape),)))
-    shapes = {name: own.shape for name, own in worker.allocate((0,) * len(shape)).items()}
-    return {
-        name: values.reshape([size or next(sizes) for size in shapes[name]])
-        for name, values in out.items()
-        for sizes in [iter(shape)]
-    }
+def _variable(block: Variables, name: str, across: Sequence[int], n_axes: int) -> np.ndarray:
+    values, n = block[name].reshape(*across, *block[name].shape[1:]), len(across)
+    return (
+        values if name == TOTALS_TABLE else np.moveaxis(values, range(n), range(n_axes, n_axes + n))
+    )
 
 
-def _columns(worker: AnyWorker, region: Region, *chunks: Sequence[np.ndarray]) -> Columns:
-    return columns_of(worker.preparation.converters, region, chunks)
+def _of_chunks(crew: Crew, block: Block, *chunks: Sequence[np.ndarray]) -> Variables:
+    return crew.smooth(block, crew.columns(block, *chunks))
 
 
-def _of_chunks(worker: AnyWorker, region: Region, *chunks: Sequence[np.ndarray]) -> Variables:
-    return _filled(worker, region, worker.smooth, _columns(worker, region, *chunks))
+def _row_type(plan: BlockPlan, block: Block) -> np.dtype:
+    """A row of a block travels as one record of its columns."""
+    widths = [1 if is_shared else block.n_series for is_shared in plan.cube.is_shared]
+    return np.dtype([("", *own) for own in zip(plan.types, zip(widths), strict=True)], align=True)
 
 
-def _sums(worker: AnyWorker, region: Region, chunk: Sequence[np.ndarray]) -> Sums:
-    return worker.sums(_columns(worker, region, chunk))
+def _deal(
+    crew: Crew, blocks: Sequence[tuple[Block, np.dtype]], n_rows: int, chunk: Sequence[np.ndarray]
+) -> Dealt:
+    starts = np.cumsum([0, *(n_rows * kind.itemsize for _, kind in blocks)]).tolist()
+    sent = np.zeros((starts[-1], 1), np.uint8)
+    for (block, kind), start in zip(blocks, starts, strict=False):
+        records = np.ndarray(n_rows, kind, sent, start)
+        for name, column in zip(kind.names or (), crew.columns(block, chunk), strict=True):
+            records[name] = column
+    return Dealt(sent, starts)
 
 
-def _of_sums(worker: AnyWorker, region: Region, whole: Sums) -> Variables:
-    return _filled(worker, region, worker.finish, whole)
-
-
-def _deal(worker: Worker, regions: Sequence[Region], chunk: Sequence[np.ndarray]) -> Dealt:
-    parts = [np.hstack(_columns(worker, region, chunk)).reshape(-1, 1) for region in regions]
-    return Dealt(np.concatenate(parts), np.cumsum([0, *map(len, parts)]).tolist())
-
-
-def _of_pieces(
-    worker: AnyWorker, region: Region, n_rows: int, is_shared: Sequence[bool], pieces: Pieces
-) -> Variables:
-    ends = np.cumsum([1 if own else math.prod(shape_of(region)) for own in is_shared])
-    columns = np.split(records_in(pieces).reshape(n_rows, -1), ends[:-1], axis=1)
-    return _filled(worker, region, worker.smooth, columns)
+def _of_pieces(crew: Crew, block: Block, kind: np.dtype, pieces: Pieces) -> Variables:
+    records = records_in(pieces).reshape(-1).view(kind)
+    return crew.smooth(block, [records[name] for name in kind.names or ()])

@@ -1,130 +1,149 @@
-"""What a task does with a block of series."""
+"""What a task does with series that have the same windows."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from fsu_dask.grid.batches import Batches, rounded_size
-from fsu_dask.grid.series.blocks import Block, Columns
+from fsu_dask.errors import InputError
+from fsu_dask.grid.batches import Batches
+from fsu_dask.grid.series.blocks import Columns
+from fsu_dask.grid.series.flattening import flattened
+from fsu_dask.grid.series.reading import Source
+from fsu_dask.grid.series.sharing import SharedRows, is_worth_sharing, shared_rows
 from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.spec.model import Model
-from fsu_dask.stages.sample.chunks import Preparation
+from fsu_dask.stages.sample.chunks import Preparation, missing_values
 from fsu_dask.stages.sample.survey import check_within_bounds
 from fsu_dask.stages.sample.totals import Totals
-from fsu_dask.stages.solve.statistic import Places, Solver, places_of
+from fsu_dask.stages.solve.statistic import Solver
 from fsu_dask.stages.solve.sums import Sums
 from fsu_dask.stages.sweep.split import Variables
 
 TOTALS_TABLE = "totals/table"  # among the variables: each series' `Totals`
-_MOST_TOGETHER = 128  # as responses, whose channels must all be wired
 
 
 @dataclass(frozen=True)
 class Worker:
-    """It fills variables that are `[*grid, series, ...]`."""
+    """It fills arrays `[series, *grid, ...]` at some `series` of a block, whose numbers rise."""
 
     solver: Solver
     batches: Batches
     requests: Sequence[AxisOptions]
     preparation: Preparation  # of all the columns
     placing: Preparation  # of the axes alone, from floats to the sweep's order
-    shares_x: bool  # and the weights, if there are any
+    room: int  # in bytes, for series that share their rows
+    shared: SharedRows | None = None  # if every block has the same
 
     @property
     def model(self) -> Model:
         return self.batches.model
 
-    @property
-    def places(self) -> Places:
-        return places_of(self.batches.axes)
-
-    def smooth(self, columns: Columns, out: Variables) -> None:
+    def smooth(self, series: np.ndarray, columns: Columns, out: Variables) -> None:
         """The columns hold all the rows of their series."""
-        block = self._block(columns)
-        out[TOTALS_TABLE][:] = block.totals.table
-        is_apart = block.totals.weight > 0
-        if not is_apart.all():
-            self.solver.blank(out, (*self._grid, ~is_apart))
+        source, workspace = self._source(columns, series, out[TOTALS_TABLE]), self.batches.workspace
+        with workspace.turn():
+            shared = self.shared or self._shared_rows(columns, len(series), self.solver)
+            if shared and shared.linear:
+                if not len(left := shared.linear.fill(source, out, workspace)):
+                    return
+                source = source.of_series(left)
+            for batch, with_rows, values in self._summed(source, shared):
+                self._write(values, with_rows, out)
+                if len(weightless := batch[Totals(source.totals[batch]).weight == 0]):
+                    self.solver.blank(out, weightless)
+
+    def add(self, series: np.ndarray, columns: Columns, sums: Sums) -> None:
+        """The columns hold only a part of each series. Its `sums` start at zero."""
+        source = self._source(columns, series, sums.totals.table)
         with self.batches.workspace.turn():
-            if self.shares_x and is_apart.any():
-                rows = np.logical_or.reduce(block.usable, axis=1)
-                is_together = block.totals.sizes == np.count_nonzero(rows)
-                self._fit_together(block, rows, np.flatnonzero(is_together & is_apart), out)
-                is_apart &= ~is_together
-            for batch in self._batches(np.flatnonzero(is_apart), len(block.usable)):
-                self._write(self._sums_apart(block, batch), batch, out)
+            shared = self._shared_rows(columns, len(series), None)
+            for _, with_rows, values in self._summed(source, shared):
+                sums.values[with_rows] = values.reshape(-1, *sums.values.shape[1:])
 
-    def sums(self, columns: Columns) -> Sums:
-        """The columns hold only a part of each series."""
-        block = self._block(columns)
+    def finish(self, series: np.ndarray, sums: Sums, out: Variables) -> None:
+        out[TOTALS_TABLE][series] = sums.totals.table[series]
+        self._write(sums.values[series], series, out)
+
+    def allocate(self, n_series: int) -> Variables:
+        totals = np.empty((n_series, Totals.width(self.model.n_responses)))
+        return self.solver.allocate((n_series, *self.batches.places.shape)) | {TOTALS_TABLE: totals}
+
+    def no_sums(self, n_series: int) -> Sums:
+        channels, width = self.solver.outputs.channels, Totals.width(self.model.n_responses)
+        values = np.zeros((n_series, *self.batches.places.shape, len(channels.outputs)))
+        return Sums(channels, values, Totals(np.empty((n_series, width))))
+
+    def prepared(self, columns: Columns | None, n_series: int, n_threads: int) -> "Worker":
+        """Make the tables for so many series, and compile what they will repay.
+
+        If `columns` are given, every block has those that have the width one.
+        """
         with self.batches.workspace.turn():
-            batches = self._batches(np.arange(block.usable.shape[1]), len(block.usable))
-            values = [self._sums_apart(block, batch).values.copy() for batch in batches]
-        return Sums(self.solver.outputs.channels, np.concatenate(values), block.totals)
+            shared = columns and self._shared_rows(columns, n_series, self.solver, n_threads)
+        if not shared:
+            self.batches.prepare()
+        return replace(self, shared=shared or None)
 
-    def finish(self, sums: Sums, out: Variables) -> None:
-        out[TOTALS_TABLE][:] = sums.totals.table
-        self._write(sums, slice(None), out)
+    def _source(self, columns: Columns, series: np.ndarray, totals: np.ndarray) -> Source:
+        if self.preparation.missing == "raise":
+            for name, column in zip(self.preparation.labels, columns, strict=True):
+                if not np.isfinite(column if column.shape[1] == 1 else column[:, series]).all():
+                    raise missing_values(name)
+        return Source.of(columns, series, totals, self.model)
 
-    def allocate(self, shape: tuple[int, ...]) -> Variables:
-        """The series have this shape."""
-        totals = np.empty((*shape, Totals.width(self.model.n_responses)))
-        return self.solver.allocate((*self.places.shape, *shape)) | {TOTALS_TABLE: totals}
+    def _shared_rows(
+        self, columns: Columns, n_series: int, solver: Solver | None, n_threads: int = 1
+    ) -> SharedRows | None:
+        """None if the series are better summed apart."""
+        if not is_worth_sharing(self.batches, columns, n_series, self.room):
+            return None
+        x = [np.where(np.isfinite(own), own, np.nan)[:, 0] for own in columns[: self.model.n_axes]]
+        try:
+            self._check_bounds(x)
+        except InputError:  # only if a series can use that row, which summing apart finds out
+            return None
+        x = self.placing(x).columns
+        return shared_rows(self.batches, solver, columns, x, n_series / n_threads)
 
-    @property
-    def _grid(self) -> tuple[slice, ...]:
-        return (slice(None),) * self.model.n_axes
+    def _check_bounds(self, x: Columns) -> None:
+        if any(axis.boundary == "reflect" for axis in self.requests) and len(x[0]):
+            check_within_bounds(map(np.fmin.reduce, x), map(np.fmax.reduce, x), self.requests)
 
-    def _block(self, columns: Columns) -> Block:
-        block = Block.of(columns, self.model, self.preparation.labels, self.preparation.missing)
-        if any(axis.boundary == "reflect" for axis in self.requests) and block.usable.any():
-            axes = [block.column(k, slice(None))[block.usable] for k in range(self.model.n_axes)]
-            check_within_bounds([x.min() for x in axes], [x.max() for x in axes], self.requests)
-        return block
+    def _summed(
+        self, source: Source, shared: SharedRows | None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Batches of the series, those of each that have any rows, and their kernel sums."""
+        step = self.batches.size(source.n_rows) if shared is None else self.batches.size_in_lanes
+        for first in range(0, len(source.series), step):
+            some = source.of_series(batch := source.series[first : first + step])
+            values = (
+                shared.summer.sums(some, self.batches.workspace) if shared else self._apart(some)
+            )
+            with_rows = batch if len(values) == len(batch) else batch[source.sizes(batch) > 0]
+            yield batch, with_rows, values
 
-    def _batches(self, series: np.ndarray, n_rows: int, most: float = np.inf) -> Iterator[Any]:
-        """Runs come as slices, which copy nothing."""
-        step = int(min(self.batches.size(n_rows), most))
-        for batch in (series[first : first + step] for first in range(0, len(series), step)):
-            yield slice(batch[0], batch[-1] + 1) if batch[-1] - batch[0] < len(batch) else batch
-
-    def _sums_apart(self, block: Block, batch: Any) -> Sums:
-        d, usable, totals = self.model.n_axes, block.usable[:, batch].T, block.totals[batch]
-        columns = [block.column(place, batch).T for place in range(len(block.columns))]
-        for place, centres in zip(self.model.response_columns, totals.centres.T, strict=True):
-            columns[place] = columns[place] - centres[:, None]
-        columns.insert(0, np.broadcast_to(np.arange(len(usable))[:, None] * 1.0, usable.shape))
-        codes, *flat = (column.ravel() if usable.all() else column[usable] for column in columns)
+    def _apart(self, source: Source) -> np.ndarray:
+        d, (codes, *flat) = self.model.n_axes, flattened(source, self.batches.workspace)
+        self._check_bounds(flat[:d])
         flat[:d] = self.placing(flat[:d]).columns
-        values = self.batches.apart(len(usable), codes, flat)
-        shape = len(usable), *self.places.shape, values.shape[-1]
-        return Sums(self.solver.outputs.channels, values.reshape(shape), totals)
+        return self.batches.apart(int(np.count_nonzero(source.sizes(source.series))), codes, flat)
 
-    def _write(self, sums: Sums, batch: Any, out: Variables) -> None:
-        for name, values in sums.finished(self.solver, [self.places]).items():
-            out[name][(*self._grid, batch)] = np.moveaxis(values, 0, self.model.n_axes)
-
-    def _fit_together(
-        self, block: Block, rows: np.ndarray, series: np.ndarray, out: Variables
-    ) -> None:
-        """These series all have just these rows."""
-        model, places, chosen = self.model, self.places, slice(None) if rows.all() else rows
-        axes = self.placing([x[chosen, 0] for x in block.columns[: model.n_axes]]).columns
-        weights = [w[chosen, 0] for w in block.columns[model.weight_column :]]
-        for batch in self._batches(series, len(rows), _MOST_TOGETHER):
-            totals = block.totals[batch]
-            size = rounded_size(n := len(totals.table))
-            y = np.zeros((len(axes[0]), size, model.n_responses))
-            for r, place in enumerate(model.response_columns):
-                np.subtract(block.column(place, batch)[chosen], totals.centres[:, r], y[:, :n, r])
-            summer = self.batches.as_responses(size)
-            values = summer.sums([*axes, *y.reshape(len(y), size * model.n_responses).T, *weights])
-            solver = replace(self.solver, outputs=summer.outputs)
-            found = solver.allocate(places.shape)
-            solver.finish(found, values, places, totals.as_responses(size))
-            for name, _, dims, *_ in summer.outputs.variables:
-                shape = (size, model.n_responses, *found[name].shape[model.n_axes + 1 :])
-                by_series = found[name].reshape(*places.shape, *(shape if dims else (1,)))
-                out[name][(*self._grid, batch)] = by_series[(*self._grid, slice(n))]
+    def _write(self, values: np.ndarray, series: np.ndarray, out: Variables) -> None:
+        """A run of series goes straight to its place."""
+        if not len(series):
+            return
+        places, run = (
+            self.batches.places._replace(sets=series.shape),
+            slice(series[0], series[-1] + 1),
+        )
+        is_run = run.stop - run.start == len(series)
+        found = (
+            {k: own[run] for k, own in out.items()}
+            if is_run
+            else self.solver.allocate(places.shape)
+        )
+        totals = Totals(out[TOTALS_TABLE][run if is_run else series]).beside(self.model.n_axes)
+        self.solver.finish(found, values.reshape(-1, values.shape[-1]), places, totals)
+        for name in () if is_run else found:
+            out[name][series] = found[name]

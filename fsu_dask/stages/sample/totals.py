@@ -121,12 +121,6 @@ class Totals:
         """The same totals get axes of length one, to broadcast against so many axes of places."""
         return self[(..., *[None] * n_axes, slice(None))]
 
-    def as_responses(self, n_sets: int) -> "Totals":
-        """Sets that have the same rows become one, with responses for at least so many sets."""
-        each = np.zeros((3, n_sets * self.n_responses))
-        each[:, : self.centres.size] = np.reshape([self.centres, self.lows, self.highs], (3, -1))
-        return Totals(np.concatenate([self.table[0, :_CENTRES], *each, self.table[0, _SPAN - 1 :]]))
-
     def with_weights_times(self, exponent: int) -> "Totals":
         """These are the totals if each row's weight is multiplied by `2 ** exponent`."""
         powers = np.zeros(self.table.shape[-1], int)

@@ -49,6 +49,13 @@ class AxisSweep(NamedTuple):
         adding = ADD_COMPENSATED if compensated else ADD
         return {adding: shifts.n_columns, CONTRACT: len(steps) - shifts.n_columns}
 
+    def wired(self, shift_code: int, emit_code: int) -> Steps:
+        (steps, shifts, weights, compensated), wiring = self.program, self.wiring
+        return Steps(
+            steps, shifts.by_column(), weights.by_column(), ADD_COMPENSATED if compensated else ADD,
+            wiring.shift, wiring.contraction, wiring.counted, shift_code, emit_code,
+        )  # fmt: skip
+
 
 class _Level(NamedTuple):
     """One axis. An *item* is a cell of all the earlier axes."""
@@ -66,11 +73,8 @@ class _Level(NamedTuple):
 
 
 _TABLE, _WIRING = np.empty((0, 0)), unchanged(1)
-_LEVELS = Packer(
-    _Level(
-        Steps(np.empty((0, 3), np.int32), _TABLE, _TABLE, 0, _WIRING, _WIRING, True, 0, 0), 0, 0, 0
-    )
-)
+NO_STEPS = Steps(np.empty((0, 3), np.int32), _TABLE, _TABLE, 0, _WIRING, _WIRING, True, 0, 0)
+_LEVELS = Packer(_Level(NO_STEPS, 0, 0, 0))
 _read_level = _LEVELS.read
 
 
@@ -196,12 +200,8 @@ def lines_of(axes: Sequence[AxisSweep], place: int) -> int:
 
 
 def _level_of(axis: AxisSweep, shift_code: int, emit_code: int) -> _Level:
-    (steps, shifts, weights, compensated), wiring, n_cells, n_points, only_counts = axis
-    wired = Steps(
-        steps, shifts.by_column(), weights.by_column(), ADD_COMPENSATED if compensated else ADD,
-        wiring.shift, wiring.contraction, wiring.counted, shift_code, emit_code,
-    )  # fmt: skip
-    return _Level(wired, n_cells, n_points, 1 if only_counts else wiring.n_out)
+    n_empty = 1 if axis.only_counts else axis.wiring.n_out
+    return _Level(axis.wired(shift_code, emit_code), axis.n_cells, axis.n_points, n_empty)
 
 
 def _flat(array: np.ndarray) -> np.ndarray:

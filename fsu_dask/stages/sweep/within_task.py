@@ -11,7 +11,7 @@ from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.partition.cells import Axis
 from fsu_dask.stages.sums.channels import Channels
 from fsu_dask.stages.sums.tensor import PartitionTensor
-from fsu_dask.stages.sweep.nested import SweptCells
+from fsu_dask.stages.sweep.nested import Sweep, SweptCells
 from fsu_dask.stages.sweep.programs import sweep_program
 from fsu_dask.stages.sweep.steps import Program
 from fsu_dask.stages.sweep.sweeper import Sweeper
@@ -20,26 +20,38 @@ from fsu_dask.stages.sweep.sweeper import Sweeper
 class TaskSummer:
     """Its tables serve any number of samples. Their responses must come centred."""
 
-    def __init__(self, channels: Channels, axes: Sequence[Axis], workspace: Workspace) -> None:
-        tensor = PartitionTensor(channels, axes, np.zeros(channels.model.n_responses))
-        self._sweeper, self._shape = Sweeper(tensor, workspace), [len(axis.grid) for axis in axes]
+    def __init__(
+        self, channels: Channels, axes: Sequence[Axis], workspace: Workspace, n_each: float = 0,
+        n_rows: float = 0,
+    ) -> None:  # fmt: skip
+        """Each thread is expected to sum so many samples, of so many rows."""
+        centres = np.zeros(channels.model.n_responses)
+        tensor = PartitionTensor(channels, axes, centres, n_each * n_rows)
+        self._sweeper = Sweeper(tensor, workspace, n_each)
+        self._shape = [len(axis.grid) for axis in axes]
+
+    def prepare(self) -> Sweep | Program:
+        """Compile what the job will repay. Call it before the tasks, which would wait for that."""
+        self._sweeper.tensor.prepare()
+        return self._outer
 
     @cached_property
-    def _program(self) -> Program:
-        return sweep_program(self._sweeper.outer, self._sweeper.channels.bases[0])
+    def _outer(self) -> Sweep | Program:
+        program = sweep_program(self._sweeper.outer, self._sweeper.channels.bases[0])
+        return self._sweeper.outer_sweep(program, self._shape[0])
 
     def sums(self, *chunks: Columns) -> np.ndarray:
         """`[place, channel]`, valid until this thread sums again or its turn ends."""
-        sweeper, cells = self._sweeper, np.arange(self._sweeper.outer.n_cells)
+        sweeper, n_cells = self._sweeper, self._sweeper.outer.n_cells
         sums, n_rows = sweeper.empty_sums(self._shape), sum(len(own[0]) for own in chunks)
-        if not (len(cells) and all(sweeper.cell_shape) and n_rows):
+        if not (n_cells and all(sweeper.cell_shape) and n_rows):
             return sums
         may_be_sparse = sweeper.inner and sweeper.outer.nodes is None
-        tensor, slots = sweeper.empty_slab(len(cells), n_rows if may_be_sparse else math.inf)
-        sweeper.tensor.add_points(tensor, chunks, sweeper.tensor.run_of(0, len(cells)), slots)
+        tensor, slots = sweeper.empty_slab(n_cells, n_rows if may_be_sparse else math.inf)
+        sweeper.tensor.add_points(tensor, chunks, sweeper.tensor.run_of(0, n_cells), slots)
         if sweeper.inner:
-            swept = sweeper.workspace.empty("swept", (len(cells), *sweeper.swept_shape))
+            swept = sweeper.workspace.empty("swept", (n_cells, *sweeper.swept_shape))
             sweeper.sweep_inner(tensor, slots, swept)
             tensor = swept
-        sweeper.sweep_outer(SweptCells(tensor), self._program, self._shape, sums)
+        sweeper.sweep_outer(SweptCells(tensor), self._outer, self._shape, sums)
         return sums
