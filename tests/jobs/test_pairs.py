@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from accuracy import assert_density, in_chunks
+from dask.callbacks import Callback
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from machines import NO_OVERHEADS, cluster, planned_for, workstation
@@ -27,6 +28,14 @@ def each_panel(tree, table):
     names = [own for n in (1, 2) for own in combinations(table, n)]
     assert {node.path for node in tree.descendants} == {"/" + "/".join(own) for own in names}
     return [(tree["/".join(own)].to_dataset(), table[list(own)]) for own in names]
+
+
+class TaskNames(Callback):
+    def __init__(self):
+        self.seen = set()
+
+    def _pretask(self, key, *_):
+        self.seen.add(key[0].rpartition("-")[0])
 
 
 def assert_alike(panel, separate):
@@ -70,6 +79,26 @@ def test_default_pairs_are_default_densities():
     assert list(tree) == list(TABLE) and tree.attrs["columns"] == list(TABLE)
     for panel, x in each_panel(tree, TABLE):
         assert_alike(panel, fsu.density(x, grid=[tree[name][name].values for name in x]))
+
+
+@pytest.mark.parametrize("n_rows", [900, 90_000])
+@pytest.mark.parametrize("extra", ["", "gaps", "weights", "by"])
+def test_panels_that_choose_in_tasks_equal_those_that_choose_in_turn(extra, n_rows):
+    random, keywords = np.random.default_rng(1), {}
+    x = random.normal(size=(n_rows, 3)) @ random.random((3, 3))
+    x[:, 2] = np.exp(x[:, 2] / 3)
+    x[random.random(x.shape) < 0.1 * (extra == "gaps")] = np.nan
+    table = pd.DataFrame(x, columns=list("abc"), copy=False)
+    if extra in ("weights", "by"):
+        keywords = {extra: random.integers(0, 3, n_rows)}
+    constants = {"jobs.pairs.choosing._LEAST_ROWS": 1, "jobs.pairs.summing._AMPLE_ROWS": 200}
+    with planned_for(workstation(16), constants), TaskNames() as names:
+        tree = fsu.pairs(table, grid=64, **keywords)
+    assert "fsu-choose" in names.seen
+    in_turn = panels_of(fsu.pairs(table, grid=64, **keywords))
+    for places, panel in panels_of(tree).items():
+        assert_alike(panel, in_turn[places])
+        assert panel.attrs == in_turn[places].attrs
 
 
 @pytest.mark.parametrize("bandwidth", [None, "plugin"])

@@ -4,21 +4,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from dask.task_spec import DataNode
 
 from fsu_dask.jobs.pairs.like import LikeTree
 from fsu_dask.jobs.request import Request
 from fsu_dask.rows.columns import held
 from fsu_dask.rows.flat import flat_job, series_of
 from fsu_dask.rows.rows import Rows, Series
+from fsu_dask.runtime.parts import even_slices, in_parts
+from fsu_dask.runtime.resources import Resources
 from fsu_dask.stages.partition.bandwidths import neighbors_per_axis
 from fsu_dask.stages.partition.grids import Grid, make_grids
 from fsu_dask.stages.partition.sizing import default_size
+from fsu_dask.stages.sample.chunks import Sample
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.spread import is_constant
 from fsu_dask.stages.sample.survey import Survey, is_settled
 from fsu_dask.stages.sort.buckets import Buckets
 from fsu_dask.stages.sort.sorter import Sorter
 from fsu_dask.windows.choosing import choose_windows
+
+_COPIED_ROWS = 2**15  # at a time, which then stay in cache for all the columns
+_COPY_COST = 4  # of a value, in the steps of a plain pass
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,7 @@ class WideTable:
     job: Job
     series: Series | None
     earlier: LikeTree | None
+    arrays: Sequence[np.ndarray] | None = None  # of the job's sample, if a task can take them all
 
     @classmethod
     def of(cls, request: Request, earlier: LikeTree | None) -> "WideTable":
@@ -37,12 +45,44 @@ class WideTable:
         if job.sample.lazy and (job.table.by or not is_settled(job)):
             sample = held(job.sample.prepared(missing="keep"))
             job = replace(job, sample=sample.prepared(missing=job.options.missing))
-        return cls(job, series, earlier)
+        if series or job.table.arrays is None or not job.sample.resident:
+            return cls(job, series, earlier)
+        preparation, resources = job.sample.preparation, job.sample.resources
+        arrays = _each_in_a_row(job.table.arrays, resources)
+        job = replace(job, sample=Sample.of_arrays(arrays, preparation, resources))
+        return cls(job, series, earlier, arrays)
+
+    def in_blocks(self, n_blocks: int, for_a_task: bool = False) -> "WideTable":
+        """Its `arrays` are cut anew. Passes over one block stay on the calling thread."""
+        assert self.arrays is not None
+        sample, runs = self.job.sample, even_slices(len(self.arrays[0]), n_blocks)
+        sample = replace(
+            sample,
+            blocks=tuple(DataNode(None, tuple(own[run] for own in self.arrays)) for run in runs),
+            block_rows=tuple(run.stop - run.start for run in runs),
+            resources=replace(sample.resources, n_threads=1) if for_a_task else sample.resources,
+        )
+        return replace(self, job=replace(self.job, sample=sample))
 
     def rows_of(self, places: Sequence[int], looks: bool = False) -> Rows:
         """Some columns have the rows that `density` would give them."""
         job = job_of(self.job, places)
         return Rows.of(job, must_look=looks or bool(job.table.by), series=self.series)
+
+
+def _each_in_a_row(arrays: Sequence[np.ndarray], resources: Resources) -> list[np.ndarray]:
+    """Each column is read by many panels, so one whose values lie apart is worth a copy."""
+    laid_out = [own if own.flags.c_contiguous else np.empty_like(own) for own in arrays]
+    copies = [pair for pair in zip(laid_out, arrays, strict=True) if pair[0] is not pair[1]]
+
+    def fill(part: slice) -> None:
+        for first in range(part.start, part.stop, _COPIED_ROWS):
+            rows = slice(first, min(first + _COPIED_ROWS, part.stop))
+            for copy, own in copies:
+                copy[rows] = own[rows]
+
+    in_parts(resources, "prepare", fill, len(arrays[0]) if copies else 0, _COPY_COST * len(copies))
+    return laid_out
 
 
 def job_of(wide: Job, places: Sequence[int]) -> Job:

@@ -1,16 +1,14 @@
-"""One column or one pair: its plan, its sums of some rows, and its Dataset."""
+"""One column or one pair: its plan, its sums of some rows, and its estimates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from fsu_dask.grid.batches import Batches
 from fsu_dask.grid.memory import Footprint
 from fsu_dask.inputs.values import as_float
-from fsu_dask.results.dataset import as_dataset
 from fsu_dask.rows.rows import Rows
 from fsu_dask.simd.columns import Columns
 from fsu_dask.simd.workspace import Workspace
@@ -145,7 +143,7 @@ class Panel:
         working, kept = np.max([[t.footprint for t in each] for each in self.tensors], axis=1).T
         return int(working.max()), int(kept.sum())
 
-    def dataset(self, found: PanelSums) -> xr.Dataset:
+    def estimates(self, found: PanelSums) -> Estimates:
         rows, variables = self.rows.knowing(found.summary), {}
         for each, sums in zip(self.tensors, found.sums, strict=True):
             (_, partition, outputs), places = (
@@ -156,4 +154,4 @@ class Panel:
             for name, values in sums.finished(solver, places, self.windows.classes).items():
                 values = np.moveaxis(values, 0, len(self.places)) if rows.has_sets else values
                 variables[name] = in_users_order(values, partition.order, partition.places)
-        return as_dataset(Estimates(variables, rows.totals, rows), self.windows)
+        return Estimates(variables, rows.totals, rows)

@@ -33,7 +33,7 @@ def sum_panels(
     sample: Sample, panels: Sequence[Panel], groups: Groups | None
 ) -> tuple[list[PanelSums], int]:
     """The sums come with the number of rows that have no label."""
-    resources, runs, graph = sample.resources, _runs(sample), sample.graph()
+    resources, runs, graph = sample.resources, _runs(sample, len(panels)), sample.graph()
     at_once = _tasks_at_once(sample, panels, len(groups or [0]), len(runs))
     workspace = Workspace.of(at_once, resources.threads_per_process)
     whole = sample.prepared(missing="none")  # each panel drops its own
@@ -50,10 +50,16 @@ def sum_panels(
     return [sums for band in found for sums in band.panels], found[0].n_unlabelled
 
 
-def _runs(sample: Sample) -> list[slice]:
+def count_runs(sample: Sample, n_panels: int) -> int:
+    """Of rows in memory. A task takes one panel of one run, so few panels need several."""
+    wanted = math.ceil(sample.resources.n_threads / n_panels)
+    return max(min(wanted, (sample.n_rows or 0) // _AMPLE_ROWS), 1)
+
+
+def _runs(sample: Sample, n_panels: int) -> list[slice]:
     n_blocks, resources = len(sample.blocks), sample.resources
     if sample.resident or sample.n_rows is None:
-        return even_slices(n_blocks, 1 if sample.resident else n_blocks)
+        return even_slices(n_blocks, count_runs(sample, n_panels) if sample.resident else n_blocks)
     most_rows = min(_AMPLE_ROWS, resources.task_memory // (3 * sample.row_bytes))
     return even_slices(n_blocks, math.ceil(sample.n_rows / max(most_rows, 1)))
 
@@ -61,7 +67,7 @@ def _runs(sample: Sample) -> list[slice]:
 def _tasks_at_once(sample: Sample, panels: Sequence[Panel], n_groups: int, n_runs: int) -> int:
     """One process runs so many. Panels that can't fit are refused."""
     resources, (working, kept) = sample.resources, np.array([p.footprint() for p in panels]).T
-    n_copies = 2 if n_runs == 1 else resources.threads_per_process + _WAITING
+    n_copies = min(n_runs + 1, resources.threads_per_process + _WAITING)
     held = n_copies * n_groups * int(kept.sum())
     subject = f"A tree of {len(panels):,} panels{for_each_set(n_groups)}"
     remedy, as_one = "Use a smaller grid, or fewer columns.", resources.as_workers

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations, permutations
+from itertools import chain, combinations, permutations
 from typing import Any
 
 import xarray as xr
@@ -14,17 +14,20 @@ from fsu_dask.inputs.table import Arguments
 from fsu_dask.jobs.pairs.columns import WideTable, is_left_out
 from fsu_dask.jobs.pairs.like import LikeTree
 from fsu_dask.jobs.pairs.panels import Panel, PanelSums
-from fsu_dask.jobs.pairs.summing import sum_panels
+from fsu_dask.jobs.pairs.summing import count_runs, sum_panels
 from fsu_dask.jobs.pairs.windows import plan_panels
 from fsu_dask.jobs.request import Request
+from fsu_dask.results.dataset import as_dataset
 from fsu_dask.results.trees import Places, as_tree
 from fsu_dask.rows.rows import Rows
+from fsu_dask.runtime.parts import in_parts
 from fsu_dask.spec.keywords import DECLARED, NOT_FOR_PAIRS
 from fsu_dask.spec.options import checked_value
 from fsu_dask.stages.partition.grids import warn_if_coarse
 from fsu_dask.stages.sample.survey import check_within_bounds
 
 MOST_COLUMNS = 32
+_SOLVING_COST = 4  # of a kernel sum, in the steps of a plain pass
 
 
 def pair_densities(x: Any, keywords: Mapping[str, Any]) -> xr.DataTree:
@@ -56,6 +59,8 @@ def _panels(table: WideTable) -> dict[Places, xr.Dataset]:
     sample, groups = wide.sample, None
     if known := [rows.summary for rows in columns.values() if rows.survey.summary]:
         sample, groups = replace(sample, block_rows=known[0].block_rows), known[0].groups
+    if table.arrays is not None:
+        sample = table.in_blocks(count_runs(sample, len(panels))).job.sample
     found, n_unlabelled = sum_panels(sample, panels, groups)
     singles = [summary for summary, _ in found[: len(columns)]]
     better = wide.for_weights_up_to(max(summary.heaviest for summary in singles))
@@ -70,7 +75,16 @@ def _panels(table: WideTable) -> dict[Places, xr.Dataset]:
         PanelSums(replace(summary, n_dropped=summary.n_dropped + n_unlabelled), sums)
         for summary, sums in found
     ]
-    return dict(zip(chosen, map(Panel.dataset, panels, found), strict=True))
+    n_values = sum(own.values.size for panel in found for own in panel.sums) // len(panels)
+    parts = in_parts(
+        sample.resources,
+        "solve",
+        lambda some: list(map(Panel.estimates, panels[some], found[some])),
+        len(panels),
+        _SOLVING_COST * n_values,
+    )
+    datasets = map(as_dataset, chain(*parts), (panel.windows for panel in panels))
+    return dict(zip(chosen, datasets, strict=True))
 
 
 def _columns(table: WideTable) -> dict[int, Rows]:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.errors import InputError
+from fsu_dask.jobs.pairs.choosing import choose_for_panels
 from fsu_dask.jobs.pairs.columns import WideTable, column_grids, job_of, shared_size
 from fsu_dask.results.trees import Places
 from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.rules import SELECTORS
 from fsu_dask.stages.sample.survey import Survey
-from fsu_dask.windows.choice import Choice, choose_bandwidths, has_own_windows
+from fsu_dask.windows.choice import Choice, has_own_windows
 from fsu_dask.windows.choosing import windows_on
 from fsu_dask.windows.placing import Placed, check_mass, place_axis
 from fsu_dask.windows.windows import Windows
@@ -45,12 +45,8 @@ def _chosen_apart(
 ) -> dict[Places, PanelPlan]:
     """Each panel chooses from its own rows, so correlated columns keep their thin shape."""
     columns = {k: rows if rows.sorter else table.rows_of([k], True) for k, rows in columns.items()}
-    choices: dict[Places, Choice] = {(k,): choose_bandwidths(rows) for k, rows in columns.items()}
-    for places in panels[len(columns) :]:
-        try:
-            choices[places] = choose_bandwidths(table.rows_of(places, looks=True))
-        except InputError:  # two columns may have no rows in common, or no spread in those
-            choices[places] = _side_by_side([choices[k,] for k in places])
+    choices = choose_for_panels(table, columns, panels)
+    choices |= {p: _side_by_side([choices[k,] for k in p]) for p in panels if p not in choices}
     axes: dict[tuple[Places, int], Placed] = {}
     for k, rows in columns.items():
         own = {p: [each[p.index(k)] for each in choices[p].profiles] for p in panels if k in p}
