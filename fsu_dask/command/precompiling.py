@@ -61,6 +61,7 @@ def _run_every_loop() -> None:
     for kind in (np.int8, np.int16, np.int32, np.int64):
         fsu.regress(few[:, 0], y[:1000], by=(few[:, 1] > 0).astype(kind))
     fsu.regress(few[:, 0], y[:1000], by=few[:, 1] > 0, bandwidth=1, robust=1)
+    fsu.regress(x, y, by=x > y, bandwidth=1, robust=1)
     fsu.regress(
         *np.tile(many, (_COPIES_FOR_A_MEDIAN, 1)).T, bandwidth=1, robust=1, extrapolate=True
     )

@@ -13,7 +13,7 @@ def robust_estimates(smoother: Smoother) -> Estimates:
     """The plain fit gives the density, and stands in where all of a window's rows are outliers."""
     rows, fitter = smoother.rows, RowFitter.of(smoother)
     fits = [smoother.for_rows(one).estimates().variables for one in reweighted_rows(rows, fitter)]
-    variables = smoother.for_rows(rows.with_columns(fitter.numbered)).estimates().variables
+    variables = smoother.for_rows(rows.with_columns(fitter.numbered.lasting)).estimates().variables
     degrees = np.stack([fit["degree"] for fit in fits], axis=-1)
     is_lost = degrees < 0
     for name in fits[0].keys() & _FITTED:

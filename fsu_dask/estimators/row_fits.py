@@ -1,14 +1,17 @@
 """A fit's values at its own rows: exact, or for a large set on a grid, interpolated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.estimators.curves import Curves
 from fsu_dask.grid.smoother import GridSmoother
 from fsu_dask.interpolation.lookup import Lookup
 from fsu_dask.points.smoother import PointSmoother
-from fsu_dask.rows.columns import derived, held
+from fsu_dask.rows.columns import derived, held, with_held_column
 from fsu_dask.rows.rows import Rows
 from fsu_dask.runtime.progress import compute
 from fsu_dask.smoother import Smoother
@@ -18,6 +21,7 @@ from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample
 from fsu_dask.stages.sort.buckets import Buckets
 from fsu_dask.windows.windows import AlongAxis, Neighbors, Windows, interpolated_widths
 
+Fit = Callable[[Chunk], np.ndarray]  # at each row
 _MOST_EXACT_ROWS = 20_000
 _MOST_PLACES_PER_ROW = 2  # for a sweep of all the sets to be faster than their trees
 _MEMORY_PER_PLACE = 64  # bytes of the limit, for each place of each set
@@ -28,48 +32,72 @@ _LEAST_PREVIEWED = 16  # neighbours, for the preview to tell how wide their wind
 _PLAIN_FIT = {"limited": False, "within_rows": False, "standard_error": False}
 
 
+class Fitted(NamedTuple):
+    """The numbered columns, followed by some fits."""
+
+    held: Sample  # the rounds read this
+    lasting: Sample  # a lazy result reads this, so that it needn't keep a copy of its input
+
+
 @dataclass(frozen=True)
 class RowFitter:
     """The sets that are `interpolated` take their fits from a grid, and the others are exact."""
 
-    numbered: Sample
+    numbered: Fitted
     exact: PointSmoother | None
     grid: Windows | None
     interpolated: np.ndarray  # for each set
 
     @classmethod
     def of(cls, smoother: Smoother) -> "RowFitter":
-        rows, sizes = smoother.rows, np.atleast_1d(smoother.rows.totals.sizes)
-        interpolated, grid = sizes > _MOST_EXACT_ROWS, None
-        if interpolated.any() and not rows.job.options.at:
-            grid = _fine_grid(rows, smoother.windows)
-        interpolated &= grid is not None
-        if grid is None and (grid := _grid_through_the_rows(smoother)):
-            interpolated[:] = True
-        if not sizes[~interpolated].any():
-            numbered = rows.numbered
-            return cls(held(numbered) if numbered.resident else numbered, None, grid, interpolated)
-        numbered = held(rows.numbered)
-        points = numbered
+        rows, (grid, interpolated, any_exact) = smoother.rows, _ways_to_fit(smoother)
+        points = numbered = held(rows.numbered)
+        if not any_exact:
+            lasting = rows.numbered if numbered.lazy else numbered
+            return cls(Fitted(numbered, lasting), None, grid, interpolated)
         if grid is not None:
             points = derived(numbered, partial(_without, interpolated), points.preparation.labels)
         exact = PointSmoother.at_own_rows(rows.with_columns(points), _windows_at_rows(smoother))
-        return cls(numbered, exact.with_held_windows(), grid, interpolated)
+        return cls(Fitted(numbered, numbered), exact.with_held_windows(), grid, interpolated)
 
-    def with_fit(self, rows: Rows, fitted: Sample) -> Sample:
-        """`rows` have one response. Their fit follows the `numbered` columns, or an earlier fit."""
-        rows, labels = rows.asking(**_PLAIN_FIT), (*fitted.preparation.labels, "estimate")
+    def with_fit(self, rows: Rows, fitted: Fitted, is_last: bool = False) -> Fitted:
+        """`rows` have one response. Their fit follows the `numbered` columns, or an earlier fit.
+
+        The last one is read only once, so it isn't worth holding.
+        """
+        rows, sample = rows.asking(**_PLAIN_FIT), fitted.held
+        labels = (*sample.preparation.labels, "estimate")
         if self.exact is not None:
-            fitted = self.exact.for_rows(rows).as_column("estimate", fitted)
+            sample = self.exact.for_rows(rows).as_column("estimate", sample)
         if self.grid is None:
-            return fitted
+            return Fitted(sample, sample)
         estimate = GridSmoother.of(rows, self.grid).estimates().variables["estimate"]
-        (estimate,) = compute(estimate, stage="robust") if fitted.lazy else (estimate,)
+        (estimate,) = compute(estimate, stage="robust") if sample.lazy else (estimate,)
         by_set = np.ascontiguousarray(np.moveaxis(estimate, -2, 0)) if rows.has_sets else estimate
-        lookup = Lookup.of_grid([g.points for g in self.grid.grids])
-        fit = partial(_with_fit, lookup, by_set, None if self.exact is None else self.interpolated)
-        fitted = derived(fitted, fit, labels)
-        return held(fitted) if fitted.resident or self.exact is not None else fitted
+        fit = _interpolation([grid.points for grid in self.grid.grids], by_set)
+        if self.exact is not None:
+            sample = held(derived(sample, partial(_where_inexact, fit, self.interpolated), labels))
+            return Fitted(sample, sample)
+        lasting = derived(fitted.lasting, partial(_with_fit, fit), labels)
+        sample = lasting if is_last else with_held_column(sample, "estimate", fit)
+        return Fitted(sample, lasting if sample.lazy else sample)
+
+
+def reads_input_again(smoother: Smoother) -> bool:
+    """Whether the last fit does, once the rounds have had their copy."""
+    return smoother.rows.numbered.lazy and not _ways_to_fit(smoother)[2]
+
+
+def _ways_to_fit(smoother: Smoother) -> tuple[Windows | None, np.ndarray, bool]:
+    """Any grid, the sets that take their fits from it, and whether other rows are left."""
+    rows, sizes = smoother.rows, np.atleast_1d(smoother.rows.totals.sizes)
+    interpolated, grid = sizes > _MOST_EXACT_ROWS, None
+    if interpolated.any() and not rows.job.options.at:
+        grid = _fine_grid(rows, smoother.windows)
+    interpolated &= grid is not None
+    if grid is None and (grid := _grid_through_the_rows(smoother)):
+        interpolated[:] = True
+    return grid, interpolated, bool(sizes[~interpolated].any())
 
 
 def _without(sets: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
@@ -78,16 +106,29 @@ def _without(sets: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
     return [np.where(sets[chunk.sets], np.nan, first), *others]
 
 
-def _with_fit(
-    lookup: Lookup, estimate: np.ndarray, interpolated: np.ndarray | None, chunk: Chunk
-) -> list[np.ndarray]:
-    """If only some sets are `interpolated`, the last column holds the fits of the others."""
-    n_axes = estimate.ndim - 1 - (chunk.sets is not None)
-    fit = lookup.evaluate(chunk.columns[:n_axes], estimate, sets=chunk.sets)[:, 0]
-    if interpolated is None:
-        return [*chunk.columns, fit]
+def _interpolation(points: list[np.ndarray], estimate: np.ndarray) -> Fit:
+    """The `estimate` is `[any set, *grid, 1]`."""
+    if len(points) == 1 and len(points[0]) > 1:
+        return partial(_on_curves, Curves.of(points[0], estimate))
+    return partial(_looked_up, Lookup.of_grid(points), len(points), estimate)
+
+
+def _on_curves(curves: Curves, chunk: Chunk) -> np.ndarray:
+    return curves.at(chunk.columns[0], chunk.sets)
+
+
+def _looked_up(lookup: Lookup, n_axes: int, estimate: np.ndarray, chunk: Chunk) -> np.ndarray:
+    return lookup.evaluate(chunk.columns[:n_axes], estimate, sets=chunk.sets)[:, 0]
+
+
+def _with_fit(fit: Fit, chunk: Chunk) -> list[np.ndarray]:
+    return [*chunk.columns, fit(chunk)]
+
+
+def _where_inexact(fit: Fit, interpolated: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
+    """The last column holds the fits of the sets that aren't `interpolated`."""
     *columns, exact = chunk.columns
-    return [*columns, np.where(interpolated[chunk.sets], fit, exact)]
+    return [*columns, np.where(interpolated[chunk.sets], fit(chunk), exact)]
 
 
 def _neighbors_at_rows(rows: Rows) -> int | float | None:

@@ -61,7 +61,7 @@ def by_row(of_sets: np.ndarray, chunk: Chunk) -> np.ndarray:
 def without(tied: np.ndarray, values: Values, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
     """The rows that have their set's `tied` value no longer count."""
     y, counts = values(chunk)
-    return y, counts & (y != by_row(tied, chunk))
+    return y, counts if np.isnan(tied).all() else counts & (y != by_row(tied, chunk))
 
 
 def counted(

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from dask.utils import format_bytes
 
+from fsu_dask.estimators.row_fits import reads_input_again
 from fsu_dask.grid.series.smoother import SeriesSmoother
 from fsu_dask.grid.series.tasks import add_block_tasks
 from fsu_dask.grid.smoother import GridSmoother
@@ -27,7 +28,7 @@ def describe_plan(smoother: Plan) -> str:
     rows, job = smoother.rows, smoother.rows.job
     n_rows = rows.series.cube.n_rows if rows.series else rows.survey.n_points
     places, work = _engine_lines(smoother)
-    more = f", and more for each of {_counted(job.options.robust, 'robust round')}"
+    more = f", and more over a copy for each of {_counted(job.options.robust, 'robust round')}"
     more = more * bool(job.options.robust) + ", and one more for cdf" * job.options.cumulative
     lines = {
         "rows": "not counted yet" if n_rows is None else f"{n_rows:,}",
@@ -37,10 +38,19 @@ def describe_plan(smoother: Plan) -> str:
         **places,
         "bandwidth": f"\n{'':10}".join(_bandwidth_lines(smoother)),
         **({"fit": _fit(job)} if job.model.degree else {}),
-        "passes": f"{smoother.n_passes} over the data" + more,
+        "passes": f"{_n_passes(smoother)} over the data" + more,
         **work,
     }
     return "\n".join(f"{name:<9} {text}" for name, text in lines.items())
+
+
+def _n_passes(smoother: Plan) -> int:
+    """Robust rounds take one for their copy, or for that of each class."""
+    if isinstance(smoother, LineSmoother) or not smoother.rows.job.options.robust:
+        return smoother.n_passes
+    parts = smoother.parts if isinstance(smoother, ClassSmoother) else [smoother]
+    n_last = any(map(reads_input_again, parts))
+    return smoother.n_passes - 1 + len(parts) + n_last
 
 
 def _engine_lines(smoother: Plan) -> tuple[Lines, Lines]:

@@ -17,8 +17,6 @@ from fsu_dask.runtime.fusing import Key, fuse_into
 from fsu_dask.runtime.layers import OutlivingLayer
 from fsu_dask.runtime.schedulers import active_client
 
-Compute = Callable[["Graph", Sequence[TaskRef], str], list[Any]]  # like `Graph.compute`
-
 
 class Graph:
     """Tasks whose keys are `("fsu-<kind>-<token>", number)`."""

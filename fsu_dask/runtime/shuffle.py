@@ -23,8 +23,11 @@ class Dealt(NamedTuple):
 def add_spool(graph: Graph, resources: Resources, is_lazy: bool) -> TaskRef | None:
     if not resources.shared_memory:
         return None
-    allowance = resources.memory // 4
-    return graph.add("plan", Spool, min(allowance, 256 * MIB) if is_lazy else allowance)
+    return graph.add("plan", Spool, spool_allowance(resources, is_lazy))
+
+
+def spool_allowance(resources: Resources, is_lazy: bool) -> int:
+    return min(resources.memory // 4, 256 * MIB) if is_lazy else resources.memory // 4
 
 
 def add_shuffle(

@@ -11,7 +11,7 @@ import numpy as np
 
 from fsu_dask.rows.rows import Rows
 from fsu_dask.stages.partition import bandwidths
-from fsu_dask.stages.partition.grids import Grid, make_grids
+from fsu_dask.stages.partition.grids import Grid, make_grids, sort_for_quantiles
 from fsu_dask.stages.sort.sorter import Sorter
 from fsu_dask.windows.choice import Choice, choose_bandwidths, may_vary
 from fsu_dask.windows.chooser.brief import MOST_JOINT_AXES
@@ -41,6 +41,8 @@ def choose_windows(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Windows]:
     if choice.degree != job.model.degree:
         rows = rows.asking(degree=choice.degree)
         sizes = sizes_for and sizes_for(rows)
+    if sizes is not None:
+        sort_for_quantiles(job, rows.sorter, sizes)
     axes = [
         place_axis(rows, k, profiles, choice.boundaries[k], sizes[k] if sizes else None)
         for k, profiles in enumerate(zip(*choice.profiles, strict=True))

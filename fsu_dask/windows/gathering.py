@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.rows.rows import Rows
+from fsu_dask.runtime.graph import Graph
 from fsu_dask.runtime.resources import MIB
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
 from fsu_dask.stages.sample.chunks import Chunk
@@ -20,7 +21,7 @@ from fsu_dask.windows.picking import (
     excerpt_as_sample,
     starts_of,
 )
-from fsu_dask.windows.summing import Summer
+from fsu_dask.windows.summing import Compute, Summer
 
 _TASK_BYTES = 8 * MIB  # of previews
 _SETS_PER_THREAD = 32  # at least, to be worth a task
@@ -42,9 +43,10 @@ def choose_for_all(rows: Rows, brief: Brief) -> Gathered:
         digest.lattice_size if digest else 0,
     )
     sample, filled = rows.survey.sample, np.flatnonzero(summary.n_weighty)
+    compute: Compute = rows.sorter.compute_along
     if is_whole := bool(digest and digest.is_small and digest.excerpt):
-        sample = excerpt_as_sample(rows)
-    summer = Summer(sample, digest if len(filled) == 1 else None, filled[:1])
+        sample, compute = excerpt_as_sample(rows), Graph.compute
+    summer = Summer(sample, digest if len(filled) == 1 else None, filled[:1], None, compute)
     chosen = choose(brief, Previews(preview, counts, n_rows, extents, size), summer.sum_all)
     return Gathered(chosen, np.zeros(1, int), 0 if is_whole else summer.n_passes)
 
@@ -65,11 +67,12 @@ def choose_for_few(picker: Picker, brief: Brief, sets: np.ndarray) -> Gathered:
         extents = np.stack([ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)], axis=-1)[:, among]
         n_rows = np.sum(sizes, axis=0)[among]
     size = digest.lattice_size if digest else 0
-    summer = Summer(picker.whole or picker.sample, digest, found, len(picker.sizes))
+    reads_again = picker.n_passes or picker.whole is not None
+    compute = picker.sorter.compute_along if picker.sorter and reads_again else Graph.compute
+    summer = Summer(picker.whole or picker.sample, digest, found, len(picker.sizes), compute)
     chosen = choose(
         brief, previews._replace(n_rows=n_rows, extents=extents, lattice_size=size), summer.sum_all
     )
-    reads_again = picker.n_passes or picker.whole is not None
     return Gathered(chosen, found, picker.n_passes + summer.n_passes * bool(reads_again))
 
 

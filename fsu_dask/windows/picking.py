@@ -19,6 +19,7 @@ from fsu_dask.stages.sample.digest import Digest
 from fsu_dask.stages.sample.drawing import drawn_rows
 from fsu_dask.stages.sample.excerpt import RUN, RUN_WITH_LABELS, preview_shares
 from fsu_dask.stages.sample.preview import Preview
+from fsu_dask.stages.sort.sorter import Sorter
 from fsu_dask.windows.chooser.batches import Previews
 
 _SET, _NUMBER = -2, -1  # the fields of a record, after the row's columns
@@ -93,6 +94,7 @@ class Picker:
     weighted: bool
     run: int
     digest: Digest | None = None
+    sorter: Sorter | None = None  # of the same table
     n_passes: int = 1  # over the input, to read the sample once
     whole: Sample | None = None  # all the rows, if the sample is only an excerpt of them
 
@@ -115,7 +117,7 @@ class Picker:
     @classmethod
     def _of_table(cls, rows: Rows) -> "Picker":
         digest, summary = rows.survey.digest, rows.summary
-        known = summary.n_weighty, rows.job.model.weighted, RUN_WITH_LABELS, digest
+        known = summary.n_weighty, rows.job.model.weighted, RUN_WITH_LABELS, digest, rows.sorter
         if digest is None or digest.excerpt is None:
             return cls(rows.numbered, in_a_table(summary.block_rows), *known)
         sample, numbers = excerpt_as_sample(rows), digest.excerpt.numbers

@@ -1,11 +1,13 @@
 """The chooser's sums of all the rows: from the digest where it serves, and else in a pass."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from dask.task_spec import TaskRef
 
-from fsu_dask.runtime.graph import add_lists
+from fsu_dask.runtime.graph import Graph, add_lists
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sample.codes import order_by_code
 from fsu_dask.stages.sample.digest import Digest
@@ -13,6 +15,7 @@ from fsu_dask.windows.chooser.batches import Finer
 from fsu_dask.windows.chooser.binner import Binner
 from fsu_dask.windows.picking import counted_sets
 
+Compute = Callable[[Graph, Sequence[TaskRef], str, bool], list[Any]]
 Wanted = tuple[int, Binner]  # a set's code, and its cells
 _SHARE_OF_A_TASK = 4  # of its memory, for finer sums that may not be needed
 
@@ -23,6 +26,7 @@ class Summer:
     digest: Digest | None
     codes: np.ndarray  # of the sets that have previews
     n_sets: int | None = None  # if the sample's rows are to be told apart by their sets
+    compute: Compute = Graph.compute
     n_passes: int = 0
     _ahead: dict[int, tuple[Binner, np.ndarray]] = field(default_factory=dict)
 
@@ -59,14 +63,15 @@ class Summer:
 
     def _in_a_pass(self, wanted: Sequence[Wanted]) -> list[np.ndarray]:
         sample, graph = self.sample, self.sample.graph()
-        shared = graph.share([(code, binner.prepared()) for code, binner in wanted])
+        each = (sample.n_rows or 0) / sample.resources.n_threads / len(wanted)
+        shared = graph.share([(code, binner.prepared(each)) for code, binner in wanted])
         if self.n_sets is None:
             parts = sample.map_groups(graph, "choose-reduce", _sum_rows, shared)
         else:
             parts = sample.map(graph, "choose-reduce", _sum_sets, shared, self.n_sets)
         self.n_passes += 1
         total = graph.tree("choose-merge", add_lists, parts, fan_in=sample.fan_in)
-        (sums,) = graph.compute(total, "bandwidth: sums", sample.small)
+        (sums,) = self.compute(graph, total, "bandwidth: sums", sample.small)
         return [binner.finished(own) for (_, binner), own in zip(wanted, sums, strict=True)]
 
 

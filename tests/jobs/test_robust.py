@@ -15,6 +15,8 @@ from reference import Sample, robust_weights
 from statsmodels.nonparametric.smoothers_lowess import lowess
 
 import fsu_dask as fsu
+from fsu_dask.estimators.curves import Curves
+from fsu_dask.interpolation.lookup import Lookup
 from fsu_dask.sklearn import KernelRegressor
 from fsu_dask.stages.sample.job import open_job
 from fsu_dask.stages.sort.median import median_sizes
@@ -256,3 +258,13 @@ def test_the_median_is_exact_in_any_number_of_passes(seed, n_values, most):
 def test_rounds_are_a_count(rounds):
     with pytest.raises(fsu.InputError, match="robust must be a number of rounds"):
         fsu.regress(X, Y, robust=rounds)
+
+
+def test_curves_are_read_off_as_any_grid_is():
+    rng = np.random.default_rng(0)
+    points, values = np.sort(rng.standard_cauchy(60)), rng.normal(size=(3, 60, 1))
+    values[rng.random(values.shape) < 0.3] = np.nan
+    x = np.concatenate([points, rng.standard_cauchy(3000), [-1e9, 1e9, np.nan]])
+    sets = rng.integers(-1, 3, len(x))
+    expected = Lookup.of_grid([points]).evaluate([x], values, sets=sets)[:, 0]
+    assert_allclose(Curves.of(points, values).at(x, sets), expected, atol=1e-13)

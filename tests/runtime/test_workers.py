@@ -139,7 +139,7 @@ def read_and_note(log, block_id=None):
 
 @pytest.mark.parametrize(
     ("keywords", "n_passes"),
-    [({"neighbors": 0.1, "grid": 20}, 4), ({"bandwidth": 0.5, "grid": [SHORT, SHORT]}, 1)],
+    [({"neighbors": 0.1, "grid": 20}, 3), ({"bandwidth": 0.5, "grid": [SHORT, SHORT]}, 1)],
 )
 def test_workers_read_a_chunk_once_per_pass(client, tmp_path, keywords, n_passes):
     log = tmp_path / "reads"

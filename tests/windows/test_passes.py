@@ -13,7 +13,8 @@ from clusters import loopback_cluster
 from distributed import Client
 
 import fsu_dask as fsu
-from fsu_dask.stages.sample import digest
+from fsu_dask.stages.sample import digest, scan
+from fsu_dask.stages.sort import counting, sorter
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -131,6 +132,59 @@ def test_the_lattice_hardly_moves_a_density_s_windows(name, monkeypatch):
     found = smooth(fsu.density, *DEFAULTS[name][:3])
     factors = (ds.attrs["bandwidth_factor"] for ds in (found, exact))
     np.testing.assert_allclose(*factors, rtol=0.04)
+
+
+@pytest.mark.filterwarnings("ignore::fsu_dask.SmoothingWarning")
+@pytest.mark.parametrize(("rows", "known"), [(26_001, True), (3_000, False)])
+@pytest.mark.parametrize("x", [A, STEPS, np.round(A, 2), A / B], ids=range(4))
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"neighbors": 0.1, "grid": 12},
+        {"neighbors": 50},
+        {"spacing": "quantile", "grid": 12, "bandwidth": 1},
+        {"spacing": "quantile", "grid": 12, "neighbors": 0.1},
+        {"spacing": "quantile", "grid": 12, "bandwidth": "normal_reference", "weights": WEIGHTS},
+        {"spacing": "quantile", "grid": 12},
+    ],
+)
+def test_neighbours_and_quantile_grids_take_three(keywords, x, rows, known, large):
+    check([x, UNIFORM], None, keywords, 3, rows, known)
+
+
+def test_only_values_near_the_wanted_ranks_are_kept(monkeypatch):
+    kept = []
+    monkeypatch.setattr(counting, "kept", lambda _, values: kept.append(len(values)) or values)
+    fsu.density(da.from_array(A, 10_000), neighbors=0.3, grid=12)
+    assert 0 < sum(kept) < N / 20
+
+
+def test_ranks_that_were_not_kept_take_a_further_pass(monkeypatch):
+    monkeypatch.setattr(counting.Cuts, "keeps", lambda *_: False)
+    check([A], None, {"neighbors": 0.1, "grid": 12}, 4)
+
+
+def test_buckets_are_split_further_without_a_pass(monkeypatch):
+    monkeypatch.setattr(sorter, "MOST_GATHERED", 200)
+    monkeypatch.setattr(scan, "_FIRST_STRIDE", 1024)
+    check([A], None, {"neighbors": 0.1, "grid": 12}, 3)
+
+
+@pytest.mark.parametrize("allowance", [10**9, 10**5])
+@pytest.mark.parametrize(
+    ("keywords", "n_passes"),
+    [
+        ({"robust": 1}, 3),
+        ({"robust": 4, "weights": WEIGHTS}, 3),
+        ({"robust": 2, "by": FEW, "bandwidth": 0.2}, 3),
+        ({"robust": 2, "by": SORTED, "bandwidth": 0.2}, 2),  # exact fits keep their copy
+        ({"robust": 2, "neighbors": 0.1}, 4),
+    ],
+)
+def test_robust_rounds_read_a_copy(keywords, n_passes, allowance, large, monkeypatch):
+    monkeypatch.setattr("fsu_dask.rows.columns.spool_allowance", lambda *_: allowance)
+    x = np.where(UNIFORM < 0.01, np.nan, A)
+    check([x], CURVE + 30 * (UNIFORM > 0.97), {"grid": 50} | keywords, n_passes)
 
 
 def test_chunks_of_unknown_length_do_not_pile_up_while_they_are_numbered(large):

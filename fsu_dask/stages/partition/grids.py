@@ -66,13 +66,18 @@ def make_grids(
     sizes: Sequence[int],
     bandwidths: Sequence[np.ndarray | None],
 ) -> list[Grid]:
-    if sorter is not None and job.options.spacing == "quantile":  # one sort serves all the axes
-        generated = [k for k, axis in enumerate(job.requests) if axis.coordinates is None]
-        _resolve_quantiles(sorter, {k: sizes[k] for k in generated})
+    sort_for_quantiles(job, sorter, sizes)
     return [
         make_grid(job, survey, sorter, k, *own)
         for k, own in enumerate(zip(sizes, bandwidths, strict=True))
     ]
+
+
+def sort_for_quantiles(job: Job, sorter: Sorter | None, sizes: Sequence[int]) -> None:
+    """One sort serves all the axes of a quantile grid."""
+    if sorter is not None and job.options.spacing == "quantile":
+        generated = [k for k, axis in enumerate(job.requests) if axis.coordinates is None]
+        _resolve_quantiles(sorter, {k: sizes[k] for k in generated})
 
 
 def make_grid(

@@ -163,13 +163,16 @@ def missing_values(name: str) -> InputError:
 
 
 def complete_rows(columns: Sequence[np.ndarray]) -> np.ndarray:
-    return np.logical_and.reduce([np.isfinite(column) for column in columns])
+    is_complete = np.isfinite(columns[0])
+    for column in columns[1:]:
+        is_complete &= np.isfinite(column)
+    return is_complete
 
 
 def _is_usable(columns: Sequence[np.ndarray], labels: Labels | None) -> np.ndarray:
     if labels is None:
         return complete_rows(columns)
-    return complete_rows(columns) & (labels.codes >= 0)
+    return complete_rows(columns) & (labels.codes >= 0) if columns else labels.codes >= 0
 
 
 def _rows_of(chunk: Chunk, is_kept: np.ndarray) -> Chunk:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from dask.task_spec import TaskRef
@@ -24,7 +24,7 @@ class Preview(NamedTuple):
 
 
 class Previewer:
-    """Picks the preview once: from the digest, along with another pass, or else in its own.
+    """Picks the preview once: from the digest, from rows in this process, or else in a pass.
 
     A large sample's is drawn as a digest would have it. Others count only rows of positive weight.
     """
@@ -45,9 +45,10 @@ class Previewer:
             self._take_from(digest.excerpt)
 
     def preview(self) -> Preview:
-        if self._rows is None:
-            self.n_passes += not self._is_at_hand
-            self.compute_along(self.sample.graph(), [], "bandwidth: look")
+        if self._rows is None and self._is_at_hand:
+            self._pick_in_place()
+        elif self._rows is None:
+            self._pick_in_a_pass()
         rows, d = self._rows, self.sample.preparation.n_axes
         assert rows is not None
         weights = rows[-1] if self.weighted else np.ones(rows.shape[1])
@@ -57,17 +58,13 @@ class Previewer:
         runs = runs * (sum(self.summary.counts) > PREVIEW_ROWS)
         return Preview(rows[:d], rows[d : len(rows) - self.weighted], weights, runs)
 
-    def compute_along(self, graph: Graph, wanted: Sequence[TaskRef], stage: str) -> list[Any]:
-        """`graph.compute`, for a graph that reads the sample."""
-        if self._rows is None and self._is_at_hand:
-            self._pick_in_place()
-        picks = self._add_picks(graph) if self._rows is None else []
-        values = graph.compute([*wanted, *picks], stage, self.sample.small)
-        if picks and self._run:
-            self._take_from(Excerpt.joined(values[len(wanted) :]))
-        elif picks:
-            self._rows = np.hstack(values[len(wanted) :])
-        return values[: len(wanted)]
+    def _pick_in_a_pass(self) -> None:
+        graph, self.n_passes = self.sample.graph(), 1
+        picks = graph.compute(self._add_picks(graph), "bandwidth: look", self.sample.small)
+        if self._run:
+            self._take_from(Excerpt.joined(picks))
+        else:
+            self._rows = np.hstack(picks)
 
     @property
     def _is_at_hand(self) -> bool:

@@ -32,6 +32,7 @@ class ScanSettings:
     n_splitters: int = 0  # at most, from each chunk
     crossed: bool = False  # the moments include those between axes
     checksum: bool = False
+    ranked: bool = False  # the splitters are evenly ranked in their chunk, which takes a sort
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Summary:
     moments: Moments | None
     splitters: np.ndarray  # (axis, value): every `stride`-th value or so, sorted
     stride: int
+    slack: float  # the variance of a splitter's rank, or infinity if they aren't `ranked`
     usable_rows: tuple[int, ...]  # of each chunk
     groups: Groups | None
     powers: np.ndarray  # (Σ x, Σ x²) of each column before any rotation; NaN unless it is positive
@@ -133,12 +135,20 @@ def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
     if settings.n_splitters:
         while n > stride * settings.n_splitters:
             stride *= 2
-        splitters = np.sort([column[::stride] for column in axes])
+        splitters = _splitters(axes, stride, settings.ranked)
+    slack = stride**2 / 6 if settings.ranked else np.inf
     return Summary(
         n, chunk.n_dropped, (n + chunk.n_dropped,), low, high, support, (len(columns[0]),),
-        weight, squared_weight, moments, splitters, stride, (n,), groups, powers, lightest,
+        weight, squared_weight, moments, splitters, stride, slack, (n,), groups, powers, lightest,
         heaviest, checksum_of(chunk) if settings.checksum else 0,
     )  # fmt: skip
+
+
+def _splitters(axes: Sequence[np.ndarray], stride: int, ranked: bool) -> np.ndarray:
+    if not ranked:
+        return np.sort([column[::stride] for column in axes])
+    first = hash(tuple(axes[0][:4].tolist())) % stride  # so that the chunks' errors cancel
+    return np.array([np.sort(column)[first::stride] for column in axes])
 
 
 def _powers(axes: Sequence[np.ndarray], found: np.ndarray) -> np.ndarray:
@@ -191,6 +201,7 @@ def merge_summaries(*parts: Summary) -> Summary:
         Moments.together(moments) if moments else None,
         np.sort(np.hstack(thinned)) if thinned else parts[0].splitters,
         stride,
+        sum(part.slack + stride**2 / 6 * (part.stride < stride) for part in parts),
         tuple(rows for part in parts for rows in part.usable_rows),
         groups,
         np.sum([part.powers for part in parts], axis=0),

@@ -88,9 +88,9 @@ def survey_sample(job: Job, must_look: bool = False, is_table: bool = False) -> 
     ruled = any(axis.rule not in (None, *SELECTORS) for axis in axes)
     ranked = options.neighbors is not None or options.spacing == "quantile"
     n_splitters = FEW_SPLITTERS * any(axis.rule == NORMAL_REFERENCE for axis in axes)
-    if ranked and not sample.resident:
-        n_splitters = 2 * MOST_SPLITTERS // len(sample.blocks) + 64
-    settings = ScanSettings(weighted, ruled, n_splitters, checksum=options.keep_sums)
+    if ranked := ranked and not sample.resident:
+        n_splitters = 8 * MOST_SPLITTERS // len(sample.blocks) + 64
+    settings = ScanSettings(weighted, ruled, n_splitters, checksum=options.keep_sums, ranked=ranked)
     digest = None
     if is_table and not table.widths and any(_takes_a_look(job, axis) for axis in axes):
         sample, summary, digest = scan_and_digest(sample, settings, Plan.of(job))
@@ -114,7 +114,8 @@ def survey_sample(job: Job, must_look: bool = False, is_table: bool = False) -> 
 
 
 def _takes_a_look(job: Job, axis: AxisOptions) -> bool:
-    return axis.needs_preview or bool(axis.rule and job.table.by)
+    fits_at_rows = job.options.robust and job.options.neighbors is not None
+    return axis.needs_preview or bool(axis.rule and job.table.by) or bool(fits_at_rows)
 
 
 def survey_again(job: Job, earlier: Survey) -> tuple[Job, Survey]:

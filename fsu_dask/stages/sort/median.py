@@ -14,7 +14,7 @@ from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, reco
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import entry, item, larger, set_item, smaller
 from fsu_dask.stages.sample.chunks import Chunk, Sample
-from fsu_dask.stages.sample.codes import order_by_code
+from fsu_dask.stages.sample.codes import as_compiled, order_by_code
 
 # A chunk's sizes, which are never negative nor NaN, and their sets if there are any.
 Sizes = Callable[[Chunk], tuple[np.ndarray, np.ndarray | None]]
@@ -76,7 +76,7 @@ def _histograms(
     places[large] = np.arange(len(large))
     shifts = (np.frexp(candidates.high[large] - low)[1].astype(np.int64) - n_bits).clip(0)
     bins = np.tile([0, _BITS_OF_INFINITY, 0], (len(large), 1 << n_bits, 1))
-    _fill_bins(values.view(np.int64), places[sets], low, shifts, bins)
+    _fill_bins(values.view(np.int64), as_compiled(sets.astype(np.int32)), places, low, shifts, bins)
     return bins
 
 
@@ -137,10 +137,15 @@ def _middles(pieces: Pieces, first_set: int, ranks: np.ndarray) -> np.ndarray:
 
 @in_place
 def _fill_bins(
-    bits: np.ndarray, places: np.ndarray, low: np.ndarray, shifts: np.ndarray, bins: np.ndarray
+    bits: np.ndarray,
+    sets: np.ndarray,
+    places: np.ndarray,
+    low: np.ndarray,
+    shifts: np.ndarray,
+    bins: np.ndarray,
 ) -> None:
     for row in range(len(bits)):
-        value, place = entry(bits, row), entry(places, row)
+        value, place = entry(bits, row), entry(places, entry(sets, row))
         if place >= 0:
             at = 3 * (place * bins.shape[1] + ((value - entry(low, place)) >> entry(shifts, place)))
             set_item(bins, at + _COUNT, entry(bins, at + _COUNT) + 1)

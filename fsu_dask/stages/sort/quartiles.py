@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from fsu_dask.runtime.graph import Compute, listed
+from fsu_dask.runtime.graph import listed
 from fsu_dask.simd.columns import BATCH, addresses, read_batch
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
@@ -35,7 +35,7 @@ _STEP, _ROWS_AT_ONCE = 4 * _WORD, 2**19
 
 
 def bracketed_quartiles(
-    sample: Sample, summary: Summary, axes: Sequence[int], compute: Compute
+    sample: Sample, summary: Summary, axes: Sequence[int]
 ) -> dict[int, tuple[float, float]] | None:
     """The quartiles of the axes whose guess held, or None if too much would be kept."""
     m = summary.splitters.shape[1]
@@ -54,7 +54,7 @@ def bracketed_quartiles(
         graph.add("sort", _value_at, rank, bracket, every, place)
         for place, (rank, bracket) in enumerate(zip(ranks, brackets.reshape(-1, 2), strict=True))
     ]
-    found = compute(graph, tasks, "sort: quartiles")
+    found = graph.compute(tasks, "sort: quartiles")
     pairs = zip(axes, found[::2], found[1::2], strict=True)
     return {axis: (lower, upper) for axis, lower, upper in pairs if None not in (lower, upper)}
 

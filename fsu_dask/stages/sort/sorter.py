@@ -1,31 +1,42 @@
 """The parallel sort: exact order statistics, sorting only the buckets that hold them.
 
 Splitters from the scan cut each column into buckets of like size, and every splitter is a bucket
-of its own, so ties need no sorting. One pass counts the buckets. Another sends the values of the
-wanted ones to tasks that each sort an equal share.
+of its own, so ties need no sorting. One pass counts the buckets, and keeps the values of those that
+may be wanted. The wanted ones then go to tasks that each sort an equal share.
 """
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
+from operator import getitem
+from typing import Any, NamedTuple
 
 import numpy as np
+from dask.task_spec import TaskRef
 
-from fsu_dask.runtime.graph import Compute, Graph, add_lists
+from fsu_dask.runtime.graph import Graph, add_lists
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
 from fsu_dask.simd.runs import grouped_by_cell
-from fsu_dask.simd.searching import count_below, make_finder
+from fsu_dask.simd.searching import make_finder
+from fsu_dask.spec.rules import NORMAL_REFERENCE
 from fsu_dask.stages.sample.chunks import Chunk, end_to_end
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.preview import Previewer
 from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.sort.buckets import Buckets
+from fsu_dask.stages.sort.counting import Columns, Cuts, Wanted, count, count_and_keep
 from fsu_dask.stages.sort.quartiles import bracketed_quartiles
 from fsu_dask.stages.sort.whole import Run, sort_columns, sorted_run
 
-Wanted = Callable[[Buckets], np.ndarray]  # the buckets that must be resolved
+Ranges = list[tuple[int, list[tuple[np.ndarray, np.ndarray]]]]  # by axis, each share's buckets
 MOST_GATHERED = 2**22  # per column, unless the grid is so fine that it needs more
 _PER_SORT_TASK = 2**20
+
+
+class _Kept(NamedTuple):
+    tasks: Mapping[Any, Any]
+    runs: Sequence[TaskRef]  # each has `Columns`
+    cuts: Mapping[int, Cuts]
 
 
 class Sorter:
@@ -35,10 +46,13 @@ class Sorter:
         assert survey.summary is not None
         self.sample, self.summary = survey.sample, survey.summary
         self.weighted = job.table.weighted and any(axis.rule for axis in job.requests)
-        # If a preview will be needed, it is picked along with the first pass here.
-        self.previewer = Previewer(job, survey)
-        will_look = any(axis.needs_preview for axis in job.requests)
-        self.compute: Compute = self.previewer.compute_along if will_look else Graph.compute
+        self.previewer, options = Previewer(job, survey), job.options
+        # Later questions depend on the answers to the first, so nothing tells what they will want.
+        asked = options.neighbors is not None, options.spacing == "quantile"
+        is_ruled = any(axis.rule == NORMAL_REFERENCE for axis in job.requests)
+        self._is_ranked = any(asked)
+        self._keeps_all = all(asked) or (asked[1] and is_ruled) or (asked[0] and options.robust > 0)
+        self._kept: _Kept | None = None
         self.known: dict[int, Buckets] = {}
         self._quartiles: dict[int, tuple[float, float]] = {}
         self.n_passes = 0
@@ -51,8 +65,8 @@ class Sorter:
 
     def _find_quartiles(self, axes: Sequence[int]) -> dict[int, tuple[float, float]]:
         found = None
-        if not (self.sample.small or self.weighted or self.known):
-            found = bracketed_quartiles(self.sample, self.summary, axes, self.compute)
+        if not (self.sample.small or self.weighted or self.known or self._is_ranked):
+            found = bracketed_quartiles(self.sample, self.summary, axes)
         if found is not None:
             axes = [axis for axis in axes if axis not in found]
             self.n_passes += 1
@@ -66,9 +80,11 @@ class Sorter:
         if self.sample.resident:
             self.sort_whole(new)
             return
-        summary = self.summary
-        ends = np.stack([summary.low, summary.high], axis=1)
-        self._count({axis: np.append(summary.splitters[axis], ends[axis]) for axis in new})
+        if new:
+            axes = range(len(self.summary.low)) if self._keeps_all else new
+            likely = {axis: None if self._keeps_all else wanted[axis] for axis in axes}
+            self._count_and_keep(self.sample.graph(), likely, [], "sort: count")
+            self.n_passes += 1
         most = max(MOST_GATHERED, 64 * n_queries)
         while True:
             chosen = {}
@@ -84,13 +100,17 @@ class Sorter:
                     self.known[axis] = _replaced(self.known[axis], chosen[axis], found)
                 return
             # Too many to sort: a part of them splits these buckets further.
-            finer = self._gather(chosen, -(-16 * largest // most))
-            self._count(
-                {
-                    axis: np.concatenate([found.low, self.known[axis].low, ends[axis]])
-                    for axis, found in finer.items()
-                }
-            )
+            self._split(chosen, self._gather(chosen, -(-16 * largest // most)))
+
+    def compute_along(
+        self, graph: Graph, wanted: Sequence[TaskRef], stage: str, small: bool
+    ) -> list[Any]:
+        """`graph.compute` for a pass, which also serves any ranks that will be asked for."""
+        if not self._is_ranked or self.sample.resident or self.known:
+            return graph.compute(wanted, stage, small)
+        return self._count_and_keep(
+            graph, dict.fromkeys(range(len(self.summary.low))), wanted, stage
+        )
 
     def sort_if_sparse(self, sizes: Sequence[int]) -> None:
         """Sorting a small sample pays for itself in the empty cells of a grid that it reveals."""
@@ -111,29 +131,62 @@ class Sorter:
         assert counts is not None
         return counts
 
-    def _count(self, splitters: Mapping[int, np.ndarray]) -> None:
-        if not splitters:
-            return
-        splitters = {axis: np.unique(values) for axis, values in splitters.items()}
-        graph = self.sample.graph()
-        shared = graph.share(splitters), self.weighted
-        parts = self.sample.map_groups(graph, "sort-count", _count, *shared)
-        added = graph.tree("sort-add", add_lists, parts, fan_in=4)
-        (totals,) = self.compute(graph, added, "sort: count")
-        self.n_passes += 1
-        for (axis, values), total in zip(splitters.items(), totals, strict=True):
-            low, high = np.repeat(values, 2)[:-1], np.repeat(values, 2)[1:]
-            low[1::2], high[1::2] = (
-                np.nextafter(values[:-1], np.inf),
-                np.nextafter(values[1:], -np.inf),
+    def _count_and_keep(
+        self,
+        graph: Graph,
+        likely: Mapping[int, Wanted | None],
+        along: Sequence[TaskRef],
+        stage: str,
+    ) -> list[Any]:
+        """It keeps the values near the buckets that look wanted by the splitters, or else all."""
+        summary, cuts = self.summary, {}
+        for axis, find in likely.items():
+            values = np.concatenate(
+                [summary.low[[axis]], summary.splitters[axis], summary.high[[axis]]]
             )
-            held = total[0] > 0
-            weights = total[1, held] if self.weighted else None
-            self.known[axis] = Buckets(low[held], high[held], total[0, held].astype(int), weights)
+            cuts[axis] = Cuts.of(values, summary.n, summary.slack, find)
+        parts = self.sample.map_groups(
+            graph, "sort-count", _of_chunks, count_and_keep, list(cuts), self.weighted,
+            graph.share(cuts), add_spool(graph, self.sample.resources, self.sample.lazy),
+        )  # fmt: skip
+        counts, runs = ([graph.add("sort-part", getitem, own, k) for own in parts] for k in (0, 1))
+        added = graph.tree("sort-add", add_lists, counts, fan_in=4)
+        graph = graph.persist([*added, *along, *runs], stage)
+        totals, *found = graph.compute([*added, *along], stage, self.sample.resources.shared_memory)
+        for (axis, own), total in zip(cuts.items(), totals, strict=True):
+            self.known[axis] = own.buckets(total)
+        self._kept = _Kept({own.key: graph.tasks[own.key] for own in runs}, runs, cuts)
+        return found
+
+    def _map(
+        self, chosen: Mapping[int, np.ndarray], kind: str, function: Callable[..., Any], plan: Any
+    ) -> tuple[Graph, list[TaskRef]]:
+        """Tasks `function(runs, plan)` see the chosen buckets in what was kept, or in a pass."""
+        kept = self._kept
+        if kept is not None and all(
+            axis in kept.cuts and kept.cuts[axis].keeps(self.known[axis].low[at])
+            for axis, at in chosen.items()
+        ):
+            shared = (graph := Graph(kept.tasks)).share(plan)
+            return graph, [graph.add(kind, function, own, shared) for own in kept.runs]
+        graph, self.n_passes = self.sample.graph(), self.n_passes + 1
+        arguments = function, list(chosen), self.weighted, graph.share(plan)
+        return graph, self.sample.map_groups(graph, kind, _of_chunks, *arguments)
+
+    def _split(self, chosen: Mapping[int, np.ndarray], finer: Mapping[int, Buckets]) -> None:
+        ends = {a: (self.known[a].low[at], self.known[a].high[at]) for a, at in chosen.items()}
+        cuts = {a: Cuts(np.unique(np.concatenate([finer[a].low, *ends[a]]))) for a in chosen}
+        graph, parts = self._map(chosen, "sort-count", count, cuts)
+        (totals,) = graph.compute(graph.tree("sort-add", add_lists, parts, fan_in=4), "sort: count")
+        for (axis, (low, high)), total in zip(ends.items(), totals, strict=True):
+            found = cuts[axis].buckets(total)
+            is_inside = found.low <= high[np.searchsorted(low, found.low, "right") - 1]
+            inside = _concatenated([found], np.flatnonzero(is_inside))
+            self.known[axis] = _replaced(self.known[axis], chosen[axis], inside)
 
     def _gather(self, chosen: Mapping[int, np.ndarray], stride: int) -> dict[int, Buckets]:
         """The distinct values in the chosen buckets, or those of every `stride`-th point."""
-        ranges: list[tuple[int, list[tuple[np.ndarray, np.ndarray]]]] = []
+        ranges: Ranges = []
         for axis, at in chosen.items():
             known, ends = self.known[axis], np.cumsum(self._counts(axis)[at])
             n_shares = max(
@@ -141,15 +194,12 @@ class Sorter:
             )
             cuts = np.searchsorted(ends, ends[-1] * np.arange(1, n_shares) / n_shares)
             ranges.append((axis, [(known.low[s], known.high[s]) for s in np.split(at, cuts)]))
-        graph = self.sample.graph()
-        shared = graph.share(ranges), stride, self.weighted
-        picks = self.sample.map_groups(graph, "sort-pick", _pick, *shared)
+        graph, picks = self._map(chosen, "sort-pick", _pick, (ranges, stride))
         owners = [axis for axis, shares in ranges for _ in shares]
         spool = add_spool(graph, self.sample.resources, self.sample.lazy)
         shares = add_shuffle(graph, "sort", picks, len(owners), spool, are_small=True)
         tasks = [graph.add("sort", _distinct, share) for share in shares]
         found = graph.compute(tasks, "sort: gather")
-        self.n_passes += 1
         return {
             axis: _concatenated(
                 [f for f, owner in zip(found, owners, strict=True) if owner == axis]
@@ -162,31 +212,19 @@ def _run(chunk: Chunk, axis: int, weighted: bool) -> Run:
     return chunk.columns[axis], chunk.columns[-1] if weighted else None
 
 
-def _count(
-    chunks: Iterable[Chunk], splitters: Mapping[int, np.ndarray], weighted: bool
-) -> list[np.ndarray]:
-    """For each axis, the count and the weight at each splitter and between each two."""
-    totals, chunks = [], list(chunks)
-    for axis, cuts in splitters.items():
-        values, weights = sorted_run([_run(chunk, axis, weighted) for chunk in chunks])
-        ends = np.stack([count_below(values, cuts, closed) for closed in (False, True)], 1).ravel()
-        rows = [np.diff(ends)]
-        if weights is not None:
-            rows.append(np.diff(np.append(0, np.cumsum(weights))[ends]))
-        totals.append(np.array(rows))
-    return totals
+def _of_chunks(
+    chunks: Iterable[Chunk], function: Callable[..., Any], axes: Sequence[int], weighted: bool,
+    *arguments: Any,
+) -> Any:  # fmt: skip
+    whole = end_to_end(chunks)
+    return function({axis: [whole[axis], *whole[-1:] * weighted] for axis in axes}, *arguments)
 
 
-def _pick(
-    chunks: Iterable[Chunk],
-    ranges: Sequence[tuple[int, Sequence[tuple[np.ndarray, np.ndarray]]]],
-    stride: int,
-    weighted: bool,
-) -> Dealt:
+def _pick(runs: Columns, plan: tuple[Ranges, int]) -> Dealt:
     """A record is a value, and its weight if that is wanted."""
-    whole, picked = end_to_end(chunks), []
+    (ranges, stride), picked = plan, []
     for axis, shares in ranges:
-        columns = [whole[axis], *whole[-1:] * weighted]
+        columns = list(map(np.asarray, runs[axis]))
         finder = make_finder(*(np.concatenate(ends) for ends in zip(*shares, strict=True)))
         points, edges = grouped_by_cell(columns, finder)
         ends = edges[np.cumsum([0, *(len(low) for low, _ in shares)])]

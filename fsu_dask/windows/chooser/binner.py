@@ -1,17 +1,20 @@
 """The bins of a set that is larger than its glimpse: from its rows, or from the scan's lattice."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fsu_dask.simd.columns import Columns
-from fsu_dask.simd.searching import CellFinder, make_finder
+from fsu_dask.simd.runs import Runs
+from fsu_dask.simd.searching import make_finder
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.lattice import LatticeSums, terms_of
-from fsu_dask.stages.sums.adding import add_points
+from fsu_dask.stages.sums.adding import PointAdder
+from fsu_dask.stages.sums.depositing import BatchShape
+from fsu_dask.stages.sums.locating import AxisCells
 from fsu_dask.stages.sums.products import in_first_rows
 from fsu_dask.stages.sums.recipe import Recipe
 from fsu_dask.windows.chooser.cells import cell_edges
@@ -50,20 +53,29 @@ class Binner:
     scales: np.ndarray
     are_circles: Sequence[bool]  # those are cut at the first edge, and not at the job's bounds
     is_on_lattice: bool
+    adding: tuple[PointAdder, Sequence[AxisCells]] | None = None
 
-    def prepared(self) -> "Binner":
-        """Its tables are made now, and not by each task."""
-        _ = self._finders, self._recipe
-        return self
+    def prepared(self, n_rows: float) -> "Binner":
+        """Its tables are made now, and not by each task. A thread will add so many rows."""
+        shape = BatchShape.of(self._recipe, self._shape, self.model.n_axes, self.model.n_columns)
+        adder = PointAdder(self._recipe, shape, n_rows)
+        adder.prepare()
+        axes = [
+            AxisCells(make_finder(e[cells], np.append(np.nextafter(e[cells[1:]], -np.inf), e[-1])))
+            for e, cells in zip(self.edges, self._held, strict=True)
+        ]
+        return replace(self, adding=(adder, axes))
 
     def sums(self, chunks: Iterable[Columns]) -> np.ndarray:
         """These add up, and are then `finished`."""
-        if (self._early != 1).any():
+        if self._scales_early:
             by_column = [*np.ones(self.model.n_axes), *self._early, *[1.0] * self.model.weighted]
             chunks = ([a / b for a, b in zip(c, by_column, strict=True)] for c in chunks)
         if any(self.are_circles):
             chunks = ([self._wrapped(k, x) for k, x in enumerate(own)] for own in chunks)
-        add_points(found := np.zeros(self._shape), chunks, self._finders, self._recipe)
+        assert self.adding is not None
+        (adder, axes), found = self.adding, np.zeros(self._shape)
+        adder.add(found, map(Runs.of_columns, chunks), axes)
         return found
 
     def finished(self, sums: np.ndarray) -> np.ndarray:
@@ -84,7 +96,7 @@ class Binner:
             offsets = (starts + turned - edges[cells]) / halves - 1
             sums, cells = sums.regrouped(k, cells, slabs.width / halves, offsets)
             filled.append(cells)
-        is_in_range = (self._early == 1).all() and np.isfinite(sums.tensor).all()
+        is_in_range = not self._scales_early and np.isfinite(sums.tensor).all()
         return self._spread(sums.tensor, filled) if is_in_range else None
 
     def _spread(self, sums: np.ndarray, cells: Sequence[np.ndarray]) -> np.ndarray:
@@ -116,16 +128,13 @@ class Binner:
         return np.where(abs(np.log10(self.scales)) > 100, self.scales, 1.0)
 
     @cached_property
+    def _scales_early(self) -> bool:
+        return bool((self._early != 1).any())
+
+    @cached_property
     def _held(self) -> list[np.ndarray]:
         """The cells that have some length."""
         return [np.flatnonzero(np.diff(edges) > 0) for edges in self.edges]
-
-    @cached_property
-    def _finders(self) -> list[CellFinder]:
-        return [
-            make_finder(edges[cells], np.append(np.nextafter(edges[cells[1:]], -np.inf), edges[-1]))
-            for edges, cells in zip(self.edges, self._held, strict=True)
-        ]
 
     @cached_property
     def _recipe(self) -> Recipe:
