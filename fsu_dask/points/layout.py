@@ -25,6 +25,7 @@ from fsu_dask.windows.windows import Windows
 _FOR_POINTS, _FOR_ROWS, FOR_FRAMES = 0.45, 0.3, 0.08
 _ROW_TILES_AT_ONCE = 4  # at least
 _TILES_PER_THREAD = 2
+_UNEVEN = 1.25  # the largest tile, beside the mean
 _LEAST_POINTS, _LEAST_ROWS = 2048, 50_000  # that repay a tile. A point counts once for each axis.
 _STREAMING_COST = 8  # of a point in one chunk's task, against sending a row to its tile
 
@@ -50,7 +51,7 @@ def lay_out(
     worthwhile = outline.n_points * model.n_axes // _LEAST_POINTS
     n_tiles = _for_all_threads(n_tiles, worthwhile, sample.resources)
     tiling = _tiles_of(outline, fields, units, n_tiles)
-    n_row_tiles, at_once = _count_row_tiles(sample, n_rows)
+    n_row_tiles, at_once = _count_row_tiles(sample, n_rows, size // n_tiles)
     row_tiling = _tile_rows(rows, outline if points.are_rows else None, fields, units, n_row_tiles)
     boxes = np.array([(tile.low, tile.high) for tile in row_tiling.tiles])
     h, steps = np.maximum(units, windows.of_rows.widest if windows.of_rows else 0), []
@@ -88,17 +89,18 @@ def _bytes_in_a_tile(rows: Rows, fields: Fields) -> int:
     """One point takes so much while it is summed and finished."""
     model = rows.job.model
     n_channels = len(outputs_at_points(model, rows.job.options, 0).channels.outputs)
-    size = 8 * (2 * fields.length + 12 * model.n_axes + 3 * n_channels) + 2 * result_bytes(rows)
+    size = 8 * (2 * fields.length + 14 * model.n_axes + 3 * n_channels) + 2 * result_bytes(rows)
     if model.row_widths:  # each channel is then a polynomial
         size += 16 * n_channels * len(model.kernel.terms[0])
     return size
 
 
-def _count_row_tiles(sample: Sample, n_rows: int) -> tuple[int, int]:
-    """There are so many, and a task can hold so many."""
+def _count_row_tiles(sample: Sample, n_rows: int, for_points: int) -> tuple[int, int]:
+    """There are so many, and a task can hold so many beside the bytes `for_points`."""
     size, room = 2 * sample.row_bytes + 32, _FOR_ROWS * sample.resources.task_memory
     needed = int(_ROW_TILES_AT_ONCE * n_rows * size / room) + 1
     n_tiles = _for_all_threads(needed, n_rows // _LEAST_ROWS, sample.resources)
+    room += max(_FOR_POINTS * sample.resources.task_memory - _UNEVEN * for_points, 0)
     return n_tiles, max(int(room * n_tiles / (n_rows * size)), 1)
 
 

@@ -14,6 +14,8 @@ from fsu_dask.inputs.named import has_column
 from fsu_dask.inputs.quantities import Conversion
 from fsu_dask.inputs.values import chained
 from fsu_dask.rows.rows import Rows
+from fsu_dask.runtime.parts import n_parts
+from fsu_dask.runtime.resources import Resources
 from fsu_dask.stages.sample.chunks import Preparation, Sample
 from fsu_dask.stages.sample.job import Job
 
@@ -21,11 +23,20 @@ from fsu_dask.stages.sample.job import Job
 WIDTHS = "bandwidths/axis"  # where they vary
 COLUMN = "column/{}"  # the points' own
 LABELS = "column/by"  # each point's own set, or -1
+_DEALING_COST = 25  # of a point, in the steps of a plain pass
 _PAIR_BYTES = 512  # of a point and a set, on their way through a block's tasks
 
 
 def is_about_points(name: str) -> bool:
     return "/" in name
+
+
+def _in_blocks(table: Table, preparation: Preparation, resources: Resources) -> Sample:
+    """Each block sends a piece to every tile and gets one back, so fewer threads may be faster."""
+    if table.arrays is None or not resources.shared_memory:
+        return Sample.of_table(table, preparation, resources)
+    fewer = replace(resources, n_threads=n_parts(resources, len(table.arrays[0]) * _DEALING_COST))
+    return replace(Sample.of_table(table, preparation, fewer), resources=resources)
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,7 @@ class Points:
         table, conversions = matched_points(at, axes, "at", "x", by)
         converters = tuple(map(chained, conversions, (scale.as_float for scale in job.scales)))
         preparation = Preparation(names, len(axes), converters, "keep", by=table.by)
-        sample = Sample.of_table(table, preparation, job.sample.resources)
+        sample = _in_blocks(table, preparation, job.sample.resources)
         return cls(table, sample, sample, conversions)
 
     @classmethod

@@ -8,7 +8,7 @@ import numpy as np
 
 from fsu_dask.points.sums.direct import Direct
 from fsu_dask.points.sums.moments import LARGEST_EXPONENT, Runs, row_length
-from fsu_dask.points.sums.tree import END, FIRST, NEXT, Tree, count_near, node_boxes
+from fsu_dask.points.sums.tree import END, FIRST, NEXT, Tree, count_near, fill_boxes
 from fsu_dask.points.sums.views import View
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import entry, item, larger, set_item, stay_rolled
@@ -51,9 +51,9 @@ def choose_frames(
     overhead = prices.n_pieces * d * _PYTHON_COST
     if n < _LEAST_POINTS or n * tree.n_rows * direct.row_cost < overhead:
         return None
-    centre, low, high, widths = (
-        node_boxes(columns, nodes) for columns in (view.centre, view.low, view.high, h)
-    )
+    centre, low, high, widths = boxes = np.empty((4, len(nodes), 2, d))
+    for columns, own_boxes in zip((view.centre, view.low, view.high, h), boxes, strict=True):
+        fill_boxes(columns, nodes, own_boxes)
     own = _Nodes(
         nodes, centre, low, high, widths, np.empty(len(nodes)), np.empty(len(nodes), np.int64)
     )

@@ -34,7 +34,8 @@ class Tree(NamedTuple):
         for column, target in zip(columns, ordered, strict=True):
             target[: len(order)] = column[order]
         of_nodes = np.zeros(len(nodes), np.int64) if sets is None else sets[order[nodes[:, FIRST]]]
-        boxes, extent = node_boxes(ordered[: len(units)], nodes), np.empty((2, len(units)))
+        boxes, extent = np.empty((len(nodes), 2, len(units))), np.empty((2, len(units)))
+        fill_boxes(ordered[: len(units)], nodes, boxes)
         tree = cls(ordered, nodes, boxes, of_nodes, extent)
         outer = boxes[:1] if sets is None else boxes[tree.roots]
         extent[0], extent[1] = (
@@ -171,15 +172,9 @@ def _halve(
     return middle
 
 
-def node_boxes(columns: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """`[node, low or high, column]`, for columns in the tree's order."""
-    boxes = np.empty((len(nodes), 2, len(columns)))
-    _fill_boxes(np.ascontiguousarray(columns), nodes, boxes)
-    return boxes
-
-
 @in_place
-def _fill_boxes(columns: np.ndarray, nodes: np.ndarray, boxes: np.ndarray) -> None:
+def fill_boxes(columns: np.ndarray, nodes: np.ndarray, boxes: np.ndarray) -> None:
+    """`boxes[node, low or high, column]`, for contiguous columns in the tree's order."""
     d, n = columns.shape
     for node in range(len(nodes) - 1, -1, -1):
         for k in range(d):
