@@ -27,6 +27,8 @@ _ROW_TILES_AT_ONCE = 4  # at least
 _TILES_PER_THREAD = 2
 _UNEVEN = 1.25  # the largest tile, beside the mean
 _LEAST_POINTS, _LEAST_ROWS = 2048, 50_000  # that repay a tile. A point counts once for each axis.
+_COST_OF_AN_AXIS = 5  # each further one multiplies the work by about this
+_PLAIN_CHANNELS = 6  # that cost about as much as the rest of a point
 _STREAMING_COST = 8  # of a point in one chunk's task, against sending a row to its tile
 
 
@@ -48,8 +50,7 @@ def lay_out(
     is_cheap = _STREAMING_COST * outline.n_points * len(sample.blocks) <= n_rows
     if n_tiles == 1 and is_cheap and len(sample.blocks) > 1:
         return Layout(_tiles_of(outline, fields, units, 1), None, [], size)
-    worthwhile = outline.n_points * model.n_axes // _LEAST_POINTS
-    n_tiles = _for_all_threads(n_tiles, worthwhile, sample.resources)
+    n_tiles = _for_all_threads(n_tiles, _worthwhile_tiles(rows, outline.n_points), sample.resources)
     tiling = _tiles_of(outline, fields, units, n_tiles)
     n_row_tiles, at_once = _count_row_tiles(sample, n_rows, size // n_tiles)
     row_tiling = _tile_rows(rows, outline if points.are_rows else None, fields, units, n_row_tiles)
@@ -88,11 +89,22 @@ def check_points_fit(rows: Rows, points: Points, fields: Fields, block_rows: Seq
 def _bytes_in_a_tile(rows: Rows, fields: Fields) -> int:
     """One point takes so much while it is summed and finished."""
     model = rows.job.model
-    n_channels = len(outputs_at_points(model, rows.job.options, 0).channels.outputs)
+    n_channels = _count_channels(rows)
     size = 8 * (2 * fields.length + 14 * model.n_axes + 3 * n_channels) + 2 * result_bytes(rows)
     if model.row_widths:  # each channel is then a polynomial
         size += 16 * n_channels * len(model.kernel.terms[0])
     return size
+
+
+def _count_channels(rows: Rows) -> int:
+    return len(outputs_at_points(rows.job.model, rows.job.options, 0).channels.outputs)
+
+
+def _worthwhile_tiles(rows: Rows, n_points: int) -> int:
+    """Tiles take turns at Python's lock, so their best number grows as the root of the work."""
+    d, n_plain = rows.job.model.n_axes, max(_count_channels(rows) // _PLAIN_CHANNELS, 1)
+    work = (n_points + rows.summary.n) * _COST_OF_AN_AXIS ** (d - 1) * n_plain
+    return min(n_points * d // _LEAST_POINTS, math.isqrt(work // _LEAST_POINTS))
 
 
 def _count_row_tiles(sample: Sample, n_rows: int, for_points: int) -> tuple[int, int]:
@@ -105,9 +117,9 @@ def _count_row_tiles(sample: Sample, n_rows: int, for_points: int) -> tuple[int,
 
 
 def _for_all_threads(needed: int, worthwhile: int, resources: Resources) -> int:
-    """Further tiles for each thread even out the work, but small ones queue for Python's lock."""
+    """Further tiles even out the work only if every thread gets one."""
     n_threads = resources.n_threads
-    per_thread = min(max(worthwhile // n_threads**2, 1), _TILES_PER_THREAD)
+    per_thread = min(max(worthwhile // n_threads, 1), _TILES_PER_THREAD)
     return max(needed, min(worthwhile, per_thread * n_threads))
 
 
