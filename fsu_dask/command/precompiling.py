@@ -56,7 +56,7 @@ def _run_every_loop() -> None:
     for kernel in ("epanechnikov", "laplacian", "gaussian"):
         fsu.density(many[:20_000], kernel=kernel, bandwidth=1.0, at="sample")
     fsu.density(few[:, 0], kernel="laplacian", at="sample")
-    fsu.density(x[:100_000], bandwidth=0.1, at="sample")
+    fsu.density(x[:100_000], bandwidth=0.1, at="sample", leave_one_out=True)
     fsu.regress(many[:400].reshape(-1, 4), y[:200], at="sample")
     for kind in (np.int8, np.int16, np.int32, np.int64):
         fsu.regress(few[:, 0], y[:1000], by=(few[:, 1] > 0).astype(kind))

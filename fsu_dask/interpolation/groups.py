@@ -8,7 +8,7 @@ import pandas as pd
 
 from fsu_dask.errors import warn
 from fsu_dask.inputs.groups import LabelColumn, places_among
-from fsu_dask.results.sets import looked_up
+from fsu_dask.results.sets import taken_on_threads
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class PointGroups:
         labels = self.column.of_block(block)
         places = np.append(places_among(self.names, labels.names), -1)
         places = places.astype(np.min_scalar_type(-len(self.names) - 1))
-        codes = looked_up(places, labels.codes) if on_threads else places[labels.codes]
+        codes = taken_on_threads(places, labels.codes) if on_threads else places[labels.codes]
         if codes.max(initial=-1) < 0 <= labels.codes.max(initial=-1):
             warn(
                 f"No label in {self.column.name or 'by'!r} is one of the result's groups, so the "

@@ -25,6 +25,7 @@ from fsu_dask.windows.windows import Windows
 _FOR_POINTS, _FOR_ROWS, FOR_FRAMES = 0.45, 0.3, 0.08
 _ROW_TILES_AT_ONCE = 4  # at least
 _TILES_PER_THREAD = 2
+_TILES_AT_ONCE = 64  # of points, that are compared with all those of the rows
 _UNEVEN = 1.25  # the largest tile, beside the mean
 _LEAST_POINTS, _LEAST_ROWS = 2048, 50_000  # that repay a tile. A point counts once for each axis.
 _COST_OF_AN_AXIS = 5  # each further one multiplies the work by about this
@@ -54,13 +55,14 @@ def lay_out(
     tiling = _tiles_of(outline, fields, units, n_tiles)
     n_row_tiles, at_once = _count_row_tiles(sample, n_rows, size // n_tiles)
     row_tiling = _tile_rows(rows, outline if points.are_rows else None, fields, units, n_row_tiles)
-    boxes = np.array([(tile.low, tile.high) for tile in row_tiling.tiles])
-    h, steps = np.maximum(units, windows.of_rows.widest if windows.of_rows else 0), []
-    for tile in tiling.tiles if outline.n_points else ():
+    boxes, d, steps = _boxes_of(row_tiling.tiles), model.n_axes, []
+    for first in range(0, len(tiling.tiles) if outline.n_points else 0, _TILES_AT_ONCE):
+        tiles = tiling.tiles[first : first + _TILES_AT_ONCE]
+        h = np.maximum(units, windows.of_rows.widest if windows.of_rows else 0)[None]
         if fields.has_widths:
-            h = outline.widest(tile.low[: model.n_axes], tile.high[: model.n_axes])
-        met = _row_tiles_met(tile, h, boxes, model, rows.survey.boundaries)
-        steps.append([met[first : first + at_once] for first in range(0, len(met), at_once)])
+            h = np.array([outline.widest(tile.low[:d], tile.high[:d]) for tile in tiles])
+        for met in _row_tiles_met(_boxes_of(tiles), h.T, boxes, model, rows.survey.boundaries):
+            steps.append([met[start : start + at_once] for start in range(0, len(met), at_once)])
     return Layout(tiling, row_tiling, steps or [[]], size // n_tiles)
 
 
@@ -90,7 +92,10 @@ def _bytes_in_a_tile(rows: Rows, fields: Fields) -> int:
     """One point takes so much while it is summed and finished."""
     model = rows.job.model
     n_channels = _count_channels(rows)
-    size = 8 * (2 * fields.length + 14 * model.n_axes + 3 * n_channels) + 2 * result_bytes(rows)
+    per_axis = 20 if model.kernel.two_sided else 14  # for each window, and for its pieces
+    size = 8 * (2 * fields.length + per_axis * model.n_axes + 3 * n_channels) + 2 * result_bytes(
+        rows
+    )
     if model.row_widths:  # each channel is then a polynomial
         size += 16 * n_channels * len(model.kernel.terms[0])
     return size
@@ -147,22 +152,30 @@ def _tile_rows(
     return Tiling.of(outline.picks[:, fields.tiled].clip(*box), outline.counts, box, units, n_tiles)
 
 
+def _boxes_of(tiles: Sequence[Tiling]) -> np.ndarray:
+    """`[low or high, field, tile]`."""
+    return np.array([(tile.low, tile.high) for tile in tiles]).transpose(1, 2, 0)
+
+
 @np.errstate(over="ignore", invalid="ignore")
 def _row_tiles_met(
-    tile: Tiling, h: np.ndarray, boxes: np.ndarray, model: Model, boundaries: Sequence[Boundary]
-) -> list[int]:
-    """Windows up to `h` may meet these of the `boxes[tile, end, axis]`, the nearest first."""
+    tiles: np.ndarray, h: np.ndarray, boxes: np.ndarray, model: Model,
+    boundaries: Sequence[Boundary],
+) -> list[list[int]]:  # fmt: skip
+    """In each tile, windows up to `h[axis, tile]` may meet these `boxes`, the nearest first."""
     limit = -LEAST_EXPONENT if model.kernel.is_endless else -math.log(model.tolerance)
+    (first, last), (low, high), h = tiles[..., None], boxes[:, :, None], h[..., None]
     reach = h * reach_of(model, np.array([limit]))
     cut_off = h * model.kernel.cut_off(model.tolerance)
-    (low, high), meets = boxes.transpose(1, 2, 0), np.ones(len(boxes), bool)
+    meets = np.ones((tiles.shape[2], boxes.shape[2]), bool)
     if len(low) > model.n_axes:
-        meets = (tile.low[SET] <= high[SET]) & (low[SET] <= tile.high[SET])
+        meets = (first[SET] <= high[SET]) & (low[SET] <= last[SET])
     for k, boundary in enumerate(() if model.cumulative else boundaries):
-        first, last, along = tile.low[k], tile.high[k], np.zeros(len(boxes), bool)
-        for sign, shift in boundary.images(first - cut_off[k], last + cut_off[k]):
+        ends, along = ((first[k] - cut_off[k]).min(), (last[k] + cut_off[k]).max()), False
+        for sign, shift in boundary.images(*ends):
             least, most = np.sort([sign * low[k] + shift, sign * high[k] + shift], axis=0)
-            along |= (first - reach[k] <= most) & (least <= last + reach[k])
+            along |= (first[k] - reach[k] <= most) & (least <= last[k] + reach[k])
         meets &= along
-    gaps = np.maximum(low.T - tile.high, tile.low - high.T)[:, : model.n_axes].clip(0) / h
-    return np.flatnonzero(meets)[np.argsort(gaps.sum(axis=1)[meets], kind="stable")].tolist()
+    gaps = (np.maximum(low - last, first - high)[: model.n_axes].clip(0) / h).sum(axis=0)
+    order = gaps.argsort(kind="stable")
+    return [own[met[own]].tolist() for own, met in zip(order, meets, strict=True)]

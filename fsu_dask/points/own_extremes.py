@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.points.records import Fields
+from fsu_dask.stages.sample.codes import ranges_by_code
 from fsu_dask.stages.sample.totals import Totals
 
 
@@ -18,12 +19,12 @@ class RunnersUp(NamedTuple):
     def of(cls, records: np.ndarray, fields: Fields, totals: Totals) -> "RunnersUp":
         own, sets = _own_values(records, fields), fields.sets(records)
         extremes = np.atleast_2d(totals.extremes)
-        n_holders, values = np.zeros(extremes.shape, int), np.full(extremes.shape, np.inf)
+        n_holders, values = np.zeros(extremes.shape, int), np.empty(extremes.shape)
         for k, sign in enumerate(totals.signs):
             holds = own[:, k] == extremes[sets, k]
             n_holders[:, k] = np.bincount(sets[holds], minlength=len(extremes))
-            is_other = ~(holds | np.isnan(own[:, k]))
-            np.minimum.at(values[:, k], sets, np.where(is_other, sign * own[:, k], np.inf))
+            others = np.where(holds, np.nan, sign * own[:, k])
+            values[:, k] = ranges_by_code(sets, len(extremes), others)[:, 0]
         return cls(n_holders, values)
 
     @classmethod

@@ -112,13 +112,13 @@ def labels_at(names: pd.Index, codes: Any) -> Any:
         lacking = {"O": "", "M": "NaT", "m": "NaT"}.get(values.dtype.kind)
         values = np.append(values, np.nan if lacking is None else np.array(lacking, values.dtype))
     return (
-        looked_up(values, codes)
+        taken_on_threads(values, codes)
         if isinstance(codes, np.ndarray)
         else codes.map_blocks(values.take, meta=values[:0])
     )
 
 
-def looked_up(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+def taken_on_threads(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """`values[codes]`, on as many threads as repay it. Objects would take turns at the lock."""
     if values.dtype.hasobject:
         return values[codes]

@@ -242,3 +242,16 @@ def test_awkward_column_names_are_matched():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(fsu.InputError, match=message):
         fsu.interpolate(*arguments)
+
+
+def test_labelled_points_that_threads_share_get_the_values_of_their_groups():
+    random = np.random.default_rng(0)
+    ds = fsu.density(random.normal(size=3000), by=np.arange(3000) % 200, bandwidth=1, grid=50)
+    x, by = random.uniform(-1, 1, 300_000), random.integers(0, 201, 300_000)
+    with dask.config.set(num_workers=4):
+        found = fsu.interpolate(ds, x, by=by)
+    assert_array_equal(found.group, np.where(by < 200, by, np.nan))
+    assert found.density[by == 200].isnull().all()
+    for group in (0, 130, 199):
+        expected = np.interp(x[by == group], ds.x0, ds.density.sel(group=group))
+        assert_allclose(found.density[by == group], expected, rtol=1e-12)

@@ -146,6 +146,22 @@ def test_wide_windows_are_shared_and_not_summed_row_by_row(kernel):
     assert_density(ds, x, at_most=8)
 
 
+@pytest.mark.parametrize("offset", [0, 1e9])
+@pytest.mark.parametrize(
+    "kernel", ["epanechnikov", "triangular", "cosine", "silverman", "gaussian"]
+)
+def test_frames_and_proxies_with_little_room_take_several_turns(kernel, offset):
+    x = np.random.default_rng(0).normal(size=(4000, 2)).round(2) + offset
+    cramped = {
+        "points.smoother.FOR_FRAMES": 1e-4,
+        "points.sums.moments._BATCH_POINTS": 1,
+        "points.sums.proxies._BATCH_VALUES": 0,
+    }
+    with planned_for(workstation(1), WAYS["shared"] | cramped):
+        ds = fsu.density(x, at="sample", bandwidth=0.4, kernel=kernel)
+    assert_density(ds, x, at_most=40)
+
+
 def test_many_ties_keep_the_bound():
     x = np.random.default_rng(0).choice([0.1, 0.3, 0.7], (200_000, 2))
     assert_density(fsu.density(x, at="sample", bandwidth=0.65), x, at_most=4)

@@ -15,12 +15,14 @@ from fsu_dask.points.sums.searching import nearest_rows
 from fsu_dask.points.sums.tree import Tree, tree_order
 from fsu_dask.points.sums.views import Probes, View, images_near, meetings, reach_of
 from fsu_dask.simd.arithmetic import LEAST_EXPONENT
+from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.simd.lanes import entry, item, set_item
 from fsu_dask.spec.boundary import Boundary, Image
-from fsu_dask.stages.sort.whole import sorted_order
 from fsu_dask.stages.sums.channels import Channels, KernelChannels
 
 Arranged = tuple[np.ndarray, ...]  # rows as a summer wants them
 NEGLIGIBLE = 40.0  # rows that weigh `exp(-this)` of a sum together are left out of it
+_SCRAMBLE = 0x61C8864680B583EB  # odd, and near 2⁶⁴ over the golden ratio squared
 
 
 class Summer(Protocol):
@@ -120,7 +122,27 @@ def tree_of(parts: Sequence[Arranged]) -> Tree:
 
 
 def places_of(wanted: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    """Where each wanted number is among distinct `numbers`, or -1."""
-    order = sorted_order(numbers)
-    places = order[np.searchsorted(numbers[order], wanted).clip(max=len(order) - 1)]
-    return np.where(numbers[places] == wanted, places, -1)
+    """Where each of the distinct `wanted` numbers is among distinct `numbers`, or -1."""
+    places, table = np.full(len(wanted), -1), np.zeros(4 << len(wanted).bit_length(), np.int32)
+    _match(np.ascontiguousarray(wanted), np.ascontiguousarray(numbers), table, places)
+    return places
+
+
+@in_place
+def _match(wanted: np.ndarray, numbers: np.ndarray, table: np.ndarray, places: np.ndarray) -> None:
+    """The hash `table` gets one more than each wanted number's place."""
+    for i in range(len(wanted)):
+        set_item(table, _slot_of(item(wanted, i), wanted, table), i + 1)
+    for row in range(len(numbers)):
+        found = entry(table, _slot_of(item(numbers, row), wanted, table))
+        if found:
+            set_item(places, found - 1, row)
+
+
+@inlined
+def _slot_of(number: float, wanted: np.ndarray, table: np.ndarray) -> int:
+    mask = len(table) - 1
+    slot = (int(number) * _SCRAMBLE >> 32) & mask
+    while entry(table, slot) and item(wanted, entry(table, slot) - 1) != number:
+        slot = (slot + 1) & mask
+    return slot
