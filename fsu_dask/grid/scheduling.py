@@ -27,7 +27,7 @@ _ROUTED_POINT_WORK = 4  # times a point's bytes
 _LEAST_ROWS, _LEAST_CLUSTER_ROWS = 12, 2
 _POINTS_PER_CELL = 3  # with fewer, most of a folded tensor would be zeros
 _LEAST_SORTED_WINDOW = 1024  # points, for long runs of windows to share a pivot
-_MOST_TENSOR = 448 * MIB
+_MOST_TENSOR, _AMPLE_TASK = 448 * MIB, 192 * MIB
 
 
 def make_schedule(outputs: Outputs[Channels], partition: Partition, survey: Survey) -> Schedule:
@@ -38,6 +38,8 @@ def make_schedule(outputs: Outputs[Channels], partition: Partition, survey: Surv
     result_bytes, n_tensors = footprint.result * sizes[0], _n_tensors(axes, footprint, survey)
     room = room_for_tasks(sizes, result_bytes, sample)
     budget = max(min(resources.sweep_memory, room), 1)
+    if sample.resident:  # no chunks are being read beside the tasks
+        budget = max(budget, min(room // (2 * resources.n_threads), _AMPLE_TASK))
     work = cells[0] * (footprint.cell + footprint.swept) + sizes[0] * footprint.row
     work += 0 if n_tensors else _ROUTED_POINT_WORK * (survey.n_points or 0) * sample.row_bytes
     n_tasks = _n_tasks(work, sizes[0], sample)
