@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from fsu_dask.grid.memory import Footprint, check_grid_fits, room_for_tasks
-from fsu_dask.grid.shares import most_rounds, shares_by_lines, shares_by_rows
+from fsu_dask.grid.shares import most_rounds, shares_by_lines, shares_by_points, shares_by_rows
 from fsu_dask.runtime.resources import MIB, Resources
 from fsu_dask.stages.partition.axes import Partition
 from fsu_dask.stages.partition.cells import Axis
@@ -53,6 +53,8 @@ def make_schedule(outputs: Outputs[Channels], partition: Partition, survey: Surv
         lines = shares_by_lines(partition, own, survey, n_tasks, budget, room, folded)
     if lines is not None and max(lines.shared_bytes, lines.task_bytes) <= room // 3:
         shares = lines
+    elif not folded and _sweeps_by_points(partition, survey):
+        shares = shares_by_points(axes[0], footprint, n_tasks, budget, resources)
     else:
         shares = shares_by_rows(partition.model, axes, footprint, survey, n_tasks, budget, folded)
         if lines is not None and resources.shared_memory:  # neither has ample room
@@ -63,7 +65,7 @@ def make_schedule(outputs: Outputs[Channels], partition: Partition, survey: Surv
     at_once = (room * 3 // 4 - shares.shared_bytes) // shares.task_bytes
     return Schedule(
         n_tensors, shares, max(at_once, 1), footprint.cell, footprint.swept,
-        result_bytes, budget, not folded and _sweeps_by_points(partition, survey),
+        result_bytes, budget,
     )  # fmt: skip
 
 

@@ -51,7 +51,10 @@ def shares_by_lines(
     n_tasks = max(n_tasks, min(swept // _AMPLE_SLAB, _AMPLE_SLABS))
     n_rounds = most_rounds(_ROUNDS_BY_LINES, resources.n_threads) if resources.shared_memory else 1
     n_slabs = n_tasks * (n_rounds if n_cells > n_rounds * n_tasks else 1)
-    edges = _even_slabs(partition, 0 if folded else survey.n_points or 0, n_slabs)
+    counts = (
+        axes[0].counts(partition.spread) if len(partition.spread) and not folded else np.empty(0)
+    )
+    edges = _even_slabs(axes, counts, 0 if folded else survey.n_points or 0, n_slabs)
     at_once = _cells_at_once(axes, footprint, survey, budget)
     step = int(np.diff(edges).max())
     sent = 0 if resources.shared_memory else swept
@@ -68,8 +71,11 @@ def shares_by_lines(
     held, n_waves = (in_waves, n_waves) if in_waves < held * _WORTH_WAVES else (held, 1)
     if 2 * n_blocks < min(n_tasks, n_rows):
         return None
-    is_even = len(partition.spread) > 0
-    return Shares(edges, ((n_rows,), *blocks), [], at_once, task, held, is_even, n_waves)
+    is_even = (
+        len(counts) > 0
+        and np.add.reduceat(counts, edges[:-1]).max() * n_slabs <= _SKEW * counts.sum()
+    )
+    return Shares("lines", edges, ((n_rows,), *blocks), [], at_once, task, held, is_even, n_waves)
 
 
 def _n_waves(swept: int, n_slabs: int, room: int, resources: Resources) -> int:
@@ -79,16 +85,17 @@ def _n_waves(swept: int, n_slabs: int, room: int, resources: Resources) -> int:
     return max(min(wanted, n_slabs // resources.n_threads), 1)
 
 
-def _even_slabs(partition: Partition, n_points: int, n_slabs: int) -> np.ndarray:
+def _even_slabs(
+    axes: Sequence[Axis], counts: np.ndarray, n_points: int, n_slabs: int
+) -> np.ndarray:
     """The edges of at most so many slabs, of which the costliest is about as cheap as can be.
 
-    `n_points` are still to be added. With its average share of them, a cell takes twice as long
-    as an empty one, or longer if the tensor is crowded.
+    `n_points` are still to be added, and lie in the outer cells as any `counts` do. With its
+    average share, a cell takes twice as long as an empty one, or longer if the tensor is crowded.
     """
-    outer = partition.in_sweep_order[0]
-    crowding = n_points / math.prod(axis.n_cells for axis in partition.axes) / _POINTS_LIKE_A_CELL
-    counts = outer.counts(partition.spread) * bool(n_points)
-    unit = WIDTH if len(partition.axes) == 2 and crowding < 1 else 1  # cells are then the lanes
+    outer, counts = axes[0], counts if len(counts) else np.zeros(axes[0].n_cells)
+    crowding = n_points / math.prod(axis.n_cells for axis in axes) / _POINTS_LIKE_A_CELL
+    unit = WIDTH if len(axes) == 2 and crowding < 1 else 1  # cells are then the lanes
     starts = np.arange(0, outer.n_cells, unit)
     costs = np.add.reduceat(1 + counts * max(crowding, 1) / max(counts.mean(), 1e-9), starts)
     before, most = np.append(0, np.cumsum(costs)), costs.sum() / n_slabs
@@ -124,9 +131,7 @@ def shares_by_rows(
     outer, n_rows, resources = axes[0], len(axes[0].grid), survey.sample.resources
     at_once = _cells_at_once(axes, footprint, survey, budget)
     task_bytes = _task_memory(model, outer, footprint, survey, folded, at_once)
-    most_rows = _MOST_ROWS * max(resources.threads_per_process // _FEW_THREADS, 1)
-    n_tasks *= -(-n_rows // (n_tasks * most_rows))
-    choices = list(_fewer_and_fewer(-(-n_rows // n_tasks)))
+    choices = list(_fewer_and_fewer(_run_length(n_rows, n_tasks, resources)))
     rows = next((own for own in choices if task_bytes(own) <= budget), 0)
     if not rows:  # the least memory, among choices that any number of threads would have
         rows = min([*choices, *_fewer_and_fewer(min(n_rows, _MOST_ROWS))], key=task_bytes)
@@ -135,7 +140,24 @@ def shares_by_rows(
         rows = more if task_bytes(more) <= budget else rows - (rows + 2) % (WIDTH // 2)
     chunks = lengths(n_rows, rows), *((len(axis.grid),) for axis in axes[1:])
     edges, needs = _slabs(model, outer, rows, resources)
-    return Shares(edges, chunks, needs, at_once, task_bytes(rows), 0)
+    return Shares("rows", edges, chunks, needs, at_once, task_bytes(rows), 0)
+
+
+def shares_by_points(
+    axis: Axis, footprint: Footprint, n_tasks: int, budget: int, resources: Resources
+) -> Shares:
+    """The axis's cells are its sorted points, of which equal ones must share a slab."""
+    n_rows, values, row_bytes = len(axis.grid), axis.low, footprint.row + 2 * footprint.cell
+    rows = min(_run_length(n_rows, n_tasks, resources), max(budget // row_bytes, 1))
+    firsts = values.searchsorted(values[:: _run_length(len(values), n_tasks, resources)])
+    edges = np.append(np.unique(firsts), len(values))
+    return Shares("points", edges, (lengths(n_rows, rows),), [], 1, rows * row_bytes, 0, True)
+
+
+def _run_length(size: int, n_tasks: int, resources: Resources) -> int:
+    """Of the rows or points that a task takes at a time. The runs are a multiple of the tasks."""
+    most = _MOST_ROWS * max(resources.threads_per_process // _FEW_THREADS, 1)
+    return -(-size // (n_tasks * -(-size // (n_tasks * most))))
 
 
 def _fewer_and_fewer(rows: int) -> Iterator[int]:

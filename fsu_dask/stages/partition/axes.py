@@ -21,6 +21,8 @@ from fsu_dask.stages.sort.sorter import Sorter
 
 _GUESSED_ROWS = 10**7  # of a sample that nothing has counted yet
 _FEW_VALUES = 64  # a cell with no more of the spread than this isn't worth dividing
+_FEW_THREADS = 2  # each take many slabs, which needn't be even
+_PICKED_VALUES = 2**13  # show where the others lie
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ def partition_axes(
         for k, (points, widths, extent) in enumerate(extents)
     ]
     order = sweep_order(sizes)
-    outer, spread = order[0], _spread(sorter, order[0])
+    outer, spread = order[0], _spread(sorter if model.n_tensor_axes > 1 else None, order[0])
     if model.n_tensor_axes > 1 and model.joins_cells:
         axes[outer] = _without_crowded_cells(axes[outer], spread, resources.n_threads)
     partition = Partition(model, grids, axes, values, order, spread)
@@ -110,13 +112,18 @@ def check_volume(least_bandwidths: Iterable[float]) -> None:
 def _spread(sorter: Sorter | None, axis: int) -> np.ndarray:
     if sorter is None:
         return np.empty(0)
-    is_sorted = axis in sorter.known and sorter.known[axis].counts is None
-    return sorter.known[axis].low if is_sorted else sorter.summary.splitters[axis]
+    sample, splitters = sorter.sample, sorter.summary.splitters[axis]
+    if axis in sorter.known and sorter.known[axis].counts is None:
+        return sorter.known[axis].low
+    if len(splitters) or not sample.is_prepared or len(sample.blocks) <= _FEW_THREADS:
+        return splitters
+    stride = sorter.summary.n // _PICKED_VALUES | 1
+    return np.sort(np.concatenate([block.value[axis][::stride] for block in sample.blocks]))
 
 
 def _without_crowded_cells(axis: Axis, spread: np.ndarray, n_threads: int) -> Axis:
     """Wide windows all share one middle cell, and the other threads would wait for that."""
-    if n_threads <= 2 or not axis.n_cells:
+    if n_threads <= _FEW_THREADS or not axis.n_cells:
         return axis
     # Half a thread's share, unless the cells are so few that this would multiply them.
     most = max(len(spread) // (2 * n_threads), 4 * len(spread) // axis.n_cells, _FEW_VALUES)

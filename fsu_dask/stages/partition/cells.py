@@ -36,9 +36,8 @@ class Windows(NamedTuple):
     shift: float  # of the image of the sample that this piece sees
 
     def select(self, chosen: slice | np.ndarray) -> "Windows":
-        return self._replace(
-            points=self.points[chosen], start=self.start[chosen], stop=self.stop[chosen]
-        )
+        piece, points, start, stop, shift = self
+        return Windows(piece, points[chosen], start[chosen], stop[chosen], shift)
 
     def centres(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         z = z if self.piece.start is None else np.full_like(z, self.piece.start)
@@ -63,15 +62,18 @@ class Axis:
         return len({(w.piece, w.shift) for w in self.windows})
 
     @cached_property
-    def _point_ranges(self) -> np.ndarray:
-        return np.array([w.points[[0, -1]] for w in self.windows]).reshape(-1, 2).T
+    def _point_ranges(self) -> list[tuple[int, int]]:
+        return [(int(w.points[0]), int(w.points[-1])) for w in self.windows]
 
     def rows(self, first: int, end: int) -> "Axis":
         """The grid points `first <= j < end` alone, on the same cells."""
-        lowest, highest = self._point_ranges
-        met = (self.windows[k] for k in np.flatnonzero((lowest < end) & (highest >= first)))
-        parts = [w.select(slice(*np.searchsorted(w.points, [first, end]))) for w in met]
-        return replace(self, windows=_reunited(part for part in parts if len(part.points)))
+        return replace(self, windows=self.windows_of(first, end))
+
+    def windows_of(self, first: int, end: int) -> tuple[Windows, ...]:
+        pairs = zip(self.windows, self._point_ranges, strict=True)
+        met = (w for w, (lowest, highest) in pairs if lowest < end and highest >= first)
+        parts = [w.select(slice(*w.points.searchsorted((first, end)).tolist())) for w in met]
+        return _reunited(part for part in parts if len(part.points))
 
     def part(self, first: int, end: int) -> "Axis":
         """The cells `first <= c < end` alone, with what each window holds of them."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -22,11 +22,12 @@ class Needs(NamedTuple):
 
 
 class Shares(NamedTuple):
-    """How the sweep is split: by rows, or by lines if there are no `needs`."""
+    """How the sweep is split. By points, each cell is one, and the sweep takes those in order."""
 
+    split: Literal["rows", "lines", "points"]
     slab_edges: np.ndarray  # in outer cells
     chunks: tuple[tuple[int, ...], ...]  # the lengths of the tasks' regions along each axis
-    needs: list[Needs]
+    needs: list[Needs]  # of each task, if it is split by rows
     cells_at_once: int  # in one inner sweep
     task_bytes: int
     shared_bytes: int  # of swept cells, in each process
@@ -35,7 +36,7 @@ class Shares(NamedTuple):
 
     @property
     def by_lines(self) -> bool:
-        return not self.needs
+        return self.split == "lines"
 
     @property
     def n_slabs(self) -> int:
@@ -51,7 +52,6 @@ class Schedule:
     swept_bytes: int  # of one outer cell, once its inner axes are swept
     result_bytes: int
     task_memory: int  # what a task aims to stay within
-    sorts_slabs: bool = False  # each cell is one point, and the sweep takes those in order
 
     def in_one_wave(self) -> "Schedule":
         return replace(self, shares=self.shares._replace(n_waves=1))

@@ -18,7 +18,7 @@ def sort_columns(resources: Resources, columns: Sequence[Sequence[Run]]) -> list
     """Each column comes in pieces. Those are sorted, and then the shares between some splitters."""
     n_rows = sum(len(values) for values, _ in columns[0])
     cost = _SORT_COST * n_rows * len(columns)
-    n_shares = min(n_parts(resources, 2 * cost) // len(columns), len(columns[0]))
+    n_shares = min(n_parts(resources, cost) // len(columns), len(columns[0]))
     if n_shares < _LEAST_SHARES:
         return side_by_side(resources, "sort", [partial(sorted_run, own) for own in columns], cost)
 
@@ -57,10 +57,12 @@ def sorted_run(runs: Sequence[Run], out: np.ndarray | None = None) -> Run:
     return values, np.concatenate(masses)[order]
 
 
-def sorted_rows(points: np.ndarray) -> np.ndarray:
+def sorted_rows(points: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """In the order of the first column."""
-    rows = points.take(_nearly_in_order(points[:, 0]), axis=0)
-    return rows if _rises(rows[:, 0]) else rows.take(np.argsort(rows[:, 0], kind="stable"), axis=0)
+    rows = points.take(_nearly_in_order(points[:, 0]), 0, out, "clip")
+    if not _rises(rows[:, 0]):
+        rows[:] = rows.take(np.argsort(rows[:, 0], kind="stable"), axis=0)
+    return rows
 
 
 def sorted_order(values: np.ndarray) -> np.ndarray:

@@ -49,6 +49,7 @@ class Frame(NamedTuple):
 
 ONE = Element(0, False, 0)
 INTEGRATED = -1
+_Horner = tuple[np.ndarray, np.ndarray]  # as `Coefficients` have them
 
 
 class Basis:
@@ -65,6 +66,7 @@ class Basis:
         # Coefficients rows are grouped by rate, as the tables are built.
         pairs.sort(key=lambda pair: self.rates.index(pair[1].rate))
         self.weight_rows = {pair: row for row, pair in enumerate(pairs)}
+        self._weight_rates = list(dict.fromkeys(part.rate for _, part in pairs))
         moves = [(new, old) for new in elements for old in self.sources(new)]
         moves.sort(key=lambda pair: self.rates.index(pair[0].rate))
         self.shift_rows = {pair: row for row, pair in enumerate(moves)}
@@ -94,19 +96,17 @@ class Basis:
             for power in range(element.power + 1)
         ]
 
+    @np.errstate(over="ignore", invalid="ignore")
     def shift_table(self, old: Frame, new: Frame, bandwidth: float) -> Coefficients:
         """A column per frame: how sums about `old` become sums about `new`."""
         blocks = []
         for rate in self.rates:
-            pairs = [pair for pair in self.shift_rows if pair[0].rate == rate]
-            with np.errstate(over="ignore"):
-                distance = getattr(old, self.kernel.anchor(rate)) - getattr(
-                    new, self.kernel.anchor(rate)
-                )
+            anchor, pairs = self.kernel.anchor(rate), self._shift_rows_of(rate)[0]
             unit = bandwidth if rate else np.where(new.unit > 1e-300, new.unit, np.inf)
-            variables = self._in_units(rate, distance, old.unit, unit)
-            monomials = tuple(((0.0,) * a.power + (1.0,), b.power) for a, b in pairs)
-            block = Coefficients(variables, *_horner(monomials))
+            distance = getattr(old, anchor) - getattr(new, anchor)
+            block = self.shift_polynomials(
+                variables := self._in_units(rate, distance, old.unit, unit), rate
+            )
             if rate:
                 block, factor = (
                     Coefficients(block.expanded()),
@@ -118,6 +118,28 @@ class Basis:
             blocks.append(block)
         return Coefficients.joined(blocks, axis=0)
 
+    def shift_polynomials(self, variables: np.ndarray, rate: complex = 0) -> Coefficients:
+        """The rows of that table for one rate, without its exponential."""
+        return Coefficients(variables, *self._shift_rows_of(rate)[1])
+
+    @cache  # noqa: B019 (a basis lives as long as the cache of layouts that holds it)
+    def _shift_rows_of(self, rate: complex) -> tuple[list[tuple[Element, Element]], _Horner]:
+        pairs = [pair for pair in self.shift_rows if pair[0].rate == rate]
+        return pairs, _horner([((0.0,) * a.power + (1.0,), b.power) for a, b in pairs])
+
+    @cache  # noqa: B019
+    def _weight_rows_of(
+        self, piece: WindowPiece, rate: complex
+    ) -> tuple[list[tuple[Integrand, Element]], dict[Integrand, tuple[complex, ...]], _Horner]:
+        pairs = [pair for pair in self.weight_rows if pair[1].rate == rate]
+        factors = {whole: self._factor(whole, piece, rate) for whole in self.parts}
+        polynomials = [
+            ((0.0,) * whole.power + ((1.0,) if rate else factors[whole]), part.power)
+            for whole, part in pairs
+        ]
+        return pairs, factors, _horner(polynomials)
+
+    @np.errstate(over="ignore", invalid="ignore")
     def weight_table(
         self,
         piece: WindowPiece,
@@ -128,21 +150,15 @@ class Basis:
     ) -> Coefficients:
         """A column per window: each integrand in terms of the elements about `frame`."""
         blocks = []
-        for rate in self.rates:
-            pairs = [pair for pair in self.weight_rows if pair[1].rate == rate]
-            if not pairs:
-                continue
-            with np.errstate(over="ignore"):
-                distance = getattr(frame, self.kernel.anchor(rate)) - centre - centre_error
+        for rate in self._weight_rates:
+            distance = getattr(frame, self.kernel.anchor(rate)) - centre
+            if isinstance(centre_error, np.ndarray) or centre_error:
+                distance -= centre_error
             variables = self._in_units(rate, distance, frame.unit, bandwidth)
             if self.series_length:
                 return Coefficients(self._gaussian_table(piece, *variables))
-            factors = {whole: self._factor(whole, piece, rate) for whole in self.parts}
-            polynomials = tuple(
-                ((0.0,) * whole.power + ((1.0,) if rate else factors[whole]), part.power)
-                for whole, part in pairs
-            )
-            block = Coefficients(variables, *_horner(polynomials))
+            pairs, factors, horner = self._weight_rows_of(piece, rate)
+            block = Coefficients(variables, *horner)
             if rate:
                 block = Coefficients(block.expanded())
                 envelope = self._envelope(rate, variables[0], most=1) * (2 if rate.imag else 1)
@@ -160,7 +176,6 @@ class Basis:
             Coefficients(np.outer(weights, np.ones(n_windows))),
         )
 
-    @cache  # noqa: B019 (a basis lives as long as the cache of layouts that holds it)
     def _factor(
         self, integrand: Integrand, piece: WindowPiece, rate: complex
     ) -> tuple[complex, ...]:
@@ -182,13 +197,12 @@ class Basis:
     ) -> np.ndarray:
         """The rows `offset` and `ratio`."""
         offset, ratio = variables = np.empty((2, len(distance)))
-        with np.errstate(over="ignore", invalid="ignore"):
-            np.divide(distance, unit, out=offset)
-            if rate:
-                np.clip(offset, -farthest(self.kernel), farthest(self.kernel), out=offset)
-                ratio.fill(1)
-            else:
-                np.divide(old_unit, unit, out=ratio)
+        np.divide(distance, unit, out=offset)
+        if rate:
+            np.clip(offset, -farthest(self.kernel), farthest(self.kernel), out=offset)
+            ratio.fill(1)
+        else:
+            np.divide(old_unit, unit, out=ratio)
         return variables
 
     def _envelope(self, rate: complex, offset: np.ndarray, most: float) -> np.ndarray:
@@ -234,8 +248,7 @@ class Basis:
         return piece.level + way * self.kernel.area_to(offset)
 
 
-@cache
-def _horner(rows: tuple[tuple[tuple[complex, ...], int], ...]) -> tuple[np.ndarray, np.ndarray]:
+def _horner(rows: Sequence[tuple[tuple[complex, ...], int]]) -> _Horner:
     """For each `(P, b)`, the coefficient of `(ρ t) ** b` in `P(δ + ρ t)` as a polynomial in δ."""
     horner = np.zeros((len(rows), max(len(own) for own, _ in rows)))
     terms = np.zeros((len(rows), 2), np.int64)

@@ -20,7 +20,7 @@ from fsu_dask.stages.sums.parcels import Parcel
 from fsu_dask.stages.sums.routing import AllRouted, add_routing
 from fsu_dask.stages.sums.tensor import PartitionTensor
 
-Source = Parcel | tuple[Parcel, ...] | AllRouted
+Source = Parcel | AllRouted
 _GUESSED_ROWS = 10**6  # of a chunk that nothing has counted yet
 
 
@@ -86,9 +86,8 @@ def parcels_in(sources: Sequence[Source], edges: np.ndarray, slabs: Sequence[int
         if isinstance(source, AllRouted):
             parcels = [source.parcel(edges, slab) for slab in slabs]
             break
-        for own in source if isinstance(source, tuple) else [source]:
-            if bisect_left(firsts, own.first) < bisect_left(firsts, own.end):
-                parcels.append(own)
+        if bisect_left(firsts, source.first) < bisect_left(firsts, source.end):
+            parcels.append(source)
     for parcel in parcels:
         check_no_surplus(parcel.surplus)
     return parcels

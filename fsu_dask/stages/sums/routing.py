@@ -9,21 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.task_spec import TaskRef
 
-from fsu_dask.errors import InputError
 from fsu_dask.runtime.exchange import Cuts, Exchange
 from fsu_dask.runtime.graph import Graph
-from fsu_dask.runtime.parts import even_slices
+from fsu_dask.runtime.parts import even_slices, n_parts
 from fsu_dask.runtime.shuffle import add_spool
 from fsu_dask.runtime.spool import Spool, Spooled, Stored, kept, rows_of
 from fsu_dask.simd.runs import Runs
 from fsu_dask.simd.searching import CellFinder
 from fsu_dask.stages.partition.slabs import Schedule
-from fsu_dask.stages.sample.chunks import Chunk, Sample, Tally, end_to_end
-from fsu_dask.stages.sort.whole import sorted_rows
+from fsu_dask.stages.sample.chunks import Chunk, Sample, Tally
 from fsu_dask.stages.sums.parcels import Parcel, joined, merged, summed, worth_summing
 from fsu_dask.stages.sums.tensor import PartitionTensor
 
-_SORTS_PER_THREAD = 2
+_ROUTING_COST = 4  # of a value, in the steps of a plain pass
+_MOST_COST = 2**24  # of a task, unless one block has more
 
 
 class Routed(NamedTuple):
@@ -76,15 +75,14 @@ def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
         # Points that stay in memory, for slabs of equal work, are best added by each slab's task.
         may_sum = not (sample.resident and schedule.shares.is_even)
         shared = tensor, edges, graph.add("plan", slab_finder, tensor, edges), spool, may_sum
-        routed = sample.map_groups(graph, "reduce", routed_chunks, *shared)
-        every, slabs = graph.add("reduce-join", AllRouted, *routed), range(schedule.shares.n_slabs)
-        if schedule.sorts_slabs:
-            tasks = []
-            for some in even_slices(len(slabs), _SORTS_PER_THREAD * resources.n_threads):
-                task = graph.add("reduce-sort", _sorted_parcels, every, edges, slabs[some])
-                tasks += [task] * len(slabs[some])
-            return tasks
-        return [every] * len(slabs)
+        groups = None
+        if sample.resident:
+            cost = _ROUTING_COST * (sample.n_rows or 0) * sample.row_bytes // 8
+            groups = even_slices(
+                len(sample.blocks), max(n_parts(resources, cost), -(-cost // _MOST_COST))
+            )
+        routed = sample.map_groups(graph, "reduce", routed_chunks, *shared, groups=groups)
+        return [graph.add("reduce-join", AllRouted, *routed)] * schedule.shares.n_slabs
     exchange = Exchange(schedule.shares.n_slabs)
     known, groups = (tensor, edges, exchange.first_cuts), sample.handy_groups()
     dealt = sample.map_groups(graph, "reduce", _deal_chunks, *known, groups=groups)
@@ -93,18 +91,6 @@ def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
 
 def slab_finder(tensor: PartitionTensor, edges: np.ndarray) -> CellFinder:
     return tensor.finder(edges[:-1], edges[1:])
-
-
-def _sorted_parcels(routed: AllRouted, edges: np.ndarray, slabs: range) -> tuple[Parcel, ...]:
-    return tuple(_sorted(routed.parcel(edges, slab)) for slab in slabs)
-
-
-def _sorted(parcel: Parcel) -> Parcel:
-    first, end, pieces = parcel.first, parcel.end, [runs.joined() for runs in parcel.chunks()]
-    if parcel.n_points != end - first:
-        raise InputError("The input changed while it was being read. Pass a copy of it.")
-    points = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-    return Parcel(first, end, points=(sorted_rows(points),))
 
 
 def routed_chunks(
@@ -116,20 +102,22 @@ def routed_chunks(
     may_sum: bool,
 ) -> Routed:
     tally = Tally(chunks)
-    columns = end_to_end(map(Chunk, tally))
-    points, starts = Runs.of_columns(columns).grouped(finder)
+    runs = Runs.together(list(map(Runs.of_columns, tally)), tensor.n_columns)
+    points, starts = runs.grouped(finder)
     if not may_sum:
         return Routed(kept(spool, points), starts, {}, tally.surplus)
     counts, sums = np.diff(starts), {}
-    is_full = worth_summing(tensor, np.diff(edges), 8 * len(columns) * counts)
-    runs = np.flatnonzero(np.diff(is_full, prepend=False, append=False)).reshape(-1, 2).tolist()
-    for first, end in runs:
+    is_full = worth_summing(tensor, np.diff(edges), 8 * tensor.n_columns * counts)
+    stretches = (
+        np.flatnonzero(np.diff(is_full, prepend=False, append=False)).reshape(-1, 2).tolist()
+    )
+    for first, end in stretches:
         own, cells = points[starts[first] : starts[end]], edges[first : end + 1].tolist()
         total = kept(spool, summed(tensor, cells[0], cells[-1], (), [list(own.T)]).sums[0])
         for slab, (low, high) in enumerate(pairwise(cells), first):
             sums[slab] = rows_of(total, low - cells[0], high - cells[0])
-    if runs:
-        points = np.concatenate(np.split(points, starts[np.ravel(runs)])[::2])
+    if stretches:
+        points = np.concatenate(np.split(points, starts[np.ravel(stretches)])[::2])
         starts = np.append(0, np.cumsum(counts * ~is_full))
     return Routed(kept(spool, points), starts, sums, tally.surplus)
 

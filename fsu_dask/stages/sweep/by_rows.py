@@ -5,18 +5,15 @@ summed and swept on the spot; those in between enter by a few totals, which all 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import TaskRef
 
 from fsu_dask.runtime.parts import even_slices
-from fsu_dask.stages.partition.cells import Axis
 from fsu_dask.stages.partition.slabs import Needs, Span
 from fsu_dask.stages.sums.box_sums import BoxSums, Source, parcels_in
-from fsu_dask.stages.sums.parcels import Parcel
-from fsu_dask.stages.sweep.by_points import sweep_points
 from fsu_dask.stages.sweep.feeding import SlabRows, sweep_cells
 from fsu_dask.stages.sweep.nested import Sweep, SweptCells
 from fsu_dask.stages.sweep.programs import sweep_program
@@ -24,7 +21,6 @@ from fsu_dask.stages.sweep.split import Split, Variables, shape_of
 from fsu_dask.stages.sweep.steps import Program
 from fsu_dask.stages.sweep.totals import Totals, add_totals, holders_of, together
 
-_LEAST_BATCHES = 32  # so that a few threads still finish at about the same time
 _MOST_PLANNED_ROWS = 2**14  # more would take long outside the tasks
 
 
@@ -47,7 +43,7 @@ class ByRows(Split):
         """In turn the plans are quick. In a task, their code would be out of the cache."""
         super().prepare()
         if self.sweeper.inner and len(self.sweeper.outer.grid) <= _MOST_PLANNED_ROWS:
-            self.plans.extend(self._plan(n, self._rows_of(n)) for n in range(len(self.regions)))
+            self.plans.extend(map(self._plan, range(len(self.regions))))
 
     def add_tasks(self, sums: BoxSums, into: Variables | None = None) -> list[TaskRef]:
         graph, needs = sums.graph, self.schedule.shares.needs
@@ -63,11 +59,10 @@ class ByRows(Split):
                 graph.add("sweep", ByRows.rows, shared, number, *inputs([own]))
                 for number, own in enumerate(needs)
             ]
-        n_batches = max(2 * sums.sample.resources.n_threads, _LEAST_BATCHES)
         target = graph.share(into)
         return [
             graph.add("sweep", ByRows.write, shared, batch, target, *inputs(needs[batch]))
-            for batch in even_slices(len(needs), n_batches)
+            for batch in even_slices(len(needs), self.n_batches(sums))
         ]
 
     def write(self, batch: slice, into: Variables, *inputs: Source | Totals) -> None:
@@ -85,43 +80,17 @@ class ByRows(Split):
         parcels = parcels_in(sources, shares.slab_edges, shares.needs[number].cut)
         with sweeper.workspace.turn():
             sums = sweeper.empty_sums(shape_of(region))
-            if self.schedule.sorts_slabs:
-                plan = self._plan(number, self._sweep_points(number, parcels, totals, sums))
-            else:
-                plan = (
-                    self.plans[number] if self.plans else self._plan(number, self._rows_of(number))
-                )
-            if plan:
+            if plan := self.plans[number] if self.plans else self._plan(number):
                 own = sweeper.workspace.empty("swept", (len(plan.rows.first), *sweeper.swept_shape))
                 sweep_cells(sweeper, self.schedule, parcels, plan.rows, own)
                 runs = [own[run] if isinstance(run, slice) else totals[run] for run in plan.runs]
                 sweeper.sweep_outer(SweptCells(*runs), plan.sweep, shape_of(region), sums)
             return self.finish(sums, region, into)
 
-    def _rows_of(self, number: int) -> Axis:
-        rows = self.regions[number][0]
-        return self.sweeper.outer.rows(rows.start, rows.stop)
-
-    def _sweep_points(
-        self, number: int, parcels: Sequence[Parcel], totals: Totals, sums: np.ndarray
-    ) -> Axis:
-        """Returns the pieces of the windows that are left for the cells."""
-        shares, local, first = (
-            self.schedule.shares,
-            self._rows_of(number),
-            self.regions[number][0].start,
-        )
-        edges = shares.slab_edges
-        own = {(int(edges[a]), int(edges[b])): totals[a, b] for a, b in shares.needs[number].totals}
-        left = [
-            w for w in local.windows if not sweep_points(self.sweeper, w, first, parcels, own, sums)
-        ]
-        return replace(local, windows=tuple(left))
-
-    def _plan(self, number: int, local: Axis) -> _Plan | None:
-        if not local.windows:
-            return None
+    def _plan(self, number: int) -> _Plan | None:
         sweeper, shares, rows = self.sweeper, self.schedule.shares, self.regions[number][0]
+        if not (local := sweeper.outer.rows(rows.start, rows.stop)).windows:
+            return None
         needs = shares.needs[number]
         spans, cut = sorted([(slab, slab + 1) for slab in needs.cut] + needs.totals), set(needs.cut)
         span_edges = shares.slab_edges[np.array(spans, np.int64).reshape(-1, 2)]

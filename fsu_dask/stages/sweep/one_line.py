@@ -18,7 +18,7 @@ from fsu_dask.simd.lanes import (
     splat,
     store,
 )
-from fsu_dask.simd.tiles import add_tile, new_tile, read_tile, turn_block
+from fsu_dask.simd.tiles import add_tile, new_tiles, read_tile, turn_block
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.sums.coefficients import Coefficients, Packing, write_columns
 from fsu_dask.stages.sums.wiring import AxisWiring, Wiring
@@ -28,7 +28,7 @@ from fsu_dask.stages.sweep.unrolling import wired_sum
 _BLOCK = 256  # cells that are moved together, and stay in cache
 
 
-class _Mapping(NamedTuple):
+class Mapping(NamedTuple):
     """What it takes to apply a wiring to eight columns of its coefficients at once."""
 
     coefficients: Packing
@@ -56,7 +56,7 @@ def sweep_line(
     index_of = np.zeros(shifts.n_columns + weights.n_columns + 1, np.int32)
     highest = _note_indices(steps, shifts.n_columns, index_of)
     moved, sums = workspace.empty("moved", (_BLOCK, width)), workspace.zeros("running", (3, width))
-    moving = _mapping(shifts, wiring.shift, wiring.n_in, index_of)
+    moving = mapping_of(shifts, wiring.shift, wiring.n_in, index_of)
     carried = sums[2] if highest >= CARRY else None
     _accumulate(steps, source, moving, windows, moved, sums[0], sums[1], carried)
     contract_windows(windows, weights, wiring, index_of[shifts.n_columns :], target)
@@ -67,17 +67,17 @@ def contract_windows(
     target: np.ndarray,
 ) -> None:  # fmt: skip
     """Contract each `windows[i]` with its kernel, and add that to `target[points[i]]`."""
-    mapping = _mapping(
+    mapping = mapping_of(
         weights, wiring.contraction, wiring.n_in, points.astype(np.int32, copy=False)
     )
     writes = np.empty(WIDTH, np.int64)
     _contract(windows, wiring.n_in, mapping, target.reshape(-1), target.shape[1], writes)
 
 
-def _mapping(table: Coefficients, wiring: Wiring, n_in: int, index_of: np.ndarray) -> _Mapping:
-    factors = new_tile(table.n_rows)[: table.n_rows * WIDTH].reshape(-1, WIDTH)
-    tiles, reads = (new_tile(n_in), new_tile(len(wiring.ends))), np.empty(WIDTH, np.int64)
-    return _Mapping(table.packing, wiring, index_of, factors, *tiles, reads)
+def mapping_of(table: Coefficients, wiring: Wiring, n_in: int, index_of: np.ndarray) -> Mapping:
+    factors, tile, mapped = new_tiles(n_rows := table.n_rows, n_in, len(wiring.ends))
+    factors, reads = np.ndarray((n_rows, WIDTH), float, factors), np.empty(WIDTH, np.int64)
+    return Mapping(table.packing, wiring, index_of, factors, tile, mapped, reads)
 
 
 @in_place
@@ -97,7 +97,7 @@ def _note_indices(steps: np.ndarray, n_shifts: int, index_of: np.ndarray) -> int
 
 
 @inlined
-def _map_tile(mapping: _Mapping, source: np.ndarray, n_in: int, column: int) -> None:
+def map_tile(mapping: Mapping, source: np.ndarray, n_in: int, column: int) -> None:
     """Apply the wiring to the rows at `reads`, each with the coefficients of its own column."""
     coefficients, wiring, _, factors, tile, mapped, reads = mapping
     write_columns(coefficients, column, factors, 0)
@@ -109,7 +109,7 @@ def _map_tile(mapping: _Mapping, source: np.ndarray, n_in: int, column: int) -> 
 
 @in_place
 def _accumulate(
-    steps: np.ndarray, source: np.ndarray, mapping: _Mapping, windows: np.ndarray,
+    steps: np.ndarray, source: np.ndarray, mapping: Mapping, windows: np.ndarray,
     moved: np.ndarray, running: np.ndarray, lost: np.ndarray, carried: np.ndarray | None,
 ) -> None:  # fmt: skip
     """Run the steps, moving cells a block at a time, and leave the windows uncontracted."""
@@ -141,21 +141,21 @@ def _accumulate(
 
 
 @inlined
-def _move_block(mapping: _Mapping, source: np.ndarray, first: int, moved: np.ndarray) -> None:
+def _move_block(mapping: Mapping, source: np.ndarray, first: int, moved: np.ndarray) -> None:
     """Fill `moved[i]` with the cell of column `first + i`, about the running sum's origin."""
     (coefficients, _, index_of, _, _, mapped, reads), width = mapping, moved.shape[1]
     n_in, last = source.shape[1], coefficients.values.shape[1] - 1
     for place in range(0, smaller(_BLOCK, last + 1 - first), WIDTH):
         for lane in range(WIDTH):
             set_item(reads, lane, entry(index_of, smaller(first + place + lane, last)) * n_in)
-        _map_tile(mapping, source, n_in, first + place)
+        map_tile(mapping, source, n_in, first + place)
         for at in range(0, width, WIDTH):
             turn_block(mapped, at * WIDTH, WIDTH, moved, place * width + at, width, WIDTH)
 
 
 @inlined
 def _restart(
-    operation: int, source: np.ndarray, cell: int, mapping: _Mapping, column: int,
+    operation: int, source: np.ndarray, cell: int, mapping: Mapping, column: int,
     carried: np.ndarray, running: np.ndarray,
 ) -> None:  # fmt: skip
     """Set the running sum to what it is after a TAKE or a CARRY."""
@@ -172,7 +172,7 @@ def _restart(
 
 @in_place
 def _contract(
-    windows: np.ndarray, n_in: int, mapping: _Mapping, target: np.ndarray, n_out: int,
+    windows: np.ndarray, n_in: int, mapping: Mapping, target: np.ndarray, n_out: int,
     writes: np.ndarray,
 ) -> None:  # fmt: skip
     """The `target` is flat, as in `add_points`, so that both use one compiled `add_whole_tile`."""
@@ -183,5 +183,5 @@ def _contract(
             window = smaller(column + lane, n_windows - 1)
             set_item(reads, lane, window * width)
             set_item(writes, lane, entry(index_of, window) * n_out)
-        _map_tile(mapping, windows, n_in, column)
+        map_tile(mapping, windows, n_in, column)
         add_tile(mapped, 0, WIDTH, n_out, target, writes, 0, n_windows - column, 0)

@@ -5,7 +5,7 @@ import numpy as np
 from fsu_dask.stages.partition.cells import Axis, Windows
 from fsu_dask.stages.sums.basis import Basis, Frame, Integrand
 from fsu_dask.stages.sums.coefficients import Coefficients
-from fsu_dask.stages.sweep.pivots import find_runs, pivot_steps
+from fsu_dask.stages.sweep.pivots import in_runs, pivot_steps
 from fsu_dask.stages.sweep.steps import ABSORB, CARRY, EMIT, RESET, TAKE, Program
 
 _MOST_PLAIN_CELLS = 1024  # a sum of this many errs by 1e-13 at the very worst
@@ -59,33 +59,17 @@ def joining_program(axis: Axis, first: np.ndarray, end: np.ndarray, basis: Basis
 
 
 def _by_pivots(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Program:
-    in_order = is_sorted(windows.start) and is_sorted(windows.stop)
-    if not in_order:
-        # Windows of like size share pivots, so that narrow ones don't break the runs of wide ones.
-        size = np.frexp(windows.stop - windows.start)[1] // 2
-        scale = np.frexp(axis.bandwidth[windows.points])[1] // 16
-        windows = windows.select(np.lexsort((windows.start, size, scale)))
-    _, points, start, stop, _ = windows
-    start, stop = np.ascontiguousarray(start), np.ascontiguousarray(stop)
-    firsts, pivots, units = find_runs(start, stop, axis.bandwidth[points])
-    edges = np.append(firsts, len(points))
-    n_windows = np.diff(edges)
-    by_start = by_stop = np.arange(len(points))
-    if not in_order:
-        run_of = np.repeat(firsts, n_windows)
-        by_start, by_stop = np.lexsort((start, run_of)), np.lexsort((stop, run_of))
-    steps, cells, n_absorbs = pivot_steps(
-        points - first_point, start, stop, edges, pivots, by_start, by_stop
-    )
+    windows, runs = in_runs(windows, axis.bandwidth)
+    steps, cells, n_absorbs = pivot_steps(windows.points - first_point, runs)
+    origins, n_windows = axis.high[runs.pivots - 1], runs.edges[1:] - runs.edges[:-1]
 
     def at_pivots(repeats: np.ndarray) -> Frame:
-        return Frame.at(np.repeat(axis.high[pivots - 1], repeats), np.repeat(units, repeats))
+        return Frame.at(origins.repeat(repeats), runs.units.repeat(repeats))
 
     old = Frame.of_cells(axis.low[cells], axis.high[cells])
     shifts = basis.shift_table(old, at_pivots(n_absorbs), axis.bandwidth[0])
-    return Program(
-        steps, shifts, window_weights(axis, windows, basis, at_pivots(n_windows), points)
-    )
+    weights = window_weights(axis, windows, basis, at_pivots(n_windows), windows.points)
+    return Program(steps, shifts, weights)
 
 
 def _by_decay(axis: Axis, windows: Windows, basis: Basis, first_point: int) -> Program:
@@ -159,7 +143,3 @@ def _interleaved(*kinds: tuple[np.ndarray, int, np.ndarray | int, np.ndarray | i
             steps[first : first + len(turn), place] = values
         first += len(turn)
     return steps[np.argsort(turns, kind="stable")]
-
-
-def is_sorted(values: np.ndarray) -> bool:
-    return bool((values[1:] >= values[:-1]).all())

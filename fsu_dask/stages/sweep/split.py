@@ -14,6 +14,7 @@ from fsu_dask.stages.sweep.sweeper import Sweeper
 
 Variables = dict[str, np.ndarray]
 Region = tuple[slice, ...]  # of the grid, with the axes in sweep order
+_LEAST_BATCHES = 32  # so that a few threads still finish at about the same time
 
 
 class Finisher(Protocol):
@@ -37,6 +38,11 @@ class Split:
     def add_tasks(self, sums: BoxSums, into: Variables | None = None) -> list[TaskRef]:
         """A task with each region's variables, or tasks that write them `into` whole arrays."""
         raise NotImplementedError
+
+    @staticmethod
+    def n_batches(sums: BoxSums) -> int:
+        """At most so many tasks write into whole arrays, each some regions in turn."""
+        return max(2 * sums.sample.resources.n_threads, _LEAST_BATCHES)
 
     @cached_property
     def regions(self) -> list[Region]:

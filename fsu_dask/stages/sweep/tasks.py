@@ -13,10 +13,13 @@ from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.partition.axes import Partition
 from fsu_dask.stages.sums.box_sums import BoxSums
 from fsu_dask.stages.sweep.by_lines import ByLines
+from fsu_dask.stages.sweep.by_points import ByPoints
 from fsu_dask.stages.sweep.by_rows import ByRows
 from fsu_dask.stages.sweep.reorder import add_reordering, in_users_order, is_reversed
 from fsu_dask.stages.sweep.split import Finisher, Split, Variables
 from fsu_dask.stages.sweep.sweeper import Sweeper
+
+_SPLITS: dict[str, type[Split]] = {"rows": ByRows, "lines": ByLines, "points": ByPoints}
 
 
 def sweep_sums(sums: BoxSums, partition: Partition, solver: Finisher) -> dict[str, Any]:
@@ -44,7 +47,7 @@ def _split(sums: BoxSums, solver: Finisher) -> Split:
     workspace = Workspace.of(sums.schedule.tasks_at_once, resources.threads_per_process)
     most_cells = math.inf if shares.by_lines else 2 * shares.chunks[0][0]
     sweeper = Sweeper(sums.tensor, workspace, resources.thread_share, most_cells)
-    return (ByLines if shares.by_lines else ByRows)(sweeper, solver, sums.schedule)
+    return _SPLITS[shares.split](sweeper, solver, sums.schedule)
 
 
 def _shuffled_rows(sums: BoxSums, partition: Partition) -> np.ndarray | None:

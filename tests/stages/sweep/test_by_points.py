@@ -1,5 +1,7 @@
 """The sweep of a sorted axis by its points, against that by cells and the direct sum."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from accuracy import assert_density, assert_regression
@@ -17,24 +19,19 @@ from fsu_dask.stages.sweep import by_points, by_rows
 N_ROWS = 3000
 
 
-def both_ways(call, n_threads=8, by_points_too=True):
+def both_ways(call, n_threads=8):
     """The result by points, after a check against that by cells."""
-    taken = []
-
-    def noted(*arguments):
-        taken.append(is_done := by_points.sweep_points(*arguments))
-        return is_done
-
     with pytest.MonkeyPatch.context() as patch, planned_for(workstation(n_threads), NO_OVERHEADS):
-        patch.setattr(by_rows, "sweep_points", noted)
         patch.setattr(scheduling, "_n_tensors", lambda *_: 0)
-        patch.setattr(scheduling, "_LEAST_SORTED_WINDOW", 1)
-        quick = call()
-        assert taken and any(taken) == by_points_too
+        with (
+            mock.patch.object(by_rows, "sweep_cells", None),
+            mock.patch.object(by_points, "_BLOCK", 37),
+        ):
+            patch.setattr(scheduling, "_LEAST_SORTED_WINDOW", 1)
+            quick = call()
         patch.setattr(scheduling, "_LEAST_SORTED_WINDOW", np.inf)
-        taken.clear()
+        patch.setattr(by_points, "sum_windows", None)
         general = call()
-        assert not taken
     assert_array_equal(quick.n_points, general.n_points)
     for name in quick.data_vars:
         assert_allclose(quick[name], general[name], atol=1e-8 * float(abs(general[name]).max()))
@@ -91,10 +88,18 @@ def test_a_grid_with_gaps_and_several_responses(boundary):
     both_ways(lambda: fsu.regress(x, np.column_stack([y, weights]), **keywords), 3)
 
 
-def test_narrow_windows_are_left_to_the_cells():
+def test_narrow_windows():
     x, _, _ = sample()
     keywords = {"neighbors": 8, "spacing": "quantile", "grid": N_ROWS}
-    assert_density(both_ways(lambda: fsu.density(x, **keywords), 2, by_points_too=False), x)
+    assert_density(both_ways(lambda: fsu.density(x, **keywords), 2), x)
+
+
+def test_windows_whose_ends_are_out_of_order():
+    x, y, weights = sample()
+    keywords = {"bandwidth": [0.01 + weights], "spacing": "quantile", "grid": N_ROWS}
+    ds = both_ways(lambda: fsu.regress(x, y, **keywords), 3)
+    assert_density(ds, x, at_most=40)
+    assert_regression(ds, x, y, 1, at_most=40)
 
 
 def test_a_large_job_takes_this_way_by_itself():
