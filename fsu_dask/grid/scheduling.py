@@ -4,7 +4,14 @@ import math
 from collections.abc import Sequence
 
 from fsu_dask.grid.memory import Footprint, check_grid_fits, room_for_tasks
-from fsu_dask.grid.shares import most_rounds, shares_by_lines, shares_by_points, shares_by_rows
+from fsu_dask.grid.shares import (
+    most_rounds,
+    shares_by_lines,
+    shares_by_points,
+    shares_by_rows,
+    worthwhile_tasks,
+)
+from fsu_dask.runtime.parts import n_parts
 from fsu_dask.runtime.resources import MIB, Resources
 from fsu_dask.stages.partition.axes import Partition
 from fsu_dask.stages.partition.cells import Axis
@@ -25,6 +32,7 @@ _ROUTED_POINT_WORK = 4  # times a point's bytes
 # Each task adds two totals to its rows' cells, so short ones waste work. On a cluster they may be
 # shorter, since a split by lines would send every cell over the network.
 _LEAST_ROWS, _LEAST_CLUSTER_ROWS = 12, 2
+_POINT_COST = 3  # beside one for each channel, in the steps of a plain pass
 _POINTS_PER_CELL = 3  # with fewer, most of a folded tensor would be zeros
 _LEAST_SORTED_WINDOW = 1024  # points, for long runs of windows to share a pivot
 _MOST_TENSOR, _AMPLE_TASK = 448 * MIB, 192 * MIB
@@ -95,6 +103,11 @@ def _n_tensors(axes: Sequence[Axis], footprint: Footprint, survey: Survey) -> in
     wanted = min(resources.n_threads, len(sample.blocks))
     if sample.lazy:
         return wanted if 2 * tensor <= min(resources.memory // (5 * wanted), _MOST_TENSOR) else 0
+    if sample.resident and wanted > 2:
+        n_channels = tensor // (8 * n_cells + 1)
+        wanted = min(
+            wanted, max(n_parts(resources, (n_points or 0) * (_POINT_COST + n_channels)), 2)
+        )
     if sample.resident and wanted > 2 and wanted * tensor > (n_points or 0) * sample.row_bytes:
         return wanted if tensor <= MIB else 0  # a copy of the points is less to write
     count = min(wanted, resources.memory // (5 * tensor + 1))
@@ -118,7 +131,8 @@ def _n_tasks(work: int, n_rows: int, sample: Sample) -> int:
     n_rounds = min(work // _EVEN_WORK, most_by_rows) // n_threads
     n_rounds = min(n_rounds, most_rounds(_MOST_ROUNDS, n_threads))
     n_rounds -= n_rounds % 2 if n_rounds > 1 else 0  # even, for batches of equal length
-    return n_threads * n_rounds or min(n_threads, max(work // _LEAST_WORK, 2))
+    n_tasks = n_threads * n_rounds or min(n_threads, max(work // _LEAST_WORK, 2))
+    return min(n_tasks, worthwhile_tasks(work))
 
 
 def _fullest_cell(partition: Partition, survey: Survey) -> int | None:

@@ -19,6 +19,7 @@ from fsu_dask.stages.sample.survey import Survey
 _MOST_ROWS = 2**15  # of a task, which keeps the tables of a long axis in cache
 _FEW_THREADS = 8  # more would wait for each other's Python, unless their tasks take more rows
 _AMPLE_TASKS = 64
+_TASK_WORK = 3 * MIB  # a task could move in the time that it holds Python's lock
 _MOST_SHARED_CELLS = 512  # that can each be a slab, with a task of its own
 _SKEW = 8  # a task's share of the points may be this many times its share of the rows
 _ROUNDS_BY_LINES = 2  # of the threads, which evens out the tasks' lengths
@@ -33,6 +34,11 @@ _PLANNING_COST = 30_000  # of one task's windows, in the steps of a plain pass
 def most_rounds(wanted: int, n_threads: int) -> int:
     """Further rounds even out the tasks' lengths, but their Python runs on one thread."""
     return max(min(wanted, _AMPLE_TASKS // n_threads), 1)
+
+
+def worthwhile_tasks(work: int) -> int:
+    """With more, the threads would wait longer for each other's Python than they save."""
+    return max(math.isqrt(work // _TASK_WORK), 2 * _FEW_THREADS)
 
 
 def shares_by_lines(
@@ -58,8 +64,9 @@ def shares_by_lines(
     at_once = _cells_at_once(axes, footprint, survey, budget)
     step = int(np.diff(edges).max())
     sent = 0 if resources.shared_memory else swept
+    wanted = min(n_tasks, worthwhile_tasks(swept + sums)) if resources.shared_memory else n_tasks
     blocks = _blocks(
-        [len(axis.grid) for axis in axes[1:]], max(n_tasks, (sums + sent) // budget + 1)
+        [len(axis.grid) for axis in axes[1:]], max(wanted, (sums + sent) // budget + 1)
     )
     n_blocks = math.prod(map(len, blocks))
     task = min(at_once, step) * footprint.summing + footprint.sweeping + (sums + sent) // n_blocks
@@ -69,7 +76,7 @@ def shares_by_lines(
     n_waves = _n_waves(swept, len(edges) - 1, room, resources)
     in_waves = n_rows * footprint.sums + 2 * swept // n_waves
     held, n_waves = (in_waves, n_waves) if in_waves < held * _WORTH_WAVES else (held, 1)
-    if 2 * n_blocks < min(n_tasks, n_rows):
+    if 2 * n_blocks < min(wanted, n_rows):
         return None
     is_even = (
         len(counts) > 0

@@ -32,7 +32,8 @@ class ClassSmoother:
         classes = np.where(is_filled, windows.own.classes, windows.own.classes[is_filled.argmax()])
         members = [np.flatnonzero(classes == code) for code in np.unique(classes)]
         each = [windows.own.members[classes[sets[0]]] for sets in members]
-        parts = list(map(GridSmoother.of, rows_by_class(rows, members), each))
+        dealt = rows_by_class(rows, members) if len(members) > 1 else [rows]
+        parts = list(map(GridSmoother.of, dealt, each))
         result, sizes = sum(p.schedule.result_bytes for p in parts), parts[0].partition.sizes[:-1]
         check_grid_fits(sizes, 0, result, rows.survey.sample, len(classes))
         return cls(rows, windows, parts, members)

@@ -2,18 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
-from dask.task_spec import Task
+from dask.task_spec import DataNode, Task
 
 from fsu_dask.rows.rows import Rows
 from fsu_dask.runtime.fusing import SharedTask
+from fsu_dask.runtime.parts import even_slices
+from fsu_dask.runtime.resources import Resources
 from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample, complete_rows
 from fsu_dask.stages.sample.codes import order_by_code
 from fsu_dask.stages.sample.groups import Groups
 
 Dealt = tuple[list[np.ndarray], np.ndarray]  # the columns and the sets, and where each class starts
+_AMPLE_ROWS = 200_000  # of a block in memory. Smaller ones are joined.
 
 
 def rows_by_class(rows: Rows, members: Sequence[np.ndarray]) -> list[Rows]:
@@ -26,8 +30,15 @@ def rows_by_class(rows: Rows, members: Sequence[np.ndarray]) -> list[Rows]:
     graph = sample.graph()
     dealt = sample.map(graph, "deal", _deal, graph.share(codes), len(members))
     if sample.resident:
-        whole = [graph.add("join", _whole_class, k, *dealt) for k in range(len(members))]
-        arrays = graph.compute(whole, "deal", sample.small)
+        runs = [
+            even_slices(len(dealt), groups.sizes[sets].sum() // _AMPLE_ROWS) for sets in members
+        ]
+        joins = [
+            graph.add("join", _joined, number, *dealt[run])
+            for number, own in enumerate(runs)
+            for run in own
+        ]
+        joined = iter(graph.compute(joins, "deal", sample.small))
     else:
         tasks = dict(graph.tasks_for(dealt))
         tasks |= {own.key: SharedTask.of(tasks[own.key]) for own in dealt}
@@ -36,7 +47,8 @@ def rows_by_class(rows: Rows, members: Sequence[np.ndarray]) -> list[Rows]:
         own = replace(groups.of_sets(sets, pd.RangeIndex(len(sets))), is_listed=True)
         preparation = _preparation(sample.preparation, own)
         if sample.resident:
-            part = Sample.of_arrays(arrays[number], preparation, sample.resources)
+            held = list(islice(joined, len(runs[number])))
+            part = _in_memory(held, preparation, sample.resources)
         else:
             blocks = tuple(Task(None, _of_class, chunk, number) for chunk in dealt)
             part = Sample(
@@ -44,6 +56,15 @@ def rows_by_class(rows: Rows, members: Sequence[np.ndarray]) -> list[Rows]:
             )
         found.append(_on(rows, part, own))
     return found
+
+
+def _in_memory(
+    blocks: Sequence[list[np.ndarray]], preparation: Preparation, resources: Resources
+) -> Sample:
+    if len(blocks) == 1:
+        return Sample.of_arrays(blocks[0], preparation, resources)
+    held, sizes = tuple(DataNode(None, own) for own in blocks), tuple(len(own[0]) for own in blocks)
+    return Sample({}, held, preparation, resources, sizes, False)
 
 
 def _preparation(whole: Preparation, groups: Groups) -> Preparation:
@@ -79,6 +100,6 @@ def _of_class(dealt: Dealt, number: int) -> list[np.ndarray]:
     return [column[starts[number] : starts[number + 1]] for column in columns]
 
 
-def _whole_class(number: int, *chunks: Dealt) -> list[np.ndarray]:
+def _joined(number: int, *chunks: Dealt) -> list[np.ndarray]:
     columns = zip(*(_of_class(chunk, number) for chunk in chunks), strict=True)
-    return list(map(np.concatenate, columns))
+    return [own[0] if len(own) == 1 else np.concatenate(own) for own in columns]

@@ -299,7 +299,7 @@ def load_whole(builder: Any, data: Any, position: Any) -> Any:
 
 @instruction(types.none)
 def store_whole(builder: Any, data: Any, position: Any, value: Any) -> None:
-    """Store numbers from 0 to 2³¹ in an int32 array, rounded down. AVX2 converts no larger ones."""
+    """Store numbers up to 2³¹ in an int32 array, rounded to zero. AVX2 converts no larger ones."""
     whole = builder.fptosi(value, INDICES)
     builder.store(whole, integers_pointer(builder, data, position), align=4)
 

@@ -6,11 +6,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fsu_dask.simd.columns import Columns, addresses, value_address
-from fsu_dask.simd.compile import in_place
-from fsu_dask.simd.lanes import add_entry, entry, item, item_at, set_item
+from fsu_dask.simd.columns import BATCH, Columns, addresses, value_address, whole_vectors
+from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.simd.guessing import cell_record, guess_cells
+from fsu_dask.simd.lanes import (
+    WIDTH,
+    add_entry,
+    entry,
+    if_greater,
+    item,
+    item_at,
+    lanes_below,
+    load,
+    load_whole,
+    prefetch,
+    set_item,
+    smaller,
+    splat,
+    stay_rolled,
+    store_whole,
+)
 from fsu_dask.simd.packing import address_of
-from fsu_dask.simd.searching import CELL_FIELDS, CellFinder, find_cell
+from fsu_dask.simd.searching import CELL_FIELDS, CellFinder
+from fsu_dask.simd.tiles import read_field
 
 
 class Spans(NamedTuple):
@@ -28,14 +46,25 @@ class Grouping(NamedTuple):
     first_cell: int
     end_cell: int
     per_cell: float  # groups
-    groups: np.ndarray  # gets that of each point, or -1
+    groups: np.ndarray  # gets that of each point, or -1, and has a vector to spare
     edges: np.ndarray  # zeros, of which number `g + 2` gets the end of group `g`
+    values: np.ndarray  # of a batch
+    records: np.ndarray
 
     @classmethod
     def of(cls, finder: CellFinder, cells: range, groups: np.ndarray) -> "Grouping":
         """Each `cells.step` of these cells are one group."""
         edges = np.zeros(len(cells) + 2, np.int64)
-        return cls(finder, cells.start, cells.stop, 1 / cells.step, groups, edges)
+        return cls(
+            finder,
+            cells.start,
+            cells.stop,
+            1 / cells.step,
+            groups,
+            edges,
+            np.empty(BATCH),
+            np.empty(BATCH, np.int32),
+        )
 
 
 class Runs(NamedTuple):
@@ -98,7 +127,7 @@ class Runs(NamedTuple):
     def grouped(self, finder: CellFinder) -> tuple[np.ndarray, np.ndarray]:
         """`[point, column]` of the points in the first column's cells, and their edges."""
         cells = range(len(finder.cells) // CELL_FIELDS - 2)
-        grouping = Grouping.of(finder, cells, np.empty(self.n_points, np.int32))
+        grouping = Grouping.of(finder, cells, np.empty(self.n_points + WIDTH, np.int32))
         find_groups(spans := self.spans, grouping)
         points = np.empty((grouping.edges[-1], self.places.shape[1]))
         deal_points(spans, grouping.groups, grouping.edges[1:], points)
@@ -117,22 +146,38 @@ def grouped_by_cell(columns: Columns, finder: CellFinder) -> tuple[np.ndarray, n
 @in_place
 def find_groups(spans: Spans, grouping: Grouping) -> None:
     (places, firsts, ends), point = spans, 0
-    (cells, table, scale), first_cell, end_cell, per_cell, groups, edges = grouping
-    origin, per_unit = item(scale, 0), item(scale, 1)
+    finder, _, _, _, groups, edges, values, records = grouping
     for run in range(len(firsts)):
-        at = 2 * run * places.shape[1]
-        start, stride = entry(places, at), entry(places, at + 1)
-        for i in range(entry(firsts, run), entry(ends, run)):
-            value = item_at(start + i * stride)
-            cell = find_cell(value, cells, table, origin, per_unit)
-            is_kept = (value >= item(cells, cell * CELL_FIELDS)) & (first_cell <= cell < end_cell)
-            set_item(groups, point, int((cell - first_cell + 0.5) * per_cell) if is_kept else -1)
-            point += 1
+        for first in range(entry(firsts, run), entry(ends, run), BATCH):
+            count = smaller(BATCH, entry(ends, run) - first)
+            start, stride = whole_vectors(places[run], 0, first, count, values, 0)
+            guess_cells(
+                (start, stride, BATCH * stride), values, 0, count + -count % WIDTH, finder, records
+            )
+            for i in range(0, count, WIDTH):
+                stay_rolled()
+                store_whole(groups, point + i, _groups_of(grouping, i))
+            point += count
     for i in range(point):
         add_entry(edges, entry(groups, i) + 2, 1)
     set_item(edges, 1, 0)  # the points of no group
     for group in range(2, len(edges)):
         set_item(edges, group, entry(edges, group) + entry(edges, group - 1))
+
+
+@inlined
+def _groups_of(grouping: Grouping, first: int) -> Any:
+    """Of the eight values from `first` on, whose cells have been guessed."""
+    finder, first_cell, end_cell, per_cell, _, _, values, records = grouping
+    vector, nowhere = load(values, first), splat(-1.0)
+    if lanes_below(read_field(finder.cells, records, first, 1), vector):
+        for i in range(first, first + WIDTH):
+            stay_rolled()
+            set_item(records, i, cell_record(item(values, i), finder))
+    cells = load_whole(records, first) * splat(1 / CELL_FIELDS) + splat(0.5 - first_cell)
+    groups = if_greater(cells, splat(0.0), cells * splat(per_cell), nowhere)
+    groups = if_greater(cells, splat(1.0 * (end_cell - first_cell)), nowhere, groups)
+    return if_greater(read_field(finder.cells, records, first, 0), vector, nowhere, groups)
 
 
 @in_place
@@ -143,14 +188,17 @@ def deal_points(
     (places, firsts, ends), width, point = spans, points.shape[1], 0
     for run in range(len(firsts)):
         for i in range(entry(firsts, run), entry(ends, run)):
-            at = point
+            at, column = point, 0
             if groups is not None:
                 group = entry(groups, point)
-                at = entry(cursors, group) if group >= 0 else -1
-                if group >= 0:
+                if group < 0:
+                    column = width
+                else:
+                    at = entry(cursors, group)
                     set_item(cursors, group, at + 1)
-            column, point = 0 if at >= 0 else width, point + 1
+                    prefetch(points, at * width + 3 * WIDTH)
             while column < width:
                 value = item_at(value_address(places, run * width + column, i))
                 set_item(points, at * width + column, value)
                 column += 1
+            point += 1

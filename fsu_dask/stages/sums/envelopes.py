@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.simd.compile import in_place
+from fsu_dask.simd.guessing import cell_record
 from fsu_dask.simd.searching import CellFinder
 from fsu_dask.spec.kernels.family import Kernel
-from fsu_dask.stages.sums.locating import cell_record
 
 _UNDERFLOWED = 2000.0  # bandwidths, beyond which every decaying exponential has
 _PAST_THE_EDGE = 8.0

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fsu_dask.simd.compile import inlined
+from fsu_dask.simd.guessing import Source, cell_record, guess_cells, read_units
 from fsu_dask.simd.lanes import (
     INDICES,
     INT,
@@ -18,7 +19,6 @@ from fsu_dask.simd.lanes import (
     all_below,
     broadcast,
     count_bits,
-    entry,
     floor,
     if_greater,
     instruction,
@@ -27,10 +27,8 @@ from fsu_dask.simd.lanes import (
     lanes_below,
     load,
     load_apart,
-    load_whole,
     lowest_bit,
     multiply_add,
-    prefetch_at,
     set_item,
     splat,
     stay_rolled,
@@ -38,8 +36,8 @@ from fsu_dask.simd.lanes import (
     store_whole,
 )
 from fsu_dask.simd.packing import Packer
-from fsu_dask.simd.searching import CELL_FIELDS, CellFinder, find_cell
-from fsu_dask.simd.tiles import read_field, read_records
+from fsu_dask.simd.searching import CELL_FIELDS, CellFinder
+from fsu_dask.simd.tiles import read_records
 from fsu_dask.stages.sums.window_lattice import OUTSIDE, WindowLattice, find_lattice
 
 NO_GUESS, BY_TABLE, BY_LATTICE = range(3)
@@ -47,8 +45,6 @@ _MOST_NUMBERS = 2**31  # that a guess can point into, since it has 32 bits
 # The points that repay the search for a lattice: in all, and for each cell.
 _LEAST_FOR_LATTICE, _POINTS_PER_CELL = 2**19, 16
 _NO_LATTICE = WindowLattice(np.empty(0), np.empty(0))
-# The address of a batch's first value, the bytes to the next, and the bytes to fetch ahead.
-Source = tuple[int, int, int]
 
 
 class Locator(NamedTuple):
@@ -109,7 +105,7 @@ def locate(
         if 2 * WIDTH * count_bits(missed) > count:  # such as whole numbers, all on windows' ends
             guessing = BY_TABLE
     elif guessing == BY_TABLE:
-        _guess_cells(source, values, row, end, finder, records)
+        guess_cells(source, values, row, end, finder, records)
         missed = _check_cells(values, row, end, finder.cells, step, records, position)
     else:
         (start, stride, _), missed = source, (1 << end // WIDTH) - 1
@@ -123,21 +119,6 @@ def locate(
 
 
 @inlined
-def _read_units(
-    source: Source, first: int, values: np.ndarray, row: int, origin: float, per_unit: float,
-    last: float,
-) -> Any:  # fmt: skip
-    """Copy a vector into its row, and return its units from `origin`, cut to 0 and `last`."""
-    start, stride, ahead = source
-    prefetch_at(start + first * stride + ahead)
-    vector, low, high = load_apart(start + first * stride, stride), splat(0.0), splat(last)
-    store(values, row + first, vector)
-    units = (vector - splat(origin)) * splat(per_unit)
-    units = if_greater(units, low, units, low)
-    return if_greater(high, units, units, high)
-
-
-@inlined
 def _guess_segments(
     source: Source, values: np.ndarray, row: int, end: int, shape: np.ndarray, records: np.ndarray
 ) -> None:
@@ -146,7 +127,7 @@ def _guess_segments(
     phase, last = splat(item(shape, 2)), item(shape, 3)
     first_segment, second_segment = splat(0.0), splat(CELL_FIELDS * 1.0)
     for first in range(0, end, WIDTH):
-        periods = _read_units(source, first, values, row, origin, per_unit, last)
+        periods = read_units(source, first, values, row, origin, per_unit, last)
         whole = floor(periods)
         segment = if_greater(periods - whole, phase, second_segment, first_segment)
         store_whole(records, first, multiply_add(whole, splat(2.0 * CELL_FIELDS), segment))
@@ -170,26 +151,6 @@ def _check_segments(
             missed |= 1 << first // WIDTH
         first += WIDTH
     return missed
-
-
-@inlined
-def _guess_cells(
-    source: Source, values: np.ndarray, row: int, end: int, finder: CellFinder, records: np.ndarray
-) -> None:
-    """Note in `records` where a cell's numbers are. It is never beyond that of `cell_record`."""
-    numbers, table, scale = finder
-    origin, per_unit, last = item(scale, 0), item(scale, 1), len(table) - 2.0
-    for first in range(0, end, WIDTH):
-        store_whole(records, first, _read_units(source, first, values, row, origin, per_unit, last))
-    for i in range(end):
-        set_item(records, i, entry(table, entry(records, i)) * CELL_FIELDS)
-    step, zero = splat(CELL_FIELDS * 1.0), splat(0.0)
-    for first in range(0, end, WIDTH):  # a bucket seldom reaches into more than three cells
-        vector, record = load(values, row + first), load_whole(records, first)
-        for high in (1, 1 + CELL_FIELDS):
-            highs = read_field(numbers, records, first, high)
-            record = record + if_greater(vector, highs, step, zero)
-        store_whole(records, first, record)
 
 
 @inlined
@@ -234,10 +195,3 @@ def _search(
         at = cell_record(value, finder)
         set_item(values, row + i, (value - item(numbers, at + 2)) * item(numbers, at + 3))
         add_entry(position, i, OUTSIDE if value < item(numbers, at) else at // CELL_FIELDS * stride)
-
-
-@inlined
-def cell_record(value: float, finder: CellFinder) -> int:
-    """Return where the numbers are of the first cell whose high end isn't below `value`."""
-    cells, table, scale = finder
-    return find_cell(value, cells, table, item(scale, 0), item(scale, 1)) * CELL_FIELDS

@@ -53,13 +53,11 @@ def sweep_cells(
         else:
             held = [(part, *own[1:]) for own in stretch for part in _sums_of(sweeper, rows, own)]
             runs = [runs for parcel, _, _ in stretch for runs in parcel.chunks()]
-        sweeper.sum_and_sweep(
-            rows.outer.after(low),
-            Runs.together(runs, sweeper.tensor.n_columns),
-            [(address_of(part), first - low, end - low) for part, first, end in held],
-            schedule.shares.cells_at_once,
-            target[low:high],
-        )
+        points, step = Runs.together(runs, sweeper.tensor.n_columns), schedule.shares.cells_at_once
+        if (high - low) * schedule.cell_bytes <= points.nbytes:  # less to hold than a copy of those
+            step = high - low
+        parts = [(address_of(part), first - low, end - low) for part, first, end in held]
+        sweeper.sum_and_sweep(rows.outer.after(low), points, parts, step, target[low:high])
 
 
 def _stretches(schedule: Schedule, pieces: Sequence[Piece]) -> Iterator[tuple[list[Piece], bool]]:

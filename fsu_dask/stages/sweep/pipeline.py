@@ -11,7 +11,7 @@ import numpy as np
 
 from fsu_dask.simd.calling import call_entry, entry_of
 from fsu_dask.simd.compile import in_place, inlined
-from fsu_dask.simd.lanes import add_item, entry, item_at, larger, set_item, smaller
+from fsu_dask.simd.lanes import WIDTH, add_item, entry, item_at, larger, set_item, smaller
 from fsu_dask.simd.runs import Grouping, Runs, Spans, deal_points, find_groups
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.sums.adding import Adding, Boxes, add_runs
@@ -69,7 +69,9 @@ def sum_and_sweep(
     )
     cells = range(outer.first, outer.first + len(target), step)
     grouping = Grouping.of(
-        outer.cells.finder, cells, workspace.empty("groups", (n_routed // 2 + 1,)).view(np.int32)
+        outer.cells.finder,
+        cells,
+        workspace.empty("groups", (n_routed // 2 + WIDTH,)).view(np.int32),
     )
     with tensor.adding(outer, n_held, n_points) as adding:
         tables, envelopes = sweep.tables(len(target)), tensor.recipe.envelopes

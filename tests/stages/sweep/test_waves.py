@@ -32,7 +32,7 @@ def test_waves_of_slabs(kernel, offset, lazy, monkeypatch):
 
     monkeypatch.setattr(scheduling, "_rows_waste_work", lambda *_: True)
     monkeypatch.setattr(shares, "_AMPLE_WAVE", 1)
-    monkeypatch.setattr(shares, "_even_slabs", lambda own, *_: np.arange(own.axes[0].n_cells + 1))
+    monkeypatch.setattr(shares, "_even_slabs", lambda axes, *_: np.arange(axes[0].n_cells + 1))
     monkeypatch.setattr(shares, "_WORTH_WAVES", np.inf)
     assert plan_job(*arrays[:2], keywords).schedule.shares.n_waves > 2
     ds = fsu.regress(*arrays[:2], **keywords).compute()
