@@ -202,6 +202,11 @@ def united(parts: Sequence[pd.Index]) -> tuple[pd.Index, list[np.ndarray]]:
 
 def places_among(known: pd.Index, names: pd.Index) -> np.ndarray:
     """Where each of some labels is among `storable` ones, or -1."""
+    if known.dtype == np.int64 and isinstance(names, pd.RangeIndex) and names.step == 1:
+        values, places = known.values, np.full(len(names), -1)  # pandas would hold the lock longer
+        within = np.flatnonzero((values >= names.start) & (values < names.stop))
+        places[values[within] - names.start] = within
+        return places
     known, names = _of_one_kind([known, storable(names)])
     # In pandas 2, a lookup fails while another thread builds the same index's hash table.
     return known.copy(deep=True).get_indexer(names)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -67,10 +68,11 @@ class Model:
         return np.array([math.comb(d + p, d) for p in range(-1, self.degree + 1)])[degree + 1]
 
 
-def monomials(n_axes: int, degree: int) -> list[tuple[int, ...]]:
+@cache
+def monomials(n_axes: int, degree: int) -> tuple[tuple[int, ...], ...]:
     """Exponents up to a total degree, by rising degree, the linear ones in the axes' order."""
-    return [
+    return tuple(
         tuple(chosen.count(axis) for axis in range(n_axes))
         for total in range(degree + 1)
         for chosen in itertools.combinations_with_replacement(range(n_axes), total)
-    ]
+    )

@@ -11,6 +11,7 @@ from fsu_dask.runtime.resources import MIB
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
 from fsu_dask.stages.sample.chunks import Chunk
 from fsu_dask.stages.sample.codes import count_codes, ranges_by_code
+from fsu_dask.stages.sample.spread import spanning
 from fsu_dask.windows.chooser.batches import Previews, choose
 from fsu_dask.windows.chooser.brief import Brief, Chosen
 from fsu_dask.windows.picking import (
@@ -24,7 +25,7 @@ from fsu_dask.windows.picking import (
 from fsu_dask.windows.summing import Compute, Summer
 
 _TASK_BYTES = 8 * MIB  # of previews
-_SETS_PER_THREAD = 32  # at least, to be worth a task
+_SETS_PER_THREAD, _ROWS_PER_THREAD = 32, 2**17  # either is worth a task
 
 
 class Gathered(NamedTuple):
@@ -63,9 +64,8 @@ def choose_for_few(picker: Picker, brief: Brief, sets: np.ndarray) -> Gathered:
         assert digest is not None and digest.extents is not None
         n_rows, extents = picker.sizes[found], digest.extents[:, found]
     else:
-        ends, among = np.array(ranges), np.searchsorted(sets, found)
-        extents = np.stack([ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)], axis=-1)[:, among]
-        n_rows = np.sum(sizes, axis=0)[among]
+        among = np.searchsorted(sets, found)
+        n_rows, extents = np.sum(sizes, axis=0)[among], spanning(ranges)[:, among]
     size = digest.lattice_size if digest else 0
     reads_again = picker.n_passes or picker.whole is not None
     compute = picker.sorter.compute_along if picker.sorter and reads_again else Graph.compute
@@ -80,9 +80,13 @@ def choose_for_many(picker: Picker, brief: Brief, sets: np.ndarray) -> Gathered:
     """The previews go to tasks that each choose for a run of the sets, from those alone."""
     sample, resources, thinning = picker.sample, picker.sample.resources, picker.thinning(sets)
     running = np.cumsum(thinning.shares * picker.sizes) * (sample.row_bytes + 8)
+    n_rows = running[-1] / (sample.row_bytes + 8)
     n_tasks = max(
         math.ceil(running[-1] / min(_TASK_BYTES, resources.task_memory // 8)),
-        min(resources.n_threads, math.ceil(len(sets) / _SETS_PER_THREAD)),
+        min(
+            resources.n_threads,
+            math.ceil(max(len(sets) / _SETS_PER_THREAD, n_rows / _ROWS_PER_THREAD)),
+        ),
     )
     firsts = np.unique(np.searchsorted(running, running[-1] * np.arange(n_tasks) / n_tasks))
     graph = sample.graph()
@@ -99,11 +103,11 @@ def _pick_and_measure(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     sets, n_sets = counted_sets(chunk, thinning.weighted), len(thinning.shares)
     ranges = np.array([ranges_by_code(sets, n_sets, x)[wanted] for x in chunk.columns[:n_axes]])
-    return thinning.records(chunk, sets, numbering), count_codes(sets, n_sets)[wanted], ranges
+    return thinning.records(chunk, numbering), count_codes(sets, n_sets)[wanted], ranges
 
 
 def _deal(chunk: Chunk, numbering: Numbering, thinning: Thinning, firsts: np.ndarray) -> Dealt:
-    records = thinning.records(chunk, counted_sets(chunk, thinning.weighted), numbering)
+    records = thinning.records(chunk, numbering)
     return Dealt(records, starts_of(records, firsts))
 
 

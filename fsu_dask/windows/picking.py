@@ -16,12 +16,13 @@ from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample, complete_rows
 from fsu_dask.stages.sample.codes import order_by_code
 from fsu_dask.stages.sample.digest import Digest
-from fsu_dask.stages.sample.drawing import drawn_rows
+from fsu_dask.stages.sample.drawing import drawn_numbers, drawn_rows
 from fsu_dask.stages.sample.excerpt import RUN, RUN_WITH_LABELS, preview_shares
 from fsu_dask.stages.sample.preview import Preview
 from fsu_dask.stages.sort.sorter import Sorter
 from fsu_dask.windows.chooser.batches import Previews
 
+Candidates = tuple[np.ndarray | slice, np.ndarray]  # the rows that may be drawn, and their numbers
 _SET, _NUMBER = -2, -1  # the fields of a record, after the row's columns
 
 
@@ -32,7 +33,11 @@ class Boxed(NamedTuple):
     shape: Sequence[int]
     per_number: int = 1  # so many of those numbers count as one
 
-    def of_rows(self, n_rows: int) -> np.ndarray:
+    def candidates(self, n_rows: int, share: float, run: int) -> Candidates:
+        first, *others = self.box
+        if not others and self.per_number == 1 and n_rows == first.stop - first.start:
+            numbers = drawn_numbers(share, run, first.start, first.stop)
+            return numbers - first.start if share < 1 else slice(None), numbers
         numbers = np.zeros(1, np.int64)
         for cut, size in zip(self.box, self.shape, strict=True):
             numbers = np.add.outer(numbers * size, np.arange(cut.start, cut.stop)).ravel()
@@ -41,14 +46,14 @@ class Boxed(NamedTuple):
         )
         # Input that changes between passes is refused later on.
         numbers = numbers if len(numbers) == n_rows else np.resize(numbers, n_rows)
-        return numbers // self.per_number if self.per_number > 1 else numbers
+        return slice(None), numbers // self.per_number if self.per_number > 1 else numbers
 
 
 class Listed(NamedTuple):
     numbers: np.ndarray
 
-    def of_rows(self, n_rows: int) -> np.ndarray:
-        return self.numbers
+    def candidates(self, n_rows: int, share: float, run: int) -> Candidates:
+        return slice(None), self.numbers
 
 
 Numbering = Boxed | Listed  # of a block's rows
@@ -61,9 +66,11 @@ class Thinning(NamedTuple):
     run: int
     weighted: bool
 
-    def records(self, chunk: Chunk, sets: np.ndarray, numbering: Numbering) -> np.ndarray:
+    def records(self, chunk: Chunk, numbering: Numbering) -> np.ndarray:
         """`[record, field]`, in the order of the sets."""
-        numbers = numbering.of_rows(len(sets))
+        some, numbers = numbering.candidates(len(chunk.columns[0]), self.shares.max(), self.run)
+        chunk = Chunk([column[some] for column in chunk.columns], sets=_sets_of(chunk)[some])
+        sets = counted_sets(chunk, self.weighted)
         rows = drawn_rows(sets, self.shares, numbers, self.run)
         rows = rows[order_by_code(sets[rows], len(self.shares))[0]]
         records = np.empty((len(rows), len(chunk.columns) + 2))
@@ -73,10 +80,11 @@ class Thinning(NamedTuple):
 
     def previews(self, records: np.ndarray, model: Model) -> tuple[Previews, np.ndarray]:
         """They come with the codes of their sets. The sizes are estimates."""
-        keys = records[:, _SET] * (records[:, _NUMBER].max() + 1) + records[:, _NUMBER]
-        fields = (
-            records if (np.diff(keys) > 0).all() else records[np.argsort(keys, kind="stable")]
-        ).T
+        codes, numbers = records[:, _SET].astype(np.int64), records[:, _NUMBER]
+        order = order_by_code(codes - (least := codes.min()), codes.max() - least + 1)[0]
+        if not (np.diff((keys := codes * (numbers.max() + 1) + numbers)[order]) > 0).all():
+            order = np.argsort(keys, kind="stable")
+        fields = records.take(order, axis=0).T
         codes = fields[_SET].astype(np.int64)
         starts = np.flatnonzero(np.diff(codes, prepend=-1))
         sets, counts = codes[starts], np.diff(starts, append=len(codes))
@@ -119,7 +127,10 @@ class Picker:
         digest, summary = rows.survey.digest, rows.summary
         known = summary.n_weighty, rows.job.model.weighted, RUN_WITH_LABELS, digest, rows.sorter
         if digest is None or digest.excerpt is None:
-            return cls(rows.numbered, in_a_table(summary.block_rows), *known)
+            sample = rows.numbered
+            if rows.survey.sample.is_prepared and not summary.n_dropped:  # they are clean already
+                sample = rows.survey.sample.prepared(groups=summary.groups)
+            return cls(sample, in_a_table(summary.block_rows), *known)
         sample, numbers = excerpt_as_sample(rows), digest.excerpt.numbers
         numberings = [Listed(numbers[cut]) for cut in cuts_of(sample.block_rows or ())]
         return cls(sample, numberings, *known, 0, None if digest.is_small else rows.numbered)
@@ -148,11 +159,17 @@ def excerpt_as_sample(rows: Rows) -> Sample:
 
 def counted_sets(chunk: Chunk, weighted: bool) -> np.ndarray:
     """Each row's set, or -1 if it has none, no weight, or a missing value."""
-    assert chunk.labels is not None
-    sets = chunk.labels.codes if chunk.sets is None else chunk.sets
-    counts = complete_rows(chunk.columns)
-    counts &= chunk.columns[-1] > 0 if weighted else True
+    sets, counts = _sets_of(chunk), complete_rows(chunk.columns)
+    if weighted:
+        counts &= chunk.columns[-1] > 0
     return sets if counts.all() else np.where(counts, sets, -1)
+
+
+def _sets_of(chunk: Chunk) -> np.ndarray:
+    if chunk.sets is not None:
+        return chunk.sets
+    assert chunk.labels is not None
+    return chunk.labels.codes
 
 
 def starts_of(records: np.ndarray, first_sets: np.ndarray) -> np.ndarray:

@@ -312,9 +312,7 @@ class Sample:
 
         On a cluster, chunks may lie on different workers, so they meet only if `groups` say so.
         """
-        if groups is None:
-            each = even_slices(len(self.blocks), len(self.blocks))
-            groups = each if self.resources.cluster else self.handy_groups()
+        groups = self.groups_of_tasks() if groups is None else groups
         prepare = partial(_prepare_each, self.preparation)
         tasks = [
             graph.add(kind, function, Task(None, prepare, *self.blocks[group]), *arguments)
@@ -322,6 +320,11 @@ class Sample:
         ]
         graph.readers += [task.key for task in tasks]
         return tasks
+
+    def groups_of_tasks(self) -> list[slice]:
+        if self.resources.cluster:
+            return even_slices(len(self.blocks), len(self.blocks))
+        return self.handy_groups()
 
     def handy_groups(self) -> list[slice]:
         """Runs of small chunks, still enough for every thread."""

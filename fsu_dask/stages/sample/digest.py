@@ -4,8 +4,9 @@ A small sample is kept whole. Of a large one there is an excerpt, and each set's
 Either is given up if it outgrows its room. A further pass then finds the same windows.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from fsu_dask.spec.rules import SELECTORS
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sample.codes import order_by_code, ranges_by_code
 from fsu_dask.stages.sample.excerpt import RUN, RUN_WITH_LABELS, Excerpt, preview_shares
+from fsu_dask.stages.sample.groups import Groups
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.lattice import LatticeSums, Part, terms_of
 from fsu_dask.stages.sample.scan import (
@@ -27,7 +29,9 @@ from fsu_dask.stages.sample.scan import (
     scanned,
     summarise,
 )
+from fsu_dask.stages.sample.spread import spanning
 
+Sums = Mapping[int, Part]  # by set
 MOST_APART = 32  # sets that each have windows of their very own. More share a ladder.
 MOST_WHOLE = 2**22  # values of a small sample, with two more for each row's set and number
 _LATTICE_SIZES = (2**18, 724, 128), (2**17, 512, 88)  # for a density and a fit, by axes
@@ -72,7 +76,7 @@ class Digest:
     plan: Plan
     is_small: bool  # as far as is known. Any excerpt then has all the rows of positive weight.
     excerpt: Excerpt | None = None
-    sums: Mapping[int, Sequence[Part]] | None = field(default=None, repr=False)  # by set
+    sums: Sums | None = None
     extents: np.ndarray | None = None  # [axis, set, (low, high)]
 
     @property
@@ -83,9 +87,9 @@ class Digest:
     def sums_of(self, code: int) -> LatticeSums | None:
         if self.sums is None:
             return None
-        first, *others = parts = self.sums[code]
-        is_ready = isinstance(first, LatticeSums) and not others
-        return first if is_ready else LatticeSums.of(self.plan.model, self.lattice_size, parts)  # type: ignore[return-value]
+        if isinstance(part := self.sums[code], LatticeSums):
+            return part
+        return LatticeSums.of(self.plan.model, self.lattice_size, [part])
 
 
 class _Scanned(NamedTuple):
@@ -100,7 +104,11 @@ def scan_and_digest(
         return *scan(sample, settings), Digest(plan, plan.is_small(sample.n_rows or 0))
     graph = sample.graph()
     shared = graph.share((settings, plan, sample.n_rows))
-    parts = sample.map_each(graph, "scan", _of_chunk, _first_numbers(graph, sample), shared)
+    firsts = _first_numbers(graph, sample)
+    parts = [
+        sample.map_groups(graph, "scan", _of_chunks, firsts[own.start], shared, groups=[own])[0]
+        for own in sample.groups_of_tasks()
+    ]
     (whole,) = graph.compute(graph.tree("scan-merge", _merged, parts, fan_in=4), "scan")
     sample, summary = scanned(sample, whole.summary)
     return sample, summary, _recoded(whole, summary)
@@ -120,23 +128,37 @@ def _number_after(first: int, block: Sequence[np.ndarray]) -> int:
     return first + block[0].shape[0]
 
 
-def _of_chunk(chunk: Chunk, first: int, shared: tuple[ScanSettings, Plan, int | None]) -> _Scanned:
-    settings, plan, n_rows = shared
-    summary, d = summarise(chunk, plan.model.n_axes, settings), plan.model.n_axes
-    is_small = plan.is_small(first + summary.block_rows[0] if n_rows is None else n_rows)
-    sets, sizes, extents = None, summary.n_weighty, summary.support[:d, None]
-    if summary.groups is not None and chunk.labels is not None:
-        sets = summary.groups.codes(chunk.labels)
-        sets = np.where(chunk.columns[-1] > 0, sets, -1) if settings.weighted else sets
-        extents = np.array([ranges_by_code(sets, len(sizes), x) for x in chunk.columns[:d]])
-    chunk, shares = chunk._replace(sets=sets), _shares(sizes, is_small)
-    excerpt = Excerpt.of(chunk, first, shares, plan.run, settings.weighted)
-    fits, sums = plan.has_room_for([excerpt], is_small), None
+def _of_chunks(
+    some: Iterable[Chunk], first: int, shared: tuple[ScanSettings, Plan, int | None]
+) -> _Scanned:
+    (settings, plan, n_rows), chunks = shared, list(some)
+    summaries = [summarise(chunk, plan.model.n_axes, settings) for chunk in chunks]
+    summary = merge_summaries(*summaries) if len(chunks) > 1 else summaries[0]
+    *firsts, end = accumulate(summary.block_rows, initial=first)
+    is_small, sizes = plan.is_small(end if n_rows is None else n_rows), summary.n_weighty
+    extents, ranges = summary.support[: plan.model.n_axes, None], summary.support
+    if summary.groups is not None:
+        chunks = [_with_sets(chunk, summary.groups, settings.weighted) for chunk in chunks]
+        extents = spanning([_extents_of_sets(own, plan.model.n_axes, len(sizes)) for own in chunks])
+    drawing = _shares(sizes, is_small), plan.run, settings.weighted
+    drawn = [Excerpt.of(chunk, own, *drawing) for chunk, own in zip(chunks, firsts, strict=True)]
+    excerpt, sums = Excerpt.joined(drawn) if plan.has_room_for(drawn, is_small) else None, None
     if _has_room_for_sums(plan, sizes) and not (is_small and n_rows is not None):
-        ranges = summary.support if sets is None else None
-        rows = _rows_by_set(chunk, len(sizes), settings.weighted)
-        sums = {code: _packed(plan, [own], ranges) for code, own in rows.items() if len(own[0])}
-    return _Scanned(summary, Digest(plan, is_small, excerpt if fits else None, sums, extents))
+        each = [_rows_by_set(chunk, len(sizes), settings.weighted) for chunk in chunks]
+        sums = _by_set(plan, sizes, each, ranges if summary.groups is None else None)
+    return _Scanned(summary, Digest(plan, is_small, excerpt, sums, extents))
+
+
+def _with_sets(chunk: Chunk, groups: Groups, weighted: bool) -> Chunk:
+    """A row without weight has none."""
+    assert chunk.labels is not None
+    sets = groups.codes(chunk.labels)
+    return chunk._replace(sets=np.where(chunk.columns[-1] > 0, sets, -1) if weighted else sets)
+
+
+def _extents_of_sets(chunk: Chunk, n_axes: int, n_sets: int) -> np.ndarray:
+    assert chunk.sets is not None
+    return np.array([ranges_by_code(chunk.sets, n_sets, x) for x in chunk.columns[:n_axes]])
 
 
 def _shares(sizes: np.ndarray, is_small: bool) -> np.ndarray:
@@ -148,9 +170,10 @@ def _has_room_for_sums(plan: Plan, sizes: np.ndarray) -> bool:
     return bool(plan.lattice_size) and n_sets <= min(MOST_APART, plan.room // plan.lattice_bytes)
 
 
-def _rows_by_set(chunk: Chunk, n_sets: int, weighted: bool) -> dict[int, list[np.ndarray]]:
+def _rows_by_set(chunk: Chunk, n_sets: int, weighted: bool) -> Sums:
     if chunk.sets is None:
-        return {0: chunk.columns_with_weight(weighted)}
+        columns = chunk.columns_with_weight(weighted)
+        return {0: columns} if len(columns[0]) else {}
     order, starts = order_by_code(chunk.sets, n_sets)
     return {
         code: [column[order[starts[code] : starts[code + 1]]] for column in chunk.columns]
@@ -158,15 +181,24 @@ def _rows_by_set(chunk: Chunk, n_sets: int, weighted: bool) -> dict[int, list[np
     }
 
 
-def _packed(plan: Plan, parts: Sequence[Part], ranges: np.ndarray | None = None) -> Sequence[Part]:
+def _by_set(
+    plan: Plan, sizes: np.ndarray, each: Sequence[Sums], ranges: np.ndarray | None = None
+) -> Sums:
+    return {
+        code: _packed(plan, [own[code] for own in each if code in own], ranges)
+        for code in np.flatnonzero(sizes).tolist()
+    }
+
+
+def _packed(plan: Plan, parts: Sequence[Part], ranges: np.ndarray | None) -> Part:
     """Loose rows are copied, since they may be views of a far larger block."""
     loose = [part for part in parts if not isinstance(part, LatticeSums)]
     if (
         len(loose) == len(parts)
         and sum(x.nbytes for own in loose for x in own) < plan.lattice_bytes
     ):
-        return [[np.concatenate(column) for column in zip(*loose, strict=True)]]
-    return [LatticeSums.of(plan.model, plan.lattice_size, parts, ranges)]
+        return [np.concatenate(column) for column in zip(*loose, strict=True)]
+    return LatticeSums.of(plan.model, plan.lattice_size, parts, ranges)
 
 
 def _merged(*parts: _Scanned) -> _Scanned:
@@ -179,12 +211,8 @@ def _merged(*parts: _Scanned) -> _Scanned:
         excerpt = Excerpt.joined(thinned) if plan.has_room_for(thinned, is_small) else None
     sums, each = None, [own.sums for own in digests if own.sums is not None]
     if len(each) == len(parts) and _has_room_for_sums(plan, sizes):
-        sums = {
-            code: _packed(plan, [part for own in each for part in own.get(code, ())])
-            for code in np.flatnonzero(sizes).tolist()
-        }
-    ends = np.array([digest.extents for digest in digests])
-    extents = np.stack([ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)], axis=-1)
+        sums = _by_set(plan, sizes, each)
+    extents = spanning([own.extents for own in digests if own.extents is not None])
     return _Scanned(summary, Digest(plan, is_small, excerpt, sums, extents))
 
 
@@ -199,5 +227,5 @@ def _recoded(part: _Scanned, whole: Summary) -> Digest:
     if excerpt is not None:
         excerpt = excerpt._replace(sets=codes.astype(np.int32)[excerpt.sets])
     if sums is not None:
-        sums = {int(codes[code]): parts for code, parts in sums.items()}
+        sums = {int(codes[code]): part for code, part in sums.items()}
     return replace(digest, excerpt=excerpt, sums=sums, extents=extents)

@@ -9,13 +9,14 @@ from fsu_dask.stages.sample.chunks import Chunk
 from fsu_dask.stages.sample.drawing import drawn_numbers, drawn_rows
 
 PREVIEW_ROWS = 2**14
+_DRAWN_ROWS = PREVIEW_ROWS * 15 // 16  # on average, so that hardly any set has more than those
 RUN = 4  # rows in a row, which show whether noise lingers
 RUN_WITH_LABELS = 64  # the rows of one set may be only a few of those
 
 
 def preview_shares(sizes: np.ndarray) -> np.ndarray:
     """Of the rows of sets of these sizes. They only fall as more rows turn up."""
-    return PREVIEW_ROWS / np.maximum(sizes, PREVIEW_ROWS) * (sizes > 0)
+    return np.where(sizes > PREVIEW_ROWS, _DRAWN_ROWS / np.maximum(sizes, 1), sizes > 0)
 
 
 class Excerpt(NamedTuple):
@@ -43,6 +44,8 @@ class Excerpt(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Excerpt"]) -> "Excerpt":
+        if len(parts) == 1:
+            return parts[0]
         columns, sets, numbers = zip(*parts, strict=True)
         joined = [np.concatenate(own) for own in zip(*columns, strict=True)]
         return cls(joined, np.concatenate(sets), np.concatenate(numbers))

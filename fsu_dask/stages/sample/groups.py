@@ -68,6 +68,8 @@ class Groups:
         if labels.is_listed:
             return labels.codes
         places = np.append(places_among(self.names, labels.names), -1)
+        if labels.codes.dtype.kind == "i" and (places[:-1] == np.arange(len(labels.names))).all():
+            return labels.codes
         return places.astype(np.min_scalar_type(-len(self) - 1))[labels.codes]
 
     def joined_to(self, columns: list[np.ndarray], n_axes: int, labels: Labels) -> list[np.ndarray]:
@@ -122,6 +124,8 @@ def find_groups(
         return Groups(labels.names, *found, is_listed=True)
     is_seen = sizes > 0
     is_seen[lost[lost >= 0]] = True
+    if isinstance(labels.names, pd.RangeIndex):  # they are distinct and in order already
+        return Groups(labels.names, *found).of_sets(is_seen, pd.Index(labels.names.values[is_seen]))
     names = storable(labels.names[is_seen])
     return merge_groups([Groups(labels.names, *found).of_sets(is_seen, names)])
 

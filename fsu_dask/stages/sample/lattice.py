@@ -32,6 +32,7 @@ from fsu_dask.simd.lanes import (
 )
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.centres import nearest_zero
+from fsu_dask.stages.sample.spread import spanning
 
 # The columns whose product is summed. An axis stands for the position in the cell.
 Term = tuple[int, ...]
@@ -87,8 +88,7 @@ class LatticeSums:
     ) -> "LatticeSums":
         """There are at `most` so many cells along each axis. Each part has some rows."""
         if ranges is None:
-            each = np.array([_ranges(model, part) for part in parts])
-            ranges = np.stack([each[..., 0].min(axis=0), each[..., 1].max(axis=0)], axis=1)
+            ranges = spanning([_ranges(model, part) for part in parts])
         slabs = [Slabs.between(low, high, most) for low, high in ranges[: model.n_axes].tolist()]
         shape = *(own.size for own in slabs), len(terms_of(model))
         sums = cls(model, ranges, slabs, np.zeros(shape))

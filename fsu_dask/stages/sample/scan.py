@@ -16,6 +16,7 @@ from fsu_dask.stages.sample.checksum import checksum_of
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sample.groups import Groups, find_groups, merge_groups
 from fsu_dask.stages.sample.moments import Moments
+from fsu_dask.stages.sample.spread import spanning
 from fsu_dask.stages.sample.totals import Totals
 
 _FIRST_STRIDE = 8
@@ -184,7 +185,6 @@ def merge_summaries(*parts: Summary) -> Summary:
         for place, part in enumerate(parts)
         if part.splitters.size
     ]
-    supports = np.array([part.support for part in parts])
     found = [part.groups for part in parts if part.groups is not None]
     if (groups := merge_groups(found) if found else None) is not None:
         groups.check_count(n, None, is_whole=False)
@@ -194,7 +194,7 @@ def merge_summaries(*parts: Summary) -> Summary:
         tuple(rows for part in parts for rows in part.block_rows),
         np.min([part.low for part in parts], axis=0),
         np.max([part.high for part in parts], axis=0),
-        np.stack([supports[..., 0].min(axis=0), supports[..., 1].max(axis=0)], axis=1),
+        spanning([part.support for part in parts]),
         tuple(count for part in parts for count in part.counts),
         sum(part.weight for part in parts),
         sum(part.squared_weight for part in parts),

@@ -1,5 +1,7 @@
 """How widely a column's values spread, along a line or around a circle."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fsu_dask.spec.boundary import Boundary
@@ -13,6 +15,12 @@ def is_constant(low: float, high: float, dtype: np.dtype | None = None) -> bool:
     """Whether the ends are no farther apart than a few operations leave equal values."""
     stored = float(np.finfo(dtype).eps) if dtype is not None and dtype.kind == "f" else 0.0
     return high - low <= max(8 * _EPSILON, 2 * stored) * max(-low, high)
+
+
+def spanning(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """The `[..., (low, high)]` of some parts together."""
+    each = np.array(parts)
+    return np.stack([each[..., 0].min(axis=0), each[..., 1].max(axis=0)], axis=-1)
 
 
 def weighted_quartiles(values: np.ndarray, weights: np.ndarray) -> list[float]:

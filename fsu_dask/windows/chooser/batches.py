@@ -20,6 +20,7 @@ from fsu_dask.windows.chooser.glimpses import Glimpses, room_for
 Finer = Callable[[], Sequence[Binner]] | None
 SumAll = Callable[[np.ndarray, Sequence[Binner], Finer], Sequence[np.ndarray]]
 _BATCH_VALUES = 2**16  # rows or cells
+_LEAST_SETS = 16  # of a batch, if their cells are few, since each step of a search has a fixed cost
 _PLACES, _PLACES_OF_MANY = 257, 9
 
 
@@ -55,7 +56,8 @@ def _in_batches(
     for room in np.unique(rooms).tolist():
         alike = np.flatnonzero(rooms == room)
         n_cells = cells_per_axis(brief, room or int(previews.n_rows.max()), bool(coarse))
-        size = max(room, n_cells ** (brief.model.n_axes if brief.takes_cells else 1))
+        in_all = n_cells ** (brief.model.n_axes if brief.takes_cells else 1)
+        size = max(min(room, _BATCH_VALUES // _LEAST_SETS), in_all)
         step = max(_BATCH_VALUES // size, 1) if room else len(alike)
         for batch in np.split(alike, range(step, len(alike), step)):
             own = sets[batch]

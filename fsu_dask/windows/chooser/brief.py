@@ -73,7 +73,9 @@ class Chosen(NamedTuple):
     def joined(cls, parts: Sequence["Chosen"]) -> "Chosen":
         def padded(own: np.ndarray, like: Sequence[np.ndarray]) -> np.ndarray:
             more = max(other.shape[-1] for other in like) - own.shape[-1]
-            return np.pad(own, [*[(0, 0)] * (own.ndim - 1), (0, more * (own.ndim > 1))], "edge")
+            if not more or own.ndim == 1:
+                return own
+            return np.pad(own, [*[(0, 0)] * (own.ndim - 1), (0, more)], "edge")
 
         fields = zip(*parts, strict=True)
         return cls(*(np.concatenate([padded(a, like) for a in like]) for like in fields))

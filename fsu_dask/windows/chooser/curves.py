@@ -63,6 +63,7 @@ class _Stretches:
         self.of_cells = (np.arange(counts.shape[1]) * n // n_cells.clip(1)).astype(int)
         centres = (np.minimum(np.arange(self.size), n - 1) + 0.5) * n_cells / n - 0.5
         self.middles, self.n_used = at_ranks(line.places, centres), n
+        self._codes: dict[int, np.ndarray] = {}  # of the filled cells' stretches, by the rungs
         self.weights = self._added(validation, validation.cell_weights)[:, 0]
         self.per_error, self.for_quirks = np.empty(0), validation.dependence.cost_of_a_freedom
         self.rows_per_weight = validation.n_independent[:, None] / total(self.weights).clip(1e-300)
@@ -94,8 +95,9 @@ class _Stretches:
 
     def _added(self, tried: Validation, values: np.ndarray) -> np.ndarray:
         (sets, cells), n_rungs = tried.indices, tried.n_sets // self.n_sets
-        codes = sets * self.size + self.of_cells[sets // n_rungs, cells]
-        sums = added_by(codes, values, tried.n_sets * self.size)
+        if n_rungs not in self._codes:
+            self._codes[n_rungs] = sets * self.size + self.of_cells[sets // n_rungs, cells]
+        sums = added_by(self._codes[n_rungs], values, tried.n_sets * self.size)
         return sums.reshape(*values.shape[:-1], self.n_sets, n_rungs, self.size)
 
 

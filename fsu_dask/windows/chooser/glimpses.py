@@ -12,7 +12,6 @@ from fsu_dask.spec.rules import NORMAL_QUARTILE_RANGE, NORMAL_REFERENCE, rule_of
 from fsu_dask.stages.sample.preview import Preview
 from fsu_dask.windows.chooser.rowwise import (
     at_ranks,
-    counted,
     places_in,
     taken,
     total,
@@ -106,8 +105,10 @@ class Column:
         return places.clip(self.extents[:, :1], self.extents[:, 1:])
 
     def counts_between(self, edges: np.ndarray) -> np.ndarray:
-        cells = (places_in(edges, self.ordered) - 1).clip(0, edges.shape[1] - 2)
-        return counted(cells, np.arange(cells.shape[1]) < self.counts, edges.shape[1] - 1)
+        """The outermost cells take any values beyond them."""
+        below = np.minimum(places_in(self.ordered, np.nextafter(edges, -np.inf)), self.counts)
+        below[:, :1], below[:, -1:] = 0, self.counts
+        return np.diff(below) * 1.0
 
 
 @dataclass(frozen=True)

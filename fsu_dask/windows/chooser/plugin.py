@@ -94,11 +94,11 @@ def varying_widths(
             widest = np.minimum(most[k] + _STEEPEST * abs(line.places), line.longest)
             wanted = np.where(varies[k], np.clip(wanted, least[k], widest), constant[k])
             widths[k] = line.no_steeper_than(_STEEPEST, wanted)
-        gain = _error(histogram, widths, errors) / _error(histogram, constant, errors)
         if turn == 1:  # most of the gain shows by now
-            is_promising = (gain < clear_gain**0.6) | are_lone
+            is_promising = (_gain(histogram, widths, constant, errors) < clear_gain**0.6) | are_lone
             if not is_promising.any():
                 return list(constant)
+    gain = _gain(histogram, widths, constant, errors)
     is_better = is_promising & ((gain < clear_gain) | are_lone)
     return [
         np.where(is_better & may, _keeping_the_mass(histogram, k, h, errors, least[k]), same)
@@ -200,6 +200,10 @@ def _biases(widths: Widths, curvatures: list[np.ndarray]) -> list[np.ndarray]:
 def _variances(histogram: Histogram, widths: Widths) -> np.ndarray:
     first, *others = (_ROUGHNESS / h for h in widths)
     return histogram.masses * histogram.product([first / histogram.n, *others])
+
+
+def _gain(histogram: Histogram, widths: Widths, constant: Widths, errors: Errors) -> np.ndarray:
+    return _error(histogram, widths, errors) / _error(histogram, constant, errors)
 
 
 def _error(histogram: Histogram, widths: Widths, errors: Errors) -> np.ndarray:

@@ -3,30 +3,42 @@
 import numpy as np
 
 from fsu_dask.simd.compile import in_place
+from fsu_dask.simd.lanes import add_entry, entry, item, set_item, stay_rolled
 
 
 def places_in(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
     """How many of its set's `ordered` values are at most each of the `values`."""
     places = np.empty(values.shape, np.int64)
-    _count_up_to(*(np.require(a, float, ["C", "W"]) for a in (ordered, values)), places)
+    _count_up_to(_as_compiled(ordered), _as_compiled(values), places)
     return places
+
+
+def _as_compiled(array: np.ndarray) -> np.ndarray:
+    return np.array(array, float, order="C", copy=None if array.flags.writeable else True)
 
 
 @in_place
 def _count_up_to(ordered: np.ndarray, values: np.ndarray, places: np.ndarray) -> None:
+    """All of a set's searches take each step together, so that none waits for its last load."""
+    n, size = values.shape[1], ordered.shape[1]
     for s in range(len(values)):
-        for i in range(values.shape[1]):
-            low, length = 0, ordered.shape[1]
-            while length > 1:  # without a branch that the data decides
-                half = length >> 1
-                low += half * (ordered[s, low + half - 1] <= values[s, i])
-                length -= half
-            places[s, i] = low + (ordered[s, low] <= values[s, i])
+        length = size
+        for i in range(s * n, (s + 1) * n):
+            set_item(places, i, 0)
+        while length:
+            half = length >> 1 if length > 1 else 1
+            for i in range(s * n, (s + 1) * n):
+                stay_rolled()
+                is_past = item(ordered, s * size + entry(places, i) + half - 1) <= item(values, i)
+                add_entry(places, i, half * is_past)
+            length -= half
 
 
 def taken(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Places beyond the ends take the values there."""
     n_sets, n = values.shape
+    if n_sets == 1:
+        return values.take(places, mode="clip")
     return values.take(np.maximum(np.minimum(places, n - 1), 0) + n * np.arange(n_sets)[:, None])
 
 
@@ -62,7 +74,7 @@ def no_steeper_than(slope: float, x: np.ndarray, values: np.ndarray) -> np.ndarr
 
 def total(values: np.ndarray) -> np.ndarray:
     """`[set, 1]`, over all further axes."""
-    return values.reshape(len(values), -1).sum(axis=1, keepdims=True)
+    return np.add.reduce(values.reshape(len(values), -1), axis=1, keepdims=True)
 
 
 def counted(places: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
@@ -79,7 +91,7 @@ def margin(values: np.ndarray, axis: int) -> np.ndarray:
 
 def spread_over(values: np.ndarray, axis: int, n_axes: int) -> np.ndarray:
     """From `[set, cell]` to what broadcasts against `[set, cell, ..., cell]`."""
-    return values.reshape(len(values), *(-1 if k == axis else 1 for k in range(n_axes)))
+    return values.reshape((len(values), *(1,) * axis, -1, *(1,) * (n_axes - axis - 1)))
 
 
 def row_keys(columns: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.simd.compile import in_place, inlined
-from fsu_dask.simd.lanes import item, set_item
+from fsu_dask.simd.lanes import item, set_item, stay_rolled
 from fsu_dask.windows.chooser.glimpses import Column
 from fsu_dask.windows.chooser.rowwise import no_steeper_than
 
@@ -59,10 +59,9 @@ class Line(NamedTuple):
         n_sets, n_sources, n_lines = lines.shape
         sums = np.empty((top + 1, n_sets, shape[1], n_lines))
         running, window = np.empty((n_sources + 1, top + 3, n_lines)), np.empty((top + 3, n_lines))
-        widths = np.minimum(widths, self.longest) + np.zeros(self.places.shape)
-        _sweep(
-            lines, self.sources, np.ascontiguousarray(self.places), widths, running, window, sums
-        )
+        widths = np.minimum(widths, self.longest, out=np.empty(self.places.shape))
+        places, several = np.ascontiguousarray(self.places), n_lines if n_lines > 1 else None
+        _sweep(lines, several, self.sources, places, widths, running, window, sums)
         return sums.swapaxes(2, 3).reshape(top + 1, n_sets, *shape[2:], shape[1])
 
 
@@ -82,11 +81,11 @@ def moments(
 
 @in_place
 def _sweep(
-    lines: np.ndarray, sources: np.ndarray, places: np.ndarray, widths: np.ndarray,
-    running: np.ndarray, window: np.ndarray, sums: np.ndarray,
+    lines: np.ndarray, several: int | None, sources: np.ndarray, places: np.ndarray,
+    widths: np.ndarray, running: np.ndarray, window: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
     """The running sums start again for each stretch of windows, which keeps their powers small."""
-    n_sources, (n_powers, n_lines) = sources.shape[1], window.shape
+    n_sources, n_powers, n_lines = sources.shape[1], len(window), 1 if several is None else several
     for s in range(len(places)):
         low = high = start = done = 0
         origin, unit = np.inf, 1.0
@@ -102,18 +101,21 @@ def _sweep(
             while done < high:
                 t, power = (sources[s, done] - origin) / unit, 1.0
                 for p in range(n_powers):
+                    stay_rolled()
                     at, source = done * window.size + p * n_lines, (s * n_sources + done) * n_lines
                     for i in range(n_lines):
                         added = item(running, at + i) + power * item(lines, source + i)
                         set_item(running, at + window.size + i, added)
                     power *= t
                 done += 1
-            for i in range(window.size):
-                inside = item(running, high * window.size + i) - item(
-                    running, low * window.size + i
-                )
-                set_item(window, i, inside)
-            _finish(window, (origin - z) / unit, unit / h, sums, s * places.shape[1] + cell)
+            for p in range(n_powers):
+                stay_rolled()
+                for i in range(p * n_lines, (p + 1) * n_lines):
+                    to_high = item(running, high * window.size + i)
+                    set_item(window, i, to_high - item(running, low * window.size + i))
+            _finish(
+                window, n_lines, (origin - z) / unit, unit / h, sums, s * places.shape[1] + cell
+            )
 
 
 @inlined
@@ -126,15 +128,19 @@ def _first_above(ordered: np.ndarray, start: int, n: int, guess: int, value: flo
 
 
 @inlined
-def _finish(window: np.ndarray, shift: float, scale: float, sums: np.ndarray, cell: int) -> None:
+def _finish(
+    window: np.ndarray, n_lines: int, shift: float, scale: float, sums: np.ndarray, cell: int
+) -> None:
     """From the window's sums of `tᵖ` to those of the kernel, where `u = scale (t + shift)`."""
-    n_powers, n_lines = window.shape
+    n_powers = len(window)
     for done in range(1, n_powers):
         for p in range(n_powers - 1, done - 1, -1):
+            stay_rolled()
             for i in range(p * n_lines, (p + 1) * n_lines):
                 set_item(window, i, item(window, i) + shift * item(window, i - n_lines))
     factor = 1.0
     for p in range(n_powers - 2):
+        stay_rolled()
         at = p * (sums.size // len(sums)) + cell * n_lines
         for i in range(n_lines):
             plain, squared = item(window, p * n_lines + i), item(window, (p + 2) * n_lines + i)

@@ -144,17 +144,15 @@ class Validation:
         top, d, (sets, *slabs) = max(degrees), len(widths), self.indices
         sums = self._moments(widths, top, self.filled)
         at_cells = [
-            (h + 0 * line.places)[sets, own]
-            for h, line, own in zip(widths, self.lines, slabs, strict=True)
+            h.take(sets * h.shape[1] + own * (h.shape[1] > 1))
+            for h, own in zip(widths, slabs, strict=True)
         ]
-        (_, weights, squared_weights), (means, within, overall) = self._cells[:3], self._spreads
-        weight = squared_weights / weights
-        dependence = self.dependence.at(sets)
-        # Copies lie in one cell, and where there are any, a row may have far more than its share.
-        copies = np.minimum(weights, weight * (2 * dependence.copies - 1))
+        weights, (means, within, overall) = self.cell_weights, self._spreads
+        weight, dependence, copies = self._own_masses
         own = copies * dependence.lingering(at_cells)
         for mirrors, slab, h in zip(self.mirrors, slabs, at_cells, strict=True):
-            own = own * (1 + np.maximum(1 - (mirrors[sets, slab] / h).clip(max=1) ** 2, 0))
+            if np.isfinite(mirrors).any():
+                own = own * (1 + np.maximum(1 - (mirrors[sets, slab] / h).clip(max=1) ** 2, 0))
         found = []
         for degree in degrees:
             fits = local_fits(sums, d, top, degree, self.model.ridge)
@@ -163,6 +161,13 @@ class Validation:
             freedoms = np.minimum(weights * (1 + abs(fits.leans)) / fits.masses, 1)
             found.append(Losses(errors * self._is_scored, freedoms * self._is_scored))
         return found
+
+    @cached_property
+    def _own_masses(self) -> tuple[np.ndarray, Dependence, np.ndarray]:
+        """In each filled cell: a row's weight, its dependence, and its weight with its copies."""
+        weight, dependence = self._cells[2] / self._cells[1], self.dependence.at(self.indices[0])
+        # Copies lie in one cell, and where there are any, a row may have far more than its share.
+        return weight, dependence, np.minimum(self._cells[1], weight * (2 * dependence.copies - 1))
 
     @cached_property
     def _is_scored(self) -> np.ndarray | bool:
