@@ -10,47 +10,66 @@ from benchmarks import charts, out_of_core, pages, workloads
 from benchmarks.harness import Figures, Job, Topic
 from benchmarks.measure import timed
 from benchmarks.pages import get
-from benchmarks.replay import replay
+from benchmarks.replay import Replayed, replay
 
-CORES = (1, 4, 16, 64)
-# Axes (0 for the density), rows, and the target for the speed-up on the most cores.
+CORES, TURNS = (4, 16, 64), 3
+# Rows, and the target for the speed-up on the most cores.
 JOBS = {
-    "paper-1d": (1, 12_800_000, 16),
-    "paper-2d": (2, 12_800_000, 24),
-    "paper-3d": (3, 5_120_000, 24),
-    "paper-4d": (4, 1_280_000, 24),
-    "density-2d": (0, 10**8, 16),
+    "paper-1d": (12_800_000, 16),
+    "paper-2d": (12_800_000, 24),
+    "paper-3d": (5_120_000, 24),
+    "paper-4d": (1_280_000, 24),
+    "density-2d": (10**8, 16),
+    "at-rows": (2_000_000, 16),
+    "series": (10**8, 16),
 }
-WORK_TARGET, MEMORY_TARGET, TASK_TARGET, CLUSTER_TARGET = 1.5, 8 * pages.GIB, 8000, 3
-CLUSTER_CHUNKS = 300
+TWO_TARGET, WORK_TARGET = 1.8, 1.5
+MEMORY_TARGET, TASK_TARGET, CLUSTER_TARGET = 8 * pages.GIB, 8000, 3
+CLUSTER_CHUNKS, SERIES_STEPS = 300, 1000
 
 
-def _arguments(axes: int, rows: int) -> tuple[np.ndarray, np.ndarray | None, dict[str, Any]]:
-    if axes:
-        return *workloads.paper_sample(rows, axes), workloads.paper_fit_settings(rows)
-    return workloads.normal_sample(rows, 2), None, {"grid": 512}
+def _arguments(name: str, rows: int) -> tuple[Any, Any, dict[str, Any]]:
+    if name.startswith("paper"):
+        return *workloads.paper_sample(rows, int(name[-2])), workloads.paper_fit_settings(rows)
+    if name == "series":
+        import xarray as xr
+
+        values = workloads.normal_sample(rows // SERIES_STEPS, SERIES_STEPS)
+        y = xr.DataArray(values, {"time": np.arange(float(SERIES_STEPS))}, ("series", "time"))
+        return y.time, y, {"dim": "time", "bandwidth": 22, "grid": 200}
+    keywords = {"bandwidth": 0.2, "at": "sample"} if name == "at-rows" else {"grid": 512}
+    return workloads.normal_sample(rows, 2), None, keywords
 
 
-def replayed(axes: int, rows: int) -> Figures:
+def replayed(name: str, rows: int) -> Figures:
     import dask
 
+    from fsu_dask.grid.smoother import GridSmoother
     from fsu_dask.jobs.running import plan_job
 
-    x, y, keywords = _arguments(axes, rows)
+    x, y, keywords = _arguments(name, rows)
 
     def call() -> object:
         return fsu.density(x, **keywords) if y is None else fsu.regress(x, y, **keywords)
 
-    def on(cores: int) -> tuple[float, ...]:
+    def on_threads(n_threads: int) -> float:
+        with dask.config.set(num_workers=n_threads):
+            return timed(call)[0]
+
+    def on(cores: int) -> Replayed:
         with dask.config.set(num_workers=cores):
-            at_once = plan_job(x, y, keywords).schedule.tasks_at_once
+            plan = plan_job(x, y, keywords)
+        at_once = plan.schedule.tasks_at_once if isinstance(plan, GridSmoother) else cores
+        del plan
         return replay(call, cores, at_once)
 
     call()
     # In turn, so that a drift in the machine's speed meets all alike.
-    here, *runs = zip(*([timed(call)[0], *map(on, CORES)] for _ in range(2)), strict=True)
-    work, serial, seconds = zip(*(min(own, key=lambda run: run[2]) for own in runs), strict=True)
-    return {"seconds": min(here), "rows": rows, "work": work, "serial": serial, "replayed": seconds}
+    turns = ([on_threads(1), on_threads(2), *map(on, CORES)] for _ in range(TURNS))
+    one, two, *runs = zip(*turns, strict=True)
+    best = [min(own, key=lambda run: run.seconds) for own in runs]
+    found = {"seconds": min(two), "one": min(one), "replayed": [run.seconds for run in best]}
+    return best[-1]._asdict() | found | {"rows": rows}
 
 
 def on_many_threads(rows: int) -> Figures:
@@ -88,21 +107,23 @@ def on_a_cluster(rows: int) -> Figures:
 def jobs(quick: bool) -> list[Job]:
     fewer = 100 if quick else 1
     return [
-        *(Job(name, replayed, {"axes": d, "rows": n // fewer}) for name, (d, n, _) in JOBS.items()),
+        *(Job(name, replayed, {"name": name, "rows": n // fewer}) for name, (n, _) in JOBS.items()),
         Job("threads", on_many_threads, {"rows": workloads.PAPER_ROWS // fewer}),
         Job("cluster", on_a_cluster, {"rows": 45_000_000 // fewer}),
     ]
 
 
 def _replay_row(name: str, job: Figures) -> list[object]:
-    rows, target = job["rows"], JOBS[name][2]
-    one, work = job["work"][0], job["work"][-1] / job["work"][0]
-    gains = [one / seconds for seconds in job["replayed"][1:]]
-    verdicts = pages.at_least(gains[-1], target, f"{target}×")
-    verdicts += ", " + pages.at_most(work, WORK_TARGET, f"work {WORK_TARGET}×")
+    rows, one, target = job["rows"], job["one"], JOBS[name][1]
+    two, *gains = (one / seconds for seconds in (job["seconds"], *job["replayed"]))
+    verdicts = [
+        pages.at_least(two, TWO_TARGET, f"two {TWO_TARGET}×"),
+        pages.at_least(gains[-1], target, f"{target}×"),
+        pages.at_most(job["work"] / one, WORK_TARGET, f"work {WORK_TARGET}×"),
+    ]
     return [
-        name, f"{rows:,}", pages.seconds(one), pages.times(one / job["seconds"]),
-        *map(pages.times, [*gains, work]), pages.seconds(job["serial"][-1]), verdicts,
+        name, f"{rows:,}", pages.seconds(one), *map(pages.times, [two, *gains, job["work"] / one]),
+        pages.seconds(job["serial"]), pages.seconds(job["locked"]), ", ".join(verdicts),
     ]  # fmt: skip
 
 
@@ -127,17 +148,17 @@ def _measured(threads: Figures, cluster: Figures) -> pages.Text:
 
 
 def report(figures: dict[str, Figures], images: Path) -> pages.Text:
-    done = {name: figures[name] for name in JOBS if "work" in figures[name]}
+    done = {name: figures[name] for name in JOBS if "locked" in figures[name]}
     header = ["job", "points", "one thread", "2 cores, measured"]
-    header += [f"{cores}, estimated" for cores in CORES[1:]]
-    header += [f"work on {CORES[-1]}", "serial time there"]
+    header += [f"{cores}, estimated" for cores in CORES]
+    header += [f"work on {CORES[-1]}", "outside tasks", "locked"]
     rows = [_replay_row(name, job) for name, job in done.items()]
     curves = {
-        name: ([job["work"][0] / own for own in job["replayed"]], job["work"][0] / job["seconds"])
+        name: ([1, *(job["one"] / own for own in job["replayed"])], job["one"] / job["seconds"])
         for name, job in done.items()
     }
     return pages.paragraphs(
-        charts.speed_ups(images / "many_cores.png", CORES, curves),
+        charts.speed_ups(images / "many_cores.png", (1, *CORES), curves),
         pages.table([*header, pages.TARGETS], rows),
         _measured(figures["threads"], figures["cluster"]),
     )
