@@ -136,7 +136,9 @@ def _n_tasks(work: int, n_rows: int, sample: Sample) -> int:
 
 
 def _fullest_cell(partition: Partition, survey: Survey) -> int | None:
-    """At most how many points lie in one outer cell."""
-    if len(partition.spread) != survey.n_points:
-        return survey.n_points
-    return int(partition.in_sweep_order[0].counts(partition.spread).max())
+    """About the most points that lie in one outer cell."""
+    spread, n_points = partition.spread, survey.n_points
+    if not (len(spread) and n_points and survey.sample.resident):
+        return n_points
+    fullest = int(partition.in_sweep_order[0].counts(spread).max()) + (len(spread) < n_points)
+    return min(fullest * n_points // len(spread), n_points)

@@ -9,6 +9,7 @@ from fsu_dask.simd.lanes import entry, item, set_item, smaller, stay_rolled
 from fsu_dask.simd.workspace import aligned
 
 _FEW_VALUES = 4096  # NumPy finds so many in a moment
+_NEAR_COST, _MISS_COST = 10, 60
 _JUDGED_CELLS, _MOST_BUCKETS = 512, 2**15
 CELL_FIELDS = 4  # low, high, centre, 1 / half-width
 
@@ -97,6 +98,11 @@ def find_cell(
             else:
                 last = middle
     return cell
+
+
+def search_cost(n_ordered: int, n_values: int) -> int:
+    """In the steps of a plain pass, for one of some rising values. Sparse ones miss the cache."""
+    return _NEAR_COST + _MISS_COST * max((n_ordered // max(n_values, 1)).bit_length() - 4, 0)
 
 
 def count_below(ordered: np.ndarray, values: np.ndarray, or_equal: bool) -> np.ndarray:

@@ -32,7 +32,7 @@ class Partition:
     axes: Sequence[Axis]  # and last that of the groups, if there are any
     values: Sequence[np.ndarray | None]  # each axis's sorted sample, where it is known
     order: tuple[int, ...]  # of the axes in the sweep, outermost first
-    spread: np.ndarray  # the outermost axis's sorted sample, an even choice of it, or nothing
+    spread: np.ndarray  # an even choice of the outermost axis's values, sorted, or nothing
 
     @property
     def sizes(self) -> list[int]:
@@ -113,11 +113,11 @@ def _spread(sorter: Sorter | None, axis: int) -> np.ndarray:
     if sorter is None:
         return np.empty(0)
     sample, splitters = sorter.sample, sorter.summary.splitters[axis]
+    stride = sorter.summary.n // _PICKED_VALUES | 1
     if axis in sorter.known and sorter.known[axis].counts is None:
-        return sorter.known[axis].low
+        return sorter.known[axis].low[::stride].copy()
     if len(splitters) or not sample.is_prepared or len(sample.blocks) <= _FEW_THREADS:
         return splitters
-    stride = sorter.summary.n // _PICKED_VALUES | 1
     return np.sort(np.concatenate([block.value[axis][::stride] for block in sample.blocks]))
 
 

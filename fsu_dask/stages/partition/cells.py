@@ -10,7 +10,7 @@ import numpy as np
 
 from fsu_dask.runtime.parts import in_parts
 from fsu_dask.runtime.resources import Resources
-from fsu_dask.simd.searching import count_below
+from fsu_dask.simd.searching import count_below, search_cost
 from fsu_dask.spec.boundary import LARGEST, Boundary
 from fsu_dask.spec.kernels.stencils import Nodes
 from fsu_dask.spec.model import Model
@@ -22,8 +22,6 @@ from fsu_dask.stages.partition.pieces import (
     window_spans,
 )
 from fsu_dask.stages.partition.ranges import split_at_ends
-
-_WINDOW_COST = 20  # of finding one, in the steps of a plain pass
 
 
 class Windows(NamedTuple):
@@ -139,7 +137,7 @@ def partition_axis(
         low = high = values
         parts = in_parts(
             resources, "windows", lambda part: _windows(spans_of(part), values, values),
-            len(grid), _WINDOW_COST,
+            len(grid), 2 * search_cost(len(values), len(grid)),
         )  # fmt: skip
         windows = list(chain.from_iterable(parts))
     else:

@@ -6,12 +6,13 @@ import numpy as np
 
 from fsu_dask.runtime.parts import in_parts
 from fsu_dask.runtime.resources import Resources
+from fsu_dask.simd.searching import search_cost
 from fsu_dask.spec.boundary import Boundary, first_float
 from fsu_dask.stages.sample.spread import QUARTILES
 from fsu_dask.stages.sort.neighbors import Ranked, neighbor_bandwidths
 
 Ranks = np.ndarray | range  # a range stands for all of them
-_NEIGHBOR_COST = 20  # of one bandwidth, in the steps of a plain pass
+_NEIGHBOR_SEARCHES = 3  # take about as long as finding one bandwidth
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,13 @@ class Buckets:
         if resources is None:
             fill(slice(None))
         else:
-            in_parts(resources, "windows", fill, len(grid), _NEIGHBOR_COST)
+            in_parts(
+                resources,
+                "windows",
+                fill,
+                len(grid),
+                _NEIGHBOR_SEARCHES * search_cost(len(values), len(grid)),
+            )
         return result
 
     def unfolded(

@@ -38,7 +38,6 @@ from fsu_dask.stages.sums.recipe import Recipe
 # Adding one value over and over errs the same way each time, so a cell hands its sums on to a
 # compensated total after this many points.
 _FULL = 256.0
-_NO_ROWS = np.empty(0, np.int32)
 
 
 class Boxes(NamedTuple):
@@ -47,8 +46,8 @@ class Boxes(NamedTuple):
     values: np.ndarray  # flat
     first: int  # the position of its first cell, if the locators know earlier ones
     size: int  # in positions
-    is_sparse: bool  # a cell gets a row only when its first point comes. Row 0 stays as it is.
-    row_of: np.ndarray  # each cell's, if so
+    is_sparse: bool = False  # a cell gets a row only when its first point comes, from row 1 on
+    row_of: np.ndarray = np.empty(0, np.int32)  # each cell's, if so
 
 
 class Adding(NamedTuple):
@@ -83,25 +82,20 @@ class PointAdder:
         return self._code
 
     def add(
-        self, tensor: np.ndarray, chunks: Iterable[Runs], axes: Sequence[AxisCells],
-        slots: np.ndarray | None = None, first_cell: int = 0,
-    ) -> None:  # fmt: skip
+        self,
+        tensor: np.ndarray,
+        chunks: Iterable[Runs],
+        axes: Sequence[AxisCells],
+        first_cell: int = 0,
+    ) -> None:
         """Fill a zeroed `tensor[cell, ..., cell, channel]` with the points that lie in its cells.
 
-        It holds the first axis's cells from `first_cell` on. Given zeroed `slots[cell, ..., cell]`,
-        only occupied cells get a row, `tensor[slot, channel]`. Row 0 stays as it is. There must be
-        one more for each point, and those needn't be zeroed.
+        It holds the first axis's cells from `first_cell` on.
         """
         if not tensor.size:
             return
         n_channels, envelopes = self.shape.n_channels, self.recipe.envelopes
-        size, row_of = (
-            (tensor.size, _NO_ROWS)
-            if slots is None
-            else (slots.size * n_channels, slots.reshape(-1))
-        )
-        first = first_cell * size // len(tensor if slots is None else slots)
-        boxes = Boxes(tensor.reshape(-1), first, size, slots is not None, row_of)
+        boxes = Boxes(tensor.reshape(-1), first_cell * tensor.size // len(tensor), tensor.size)
         n_rows, n_points = tensor.size // n_channels, 0
         with self.adding(axes, n_rows, 0) as adding:
             for runs in chunks:
@@ -147,15 +141,14 @@ def _most_totals(n_rows: int, n_points: int) -> int:
 
 
 def add_points(
-    tensor: np.ndarray, chunks: Iterable[Columns], finders: Sequence[CellFinder], recipe: Recipe,
-    slots: np.ndarray | None = None,
-) -> None:  # fmt: skip
+    tensor: np.ndarray, chunks: Iterable[Columns], finders: Sequence[CellFinder], recipe: Recipe
+) -> None:
     """`PointAdder.add`, for a tensor that takes points only once."""
     runs = map(Runs.of_columns, chunks)
     for first in islice(runs, 1):
         shape = BatchShape.of(recipe, tensor.shape, len(finders), first.places.shape[1])
         adder = PointAdder(recipe, shape, first.n_points)
-        adder.add(tensor, chain([first], runs), list(map(AxisCells, finders)), slots)
+        adder.add(tensor, chain([first], runs), list(map(AxisCells, finders)))
 
 
 @in_place

@@ -83,12 +83,11 @@ class PartitionTensor:
         return self._adder.adding([outer.cells, *self._inner_cells], n_boxes, n_points)
 
     def add_points(
-        self, tensor: np.ndarray, chunks: Iterable[Columns | Runs], outer: OuterCells,
-        slots: np.ndarray | None = None,
-    ) -> None:  # fmt: skip
+        self, tensor: np.ndarray, chunks: Iterable[Columns | Runs], outer: OuterCells
+    ) -> None:
         """Add points to a slab of zeros. A tensor of nodes takes them only as a whole."""
         runs = (own if isinstance(own, Runs) else Runs.of_columns(own) for own in chunks)
         if self._nodes:
             spread_points(tensor, runs, self._nodes, self.channels.model)
         else:
-            self._adder.add(tensor, runs, [outer.cells, *self._inner_cells], slots, outer.first)
+            self._adder.add(tensor, runs, [outer.cells, *self._inner_cells], outer.first)

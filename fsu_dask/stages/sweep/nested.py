@@ -104,7 +104,7 @@ class SweptCells:
 
 
 class Sweep:
-    """Its tables are made once, and serve every thread. Only `rows_to_tiles` takes several axes."""
+    """Its tables are made once, and serve every thread. Its methods take a single axis."""
 
     def __init__(self, axes: Sequence[AxisSweep], workspace: Workspace) -> None:
         self.axes, self.workspace = axes, workspace
@@ -140,14 +140,6 @@ class Sweep:
         return level._replace(
             n_after=n_tiles(sizes), cells=cells, at_once=at_once, input_at=input_at
         )
-
-    def rows_to_tiles(self, rows: np.ndarray, slots: np.ndarray | None, target: np.ndarray) -> None:
-        """Fill `target[i]` from `rows[i, cell, ...]`, or from `rows[slots[i, cell, ...]]`."""
-        shape = len(target), self.axes[-1].n_cells, 1, rows.ravel()
-        source = (
-            Source(ROWS, *shape) if slots is None else Source(SLOTTED_ROWS, *shape, slots.ravel())
-        )
-        self._run(source, Target(TILES, _flat(target)))
 
     def cells_to_rows(self, cells: SweptCells, first_tile: int, target: np.ndarray) -> None:
         """Add to `target[point, line, last axis]`, from each cell's tiles from `first_tile` on."""

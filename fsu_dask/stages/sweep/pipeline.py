@@ -77,7 +77,7 @@ def sum_and_sweep(
         tables, envelopes = sweep.tables(len(target)), tensor.recipe.envelopes
         spans, written = runs.spans, Target(TILES, target.reshape(-1))
         if (key := envelopes is None) not in _ENTRIES:
-            boxes, source = Boxes(room.values, 0, 0, False, room.slots), Source(ROWS, 0, 0, 0)
+            boxes, source = Boxes(room.values, 0, 0), Source(ROWS, 0, 0, 0)
             _ENTRIES[key] = _Entries(
                 entry_of(find_groups, spans, grouping),
                 entry_of(deal_points, spans, grouping.groups, grouping.edges, points),

@@ -79,16 +79,6 @@ class Sweeper:
         for wiring in (channels.merge, channels.merge_swept):
             unroll_if_due(wiring, {})
 
-    def empty_slab(self, n_cells: int, n_points: float) -> tuple[np.ndarray, np.ndarray | None]:
-        """Room for the box sums of some outer cells: a tensor, or for few points rows and slots."""
-        shape = (n_cells, *self.cell_shape)
-        if n_points > (size := math.prod(shape[:-1])) / 2:
-            return self.workspace.zeros("cells", shape), None
-        slots = self.workspace.zeros("slots", (size // 2 + 1,)).view(np.int32)[:size]
-        rows = self.workspace.empty("cells", (int(n_points) + 1, shape[-1]))
-        rows[0] = 0.0
-        return rows, slots.reshape(shape[:-1])
-
     def empty_swept(self, n_cells: int) -> np.ndarray:
         """Room for swept cells that outlive their task."""
         return aligned(n_cells * math.prod(self.swept_shape)).reshape(n_cells, *self.swept_shape)
@@ -122,12 +112,6 @@ class Sweeper:
         sweep = self.prepare()
         assert sweep is not None
         sum_and_sweep(self.tensor, sweep, self.workspace, outer, runs, parts, step, target)
-
-    def sweep_inner(self, rows: np.ndarray, slots: np.ndarray | None, target: np.ndarray) -> None:
-        """Fill `target[i]` with the box sums of outer cell `i`, swept along the inner axes."""
-        sweep = self.prepare()
-        assert sweep is not None
-        sweep.rows_to_tiles(rows, slots, target)
 
     def join_swept(self, cells: SweptCells, first: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Join each `BRANCHES` swept cells, of which number `i` spans `first[i] <= c < end[i]`."""

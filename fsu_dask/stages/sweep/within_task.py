@@ -1,12 +1,14 @@
 """Box sums and sweep in one go, for rows that a single task holds."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from fsu_dask.simd.columns import Columns
+from fsu_dask.simd.lanes import WIDTH
+from fsu_dask.simd.packing import address_of
+from fsu_dask.simd.runs import Runs
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.partition.cells import Axis
 from fsu_dask.stages.sums.channels import Channels
@@ -46,12 +48,18 @@ class TaskSummer:
         sums, n_rows = sweeper.empty_sums(self._shape), sum(len(own[0]) for own in chunks)
         if not (n_cells and all(sweeper.cell_shape) and n_rows):
             return sums
-        may_be_sparse = sweeper.inner and sweeper.outer.nodes is None
-        tensor, slots = sweeper.empty_slab(n_cells, n_rows if may_be_sparse else math.inf)
-        sweeper.tensor.add_points(tensor, chunks, sweeper.tensor.run_of(0, n_cells), slots)
+        outer, runs, parts = (
+            sweeper.tensor.run_of(0, n_cells),
+            list(map(Runs.of_columns, chunks)),
+            [],
+        )
+        if sweeper.outer.nodes is not None or not sweeper.inner:
+            swept = sweeper.workspace.zeros("tensor", (n_cells, *sweeper.cell_shape))
+            sweeper.tensor.add_points(swept, runs, outer)
+            runs, parts = [], [(address_of(swept), 0, n_cells)]
         if sweeper.inner:
             swept = sweeper.workspace.empty("swept", (n_cells, *sweeper.swept_shape))
-            sweeper.sweep_inner(tensor, slots, swept)
-            tensor = swept
-        sweeper.sweep_outer(SweptCells(tensor), self._outer, self._shape, sums)
+            points = Runs.together(runs, sweeper.tensor.n_columns)
+            sweeper.sum_and_sweep(outer, points, parts, WIDTH if parts else n_cells, swept)
+        sweeper.sweep_outer(SweptCells(swept), self._outer, self._shape, sums)
         return sums

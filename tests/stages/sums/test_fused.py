@@ -11,10 +11,13 @@ from hypothesis import strategies as st
 import fsu_dask as fsu
 from fsu_dask.grid import scheduling
 from fsu_dask.simd.lanes import LANES, broadcast, instruction, splat
+from fsu_dask.simd.runs import Runs
 from fsu_dask.simd.searching import make_finder
 from fsu_dask.simd.specialising import specialised_for
 from fsu_dask.stages.sums import depositing, locating
-from fsu_dask.stages.sums.adding import add_points
+from fsu_dask.stages.sums.adding import Boxes, PointAdder, add_runs
+from fsu_dask.stages.sums.depositing import BatchShape
+from fsu_dask.stages.sums.locating import AxisCells
 from fsu_dask.stages.sums.recipe import Recipe
 
 N_ROWS = 20_000
@@ -90,10 +93,12 @@ def test_any_share_of_the_points_may_lie_in_no_cell(reach, is_sparse):
     recipe = Recipe(4, np.array([[1, 2, 3]]), np.zeros(2))  # the count, and the places' product
 
     def box_sums():
-        slots = np.zeros((4, 4), np.int32) if is_sparse else None
-        tensor = np.zeros((len(x) + 1, 2) if is_sparse else (4, 4, 2))
-        add_points(tensor, [list(x.T)], finders, recipe, slots)
-        return xr.DataArray(tensor[slots] if is_sparse else tensor)
+        slots, tensor = np.zeros(16, np.int32), np.zeros((len(x) + 1 if is_sparse else 16, 2))
+        adder = PointAdder(recipe, BatchShape.of(recipe, tensor.shape, 2, 2), len(x))
+        boxes, points = Boxes(tensor.ravel(), 0, 32, is_sparse, slots), Runs.of_rows([x]).spans
+        with adder.adding(list(map(AxisCells, finders)), len(tensor), len(x)) as adding:
+            add_runs(points, adding, None, boxes, True)
+        return xr.DataArray((tensor[slots] if is_sparse else tensor).reshape(4, 4, 2))
 
     places = np.prod((x + 1) * 4 % 2 - 1, axis=1)
     counts, products = (np.histogramdd(x, [edges] * 2, weights=w)[0] for w in (None, places))
