@@ -81,7 +81,7 @@ def _value(context: Any, builder: Any, kind: Any, numbers: Iterator[Any]) -> Any
         return context.cast(builder, next(numbers), types.int64, kind)
     array = context.make_array(kind)(context, builder)
     data = builder.inttoptr(next(numbers), array.data.type)
-    size = INT(kind.dtype.bitwidth // 8)
+    size = INT(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
     shape, strides = [next(numbers) for _ in range(kind.ndim)], [size]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
@@ -90,3 +90,17 @@ def _value(context: Any, builder: Any, kind: Any, numbers: Iterator[Any]) -> Any
         array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None
     )
     return array._getvalue()
+
+
+def _array_at(typing_context: Any, address: Any, shape: Any, kind: Any) -> Any:
+    """In a compiled loop, the memory at an `address` as an array of a NumPy `kind`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        numbers = arguments[0], *cgutils.unpack_tuple(builder, arguments[1])
+        return _value(context, builder, signature.return_type, iter(numbers))
+
+    array = types.Array(kind.dtype, len(shape), "C")
+    return array(types.int64, types.UniTuple(types.int64, len(shape)), kind), generate
+
+
+array_at: Any = intrinsic(_array_at)

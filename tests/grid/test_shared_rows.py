@@ -149,9 +149,9 @@ def test_a_crowded_cell():
 def test_only_series_with_gaps_take_sums_of_their_own():
     batches, sums = [], LaneSummer.sums
 
-    def noting(self, source, workspace):
-        batches.append(source.series.tolist())
-        return sums(self, source, workspace)
+    def noting(self, reader, series, workspace):
+        batches.append(series.tolist())
+        return sums(self, reader, series, workspace)
 
     with together(), patch.object(LaneSummer, "sums", noting):
         fsu.regress(CUBE.time, CUBE, **FIT)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from fsu_dask.stages.sweep.split import Region, Variables
 Columns = Sequence[
     np.ndarray
 ]  # of float64 or float32. One that all series share has the width one.
+TOTALS_TABLE = "totals/table"  # among the variables: each series' `Totals`
 Converter = Callable[[np.ndarray], np.ndarray]
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
@@ -25,10 +27,11 @@ class Block(NamedTuple):
     out: Variables | None  # its part of a result in this process
 
 
-def check_weights(count: int) -> None:
+def checked(count: int) -> int:
     """A compiled loop that reads series returns -1 if it meets a negative weight."""
     if count < 0:
         raise InputError(NEGATIVE_WEIGHTS)
+    return count
 
 
 def float_type(convert: Converter, dtype: np.dtype) -> np.dtype:
@@ -65,3 +68,16 @@ def _as_floats(convert: Converter, values: np.ndarray) -> np.ndarray:
 
 def _repeated(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return values if values.shape == shape else np.broadcast_to(values, shape)
+
+
+def needs_no_copy(
+    convert: Converter, values: np.ndarray, shape: tuple[int, ...], n_along: int
+) -> bool:
+    """Whether the values of a chunk of this `shape` are a column as they lie in memory."""
+    if convert is not as_float or values.dtype != float_type(convert, values.dtype):
+        return False
+    if math.prod(values.shape[n_along:]) == 1:  # it is small
+        return True
+    steps = list(zip(shape, _repeated(values, shape).strides, strict=True))
+    groups = ([own for own in some if own[0] > 1] for some in (steps[:n_along], steps[n_along:]))
+    return all(a[1] == math.prod(b) for some in groups for a, b in pairwise(some))

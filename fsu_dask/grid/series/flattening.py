@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from fsu_dask.grid.series.blocks import check_weights
+from fsu_dask.grid.series.blocks import checked
 from fsu_dask.grid.series.reading import (
     PIECE,
     Cursor,
-    Source,
+    Reader,
     finish_totals,
     join_lanes,
     read_piece,
+    source_in,
 )
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
+    address,
     item,
     lanes_below,
     larger,
@@ -25,24 +27,26 @@ from fsu_dask.simd.lanes import (
     stay_rolled,
     store,
 )
+from fsu_dask.simd.packing import array_at
 from fsu_dask.simd.workspace import Workspace
 
 
-def flattened(source: Source, workspace: Workspace) -> np.ndarray:
+def flattened(reader: Reader, series: np.ndarray, workspace: Workspace) -> np.ndarray:
     """`[column, usable row]`, with the responses centred.
 
     A first column numbers the series that have any such rows.
     """
-    n_slots, most = len(source.places) + 1, len(source.series) * source.n_rows
-    flat = workspace.empty("flat", (n_slots, most + WIDTH))
-    n = _flatten(source, workspace.empty("panel", (n_slots, PIECE * WIDTH)), flat)
-    check_weights(n)
-    return flat[:, :n]
+    n_slots = len(reader.columns) + 1
+    flat = workspace.empty("flat", (n_slots, len(series) * reader.n_rows + WIDTH))
+    room = workspace.empty("lanes", (n_slots * PIECE * WIDTH + reader.room,))
+    return flat[:, : checked(_flatten(reader.table, series, room, flat))]
 
 
 @in_place
-def _flatten(source: Source, panel: np.ndarray, flat: np.ndarray) -> int:
+def _flatten(block: np.ndarray, chosen: np.ndarray, room: np.ndarray, flat: np.ndarray) -> int:
     """Returns the number of rows, or -1 for a negative weight."""
+    source = source_in(block, chosen, room)
+    panel = array_at(address(room), (len(flat), PIECE * WIDTH), np.float64)
     fields, length, n, code = source.fields, flat.shape[1], 0, 0.0
     for series in range(len(source.series)):
         start, row = n, 0

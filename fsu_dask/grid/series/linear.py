@@ -8,13 +8,20 @@ for once.
 import math
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fsu_dask.grid.series.blocks import check_weights
-from fsu_dask.grid.series.lanes import LaneSummer, Tile, copy_bytes, copy_lane, read_tile, sum_tile
-from fsu_dask.grid.series.reading import Source
+from fsu_dask.grid.series.blocks import checked
+from fsu_dask.grid.series.lanes import (
+    LaneSummer,
+    copy_bytes,
+    copy_lane,
+    read_tile,
+    sum_tile,
+    tile_in,
+)
+from fsu_dask.grid.series.reading import Reader, Source, source_in
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
@@ -33,19 +40,18 @@ from fsu_dask.simd.lanes import (
     stay_rolled,
     store,
 )
-from fsu_dask.simd.packing import address_of
+from fsu_dask.simd.packing import Packer
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model, monomials
 from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.stages.solve.density import Density
-from fsu_dask.stages.solve.fit import LocalFit
+from fsu_dask.stages.solve.fit import LocalFit, rounding_of
 from fsu_dask.stages.solve.outputs import outputs_of
 from fsu_dask.stages.solve.point_count import PointCount
 from fsu_dask.stages.solve.statistic import Outputs, Places, Solver
 from fsu_dask.stages.solve.sums import Sums
 from fsu_dask.stages.sums.channels import Channel, Channels, KernelChannels, kernel_sum
-from fsu_dask.stages.sweep.split import Variables
 
 _MOST_SKIPPED = 32  # tiles that are taken to have gaps, without a look
 
@@ -57,48 +63,57 @@ def is_linear(outputs: Outputs[KernelChannels]) -> bool:
 
 class _Map(NamedTuple):
     weights: np.ndarray  # [place, the estimate and each slope, term]
-    per_mass: np.ndarray
-    n_rows: float  # of a series without gaps
+    per_mass: np.ndarray  # of each place
+    rounding: np.ndarray  # one number
+    n_rows: int  # of a series without gaps
     is_limited: bool
-    noise: float
     patterns: np.ndarray  # the bytes of each variable: blank, and then as all the series have it
     variables: np.ndarray  # of each: where those start, its bytes, and where it is among the fits
 
 
-class LinearFit:
-    """`sums` are those of one series of zeros that has all the rows."""
+_NUMBERS, _BYTES, _TABLE = np.empty(0), np.empty(0, np.uint8), np.empty((0, 0), np.int64)
+_MAPS = Packer(_Map(np.empty((0, 0, 0)), _NUMBERS, _NUMBERS, 0, False, _BYTES, _TABLE))
+_read_map = _MAPS.read
 
-    def __init__(
-        self, moments: LaneSummer, solver: Solver, options: Options, places: Places, sums: Sums
-    ) -> None:
-        model, self._summer = sums.channels.model, moments
-        weights = _unit_fits(solver, options, places, sums)
+
+class LinearFit:
+    def __init__(self, moments: LaneSummer, linear: _Map, n_responses: int) -> None:
+        self._moments, self._map, self._n_responses = moments, linear, n_responses
+        self._table = _MAPS.table([linear])
+        self._room = moments.room + linear.weights[..., 0].size * n_responses * WIDTH
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LinearFit, (self._moments, self._map, self._n_responses)
+
+    @classmethod
+    def of(
+        cls, moments: LaneSummer, solver: Solver, options: Options, places: Places, sums: Sums
+    ) -> "LinearFit":
+        """`sums` are those of one series of zeros that has all the rows."""
+        model, weights = sums.channels.model, _unit_fits(solver, options, places, sums)
         one, blank = sums.finished(solver, [places]), solver.allocate(places.shape)
         solver.blank(blank, ...)
-        self._names, self._n_fits = list(one), weights[..., 0].size * model.n_responses * WIDTH
-        fitted = {"estimate": 0, "gradient": self._n_fits // weights.shape[1]}
-        starts = np.cumsum([0, *(2 * own.nbytes for own in one.values())])
-        variables = [
-            (at, one[k].nbytes, fitted.get(k, -1)) for at, k in zip(starts, one, strict=False)
-        ]
+        fitted, variables, start = {"estimate": 0, "gradient": one["estimate"].size * WIDTH}, [], 0
+        for name, values in one.items():
+            variables.append((start, values.nbytes, fitted.get(name, -1)))
+            start += 2 * values.nbytes
         patterns = [own[name].reshape(-1).view(np.uint8) for name in one for own in (blank, one)]
-        mass = sums.values[..., sums.channels.place()].reshape(-1)
-        noise = max(1e-8, 100 * model.tolerance * model.kernel.is_approximate)
         with np.errstate(divide="ignore", over="ignore"):
-            self._map = _Map(
-                weights, 1 / mass, float(sums.totals.sizes[0]), model.limited, noise,
-                np.concatenate(patterns), np.array(variables),
-            )  # fmt: skip
+            per_mass = 1 / sums.values[..., sums.channels.place()].reshape(-1)
+        linear = _Map(
+            weights, per_mass, np.array([rounding_of(model)]), int(sums.totals.sizes[0]),
+            model.limited, np.concatenate(patterns), np.array(variables),
+        )  # fmt: skip
+        return cls(moments, linear, model.n_responses)
 
-    def fill(self, source: Source, out: Variables, workspace: Workspace) -> np.ndarray:
+    def fill(self, reader: Reader, series: np.ndarray, workspace: Workspace) -> np.ndarray:
         """Write the series that have all the rows or none, and return the others."""
-        targets = np.array([address_of(out[name]) for name in self._names])
-        fits, left = workspace.empty("fits", (self._n_fits,)), np.empty_like(source.series)
-        n = _fit_series(
-            source, self._summer.tile(source, workspace), self._map, fits, targets, left
+        room, plan = (
+            workspace.empty("lanes", (self._room + reader.room,)),
+            self._moments.table(len(series)),
         )
-        check_weights(n)
-        return left[:n]
+        left = series.copy()
+        return left[: checked(_fit_series(reader.table, left, plan, self._table, room))]
 
 
 @lru_cache(maxsize=16)
@@ -132,18 +147,27 @@ def _unit_fits(solver: Solver, options: Options, places: Places, sums: Sums) -> 
 
 @in_place
 def _fit_series(
-    source: Source, tile: Tile, linear: _Map, fits: np.ndarray, targets: np.ndarray,
-    left: np.ndarray,
-) -> int:  # fmt: skip
-    """Returns the number of series that are `left`, or -1 for a negative weight."""
-    n_left = n_skipped = next_look = 0
+    block: np.ndarray, chosen: np.ndarray, plan: np.ndarray, table: np.ndarray, room: np.ndarray
+) -> int:
+    """The series that are left move to the front of those `chosen`.
+
+    Returns their number, or -1 for a negative weight.
+    """
+    source, linear = source_in(block, chosen, room), _read_map(table, 0)
+    size = linear.weights.shape[0] * linear.weights.shape[1] * source.fields.n_responses * WIDTH
+    tile, n_left, n_skipped, next_look = (
+        tile_in(plan, source.n_rows, address(room) + 8 * size),
+        0,
+        0,
+        0,
+    )
     for first in range(0, len(source.series), WIDTH):
         whole = empty = 0
         if first >= next_look:
             if read_tile(source, first, tile.panel):
                 return -1
             sizes = load(source.found, source.fields.size * WIDTH)
-            whole = lanes_below(splat(linear.n_rows - 1), sizes)
+            whole = lanes_below(splat(linear.n_rows - 1.0), sizes)
             empty = lanes_below(sizes, splat(1.0))
             # Where nearly all series have gaps, they would only be read twice.
             is_gappy = count_bits(whole | empty) <= 1
@@ -151,14 +175,14 @@ def _fit_series(
             next_look = first + n_skipped * WIDTH
         if whole:
             sum_tile(source, tile)
-            _fit_tile(source, tile.room[tile.sums_at :], linear, fits)
+            _fit_tile(source, tile.sums, linear, room)
         for lane in range(smaller(WIDTH, len(source.series) - first)):
             stay_rolled()
             series = entry(source.series, first + lane)
             if (whole | empty) >> lane & 1:
-                _write(linear, fits, lane, whole >> lane & 1, targets, series)
+                _write(linear, room, lane, whole >> lane & 1, source.targets, series)
             else:
-                set_item(left, n_left, series)
+                set_item(chosen, n_left, series)
                 n_left += 1
     return n_left
 
@@ -180,7 +204,7 @@ def _fit_tile(source: Source, sums: np.ndarray, linear: _Map, fits: np.ndarray) 
             bound = if_greater(low, fit, low, if_greater(fit, high, high, fit))
             store(fits, at * WIDTH, bound)
             mean = load(sums, moments) * splat(item(linear.per_mass, place))
-            slack = splat(linear.noise) * (absolute(mean) + absolute(bound - centre))
+            slack = splat(item(linear.rounding, 0)) * (absolute(mean) + absolute(bound - centre))
             slack = multiply_add(splat(2.0**-50), absolute(bound), slack)
             for k in range(1, n_fits):
                 stay_rolled()

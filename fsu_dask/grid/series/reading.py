@@ -4,14 +4,14 @@ They are read into a *panel*, `[slot, vector, lane]`. Slot 0 is one where a row 
 elsewhere, and the columns follow it.
 """
 
-from functools import cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 
-from fsu_dask.grid.series.blocks import Columns
+from fsu_dask.grid.series.blocks import TOTALS_TABLE, Columns
 from fsu_dask.simd.arithmetic import compensated_step
 from fsu_dask.simd.compile import inlined
 from fsu_dask.simd.lanes import (
@@ -21,6 +21,7 @@ from fsu_dask.simd.lanes import (
     VECTOR,
     WIDTH,
     absolute,
+    address,
     entry,
     if_greater,
     instruction,
@@ -34,9 +35,10 @@ from fsu_dask.simd.lanes import (
     stay_rolled,
     store,
 )
-from fsu_dask.simd.packing import address_of
+from fsu_dask.simd.packing import Packer, address_of, array_at
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.totals import Totals
+from fsu_dask.stages.sweep.split import Variables
 
 PIECE = 128  # vectors that are read and counted together, and stay in the nearest cache
 _AHEAD = 32  # vectors
@@ -60,7 +62,7 @@ class Fields(NamedTuple):
     span: int = 0
 
     @classmethod
-    @cache
+    @lru_cache(maxsize=16)
     def of(cls, model: Model) -> "Fields":
         at = Totals(np.arange(width := Totals.width(model.n_responses)))
         fields = [at.sizes, at.weight, at.squared_weight]
@@ -70,41 +72,63 @@ class Fields(NamedTuple):
         return cls(model.n_axes, model.n_responses, weights, width, *map(int, fields))
 
 
-class Source(NamedTuple):
-    """Some series of a block, whose columns the caller keeps alive."""
-
+class _Block(NamedTuple):
     places: np.ndarray  # of each column: its address, the bytes to the next row and series, its own
     n_rows: int
-    series: np.ndarray  # rising
-    totals: np.ndarray  # to fill, with a row for each series of the block
+    totals: np.ndarray
     fields: Fields
-    found: np.ndarray  # room for a tile of totals, and for what the two sums of weights have lost
-    offsets: np.ndarray  # and for those of the lanes
+    targets: np.ndarray  # the address of each other variable
 
-    @classmethod
-    def of(cls, columns: Columns, series: np.ndarray, totals: np.ndarray, model: Model) -> "Source":
+
+_PLACES, _TARGETS = np.empty((0, 0), np.int64), np.empty(0, np.int64)
+_BLOCKS = Packer(_Block(_PLACES, 0, np.empty((0, 0)), Fields(*[0] * 7), _TARGETS))
+_read_block = _BLOCKS.read
+
+
+class Reader:
+    """A block's columns and its variables `[series, ...]`, as a `table` for compiled loops.
+
+    Reading a series fills its row of the totals.
+    """
+
+    def __init__(self, columns: Columns, out: Variables, model: Model) -> None:
+        self.columns, self.out, self.totals = columns, out, Totals(out[TOTALS_TABLE])
+        self.n_rows, fields = len(columns[0]), Fields.of(model)
+        self.room = (fields.width + 3) * WIDTH  # that a `Source` takes
         places = [
             (address_of(own), own.strides[0], own.strides[1] * (own.shape[1] > 1), own.itemsize)
             for own in columns
         ]
-        fields = Fields.of(model)
-        found = np.empty((fields.width + 2) * WIDTH)
-        return cls(
-            np.array(places),
-            len(columns[0]),
-            series,
-            totals,
-            fields,
-            found,
-            np.empty(WIDTH, np.int64),
+        targets = np.array(
+            [address_of(own) for name, own in out.items() if name != TOTALS_TABLE], np.int64
         )
+        self._held = _Block(np.array(places), self.n_rows, self.totals.table, fields, targets)
+        self.table = _BLOCKS.table([self._held])
 
-    def of_series(self, series: np.ndarray) -> "Source":
-        return self._replace(series=series)
 
-    def sizes(self, series: np.ndarray) -> np.ndarray:
-        """The usable rows of series that have been read."""
-        return self.totals[series, self.fields.size]
+class Source(NamedTuple):
+    """Some series of a block, as one thread reads them."""
+
+    places: np.ndarray
+    n_rows: int
+    totals: np.ndarray
+    fields: Fields
+    targets: np.ndarray
+    series: np.ndarray  # rising
+    found: np.ndarray  # a tile of totals, and what the two sums of weights have lost
+    offsets: np.ndarray  # of the lanes
+
+
+@inlined
+def source_in(table: np.ndarray, series: np.ndarray, room: np.ndarray) -> Source:
+    """From the `table` of a `Reader`. It takes the end of the `room`."""
+    places, n_rows, totals, fields, targets = _read_block(table, 0)
+    end, size = address(room) + 8 * (len(room) - WIDTH), (fields.width + 2) * WIDTH
+    found, offsets = (
+        array_at(end - 8 * size, (size,), np.float64),
+        array_at(end, (WIDTH,), np.int64),
+    )
+    return Source(places, n_rows, totals, fields, targets, series, found, offsets)
 
 
 class Cursor(NamedTuple):

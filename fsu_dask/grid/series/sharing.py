@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.grid.batches import Batches
-from fsu_dask.grid.series.blocks import Columns
+from fsu_dask.grid.series.blocks import TOTALS_TABLE, Columns
 from fsu_dask.grid.series.lanes import LaneSummer, fit_in_lanes
 from fsu_dask.grid.series.linear import LinearFit, is_linear, moments_of
-from fsu_dask.grid.series.reading import Source
+from fsu_dask.grid.series.reading import Reader
 from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.stages.solve.statistic import Solver
 from fsu_dask.stages.solve.sums import Sums
@@ -44,18 +44,18 @@ def shared_rows(
     """
     model, axes = batches.model, batches.axes
     summer, weights = LaneSummer(batches.channels, axes, x, n_each), columns[model.weight_column :]
-    summer.prepare()
+    summer.table(0)
     if not (solver and is_linear(solver.outputs)) or any(
         w.shape[1] > 1 or (w < 0).any() for w in weights
     ):
         return SharedRows(summer)
     zeros = [np.zeros((len(x[0]), 1))] * model.n_responses
-    totals = Totals(np.empty((1, Totals.width(model.n_responses))))
-    one = Source.of([*columns[: model.n_axes], *zeros, *weights], np.arange(1), totals.table, model)
-    values = summer.sums(one, batches.workspace)
+    out = {TOTALS_TABLE: np.empty((1, Totals.width(model.n_responses)))}
+    one = Reader([*columns[: model.n_axes], *zeros, *weights], out, model)
+    values, totals = summer.sums(one, np.arange(1), batches.workspace), one.totals
     if not totals.weight[0] > 0:
         return SharedRows(summer)
     sums = Sums(batches.channels, values.reshape(1, *(len(axis.grid) for axis in axes), -1), totals)
     moments = LaneSummer(moments_of(model), axes, x, n_each, only_responses=True)
-    moments.prepare()
-    return SharedRows(summer, LinearFit(moments, solver, batches.options, batches.places, sums))
+    moments.table(0)
+    return SharedRows(summer, LinearFit.of(moments, solver, batches.options, batches.places, sums))

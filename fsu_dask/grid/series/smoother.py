@@ -7,11 +7,11 @@ import numpy as np
 
 from fsu_dask.grid.batches import Batches
 from fsu_dask.grid.memory import Footprint, check_grid_fits
-from fsu_dask.grid.series.blocks import Columns, float_type
+from fsu_dask.grid.series.blocks import TOTALS_TABLE, Columns, float_type
 from fsu_dask.grid.series.crew import Crew
 from fsu_dask.grid.series.layout import lay_out
 from fsu_dask.grid.series.tasks import BlockPlan, computed_variables, lazy_variables
-from fsu_dask.grid.series.worker import TOTALS_TABLE, Worker
+from fsu_dask.grid.series.worker import Worker
 from fsu_dask.inputs.cubes import Cube
 from fsu_dask.inputs.libraries import is_dask_array
 from fsu_dask.inputs.values import as_float
@@ -22,6 +22,7 @@ from fsu_dask.simd.workspace import Workspace
 from fsu_dask.smoother import Estimates
 from fsu_dask.stages.partition.axes import Partition, partition_axes
 from fsu_dask.stages.sample.chunks import Preparation
+from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.stages.solve.outputs import outputs_of, solver_on
 from fsu_dask.stages.sweep.reorder import in_users_order
@@ -43,7 +44,7 @@ class SeriesSmoother:
     def of(cls, rows: Rows, windows: Windows) -> "SeriesSmoother":
         assert rows.series is not None
         job = rows.job
-        cube, preparation = _converted_once(rows.series.cube, job.sample.preparation)
+        cube, preparation = _converted_once(rows.series.cube, job)
         types = list(map(float_type, preparation.converters, (own.dtype for own in cube.columns)))
         members, resources = windows.members, job.sample.resources
         resources = resources if cube.is_lazy else resources.here
@@ -136,12 +137,17 @@ def _worker(
     )
 
 
-def _converted_once(cube: Cube, preparation: Preparation) -> tuple[Cube, Preparation]:
+def _converted_once(cube: Cube, job: Job) -> tuple[Cube, Preparation]:
     """The columns that the series share become floats now, if they are in memory."""
-    columns, converters = list(cube.columns), list(preparation.converters)
-    for place in np.flatnonzero(_are_known(cube)):
-        columns[place], converters[place] = converters[place](columns[place]), as_float
-    return replace(cube, columns=columns), replace(preparation, converters=tuple(converters))
+    columns, converters = list(cube.columns), list(job.sample.preparation.converters)
+    for k, scale in enumerate(job.scales):
+        if converters[k] == scale.as_float and columns[k].dtype.kind == "f" and not scale.is_log:
+            converters[k] = as_float  # which the loops needn't call
+    for k in np.flatnonzero(_are_known(cube)):
+        columns[k], converters[k] = converters[k](columns[k]), as_float
+    return replace(cube, columns=columns), replace(
+        job.sample.preparation, converters=tuple(converters)
+    )
 
 
 def _are_known(cube: Cube) -> list[bool]:

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from fsu_dask.grid.series.blocks import Block
+from fsu_dask.grid.series.blocks import TOTALS_TABLE, Block, needs_no_copy
 from fsu_dask.grid.series.crew import Crew
 from fsu_dask.grid.series.layout import Layout
-from fsu_dask.grid.series.worker import TOTALS_TABLE
 from fsu_dask.inputs.cubes import Cube, cuts_of
 from fsu_dask.runtime.graph import Graph
+from fsu_dask.runtime.parts import even_slices
 from fsu_dask.runtime.resources import Resources
 from fsu_dask.runtime.schedulers import get_here, shares_memory
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, records_in
@@ -83,12 +83,35 @@ def lazy_variables(plan: BlockPlan, resources: Resources) -> dict[str, Any]:
 def computed_variables(plan: BlockPlan, resources: Resources) -> dict[str, Any]:
     """A cube in memory stays in this process: sending it anywhere takes longer than summing it."""
     worker, across = plan.crew.workers[0], tuple(plan.cube.across.values())
-    graph, tasks = add_block_tasks(plan, resources, whole := worker.allocate(plan.cube.n_series))
+    whole = worker.allocate(plan.cube.n_series)
+    graph, tasks = _in_place(plan, whole) or add_block_tasks(plan, resources, whole)
     if shares_memory():
         graph.compute(tasks, "sums and sweep", len(tasks) == 1 and plan.layout.way == "gather")
     else:
         get_here(graph.tasks, [task.key for task in tasks])
     return {name: _variable(whole, name, across, worker.model.n_axes) for name in whole}
+
+
+def _in_place(plan: BlockPlan, whole: Variables) -> tuple[Graph, list[TaskRef]] | None:
+    """If the cube can be read as it lies, its tasks have only their series to look at."""
+    cube, _, layout, crew, classes = plan
+    converters, shape = (
+        crew.workers[0].preparation.converters,
+        (*cube.along.values(), *cube.across.values()),
+    )
+    pairs = zip(converters, cube.columns, strict=True)
+    if layout.way != "gather" or not all(
+        needs_no_copy(*own, shape, len(cube.along)) for own in pairs
+    ):
+        return None
+    everything = Block((slice(None),) * len(cube.across), cube.n_series, None, None)
+    reader, graph, tasks = crew.reader(crew.columns(everything, cube.columns), whole), Graph(), []
+    # Few classes meet in a task.
+    order = np.arange(cube.n_series) if classes is None else np.argsort(classes, None, "stable")
+    for part in even_slices(cube.n_series, math.prod(map(len, layout.chunks))):
+        own = classes if classes is None else classes.take(order[part])
+        tasks.append(graph.add("sweep", crew.fill, reader, order[part], own))
+    return graph, tasks
 
 
 def _variable(block: Variables, name: str, across: Sequence[int], n_axes: int) -> np.ndarray:

@@ -7,10 +7,11 @@ import numpy as np
 
 from fsu_dask.errors import InputError
 from fsu_dask.grid.batches import Batches
-from fsu_dask.grid.series.blocks import Columns
+from fsu_dask.grid.series.blocks import TOTALS_TABLE, Columns
 from fsu_dask.grid.series.flattening import flattened
-from fsu_dask.grid.series.reading import Source
+from fsu_dask.grid.series.reading import Reader
 from fsu_dask.grid.series.sharing import SharedRows, is_worth_sharing, shared_rows
+from fsu_dask.simd.workspace import Workspace
 from fsu_dask.spec.axes import AxisOptions
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.chunks import Preparation, missing_values
@@ -19,8 +20,6 @@ from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.stages.solve.statistic import Solver
 from fsu_dask.stages.solve.sums import Sums
 from fsu_dask.stages.sweep.split import Variables
-
-TOTALS_TABLE = "totals/table"  # among the variables: each series' `Totals`
 
 
 @dataclass(frozen=True)
@@ -39,27 +38,26 @@ class Worker:
     def model(self) -> Model:
         return self.batches.model
 
-    def smooth(self, series: np.ndarray, columns: Columns, out: Variables) -> None:
-        """The columns hold all the rows of their series."""
-        source, workspace = self._source(columns, series, out[TOTALS_TABLE]), self.batches.workspace
+    def smooth(self, series: np.ndarray, reader: Reader) -> None:
+        """The reader has all the rows of its series."""
+        workspace, left = self.batches.workspace, series
         with workspace.turn():
-            shared = self.shared or self._shared_rows(columns, len(series), self.solver)
+            shared = self.shared or self._shared_rows(reader.columns, len(series), self.solver)
             if shared and shared.linear:
-                if not len(left := shared.linear.fill(source, out, workspace)):
-                    return
-                source = source.of_series(left)
-            for batch, with_rows, values in self._summed(source, shared):
-                self._write(values, with_rows, out)
-                if len(weightless := batch[Totals(source.totals[batch]).weight == 0]):
-                    self.solver.blank(out, weightless)
+                left = shared.linear.fill(reader, series, workspace)
+            for batch, with_rows, values in self._summed(reader, left, shared) if len(left) else ():
+                self._write(values, with_rows, reader.out)
+                if len(weightless := batch[reader.totals.weight[batch] == 0]):
+                    self.solver.blank(reader.out, weightless)
+        self._check_missing(reader, series)
 
-    def add(self, series: np.ndarray, columns: Columns, sums: Sums) -> None:
-        """The columns hold only a part of each series. Its `sums` start at zero."""
-        source = self._source(columns, series, sums.totals.table)
+    def add(self, series: np.ndarray, reader: Reader, sums: np.ndarray) -> None:
+        """The reader has only a part of each series. Their `sums` start at zero."""
         with self.batches.workspace.turn():
-            shared = self._shared_rows(columns, len(series), None)
-            for _, with_rows, values in self._summed(source, shared):
-                sums.values[with_rows] = values.reshape(-1, *sums.values.shape[1:])
+            shared = self._shared_rows(reader.columns, len(series), None)
+            for _, with_rows, values in self._summed(reader, series, shared):
+                sums[with_rows] = values.reshape(-1, *sums.shape[1:])
+        self._check_missing(reader, series)
 
     def finish(self, series: np.ndarray, sums: Sums, out: Variables) -> None:
         out[TOTALS_TABLE][series] = sums.totals.table[series]
@@ -85,12 +83,13 @@ class Worker:
             self.batches.prepare()
         return replace(self, shared=shared or None)
 
-    def _source(self, columns: Columns, series: np.ndarray, totals: np.ndarray) -> Source:
-        if self.preparation.missing == "raise":
-            for name, column in zip(self.preparation.labels, columns, strict=True):
-                if not np.isfinite(column if column.shape[1] == 1 else column[:, series]).all():
+    def _check_missing(self, reader: Reader, series: np.ndarray) -> None:
+        if self.preparation.missing != "raise":
+            return
+        if len(gappy := series[reader.totals[series].sizes < reader.n_rows]):
+            for name, column in zip(self.preparation.labels, reader.columns, strict=True):
+                if not np.isfinite(column[:, gappy[0] % column.shape[1]]).all():
                     raise missing_values(name)
-        return Source.of(columns, series, totals, self.model)
 
     def _shared_rows(
         self, columns: Columns, n_series: int, solver: Solver | None, n_threads: int = 1
@@ -111,23 +110,21 @@ class Worker:
             check_within_bounds(map(np.fmin.reduce, x), map(np.fmax.reduce, x), self.requests)
 
     def _summed(
-        self, source: Source, shared: SharedRows | None
+        self, reader: Reader, series: np.ndarray, shared: SharedRows | None
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Batches of the series, those of each that have any rows, and their kernel sums."""
-        step = self.batches.size(source.n_rows) if shared is None else self.batches.size_in_lanes
-        for first in range(0, len(source.series), step):
-            some = source.of_series(batch := source.series[first : first + step])
-            values = (
-                shared.summer.sums(some, self.batches.workspace) if shared else self._apart(some)
-            )
-            with_rows = batch if len(values) == len(batch) else batch[source.sizes(batch) > 0]
-            yield batch, with_rows, values
+        step = self.batches.size_in_lanes if shared else self.batches.size(reader.n_rows)
+        summed = shared.summer.sums if shared else self._apart
+        for batch in (series[first : first + step] for first in range(0, len(series), step)):
+            values = summed(reader, batch, self.batches.workspace)
+            is_whole = len(values) == len(batch)
+            yield batch, batch if is_whole else batch[reader.totals[batch].sizes > 0], values
 
-    def _apart(self, source: Source) -> np.ndarray:
-        d, (codes, *flat) = self.model.n_axes, flattened(source, self.batches.workspace)
+    def _apart(self, reader: Reader, series: np.ndarray, workspace: Workspace) -> np.ndarray:
+        d, (codes, *flat) = self.model.n_axes, flattened(reader, series, workspace)
         self._check_bounds(flat[:d])
         flat[:d] = self.placing(flat[:d]).columns
-        return self.batches.apart(int(np.count_nonzero(source.sizes(source.series))), codes, flat)
+        return self.batches.apart(int(codes[-1]) + 1 if len(codes) else 0, codes, flat)
 
     def _write(self, values: np.ndarray, series: np.ndarray, out: Variables) -> None:
         """A run of series goes straight to its place."""
@@ -137,12 +134,10 @@ class Worker:
             self.batches.places._replace(sets=series.shape),
             slice(series[0], series[-1] + 1),
         )
-        is_run = run.stop - run.start == len(series)
-        found = (
-            {k: own[run] for k, own in out.items()}
-            if is_run
-            else self.solver.allocate(places.shape)
-        )
+        if is_run := run.stop - run.start == len(series):
+            found = {name: own[run] for name, own in out.items()}
+        else:
+            found = self.solver.allocate(places.shape)
         totals = Totals(out[TOTALS_TABLE][run if is_run else series]).beside(self.model.n_axes)
         self.solver.finish(found, values.reshape(-1, values.shape[-1]), places, totals)
         for name in () if is_run else found:

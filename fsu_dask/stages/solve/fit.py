@@ -126,6 +126,11 @@ def _limit_lean(sums: KernelSums, equations: Equations, fits: Fits) -> None:
         fits.solutions[at, -1, :1] += (1 - share) / mass
 
 
+def rounding_of(model: Model) -> float:
+    """A fit may err by this share of the size of `y` in its window."""
+    return max(_ROUNDING, 100 * model.tolerance * model.kernel.is_approximate)
+
+
 def _keep_in_range(sums: KernelSums, equations: Equations, out: Variables) -> None:
     """An estimate stops at the least and the greatest `y`, and is level where it does."""
     model, totals, estimate = sums.model, sums.totals, out["estimate"]
@@ -145,7 +150,8 @@ def _keep_in_range(sums: KernelSums, equations: Equations, out: Variables) -> No
     moment, mass = (
         sums.values[place, c] for c in (equations.moments[response, 0], equations.gram[0, 0])
     )
-    noise = max(_ROUNDING, 100 * model.tolerance * model.kernel.is_approximate)
-    slack = noise * (abs(moment / mass) + abs(bound - centre)) + 4 * np.spacing(abs(bound))
+    slack = rounding_of(model) * (abs(moment / mass) + abs(bound - centre)) + 4 * np.spacing(
+        abs(bound)
+    )
     is_level = (abs(fit - bound) > slack) & (out["degree"][at[:-1]] > 0)
     out["gradient"][tuple(index[is_level] for index in at)] = 0
