@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fsu_dask.runtime.resources import MIB
+from fsu_dask.runtime.resources import MIB, Resources
 from fsu_dask.simd.columns import Columns
 from fsu_dask.simd.lanes import WIDTH
 from fsu_dask.simd.workspace import Workspace
@@ -21,7 +21,14 @@ from fsu_dask.stages.solve.statistic import Places, places_of
 from fsu_dask.stages.sums.channels import Channels
 from fsu_dask.stages.sweep.within_task import TaskSummer
 
-_BATCH_BYTES = 4 * MIB
+_BATCH_BYTES = 8 * MIB
+_THREADS_PER_BATCH = 16  # that keep Python's lock busy with batches of that size
+
+
+def batch_bytes(resources: Resources) -> int:
+    """Larger batches leave the cache, but many threads would otherwise wait for Python."""
+    wanted = _BATCH_BYTES * resources.threads_per_process // _THREADS_PER_BATCH
+    return max(min(wanted, resources.task_memory // 2), _BATCH_BYTES)
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class Batches:
     workspace: Workspace
     n_each: float = 0  # the sets that each thread is expected to sum
     n_rows: float = 0  # of such a set
+    n_bytes: int = _BATCH_BYTES  # of a batch
     _summers: dict[int, TaskSummer] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -50,9 +58,9 @@ class Batches:
 
     @cached_property
     def size_in_lanes(self) -> int:
-        """Of a batch of sets of which only the kernel sums wait."""
+        """Of a batch of sets of which only the kernel sums wait, and the variables."""
         n_sums = math.prod(self.places.shape) * len(self.channels.outputs)
-        return max(_BATCH_BYTES // (8 * n_sums * WIDTH), 1) * WIDTH
+        return max(self.n_bytes // (16 * n_sums * WIDTH), 1) * WIDTH
 
     def prepare(self) -> None:
         """Make the tables of a whole batch, and compile what the job will repay."""
@@ -61,7 +69,7 @@ class Batches:
 
     def size(self, n_rows: int) -> int:
         """So many sets of `n_rows` each stay near the cache together."""
-        fitting = _BATCH_BYTES // (self.set_bytes + 8 * n_rows * self.model.n_columns)
+        fitting = self.n_bytes // (self.set_bytes + 8 * n_rows * self.model.n_columns)
         return 1 << max(fitting.bit_length() - 1, 0)
 
     def of_one(self, *chunks: Columns) -> np.ndarray:

@@ -10,8 +10,9 @@ import pandas as pd
 from fsu_dask.inputs.cubes import Cube
 from fsu_dask.inputs.groups import LabelColumn
 from fsu_dask.rows.rows import Rows, Series
+from fsu_dask.runtime.parts import in_parts
 from fsu_dask.runtime.progress import compute
-from fsu_dask.runtime.resources import MIB
+from fsu_dask.runtime.resources import MIB, Resources
 from fsu_dask.stages.sample.chunks import Sample, complete_rows
 from fsu_dask.stages.sample.examples import by_size, spread_out
 from fsu_dask.stages.sample.job import Job
@@ -29,7 +30,10 @@ def series_rows(job: Job, cube: Cube) -> Rows:
     # The survey of shared rows has ones in place of weights that differ between the series.
     has_seen_weights = survey.summary is not None and (cube.is_shared[-1] or not is_shared)
     if job.model.weighted and not has_seen_weights:
-        job, n_passes = job.for_weights_up_to(_heaviest(cube.columns[-1])), 1 - cube.is_shared[-1]
+        job, n_passes = (
+            job.for_weights_up_to(_heaviest(cube.columns[-1], job.sample.resources)),
+            1 - cube.is_shared[-1],
+        )
     n_sets = 1 if is_shared else cube.n_series
     typical_size: float = max((survey.n_points or cube.n_rows) // n_sets, 1)
     if isinstance(job.options.neighbors, int) and not is_shared:
@@ -39,8 +43,18 @@ def series_rows(job: Job, cube: Cube) -> Rows:
     return Rows.surveyed(job, survey, Series(cube, n_passes=n_passes))
 
 
-def _heaviest(weights: Any) -> float:
-    return float(compute(np.where(np.isfinite(weights), weights, 0).max(), stage="weights")[0])
+def _heaviest(weights: Any, resources: Resources) -> float:
+    if not isinstance(weights, np.ndarray):
+        return float(compute(np.where(np.isfinite(weights), weights, 0).max(), stage="weights")[0])
+    rows = np.moveaxis(
+        weights, int(np.argmax(np.abs(weights.strides) * (np.array(weights.shape) > 1))), 0
+    )
+
+    def of_part(part: slice) -> float:
+        most = np.fmax.reduce(own := rows[part], axis=None, initial=0)
+        return float(most if most < np.inf else own.max(where=own < np.inf, initial=0))
+
+    return max(in_parts(resources, "scan", of_part, len(rows), rows[0].size))
 
 
 def some_series(job: Job, survey: Survey, cube: Cube) -> tuple[Sample, np.ndarray]:

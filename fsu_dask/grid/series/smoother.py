@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from fsu_dask.grid.batches import Batches
+from fsu_dask.grid.batches import Batches, batch_bytes
 from fsu_dask.grid.memory import Footprint, check_grid_fits
 from fsu_dask.grid.series.blocks import TOTALS_TABLE, Columns, float_type
 from fsu_dask.grid.series.crew import Crew
@@ -43,12 +43,11 @@ class SeriesSmoother:
     @classmethod
     def of(cls, rows: Rows, windows: Windows) -> "SeriesSmoother":
         assert rows.series is not None
-        job = rows.job
+        job, grids = rows.job, [own.grids for own in windows.members]
         cube, preparation = _converted_once(rows.series.cube, job)
         types = list(map(float_type, preparation.converters, (own.dtype for own in cube.columns)))
-        members, resources = windows.members, job.sample.resources
-        resources = resources if cube.is_lazy else resources.here
-        partitions = [partition_axes(job, rows.survey, rows.sorter, own.grids) for own in members]
+        resources = job.sample.resources if cube.is_lazy else job.sample.resources.here
+        partitions = [partition_axes(job, rows.survey, rows.sorter, own) for own in grids]
         footprints = [
             Footprint.of_partition(outputs_of(p.model, job.options), p) for p in partitions
         ]
@@ -58,26 +57,22 @@ class SeriesSmoother:
         n_rows = len(partition.in_sweep_order[0].grid)
         layout = lay_out(cube, types, n_rows * footprint.result, n_rows * footprint.sums, resources)
         result = n_rows * footprint.result * cube.n_series
-        sample, task = (
-            replace(job.sample, lazy=cube.is_lazy, resources=resources),
-            working + layout.block_bytes,
+        sample = replace(job.sample, lazy=cube.is_lazy, resources=resources)
+        check_grid_fits(
+            partition.sizes, working + layout.block_bytes, result, sample, cube.n_series
         )
-        check_grid_fits(partition.sizes, task, result, sample, cube.n_series)
+
         at_once = max(resources.memory // (2 * working + 1), 1)
         workspace = Workspace.of(at_once, resources.threads_per_process)
         classes = windows.own.classes.reshape(*cube.across.values()) if windows.own else None
-        sizes = (
-            np.bincount(windows.own.classes, minlength=len(members))
-            if windows.own
-            else [cube.n_series]
-        )
+        sizes = [cube.n_series] if classes is None else np.bincount(classes.flat, None, len(grids))
         columns = None if layout.way == "add" else _shared_columns(cube, job.model.n_axes)
         workers = []
         for own, size in zip(partitions, sizes, strict=True):
-            n_each = size / resources.n_threads
             batches = Batches(
-                own.model, job.options, own.swept_grid, working, workspace, n_each, cube.n_rows
-            )
+                own.model, job.options, own.swept_grid, working, workspace,
+                size / resources.n_threads, cube.n_rows, batch_bytes(resources),
+            )  # fmt: skip
             worker = _worker(rows, preparation, own, batches, resources)
             workers.append(worker.prepared(columns, size, resources.n_threads))
         plan = BlockPlan(cube, types, layout, Crew(workers), classes)

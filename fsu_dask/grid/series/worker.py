@@ -47,8 +47,8 @@ class Worker:
                 left = shared.linear.fill(reader, series, workspace)
             for batch, with_rows, values in self._summed(reader, left, shared) if len(left) else ():
                 self._write(values, with_rows, reader.out)
-                if len(weightless := batch[reader.totals.weight[batch] == 0]):
-                    self.solver.blank(reader.out, weightless)
+                if self.model.weighted or len(with_rows) < len(batch):
+                    self.solver.blank(reader.out, batch[reader.totals.weight[batch] == 0])
         self._check_missing(reader, series)
 
     def add(self, series: np.ndarray, reader: Reader, sums: np.ndarray) -> None:
