@@ -4,10 +4,12 @@ import logging
 import os
 import sys
 from contextlib import suppress
+from pathlib import Path
 from unittest.mock import patch
 
 import psutil
-from distributed import LocalCluster, SubprocessCluster
+from dask.utils import key_split
+from distributed import LocalCluster, SubprocessCluster, WorkerPlugin
 
 
 def loopback_cluster(n_workers):
@@ -42,3 +44,23 @@ def listening(parent):
             sockets = process.net_connections()
             addresses |= {one.laddr for one in sockets if one.status == psutil.CONN_LISTEN}
     return addresses
+
+
+class DieOnce(WorkerPlugin):
+    """Kills the first worker to run its second task of a stage, before it can report that."""
+
+    name = "die-once"
+
+    def __init__(self, stage, record):
+        self.stage, self.record, self.seen = stage, record, 0
+
+    def transition(self, key, start, finish, **_):
+        if start == "executing" and key_split(key) == self.stage:
+            self.seen += 1
+            if self.seen == 2:
+                try:
+                    os.mkdir(self.record)
+                except FileExistsError:
+                    return
+                Path(self.record, str(os.getpid())).touch()
+                os._exit(1)

@@ -260,3 +260,24 @@ def test_limits_and_packing_of_the_input_do_not_pass_to_the_result():
     for ds in (fsu.regress(cube.t, cube, dim="t"), fsu.density(cube, dim="t")):
         assert ds.attrs["source"] == "a"
         assert not any(attrs.keys() & own.attrs.keys() for own in (ds, *ds.variables.values()))
+
+
+@pytest.mark.parametrize("n_steps", [1, 7, 8, 9, 1024, 1031, 2050])
+def test_series_of_any_length_and_one_alone(n_steps):
+    values = np.random.default_rng(0).normal(5, 1, (n_steps, 3)).astype("f4")
+    values[n_steps // 2, 1], values[-1, 2] = np.nan, np.inf
+    cube = xr.DataArray(values, dims=("time", "place"))
+    for own in (cube, cube[:, :1]):
+        ds = fsu.density(own, dim="time", bandwidth=0.5, bounds=(0, 10), grid=21)
+        assert_array_equal(ds.series_size, np.isfinite(own).sum("time"))
+        for place in np.flatnonzero(ds.series_size.values):
+            x = values[:, place].astype(float)
+            assert_density(ds.isel(place=place), x[np.isfinite(x), None])
+
+
+def test_the_result_is_in_order_where_the_smoothed_dimension_lies_between_others():
+    cube = PLAIN.transpose("lat", "time", "lon")
+    cube = cube.copy(data=np.ascontiguousarray(cube.values))
+    with planned_for(workstation(4), {"grid.series.layout._LEAST_BLOCK": 1}):
+        found = fsu.regress(cube.time, cube, dim="time", **FIT)
+    assert_same_values(found, fsu.regress(PLAIN.time, PLAIN, dim="time", **FIT))

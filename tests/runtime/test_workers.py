@@ -2,14 +2,13 @@
 
 import os
 import pickle
-from pathlib import Path
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from clusters import loopback_cluster
+from clusters import DieOnce, loopback_cluster
 from dask.callbacks import Callback
 from dask.utils import key_split
 from distributed import Client, WorkerPlugin, get_worker
@@ -162,26 +161,6 @@ def test_a_result_planned_for_threads_is_saved_by_workers(two_workers, tmp_path)
     with Client(two_workers):
         fsu.save(ds, tmp_path / "result.zarr")
     xr.testing.assert_identical(load(tmp_path / "result.zarr"), expected)
-
-
-class DieOnce(WorkerPlugin):
-    """Kills the first worker to run its second task of a stage, before it can report that."""
-
-    name = "die-once"
-
-    def __init__(self, stage, record):
-        self.stage, self.record, self.seen = stage, record, 0
-
-    def transition(self, key, start, finish, **_):
-        if start == "executing" and key_split(key) == self.stage:
-            self.seen += 1
-            if self.seen == 2:
-                try:
-                    os.mkdir(self.record)
-                except FileExistsError:
-                    return
-                Path(self.record, str(os.getpid())).touch()
-                os._exit(1)
 
 
 @pytest.mark.parametrize(

@@ -41,30 +41,26 @@ def lay_out(
 ) -> Layout:
     """The `types` are those of the columns, and the two sizes those of one series."""
     along, across = cube.chunks[: len(cube.along)], cube.chunks[len(cube.along) :]
-    own = (
-        kind.itemsize
-        for kind, is_shared in zip(types, cube.is_shared, strict=True)
-        if not is_shared
+    in_a_chunk, room, threads = (
+        math.prod(map(max, across)),
+        resources.task_memory,
+        resources.n_threads,
     )
-    in_a_chunk, room, row_bytes = math.prod(map(max, across)), resources.task_memory, sum(own)
+    sizes = [kind.itemsize * (not own) for kind, own in zip(types, cube.is_shared, strict=True)]
+    rows_bytes, piece = (max(sum(sizes), 1) * n for n in (cube.n_rows, math.prod(map(max, along))))
     way: Literal["gather", "add", "send"] = "gather"
-    series_bytes, piece = (
-        row_bytes * cube.n_rows + result_bytes,
-        row_bytes * math.prod(map(max, along)),
-    )
     is_cut = math.prod(map(len, along)) > 1
-    if is_cut and (in_a_chunk * row_bytes * cube.n_rows > room or not cube.is_lazy):
+    if is_cut and (in_a_chunk * rows_bytes > room or not cube.is_lazy):
         are_sums_large = room < 4 * in_a_chunk * sums_bytes or piece < 4 * sums_bytes
-        way = "send" if cube.is_lazy and 4 * series_bytes < room and are_sums_large else "add"
-    if way == "add":
-        series_bytes = piece + 3 * sums_bytes + result_bytes
-    n_blocks = min(_BLOCKS_PER_THREAD * resources.n_threads, max(resources.n_threads, _MANY_BLOCKS))
-    size = min(max(cube.n_series * series_bytes // n_blocks + 1, _LEAST_BLOCK), _AMPLE_BLOCK)
-    series_bytes, n_series = (
-        series_bytes - result_bytes * (not cube.is_lazy),
-        -(-size // series_bytes),
-    )
-    n_series = max(min(n_series, room // 3 // series_bytes), 1)
+        can_send = cube.is_lazy and 4 * (rows_bytes + result_bytes) < room
+        way = "send" if can_send and are_sums_large else "add"
+    held = piece + 3 * sums_bytes if way == "add" else rows_bytes
+    n_blocks, most = min(_BLOCKS_PER_THREAD * threads, max(threads, _MANY_BLOCKS)), _AMPLE_BLOCK
+    if way == "send" and resources.cluster:  # each block adds a task for each chunk
+        n_blocks, most = min(n_blocks, 2 * threads), room
+    size = min(max(cube.n_series * (held + result_bytes) // n_blocks + 1, _LEAST_BLOCK), most)
+    series_bytes = held + result_bytes * cube.is_lazy  # a result in memory is there anyway
+    n_series = max(min(-(-size // (held + result_bytes)), room // 3 // series_bytes), 1)
     lengths = _block_lengths(across, n_series, cube.is_lazy)
     return Layout(way, lengths, min(n_series, in_a_chunk) * series_bytes)
 
