@@ -104,3 +104,16 @@ def _array_at(typing_context: Any, address: Any, shape: Any, kind: Any) -> Any:
 
 
 array_at: Any = intrinsic(_array_at)
+
+
+def _part(typing_context: Any, array: Any, first: Any, size: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        numbers = builder.ptrtoint(builder.gep(data, [arguments[1]]), INT), arguments[2]
+        return _value(context, builder, array, iter(numbers))
+
+    return array(array, types.int64, types.int64), generate
+
+
+# `part(array, first, size)` of a flat array is a slice without any check.
+part: Any = intrinsic(_part)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsu_dask.simd.compile import inlined
+from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     VECTOR_BYTES,
     WIDTH,
@@ -71,7 +71,7 @@ class Scratch(NamedTuple):
     lanes: np.ndarray
 
 
-@inlined
+@in_place
 def sweep_lines(
     source: Source, target: Target, wired: Steps, scratch: Scratch, n_empty: int
 ) -> None:

@@ -5,15 +5,17 @@ Several axes go depth first, so that each finds the output of the one after it s
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fsu_dask.runtime.resources import IN_CACHE
 from fsu_dask.runtime.spool import Stored
+from fsu_dask.simd.calling import call_entry, entry_of
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import VECTOR_BYTES, WIDTH, address, entry, set_item, smaller, stay_rolled
-from fsu_dask.simd.packing import Packer, address_of
+from fsu_dask.simd.packing import Packer, address_of, part
 from fsu_dask.simd.tiles import n_tiles
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.sums.wiring import AxisWiring, unchanged
@@ -32,7 +34,6 @@ from fsu_dask.stages.sweep.steps import Program
 from fsu_dask.stages.sweep.unrolling import ADD, ADD_COMPENSATED, CONTRACT, code_for, share_of
 
 _NO_CELLS = np.empty(0, np.int64)
-_FIRST, _DONE, _COUNT = range(3)  # of the items that an axis is at: in all, and since that first
 
 
 class AxisSweep(NamedTuple):
@@ -74,17 +75,19 @@ class _Level(NamedTuple):
 
 _TABLE, _WIRING = np.empty((0, 0)), unchanged(1)
 NO_STEPS = Steps(np.empty((0, 3), np.int32), _TABLE, _TABLE, 0, _WIRING, _WIRING, True, 0, 0)
-_LEVELS = Packer(_Level(NO_STEPS, 0, 0, 0))
+_STEPS = Steps(np.empty((0, 3), np.int32), _TABLE, _TABLE, 0, _WIRING, _WIRING, True, 0, 0)
+_LEVELS = Packer(_Level(_STEPS, 0, 0, 0))
 _read_level = _LEVELS.read
 
 
 class Tables(NamedTuple):
     """What one thread needs for a `Sweep`."""
 
+    lines_entry: int  # the address of `sweep_lines`
     levels: np.ndarray
     scratch: Scratch
     between: np.ndarray  # the tiles between the axes
-    items: np.ndarray
+    items: np.ndarray  # [axis, (the first of those that it is at, how many are done, their number)]
 
 
 class SweptCells:
@@ -174,7 +177,7 @@ class Sweep:
             np.empty(WIDTH, np.int64),
         )
         between, items = workspace.empty("between", (self._n_between,)), (len(self.axes), 3)
-        return Tables(self._table, scratch, between, np.empty(items, np.int64))
+        return Tables(_lines_entry(), self._table, scratch, between, np.empty(items, np.int64))
 
     def _run(self, source: Source, target: Target) -> None:
         if target.values.size:
@@ -189,6 +192,13 @@ def lines_of(axes: Sequence[AxisSweep], place: int) -> int:
     """
     later = [axis.n_points for axis in axes[place + 1 :]]
     return math.prod(axis.n_cells for axis in axes[:place]) * (n_tiles(later) if later else 1)
+
+
+@cache
+def _lines_entry() -> int:
+    flat, lanes = np.empty(0), np.empty(0, np.int64)
+    scratch = Scratch(_TABLE, flat, np.empty(0, np.bool_), lanes, lanes)
+    return entry_of(sweep_lines, Source(ROWS, 0, 0, 0), Target(ROWS, flat), _STEPS, scratch, 0)
 
 
 def _level_of(axis: AxisSweep, shift_code: int, emit_code: int) -> _Level:
@@ -208,67 +218,58 @@ def sweep_axes(source: Source, target: Target, tables: Tables) -> None:
 
     Each of the other axes takes a few `items` at a time, once the later ones have swept those.
     """
-    levels, scratch, between, items = tables
-    axis, last, is_ready = 0, len(levels) - 1, False
-    set_item(items, _FIRST, 0)
-    set_item(items, _DONE, 0)
-    set_item(items, _COUNT, source.n_before)
-    while axis >= 0:
-        level, done = _read_level(levels, axis), entry(items, 3 * axis + _DONE)
-        first, count = (
-            entry(items, 3 * axis + _FIRST) + done,
-            entry(items, 3 * axis + _COUNT) - done,
-        )
-        if not count:
+    lines_entry, levels, (tiles, buffer, written, lines, lanes), between, items = tables
+    kind, count, n_cells, n_after, all_rows, all_slots, cells, start = source
+    axis, last, first, done, is_ready = 0, len(levels) - 1, 0, 0, False
+    while axis or done < count:
+        if done == count:  # back to the axis before, whose items are now ready
             axis, is_ready = axis - 1, True
-            continue
-        count = count if axis == last else smaller(count, level.at_once)
-        output = between[_read_level(levels, axis - 1).input_at :] if axis else target.values
-        output, slots = output[done * level.item_size :], source.slots[first * level.n_boxes :]
+            first, done, count = _noted(items, axis)
+        level = _read_level(levels, axis)
+        n_items = count - done if axis == last else smaller(count - done, level.at_once)
+        box, n_boxes = (first + done) * level.n_boxes, n_items * level.n_boxes
+        slots, output = part(all_slots, box, n_boxes), target.values
+        if axis:
+            output = part(between, _read_level(levels, axis - 1).input_at, 0)
+        output = part(output, done * level.item_size, n_items * level.item_size)
         if axis == last or is_ready:
-            rows = source.rows[
-                first * level.n_boxes * len(level.wired.shift.ends) * (source.kind == ROWS) :
-            ]
-            own = Source(
-                source.kind,
-                count,
-                source.n_cells,
-                source.n_after,
-                rows,
-                slots,
-                source.cells,
-                source.start,
-            )
+            rows = part(all_rows, box * len(level.wired.shift.ends) * (kind == ROWS), 0)
+            own = Source(kind, n_items, n_cells, n_after, rows, slots, cells, start)
             if axis < last:
-                start = address(between) + 8 * level.input_at
+                at = address(between) + 8 * level.input_at
                 own = Source(
-                    TILES, count, level.n_cells, level.n_after, rows, slots, level.cells, start
+                    TILES, n_items, level.n_cells, level.n_after, rows, slots, level.cells, at
                 )
-            tiles, buffer, written, lines, lanes = scratch
-            sweep_lines(
-                own, Target(target.kind, output, target.row_length), level.wired,
-                Scratch(tiles, buffer, written[: level.n_points], lines, lanes), level.n_empty,
-            )  # fmt: skip
-        elif (
-            source.kind == SLOTTED_ROWS
-            and level.n_empty == 1
-            and _are_empty(slots, count * level.n_boxes)
-        ):
-            for at in range(0, count * level.item_size, len(level.wired.contraction.ends) * WIDTH):
+            scratch = Scratch(tiles, buffer, part(written, 0, level.n_points), lines, lanes)
+            into = Target(target.kind, output, target.row_length)
+            call_entry(lines_entry, (own, into, level.wired, scratch, level.n_empty))
+        elif kind == SLOTTED_ROWS and level.n_empty == 1 and _are_empty(slots):
+            for at in range(0, len(output), len(level.wired.contraction.ends) * WIDTH):
+                stay_rolled()
                 clear_tile(address(output) + 8 * at, 1)
         else:
-            axis += 1
-            set_item(items, 3 * axis + _FIRST, first * level.n_cells)
-            set_item(items, 3 * axis + _DONE, 0)
-            set_item(items, 3 * axis + _COUNT, count * level.n_cells)
+            _note(items, axis, first, done, count)
+            axis, first = axis + 1, (first + done) * level.n_cells
+            done, count = 0, n_items * level.n_cells
             continue
-        set_item(items, 3 * axis + _DONE, done + count)
-        is_ready = False
+        done, is_ready = done + n_items, False
 
 
 @inlined
-def _are_empty(slots: np.ndarray, count: int) -> bool:
-    for slot in range(count):
+def _note(items: np.ndarray, axis: int, first: int, done: int, count: int) -> None:
+    set_item(items, 3 * axis, first)
+    set_item(items, 3 * axis + 1, done)
+    set_item(items, 3 * axis + 2, count)
+
+
+@inlined
+def _noted(items: np.ndarray, axis: int) -> tuple[int, int, int]:
+    return entry(items, 3 * axis), entry(items, 3 * axis + 1), entry(items, 3 * axis + 2)
+
+
+@inlined
+def _are_empty(slots: np.ndarray) -> bool:
+    for slot in range(len(slots)):
         stay_rolled()
         if entry(slots, slot):
             return False

@@ -12,6 +12,7 @@ import numpy as np
 from fsu_dask.simd.calling import call_entry, entry_of
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import WIDTH, add_item, entry, item_at, larger, set_item, smaller
+from fsu_dask.simd.packing import part
 from fsu_dask.simd.runs import Grouping, Runs, Spans, deal_points, find_groups
 from fsu_dask.simd.workspace import Workspace
 from fsu_dask.stages.sums.adding import Adding, Boxes, add_runs
@@ -47,7 +48,7 @@ class _Room(NamedTuple):
     places: np.ndarray  # of those, as `Spans` have them
 
 
-_ENTRIES: dict[bool, _Entries] = {}  # without envelopes, and with them
+_ENTRIES: dict[tuple[bool, bool], _Entries] = {}  # by whether there are envelopes, and routing
 
 
 def sum_and_sweep(
@@ -76,11 +77,13 @@ def sum_and_sweep(
     with tensor.adding(outer, n_held, n_points) as adding:
         tables, envelopes = sweep.tables(len(target)), tensor.recipe.envelopes
         spans, written = runs.spans, Target(TILES, target.reshape(-1))
-        if (key := envelopes is None) not in _ENTRIES:
+        if (key := (envelopes is not None, n_routed > 0)) not in _ENTRIES:
             boxes, source = Boxes(room.values, 0, 0), Source(ROWS, 0, 0, 0)
             _ENTRIES[key] = _Entries(
-                entry_of(find_groups, spans, grouping),
-                entry_of(deal_points, spans, grouping.groups, grouping.edges, points),
+                entry_of(find_groups, spans, grouping) if n_routed else 0,
+                entry_of(deal_points, spans, grouping.groups, grouping.edges, points)
+                if n_routed
+                else 0,
                 entry_of(add_runs, spans, adding, envelopes, boxes, True),
                 entry_of(sweep_axes, source, written, tables),
             )
@@ -99,11 +102,13 @@ def _sum_and_sweep(
     n_channels, row_size = adding.batch.shape.n_channels, len(target.values) // n_rows
     if len(room.points):
         call_entry(entries.find_groups, (spans, grouping))
-        call_entry(entries.deal_points, (spans, grouping.groups, edges[1:], room.points))
+        call_entry(entries.deal_points, (spans, grouping.groups, part(edges, 1, 0), room.points))
     for first in range(0, n_rows, step):
         count, own = smaller(step, n_rows - first), spans
         if len(room.points):
-            own = Spans(room.places, edges[first // step :], edges[first // step + 1 :])
+            own = Spans(
+                room.places, part(edges, first // step, 1), part(edges, first // step + 1, 1)
+            )
         n_points = 0
         for run in range(len(own.places)):
             n_points += entry(own.end, run) - entry(own.first, run)
@@ -118,7 +123,7 @@ def _sum_and_sweep(
         _add_parts(parts, first, count, n_boxes * n_channels, room.values)
         kind = SLOTTED_ROWS if is_sparse else ROWS
         source = Source(kind, count, n_last, 1, room.values, room.slots, edges, 0)
-        written = Target(TILES, target.values[first * row_size :], 0)
+        written = Target(TILES, part(target.values, first * row_size, count * row_size), 0)
         call_entry(entries.sweep_axes, (source, written, tables))
 
 
