@@ -17,6 +17,7 @@ from benchmarks import (
     pairs,
     paper_job,
     parts,
+    passes,
     selectors,
     stages,
     truths,
@@ -42,6 +43,7 @@ MODULES = [
     defaults,
     at_points,
     parts,
+    passes,
     pairs,
 ]
 

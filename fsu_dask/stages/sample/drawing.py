@@ -30,7 +30,7 @@ def drawn_numbers(share: float, run: int, first: int, end: int) -> np.ndarray:
 
 def drawn_rows(codes: np.ndarray, shares: np.ndarray, numbers: np.ndarray, run: int) -> np.ndarray:
     """The places of the rows whose numbers are in the share of their code."""
-    rows = np.empty(len(codes) + 1, np.int64)
+    rows, codes = np.empty(len(codes) + 1, np.int64), codes.astype(np.int32, copy=False)
     return rows[: _list_rows(as_compiled(codes), shares, as_compiled(numbers), run, rows)]
 
 
