@@ -51,6 +51,8 @@ class RowFitter:
     @classmethod
     def of(cls, smoother: Smoother) -> "RowFitter":
         rows, (grid, interpolated, any_exact) = smoother.rows, _ways_to_fit(smoother)
+        if rows.sorter is not None:
+            rows.sorter.drop_kept_values()
         points = numbered = held(rows.numbered)
         if not any_exact:
             lasting = rows.numbered if numbered.lazy else numbered

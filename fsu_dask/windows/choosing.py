@@ -28,6 +28,13 @@ def choose_windows(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Windows]:
 
     The rows come back with the degree and the natural bounds that were chosen with the windows.
     """
+    rows, windows = _chosen(rows, sizes_for)
+    if rows.sorter is not None and not rows.job.options.robust:  # whose rounds may ask for ranks
+        rows.sorter.drop_kept_values()
+    return replace(rows, survey=replace(rows.survey, digest=None)), windows
+
+
+def _chosen(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Windows]:
     job, sizes = rows.job, sizes_for and sizes_for(rows)  # a grid that can't fit is refused early
     if job.model.row_widths:
         return rows, windows_of_rows(rows, sizes)
@@ -52,9 +59,7 @@ def choose_windows(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Windows]:
 
 
 def with_boundaries(rows: Rows, axes: Sequence[Placed]) -> Rows:
-    """The digest has served its purpose."""
-    boundaries = tuple(axis.boundary for axis in axes)
-    return replace(rows, survey=replace(rows.survey, boundaries=boundaries, digest=None))
+    return replace(rows, survey=replace(rows.survey, boundaries=tuple(a.boundary for a in axes)))
 
 
 def windows_on(axes: Sequence[Placed], choice: Choice, at_points: bool) -> Windows:

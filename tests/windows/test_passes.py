@@ -50,6 +50,8 @@ DEFAULTS = {
     "few groups of fits": ([A], CURVE * FEW, {"by": FEW, "weights": WEIGHTS}, 2),
     "many groups": ([A], None, {"by": MANY}, 2),
     "many groups of fits": ([A], CURVE, {"by": SORTED}, 2),
+    "rotated, with gaps": ([np.where(UNIFORM < 0.2, np.nan, A), A + B], None, {"rotate": True}, 3),
+    "shared windows": ([A], None, {"by": MANY, "share_windows": True}, 3),
     "heavy tails": ([A / B], None, {}, 3),
     "a far outlier": ([np.append(1e9, A[1:])], CURVE, {}, 3),
     "huge responses": ([A], CURVE * 1e200, {}, 3),
@@ -92,8 +94,10 @@ def check(columns, y, keywords, n_passes, rows=26_001, known=True):
     assert {reads[k] for k in range(1, len(reads))} == {n_passes}  # the first is also peeked at
     assert int(re.search(r"passes +(\d+) over", fsu.explain(*arguments, **given))[1]) == n_passes
     for name in expected.coords:
-        if name.startswith(("bandwidth_", "x")):
-            np.testing.assert_allclose(found[name], expected[name], rtol=1e-9)
+        if name.startswith(("bandwidth_", "x", "pc")):
+            np.testing.assert_allclose(
+                found[name], expected[name], rtol=1e-9, atol=1e-9 * ("rotate" in keywords)
+            )
     name = "density" if y is None else "estimate"
     scale = float(abs(expected[name]).max())
     np.testing.assert_allclose(found[name], expected[name], atol=1e-6 * scale)

@@ -112,6 +112,10 @@ class Sorter:
             graph, dict.fromkeys(range(len(self.summary.low))), wanted, stage
         )
 
+    def drop_kept_values(self) -> None:
+        """Any further question then takes a pass."""
+        self._kept = None
+
     def sort_if_sparse(self, sizes: Sequence[int]) -> None:
         """Sorting a small sample pays for itself in the empty cells of a grid that it reveals."""
         d = len(sizes)
