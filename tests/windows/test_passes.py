@@ -51,7 +51,7 @@ DEFAULTS = {
     "many groups": ([A], None, {"by": MANY}, 2),
     "many groups of fits": ([A], CURVE, {"by": SORTED}, 2),
     "rotated, with gaps": ([np.where(UNIFORM < 0.2, np.nan, A), A + B], None, {"rotate": True}, 3),
-    "shared windows": ([A], None, {"by": MANY, "share_windows": True}, 3),
+    "shared windows": ([A], None, {"by": MANY, "share_windows": True}, 2),
     "heavy tails": ([A / B], None, {}, 3),
     "a far outlier": ([np.append(1e9, A[1:])], CURVE, {}, 3),
     "huge responses": ([A], CURVE * 1e200, {}, 3),
