@@ -8,11 +8,10 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from dask.task_spec import DataNode, Task, TaskRef
 
 from fsu_dask.errors import InputError
-from fsu_dask.inputs.groups import LabelColumn, Labels, places_among
+from fsu_dask.inputs.groups import LabelColumn, Labels
 from fsu_dask.inputs.table import Table
 from fsu_dask.inputs.values import as_float
 from fsu_dask.runtime.fusing import Key, computed_for
@@ -86,7 +85,6 @@ class Preparation:
     order: tuple[int, ...] | None = None  # of the tensor's axes, among which that of any sets
     by: LabelColumn | None = None  # if a block ends in a column of labels
     groups: Groups | None = None  # the job's sets, once they are known
-    only: pd.Index | None = None  # the labels of the rows to keep, if not all
     picked: tuple[int, ...] | None = None  # the places of its columns in a block that has more
 
     def __call__(self, block: Sequence[np.ndarray]) -> Chunk:
@@ -101,9 +99,6 @@ class Preparation:
         if surveyed:
             surplus = self._count_usable(chunk) - surveyed.n_usable
             check_no_surplus(0 if surveyed.may_move else surplus)
-        if self.only is not None and chunk.labels is not None:
-            is_kept = places_among(self.only, chunk.labels.names) >= 0
-            chunk = _rows_of(chunk, is_kept[chunk.labels.codes])
         columns, found = chunk.columns, chunk.extents
         for axis, boundary in enumerate(self.boundaries):
             if boundary.kind == "periodic":
@@ -112,7 +107,8 @@ class Preparation:
         if self.rotation is not None:
             columns[:d] = rotated(columns[:d], self.rotation.origin, self.rotation.transform)
             found = None
-        chunk = chunk._replace(extents=found, surplus=surplus)
+        if surplus or found is not chunk.extents:
+            chunk = chunk._replace(extents=found, surplus=surplus)
         if self.derive is not None or self.order is None:
             chunk = self._with_sets(chunk)
         if self.derive is not None:
@@ -146,14 +142,14 @@ class Preparation:
         spoiled = [k for k, (low, *_) in enumerate(found.tolist()) if math.isnan(low)]
         lacks_labels = labels is not None and labels.has_gaps()
         if not (spoiled or lacks_labels):
-            return chunk._replace(extents=found)
+            return Chunk(columns, 0, found, labels)
         if self.missing == "raise":
             name = self.labels[spoiled[0]] if spoiled else (self.by and self.by.name) or "by"
             raise missing_values(name)
         if self.missing == "keep":
             return chunk._replace(columns=[np.where(np.isinf(own), np.nan, own) for own in columns])
         is_usable = _is_usable([columns[i] for i in spoiled], labels if lacks_labels else None)
-        return _rows_of(chunk, is_usable)._replace(is_kept=is_usable)
+        return _rows_of(chunk, is_usable)
 
 
 def missing_values(name: str) -> InputError:
@@ -177,11 +173,11 @@ def _is_usable(columns: Sequence[np.ndarray], labels: Labels | None) -> np.ndarr
 
 def _rows_of(chunk: Chunk, is_kept: np.ndarray) -> Chunk:
     columns, labels = [column[is_kept] for column in chunk.columns], chunk.labels
-    n_dropped = chunk.n_dropped + len(is_kept) - len(columns[0])
+    n_dropped = len(is_kept) - len(columns[0])
     if labels is None:
-        return Chunk(columns, n_dropped)
+        return Chunk(columns, n_dropped, is_kept=is_kept)
     kept = labels._replace(codes=labels.codes[is_kept])
-    return Chunk(columns, n_dropped, None, kept, labels.codes[~is_kept])
+    return Chunk(columns, n_dropped, None, kept, labels.codes[~is_kept], is_kept=is_kept)
 
 
 @dataclass(frozen=True)

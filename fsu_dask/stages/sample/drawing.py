@@ -45,8 +45,9 @@ def _chance(number: int, purpose: int) -> int:
 
 
 @inlined
-def _key(run: int) -> float:
-    key, won = 0.5 + _chance(run, _ROUNDS) * 2.0**-54, 0
+def _key(run: int, won: int) -> float:
+    """It is known to have `won` so many rounds."""
+    key = (0.5 + _chance(run, _ROUNDS) * 2.0**-54) / (1 << won)
     while won < _ROUNDS and (run >> won ^ _chance(run >> won + 1, won)) & 1 == 0:
         key, won = key / 2, won + 1
     return key
@@ -60,7 +61,7 @@ def _list_runs(start: int, n_rounds: int, share: float, runs: np.ndarray) -> int
         for played in range(n_rounds):
             winner = 2 * winner + (_chance(winner, n_rounds - 1 - played) & 1)
         set_item(runs, count, winner)
-        count += _key(winner) < share
+        count += _key(winner, n_rounds) < share
     return count
 
 
@@ -72,7 +73,7 @@ def _list_rows(
     for row in range(len(codes)):
         code, number = entry(codes, row), entry(numbers, row)
         if np.uint64(number - start) >= np.uint64(run):
-            start, key = number - number % run, _key(number // run)
+            start, key = number - number % run, _key(number // run, 0)
         if np.uint64(code) < np.uint64(len(shares)):
             set_item(rows, count, row)
             count += key < item(shares, code)

@@ -12,7 +12,7 @@ from fsu_dask.simd.searching import make_finder
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.lattice import LatticeSums, terms_of
-from fsu_dask.stages.sums.adding import PointAdder
+from fsu_dask.stages.sums.adding import Boxes, PointAdder, add_runs
 from fsu_dask.stages.sums.depositing import BatchShape
 from fsu_dask.stages.sums.locating import AxisCells
 from fsu_dask.stages.sums.products import in_first_rows
@@ -75,7 +75,9 @@ class Binner:
             chunks = ([self._wrapped(k, x) for k, x in enumerate(own)] for own in chunks)
         assert self.adding is not None
         (adder, axes), found = self.adding, np.zeros(self._shape)
-        adder.add(found, map(Runs.of_columns, chunks), axes)
+        runs = Runs.together([Runs.of_columns(own) for own in chunks], self.model.n_columns)
+        with adder.adding(axes, found.size // found.shape[-1], runs.n_points) as adding:
+            add_runs(runs.spans, adding, None, Boxes(found.reshape(-1), 0, found.size), True)
         return found
 
     def finished(self, sums: np.ndarray) -> np.ndarray:

@@ -1,12 +1,22 @@
 """Kernel sums around the chooser's cells, one axis at a time, from running sums."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fsu_dask.simd.compile import in_place, inlined
-from fsu_dask.simd.lanes import item, set_item, stay_rolled
+from fsu_dask.simd.lanes import (
+    WIDTH,
+    item,
+    load,
+    splat,
+    stay_rolled,
+    store,
+    store_some,
+)
+from fsu_dask.simd.workspace import aligned
 from fsu_dask.windows.chooser.glimpses import Column
 from fsu_dask.windows.chooser.rowwise import no_steeper_than
 
@@ -55,13 +65,14 @@ class Line(NamedTuple):
         The cells are the first axis after the sets in `values`, and so each takes its turn.
         """
         shape, values = values.shape, self.with_images(values)
-        lines = np.ascontiguousarray(values).reshape(*values.shape[:2], -1)
-        n_sets, n_sources, n_lines = lines.shape
+        (n_sets, n_sources), n_lines = values.shape[:2], math.prod(shape[2:])
+        lines, padded = np.empty(values.size + WIDTH), n_lines + -n_lines % WIDTH
+        lines[:-WIDTH].reshape(values.shape)[:], lines[-WIDTH:] = values, 0
         sums = np.empty((top + 1, n_sets, shape[1], n_lines))
-        running, window = np.empty((n_sources + 1, top + 3, n_lines)), np.empty((top + 3, n_lines))
+        running = aligned((n_sources + 2) * (top + 3) * padded).reshape(-1, top + 3, padded)
         widths = np.minimum(widths, self.longest, out=np.empty(self.places.shape))
-        places, several = np.ascontiguousarray(self.places), n_lines if n_lines > 1 else None
-        _sweep(lines, several, self.sources, places, widths, running, window, sums)
+        places = np.ascontiguousarray(self.places)
+        _sweep(lines, self.sources, places, widths, running, running[-1], sums)
         return sums.swapaxes(2, 3).reshape(top + 1, n_sets, *shape[2:], shape[1])
 
 
@@ -81,41 +92,44 @@ def moments(
 
 @in_place
 def _sweep(
-    lines: np.ndarray, several: int | None, sources: np.ndarray, places: np.ndarray,
-    widths: np.ndarray, running: np.ndarray, window: np.ndarray, sums: np.ndarray,
+    lines: np.ndarray, sources: np.ndarray, places: np.ndarray, widths: np.ndarray,
+    running: np.ndarray, window: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
-    """The running sums start again for each stretch of windows, which keeps their powers small."""
-    n_sources, n_powers, n_lines = sources.shape[1], len(window), 1 if several is None else several
+    """The running sums start again for each stretch of windows, which keeps their powers small.
+
+    The lines are the lanes. Those beyond the last line take other values, and aren't stored.
+    """
+    n_sources, n_lines, (n_powers, padded) = sources.shape[1], sums.shape[3], window.shape
     for s in range(len(places)):
         low = high = start = done = 0
         origin, unit = np.inf, 1.0
-        for cell in range(places.shape[1]):
-            z, h = places[s, cell], widths[s, cell]
+        for cell in range(s * places.shape[1], (s + 1) * places.shape[1]):
+            z, h = item(places, cell), item(widths, cell)
             low = _first_above(sources, s * n_sources, n_sources, low, z - h)
             high = _first_above(sources, s * n_sources, n_sources, high, z + h)
             if not (abs(z - origin) <= h and unit <= 2 * h and low >= start):
                 origin, unit = z + h, h
                 start = done = _first_above(sources, s * n_sources, n_sources, low, z - 1.25 * h)
-                for i in range(window.size):
-                    set_item(running, start * window.size + i, 0.0)
-            while done < high:
-                t, power = (sources[s, done] - origin) / unit, 1.0
-                for p in range(n_powers):
+                for i in range(0, window.size, WIDTH):
                     stay_rolled()
-                    at, source = done * window.size + p * n_lines, (s * n_sources + done) * n_lines
-                    for i in range(n_lines):
-                        added = item(running, at + i) + power * item(lines, source + i)
-                        set_item(running, at + window.size + i, added)
-                    power *= t
+                    store(running, start * window.size + i, splat(0.0))
+            while done < high:
+                t = splat((item(sources, s * n_sources + done) - origin) / unit)
+                for i in range(0, padded, WIDTH):
+                    term, at = (
+                        load(lines, (s * n_sources + done) * n_lines + i),
+                        done * window.size + i,
+                    )
+                    for _ in range(n_powers):
+                        stay_rolled()
+                        store(running, at + window.size, load(running, at) + term)
+                        term, at = term * t, at + padded
                 done += 1
-            for p in range(n_powers):
+            for i in range(0, window.size, WIDTH):
                 stay_rolled()
-                for i in range(p * n_lines, (p + 1) * n_lines):
-                    to_high = item(running, high * window.size + i)
-                    set_item(window, i, to_high - item(running, low * window.size + i))
-            _finish(
-                window, n_lines, (origin - z) / unit, unit / h, sums, s * places.shape[1] + cell
-            )
+                to_high = load(running, high * window.size + i)
+                store(window, i, to_high - load(running, low * window.size + i))
+            _finish(window, (origin - z) / unit, unit / h, sums, cell)
 
 
 @inlined
@@ -128,21 +142,22 @@ def _first_above(ordered: np.ndarray, start: int, n: int, guess: int, value: flo
 
 
 @inlined
-def _finish(
-    window: np.ndarray, n_lines: int, shift: float, scale: float, sums: np.ndarray, cell: int
-) -> None:
+def _finish(window: np.ndarray, shift: float, scale: float, sums: np.ndarray, cell: int) -> None:
     """From the window's sums of `tᵖ` to those of the kernel, where `u = scale (t + shift)`."""
-    n_powers = len(window)
+    (n_powers, padded), (_, n_sets, n_cells, n_lines) = window.shape, sums.shape
     for done in range(1, n_powers):
-        for p in range(n_powers - 1, done - 1, -1):
+        for i in range(window.size - WIDTH, done * padded - WIDTH, -WIDTH):
             stay_rolled()
-            for i in range(p * n_lines, (p + 1) * n_lines):
-                set_item(window, i, item(window, i) + shift * item(window, i - n_lines))
+            store(window, i, load(window, i) + splat(shift) * load(window, i - padded))
     factor = 1.0
     for p in range(n_powers - 2):
-        stay_rolled()
-        at = p * (sums.size // len(sums)) + cell * n_lines
-        for i in range(n_lines):
-            plain, squared = item(window, p * n_lines + i), item(window, (p + 2) * n_lines + i)
-            set_item(sums, at + i, factor * (plain - scale * scale * squared))
+        at = (p * n_sets * n_cells + cell) * n_lines
+        for i in range(0, n_lines, WIDTH):
+            stay_rolled()
+            plain, squared = load(window, p * padded + i), load(window, (p + 2) * padded + i)
+            found = splat(factor) * (plain - splat(scale * scale) * squared)
+            if i + WIDTH <= n_lines:
+                store(sums, at + i, found)
+            else:
+                store_some(sums, at + i, 1, n_lines - i, found)
         factor *= scale
