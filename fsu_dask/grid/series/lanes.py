@@ -132,7 +132,7 @@ class LaneSummer:
         return table
 
     def _prepare(self) -> _Prepared:
-        sizes, stages, shares = [sweep.n_cells for sweep in self._sweeps], [], []
+        sizes, stages, shares = [sweep.n_cells for sweep in self._sweeps], list[_Stage](), []
         for k, sweep in reversed(list(enumerate(self._sweeps))):
             n_before, n_after = math.prod(sizes[:k]), math.prod(sizes[k + 1 :])
             n_uses = {action: n * n_before * n_after / WIDTH for action, n in sweep.n_uses.items()}
@@ -145,7 +145,8 @@ class LaneSummer:
             wired = sweep.wired(*(code.address for code in codes.values()))
             stages.append(_Stage(wired, lines, sweep.n_points, end))
             sizes[k] = sweep.n_points
-        plan = _Plan(self._boxes, _STAGES.table(stages), *self._starts[-2:], *self._most)
+        *_, sums_at, n_values = self._starts
+        plan = _Plan(self._boxes, _STAGES.table(stages), sums_at, n_values, *self._most)
         return _Prepared(_PLANS.table([plan]), [plan, stages], shares)
 
     def sums(self, reader: Reader, series: np.ndarray, workspace: Workspace) -> np.ndarray:

@@ -138,7 +138,7 @@ def _converted_once(cube: Cube, job: Job) -> tuple[Cube, Preparation]:
     for k, scale in enumerate(job.scales):
         if converters[k] == scale.as_float and columns[k].dtype.kind == "f" and not scale.is_log:
             converters[k] = as_float  # which the loops needn't call
-    for k in np.flatnonzero(_are_known(cube)):
+    for k in np.flatnonzero(_are_known(cube)).tolist():
         columns[k], converters[k] = converters[k](columns[k]), as_float
     return replace(cube, columns=columns), replace(
         job.sample.preparation, converters=tuple(converters)
