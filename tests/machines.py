@@ -11,6 +11,7 @@ NO_OVERHEADS = {
     "grid.scheduling._LEAST_WORK": 1,
     "grid.scheduling._LEAST_CLUSTER_WORK": 1,
     "grid.shares._TASK_WORK": 1,
+    "grid.series.sharing._TABLES_COST": -(10**18),
     "runtime.exchange._MOST_WAYS": 3,
     "runtime.parts._TASK_COST": 1,
     "stages.partition.axes._FEW_VALUES": 1,

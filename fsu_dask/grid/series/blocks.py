@@ -52,7 +52,7 @@ def _columns_of_chunk(
 ) -> list[np.ndarray]:
     shape = tuple(map(max, zip(*[part.shape for part in chunk], strict=True)))
     along, columns = shape[: -len(region)], []
-    for convert, own in zip(converters, chunk, strict=True):
+    for convert, own in zip(converters, map(np.asarray, chunk), strict=True):
         if math.prod(own.shape[len(along) :]) == 1:
             own = _repeated(_as_floats(convert, own), (*along, *own.shape[len(along) :]))
         else:
