@@ -16,7 +16,7 @@ from fsu_dask.inputs.table import Table
 from fsu_dask.inputs.values import as_float
 from fsu_dask.runtime.fusing import Key, computed_for
 from fsu_dask.runtime.graph import Graph
-from fsu_dask.runtime.parts import even_slices
+from fsu_dask.runtime.parts import even_slices, n_parts
 from fsu_dask.runtime.resources import MIB, Resources
 from fsu_dask.runtime.schedulers import active_client
 from fsu_dask.simd.columns import extents, rotated
@@ -321,6 +321,12 @@ class Sample:
         if self.resources.cluster:
             return even_slices(len(self.blocks), len(self.blocks))
         return self.handy_groups()
+
+    def runs_for(self, cost: int) -> list[slice]:
+        """Runs of the blocks in memory, one for each task that a value's `cost` repays."""
+        total = cost * (self.n_rows or 0) * self.row_bytes // 8
+        n_tasks = max(n_parts(self.resources, total), min(self.resources.n_threads, 2))
+        return even_slices(len(self.blocks), n_tasks)
 
     def handy_groups(self) -> list[slice]:
         """Runs of small chunks, still enough for every thread."""

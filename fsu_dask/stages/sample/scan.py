@@ -1,7 +1,8 @@
 """One pass that counts the rows and finds the extent, the moments and splitters for the sort."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from fsu_dask.stages.sample.spread import spanning
 from fsu_dask.stages.sample.totals import Totals
 
 _FIRST_STRIDE = 8
+_PLAIN_COST, _LABELLED_COST = 2, 8  # of a value, in the steps of a plain pass
 _UNKNOWN = (np.nan, np.nan)
 NEGATIVE_WEIGHTS = "Some weights are negative. They must be zero or positive."
 MOST_SPLITTERS = 2**18
@@ -220,8 +222,12 @@ def scan(sample: Sample, settings: ScanSettings) -> tuple[Sample, Summary]:
     """Summarise the sample, and return it ready for further passes."""
     graph, by = sample.graph(), sample.preparation.by
     if sample.resident and len(sample.blocks) <= 4 * sample.resources.n_threads:
-        tasks = sample.map(graph, "scan", _keep_and_summarise, sample.preparation.n_axes, settings)
-        chunks, parts = zip(*graph.compute(tasks, "scan", sample.small), strict=True)
+        known, runs = (
+            (sample.preparation.n_axes, settings),
+            sample.runs_for(_PLAIN_COST if by is None else _LABELLED_COST),
+        )
+        tasks = sample.map_groups(graph, "scan", _keep_and_summarise, *known, groups=runs)
+        chunks, parts = zip(*chain(*graph.compute(tasks, "scan", sample.small)), strict=True)
         return sample.holding(chunks), merge_summaries(*parts).checked(by)
     (summary,) = graph.compute([add_scan(graph, sample, settings)], "scan")
     return scanned(sample, summary)
@@ -234,5 +240,5 @@ def scanned(sample: Sample, summary: Summary) -> tuple[Sample, Summary]:
     return sample if summary.n_dropped else sample.prepared(missing="none"), summary.checked(by)
 
 
-def _keep_and_summarise(chunk: Chunk, *arguments: Any) -> tuple[Chunk, Summary]:
-    return chunk, summarise(chunk, *arguments)
+def _keep_and_summarise(chunks: Iterable[Chunk], *arguments: Any) -> list[tuple[Chunk, Summary]]:
+    return [(chunk, summarise(chunk, *arguments)) for chunk in chunks]

@@ -11,7 +11,6 @@ from dask.task_spec import TaskRef
 
 from fsu_dask.runtime.exchange import Cuts, Exchange
 from fsu_dask.runtime.graph import Graph
-from fsu_dask.runtime.parts import even_slices, n_parts
 from fsu_dask.runtime.shuffle import add_spool
 from fsu_dask.runtime.spool import Spool, Spooled, Stored, kept, rows_of
 from fsu_dask.simd.runs import Runs
@@ -21,8 +20,7 @@ from fsu_dask.stages.sample.chunks import Chunk, Sample, Tally
 from fsu_dask.stages.sums.parcels import Parcel, joined, merged, summed, worth_summing
 from fsu_dask.stages.sums.tensor import PartitionTensor
 
-_ROUTING_COST = 4  # of a value, in the steps of a plain pass
-_MOST_COST = 2**24  # of a task, unless one block has more
+_ROUTING_COST = 3  # of a value, in the steps of a plain pass
 
 
 class Routed(NamedTuple):
@@ -75,12 +73,7 @@ def add_routing(graph: Graph, sample: Sample, tensor: TaskRef, schedule: Schedul
         # Points that stay in memory, for slabs of equal work, are best added by each slab's task.
         may_sum = not (sample.resident and schedule.shares.is_even)
         shared = tensor, edges, graph.add("plan", slab_finder, tensor, edges), spool, may_sum
-        groups = None
-        if sample.resident:
-            cost = _ROUTING_COST * (sample.n_rows or 0) * sample.row_bytes // 8
-            groups = even_slices(
-                len(sample.blocks), max(n_parts(resources, cost), -(-cost // _MOST_COST))
-            )
+        groups = sample.runs_for(_ROUTING_COST) if sample.resident else None
         routed = sample.map_groups(graph, "reduce", routed_chunks, *shared, groups=groups)
         return [graph.add("reduce-join", AllRouted, *routed)] * schedule.shares.n_slabs
     exchange = Exchange(schedule.shares.n_slabs)

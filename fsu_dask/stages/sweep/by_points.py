@@ -65,12 +65,13 @@ class SortedPoints:
         """Add a piece of some windows to their kernel `sums`."""
         sweeper, axis, wiring = self.sweeper, self.sweeper.outer, self.sweeper.channels.wirings[0]
         windows, runs = in_runs(windows, axis.bandwidth)
-        held = sweeper.workspace.zeros("windows", (len(windows.points), wiring.n_in))
         origins, lengths = axis.low[runs.pivots - 1], runs.edges[1:] - runs.edges[:-1]
-        self._sum(runs, origins, self._blocks, held)
         frame = Frame.at(origins.repeat(lengths), runs.units.repeat(lengths))
         weights = window_weights(axis, windows, sweeper.channels.basis, frame, windows.points)
-        contract_windows(held, weights, wiring, windows.points - first_row, sums)
+        rows = windows.points - first_row
+        held = sweeper.workspace.zeros("windows", (len(rows), wiring.n_in))
+        self._sum(runs, origins, self._blocks, held)
+        contract_windows(held, weights, wiring, rows, sums)
 
     def _sum(self, runs: WindowRuns, origins: np.ndarray, blocks: Blocks, sums: np.ndarray) -> None:
         channels, recipe, n = self.sweeper.channels, self.sweeper.tensor.recipe, sums.shape[1]

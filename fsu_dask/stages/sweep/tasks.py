@@ -19,6 +19,7 @@ from fsu_dask.stages.sweep.reorder import add_reordering, in_users_order, is_rev
 from fsu_dask.stages.sweep.split import Finisher, Split, Variables
 from fsu_dask.stages.sweep.sweeper import Sweeper
 
+_BYTES_PER_STEP = 16  # that are cleared in the time of a step of a plain pass
 _SPLITS: dict[str, type[Split]] = {"rows": ByRows, "lines": ByLines, "points": ByPoints}
 
 
@@ -80,7 +81,7 @@ def _map_pages(whole: Variables, resources: Resources) -> None:
 
     n_rows = len(next(iter(whole.values())))
     row_bytes = sum(array.nbytes for array in whole.values()) // n_rows
-    in_parts(resources, "sweep-clear", clear, n_rows, row_bytes)
+    in_parts(resources, "sweep-clear", clear, n_rows, row_bytes // _BYTES_PER_STEP + 1)
 
 
 def _lazy_tasks(split: Split, sums: BoxSums, places: np.ndarray | None) -> list[TaskRef]:

@@ -20,9 +20,10 @@ from fsu_dask.stages.sweep.nested import SweptCells
 from fsu_dask.stages.sweep.split import Split
 
 Totals = dict[Span, Stored]
-_LEAST_JOINED = 4 * MIB  # that a further task must read to repay its overhead
+_LEAST_JOINED = 16 * MIB  # that a further task must read to repay its overhead
 _TOTAL_OVERHEAD = 2**13  # Python's time for one, as bytes read
 _SMALL_TRANSFER = MIB // 4  # on a cluster, a task gets all of another's totals or none
+_TASKS_PER_TOTALS, _FEW_TASKS = 3, 8  # the totals are a small part of the sweep's work
 
 
 def add_totals(sums: BoxSums, split: TaskRef) -> dict[Span, TaskRef]:
@@ -31,6 +32,7 @@ def add_totals(sums: BoxSums, split: TaskRef) -> dict[Span, TaskRef]:
     spool, n_tasks = None, max(resources.n_threads, 4)
     if resources.shared_memory:
         spool = graph.add("plan", Spool, resources.task_memory * max(resources.n_threads, 2))
+        n_tasks = min(n_tasks, max(len(schedule.shares.needs) // _TASKS_PER_TOTALS, _FEW_TASKS))
     holders: dict[Span, TaskRef] = {}
     for spans in _levels(span for needs in schedule.shares.needs for span in needs.totals):
         is_leaf, size = spans[0][1] - spans[0][0] == 1, -(-len(spans) // n_tasks)
