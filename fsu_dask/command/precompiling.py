@@ -49,6 +49,7 @@ def _run_every_loop() -> None:
     fsu.density(few, rotate=True, bandwidth="cv", grid=16)
     fsu.regress(few, y[:1000], bandwidth="cv", grid=16)
     fsu.density(few[:, 0], kernel="laplacian")
+    fsu.density(few, kernel="laplacian", grid=16)
     fit = fsu.regress(few, y[:1000], grid=16, lasso=0.1)
     fsu.regress(few, y[:1000], grid=16, standard_error=True)
     for method in ("linear", "idw"):

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fsu_dask.simd.arithmetic import compensated_step
-from fsu_dask.simd.columns import Columns, read_batch, whole_vectors
+from fsu_dask.simd.columns import read_batch, whole_vectors
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
@@ -28,7 +27,6 @@ from fsu_dask.simd.lanes import (
     store_integers,
 )
 from fsu_dask.simd.runs import Runs, Spans
-from fsu_dask.simd.searching import CellFinder
 from fsu_dask.simd.specialising import Specialised
 from fsu_dask.stages.sums.depositing import Batch, BatchShape, code_for, deposit, share_of
 from fsu_dask.stages.sums.envelopes import Envelopes, fill_envelopes
@@ -138,17 +136,6 @@ class PointAdder:
 
 def _most_totals(n_rows: int, n_points: int) -> int:
     return min(n_rows, n_points // int(_FULL)) + 1
-
-
-def add_points(
-    tensor: np.ndarray, chunks: Iterable[Columns], finders: Sequence[CellFinder], recipe: Recipe
-) -> None:
-    """`PointAdder.add`, for a tensor that takes points only once."""
-    runs = map(Runs.of_columns, chunks)
-    for first in islice(runs, 1):
-        shape = BatchShape.of(recipe, tensor.shape, len(finders), first.places.shape[1])
-        adder = PointAdder(recipe, shape, first.n_points)
-        adder.add(tensor, chain([first], runs), list(map(AxisCells, finders)))
 
 
 @in_place
