@@ -28,7 +28,7 @@ _MOST_ROUNDS = 8
 _LEAST_CLUSTER_WORK = 16 * MIB  # a cluster's scheduler takes some ten times as long for a task
 _AMPLE_CLUSTER_WORK = 64 * MIB  # repays a task that only a worker yet to come may take
 _MOST_SPARE_TASKS = 512
-_ROUTED_POINT_WORK = 4  # times a point's bytes
+_ROUTED_POINT_WORK = 8  # times a point's bytes
 # Each task adds two totals to its rows' cells, so short ones waste work. On a cluster they may be
 # shorter, since a split by lines would send every cell over the network.
 _LEAST_ROWS, _LEAST_CLUSTER_ROWS = 12, 2
@@ -64,7 +64,7 @@ def make_schedule(outputs: Outputs[Channels], partition: Partition, survey: Surv
     elif not folded and _sweeps_by_points(partition, survey):
         shares = shares_by_points(axes[0], footprint, n_tasks, budget, resources)
     else:
-        shares = shares_by_rows(partition.model, axes, footprint, survey, n_tasks, budget, folded)
+        shares = shares_by_rows(partition, footprint, survey, n_tasks, budget, folded)
         if lines is not None and resources.shared_memory:  # neither has ample room
             need = lines.shared_bytes + lines.task_bytes
             shares = lines if need < min(shares.task_bytes, room * 4 // 5) else shares

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain
+from itertools import accumulate, chain
 
 import numpy as np
 
@@ -27,7 +27,8 @@ _AMPLE_SLAB, _AMPLE_SLABS = 128 * MIB, 32  # so do more slabs of that size, if t
 _AMPLE_WAVE = 512 * MIB  # of swept cells. Each further wave sweeps the outer axis's rows again.
 _WORTH_WAVES = 0.75  # of the memory that one wave would take
 _POINTS_LIKE_A_CELL = 5  # take as long to add as one box takes to sweep
-_SPARSE_TILES = 4  # at once, since each has little work to repay a turn through Python
+_SHARE_OF_POINTS = 0.4  # adding them takes about this long, beside the rest of a task
+_SPARSE_TILES = 4  # at once, since each has little work
 _PLANNING_COST = 30_000  # of one task's windows, in the steps of a plain pass
 
 
@@ -127,14 +128,14 @@ def _blocks(sizes: Sequence[int], wanted: int) -> tuple[tuple[int, ...], ...]:
 
 
 def shares_by_rows(
-    model: Model,
-    axes: Sequence[Axis],
+    partition: Partition,
     footprint: Footprint,
     survey: Survey,
     n_tasks: int,
     budget: int,
     folded: bool,
 ) -> Shares:
+    model, axes = partition.model, partition.in_sweep_order
     outer, n_rows, resources = axes[0], len(axes[0].grid), survey.sample.resources
     at_once = _cells_at_once(axes, footprint, survey, budget)
     task_bytes = _task_memory(model, outer, footprint, survey, folded, at_once)
@@ -145,9 +146,30 @@ def shares_by_rows(
     if len(axes) == 2 and rows > WIDTH:  # two cells per row, and a few more, fill the lanes
         more = rows + -(rows + 2) % (WIDTH // 2)  # fewer would spill over into a further round
         rows = more if task_bytes(more) <= budget else rows - (rows + 2) % (WIDTH // 2)
-    chunks = lengths(n_rows, rows), *((len(axis.grid),) for axis in axes[1:])
-    edges, needs = _slabs(model, outer, rows, resources)
-    return Shares("rows", edges, chunks, needs, at_once, task_bytes(rows), 0)
+    runs, n_threads = lengths(n_rows, rows), resources.n_threads
+    # The chunks of a lazy result must be alike, for Zarr.
+    if survey.sample.resident and not folded and len(runs) > 1 < n_threads and n_rows <= _MOST_ROWS:
+        count = len(runs) + (-len(runs) % n_threads if len(runs) > n_threads else 0)
+        even = _even_runs(outer, partition.spread, count)
+        runs = even if task_bytes(max(even)) <= max(budget, task_bytes(rows)) else runs
+    chunks = runs, *((len(axis.grid),) for axis in axes[1:])
+    edges, needs = _slabs(model, outer, list(accumulate(runs, initial=0)), resources)
+    return Shares("rows", edges, chunks, needs, at_once, task_bytes(max(runs)), 0)
+
+
+def _even_runs(outer: Axis, spread: np.ndarray, count: int) -> tuple[int, ...]:
+    """The lengths of at most so many runs of rows, whose tasks take about equally long.
+
+    A task adds the points that its windows' ends move across.
+    """
+    before, passed = np.append(0, np.cumsum(outer.counts(spread))), np.zeros(len(outer.grid))
+    for windows in outer.windows:
+        for ends in (windows.start, windows.stop):
+            passed[windows.points[1:]] += abs(np.diff(before[ends]))
+    costs = 1 + _SHARE_OF_POINTS * passed / max(passed.mean(), 1e-9)
+    middles = np.cumsum(costs) - costs / 2
+    sizes = np.bincount((middles * (count / costs.sum())).astype(int))
+    return tuple(sizes[sizes > 0].tolist())
 
 
 def shares_by_points(
@@ -210,22 +232,25 @@ def _task_memory(
 
 
 def _slabs(
-    model: Model, outer: Axis, rows: int, resources: Resources
+    model: Model, outer: Axis, rows: Sequence[int], resources: Resources
 ) -> tuple[np.ndarray, list[Needs]]:
-    """Their edges, where some task's windows begin or end, and what each task needs of them."""
-    firsts = range(0, len(outer.grid), rows)
-    if len(firsts) == 1 and outer.windows:  # there is nobody to share a total with
+    """Their edges, where some task's windows begin or end, and what each task needs of them.
+
+    `rows` are the edges of the tasks' runs.
+    """
+    n_tasks = len(rows) - 1
+    if n_tasks == 1 and outer.windows:  # there is nobody to share a total with
         return np.array([0, outer.n_cells]), [Needs([0], [])]
 
     def each_task(function: Callable[[int], Value]) -> list[Value]:
         def some(part: slice) -> list[Value]:
             return [function(number) for number in range(part.start, part.stop)]
 
-        parts = in_parts(resources, "windows", some, len(firsts), _PLANNING_COST + 3 * rows)
+        parts = in_parts(resources, "windows", some, n_tasks, _PLANNING_COST + 3 * rows[1])
         return [value for part in parts for value in part]
 
     def windows_and_ends(number: int) -> tuple[Sequence[Windows], list[int]]:
-        own = outer.rows(firsts[number], firsts[number] + rows).windows
+        own = outer.windows_of(rows[number], rows[number + 1])
         return own, [int(end) for w in own for end in (w.start.min(), w.stop.max())]
 
     windows, ends = zip(*each_task(windows_and_ends), strict=True)

@@ -20,7 +20,7 @@ from fsu_dask.stages.sample.chunks import Chunk, Sample, Tally
 from fsu_dask.stages.sums.parcels import Parcel, joined, merged, summed, worth_summing
 from fsu_dask.stages.sums.tensor import PartitionTensor
 
-_ROUTING_COST = 3  # of a value, in the steps of a plain pass
+_ROUTING_COST = 4  # of a value, in the steps of a plain pass
 
 
 class Routed(NamedTuple):

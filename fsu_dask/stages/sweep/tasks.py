@@ -46,7 +46,7 @@ def sweep_tasks(sums: BoxSums, partition: Partition) -> list[TaskRef]:
 def _split(sums: BoxSums, solver: Finisher) -> Split:
     shares, resources = sums.schedule.shares, sums.sample.resources
     workspace = Workspace.of(sums.schedule.tasks_at_once, resources.threads_per_process)
-    most_cells = math.inf if shares.by_lines else 2 * shares.chunks[0][0]
+    most_cells = math.inf if shares.by_lines else 2 * max(shares.chunks[0])
     sweeper = Sweeper(sums.tensor, workspace, resources.thread_share, most_cells)
     return _SPLITS[shares.split](sweeper, solver, sums.schedule)
 

@@ -20,10 +20,10 @@ from fsu_dask.stages.sweep.nested import SweptCells
 from fsu_dask.stages.sweep.split import Split
 
 Totals = dict[Span, Stored]
-_LEAST_JOINED = 16 * MIB  # that a further task must read to repay its overhead
+_LEAST_JOINED = 8 * MIB  # that a further task must read to repay its overhead
 _TOTAL_OVERHEAD = 2**13  # Python's time for one, as bytes read
 _SMALL_TRANSFER = MIB // 4  # on a cluster, a task gets all of another's totals or none
-_TASKS_PER_TOTALS, _FEW_TASKS = 3, 8  # the totals are a small part of the sweep's work
+_TASKS_PER_TOTALS, _FEW_TASKS = 2, 8  # the totals are a small part of the sweep's work
 
 
 def add_totals(sums: BoxSums, split: TaskRef) -> dict[Span, TaskRef]:
