@@ -62,6 +62,7 @@ def make_schedule(outputs: Outputs[Channels], partition: Partition, survey: Surv
     if lines is not None and max(lines.shared_bytes, lines.task_bytes) <= room // 3:
         shares = lines
     elif not folded and _sweeps_by_points(partition, survey):
+        n_tasks = min(n_tasks, worthwhile_tasks(work // 2))  # each runs twice as much Python
         shares = shares_by_points(axes[0], footprint, n_tasks, budget, resources)
     else:
         shares = shares_by_rows(partition, footprint, survey, n_tasks, budget, folded)

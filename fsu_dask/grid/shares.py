@@ -27,7 +27,7 @@ _AMPLE_SLAB, _AMPLE_SLABS = 128 * MIB, 32  # so do more slabs of that size, if t
 _AMPLE_WAVE = 512 * MIB  # of swept cells. Each further wave sweeps the outer axis's rows again.
 _WORTH_WAVES = 0.75  # of the memory that one wave would take
 _POINTS_LIKE_A_CELL = 5  # take as long to add as one box takes to sweep
-_SHARE_OF_POINTS = 0.4  # adding them takes about this long, beside the rest of a task
+_SHARE_OF_POINTS = 0.2  # adding them takes about this long, beside the rest of a task
 _SPARSE_TILES = 4  # at once, since each has little work
 _PLANNING_COST = 30_000  # of one task's windows, in the steps of a plain pass
 
@@ -185,7 +185,7 @@ def shares_by_points(
 
 def _run_length(size: int, n_tasks: int, resources: Resources) -> int:
     """Of the rows or points that a task takes at a time. The runs are a multiple of the tasks."""
-    most = _MOST_ROWS * max(resources.threads_per_process // _FEW_THREADS, 1)
+    most = _MOST_ROWS * max(2 * resources.threads_per_process // _FEW_THREADS, 1)
     return -(-size // (n_tasks * -(-size // (n_tasks * most))))
 
 

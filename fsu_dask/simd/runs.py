@@ -29,6 +29,7 @@ from fsu_dask.simd.lanes import (
 from fsu_dask.simd.packing import address_of
 from fsu_dask.simd.searching import CELL_FIELDS, CellFinder
 from fsu_dask.simd.tiles import read_field
+from fsu_dask.simd.workspace import aligned
 
 
 class Spans(NamedTuple):
@@ -129,7 +130,8 @@ class Runs(NamedTuple):
         cells = range(len(finder.cells) // CELL_FIELDS - 2)
         grouping = Grouping.of(finder, cells, np.empty(self.n_points + WIDTH, np.int32))
         find_groups(spans := self.spans, grouping)
-        points = np.empty((grouping.edges[-1], self.places.shape[1]))
+        n_kept, width = int(grouping.edges[-1]), self.places.shape[1]
+        points = aligned(n_kept * width).reshape(n_kept, width)
         deal_points(spans, grouping.groups, grouping.edges[1:], points)
         return points, grouping.edges[:-1]
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fsu_dask.simd.packing import address_of
 
+_LINE, _HUGE_PAGE = 2**3, 2**18  # in values
 _MOST_SETS = 1024  # no machine runs more threads
 
 
@@ -68,6 +69,8 @@ class Workspace(threading.local):
 
 
 def aligned(size: int, allocate: Callable[[int], np.ndarray] = np.empty) -> np.ndarray:
-    memory = allocate(size + 8)
-    skip = -address_of(memory) // 8 % 8
+    """It starts on a cache line. A large one lies in whole huge pages, which are freed sooner."""
+    unit = _HUGE_PAGE if size >= 8 * _HUGE_PAGE else _LINE
+    memory = allocate(size + -size % unit + unit)
+    skip = -address_of(memory) // 8 % unit
     return memory[skip : skip + size]

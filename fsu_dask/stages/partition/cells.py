@@ -135,10 +135,15 @@ def partition_axis(
 
     if values is not None and model.joins_cells:
         low = high = values
-        parts = in_parts(
-            resources, "windows", lambda part: _windows(spans_of(part), values, values),
-            len(grid), 2 * search_cost(len(values), len(grid)),
-        )  # fmt: skip
+        room = np.empty((3, len(grid)), np.int64)
+
+        def windows_of(part: slice) -> list[Windows]:
+            found = _windows(spans_of(part), values, values)
+            is_part = found and part.stop - part.start < len(grid)
+            return [_moved(found[0], room[:, part]), *found[1:]] if is_part else found
+
+        cost = 2 * search_cost(len(values), len(grid))
+        parts = in_parts(resources, "windows", windows_of, len(grid), cost)
         windows = list(chain.from_iterable(parts))
     else:
         spans = spans_of(slice(0, len(grid)))
@@ -185,6 +190,13 @@ def _windows(spans: Sequence[WindowSpan], low: np.ndarray, high: np.ndarray) -> 
         if holds.any():
             windows.append(whole if holds.all() else whole.select(holds))
     return windows
+
+
+def _moved(windows: Windows, room: np.ndarray) -> Windows:
+    """One large array has huge pages, and is freed far sooner than many small ones."""
+    points, start, stop = room[:, : len(windows.points)]
+    points[:], start[:], stop[:] = windows.points, windows.start, windows.stop
+    return windows._replace(points=points, start=start, stop=stop)
 
 
 def _reunited(parts: Iterable[Windows]) -> tuple[Windows, ...]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
 from fsu_dask.runtime.parts import even_slices, n_parts, side_by_side
 from fsu_dask.runtime.resources import Resources
+from fsu_dask.simd.workspace import aligned
 
 Run = tuple[np.ndarray, np.ndarray | None]  # values, and their weights if those are wanted
 _SORT_COST = 10  # of a value, in the steps of a plain pass
@@ -30,7 +32,11 @@ def sort_columns(resources: Resources, columns: Sequence[Sequence[Run]]) -> list
     for pieces in columns:
         some = np.sort(np.concatenate([values[:: stride + 1] for values, _ in pieces]))
         splitters = some[np.arange(1, n_shares) * len(some) // n_shares]
-        calls += [partial(_sorted_and_cut, pieces[group], splitters) for group in groups]
+        room, ends = aligned(n_rows), list(accumulate((len(own) for own, _ in pieces), initial=0))
+        calls += [
+            partial(_sorted_and_cut, pieces[run], splitters, room[ends[run.start] : ends[run.stop]])
+            for run in groups
+        ]
     halfway = side_by_side(resources, "sort", calls, cost)
 
     results, fills = [], []
@@ -91,8 +97,10 @@ def _rises(values: np.ndarray) -> bool:
     return not (values[1:] < values[:-1]).any()
 
 
-def _sorted_and_cut(pieces: Sequence[Run], splitters: np.ndarray) -> tuple[Run, np.ndarray]:
-    values, weights = sorted_run(pieces)
+def _sorted_and_cut(
+    pieces: Sequence[Run], splitters: np.ndarray, out: np.ndarray
+) -> tuple[Run, np.ndarray]:
+    values, weights = sorted_run(pieces, out)
     return (values, weights), np.concatenate(
         [[0], np.searchsorted(values, splitters), [len(values)]]
     )

@@ -5,7 +5,7 @@ summed and swept on the spot; those in between enter by a few totals, which all 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,8 @@ from fsu_dask.stages.sweep.split import Split, Variables, shape_of
 from fsu_dask.stages.sweep.steps import Program
 from fsu_dask.stages.sweep.totals import Totals, add_totals, holders_of, together
 
-_MOST_PLANNED_ROWS = 2**14  # more would take long outside the tasks
+_MOST_PLANNED_ROWS = 2**14  # more would keep the other tasks waiting
+_FEW_PLANS = 2
 
 
 class _Plan(NamedTuple):
@@ -34,21 +35,22 @@ class _Plan(NamedTuple):
 
 @dataclass(frozen=True)
 class ByRows(Split):
-    plans: list[_Plan | None] = field(default_factory=list)  # of each task, if they are made ahead
+    plans: Sequence[_Plan | None] = ()  # of each task, if they are made ahead
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "plans": []}
+        return {**vars(self), "plans": ()}
 
-    def prepare(self) -> None:
-        """In turn the plans are quick. In a task, their code would be out of the cache."""
-        super().prepare()
-        if self.sweeper.inner and len(self.sweeper.outer.grid) <= _MOST_PLANNED_ROWS:
-            self.plans.extend(map(self._plan, range(len(self.regions))))
+    def planned(self) -> "ByRows":
+        """In turn the plans are quick. In their own tasks, the code would be out of the cache."""
+        return replace(self, plans=list(map(self._plan, range(len(self.regions)))))
 
     def add_tasks(self, sums: BoxSums, into: Variables | None = None) -> list[TaskRef]:
         graph, needs = sums.graph, self.schedule.shares.needs
         shared = graph.share(self)
         totals = add_totals(sums, shared)
+        has_few_rows = len(self.sweeper.outer.grid) <= _MOST_PLANNED_ROWS
+        if sums.sample.resources.shared_memory and has_few_rows and len(needs) > _FEW_PLANS:
+            shared = graph.add("plan", ByRows.planned, shared)
 
         def inputs(some: Sequence[Needs]) -> list[TaskRef]:
             sources = sums.sources(slab for own in some for slab in own.cut)

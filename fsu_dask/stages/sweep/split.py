@@ -31,10 +31,6 @@ class Split:
     solver: Finisher
     schedule: Schedule
 
-    def prepare(self) -> None:
-        """Make what the tasks share, if those will run in this process."""
-        self.sweeper.prepare()
-
     def add_tasks(self, sums: BoxSums, into: Variables | None = None) -> list[TaskRef]:
         """A task with each region's variables, or tasks that write them `into` whole arrays."""
         raise NotImplementedError

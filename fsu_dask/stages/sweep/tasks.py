@@ -27,7 +27,7 @@ def sweep_sums(sums: BoxSums, partition: Partition, solver: Finisher) -> dict[st
     """The variables, with axes and grids in the user's order: Dask arrays for lazy input."""
     split, order = _split(sums, solver), partition.order
     if sums.sample.resources.shared_memory:
-        split.prepare()
+        split.sweeper.prepare()
     places, outer = partition.places, _shuffled_rows(sums, partition)
     if outer is not None:
         places[order[0]] = None
