@@ -1,5 +1,7 @@
 """Jobs planned for many threads: replayed on that many cores, and run on the cores here."""
 
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -56,17 +58,25 @@ def replayed(name: str, rows: int) -> Figures:
         with dask.config.set(num_workers=n_threads):
             return timed(call)[0]
 
-    def on(cores: int) -> Replayed:
+    @cache
+    def sweeps_at_once(cores: int) -> int:
         with dask.config.set(num_workers=cores):
             plan = plan_job(x, y, keywords)
-        at_once = plan.schedule.tasks_at_once if isinstance(plan, GridSmoother) else cores
-        del plan
-        return replay(call, cores, at_once)
+        return plan.schedule.tasks_at_once if isinstance(plan, GridSmoother) else cores
+
+    def on(cores: int) -> Replayed:
+        return replay(call, cores, sweeps_at_once(cores))
 
     call()
     # In turn, so that a drift in the machine's speed meets all alike.
-    turns = ([on_threads(1), on_threads(2), *map(on, CORES)] for _ in range(TURNS))
-    one, two, *runs = zip(*turns, strict=True)
+    ways: list[Callable[[], Any]] = [
+        partial(on_threads, 1),
+        partial(on_threads, 2),
+        *(partial(on, n) for n in CORES),
+    ]
+    turns = ([way() for way in ways for _ in range(2)] for _ in range(TURNS))
+    pairs = list(zip(*turns, strict=True))  # the second of each finds the first one's pages
+    one, two, *runs = (a + b for a, b in zip(pairs[::2], pairs[1::2], strict=True))
     best = [min(own, key=lambda run: run.seconds) for own in runs]
     found = {"seconds": min(two), "one": min(one), "replayed": [run.seconds for run in best]}
     return best[-1]._asdict() | found | {"rows": rows}
