@@ -156,6 +156,11 @@ def shares(value: Any) -> list[int | float]:
         raise Expected("shares such as 0.68,0.95 or 68%,95%") from None
 
 
+def levels(value: Any) -> float | list[float]:
+    items = as_items(value)
+    return number(value) if items is None else list(map(number, items))
+
+
 def byte_size(value: Any) -> int | str:
     if isinstance(value, bool) or not isinstance(value, int | str):
         raise Expected('a size with its unit, such as "2GiB"')

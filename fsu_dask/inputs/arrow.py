@@ -52,8 +52,8 @@ class ArrowColumns:
     def names(self) -> list[str]:
         return self._reader.schema.names
 
-    def read(self, names: Sequence[str], by: str | None = None) -> tuple[list[Plain], Any]:
-        """Each column as `plain_column` gives it, and the column `by` as a pandas array."""
+    def read(self, names: Sequence[str], of_labels: Sequence[str]) -> tuple[list[Plain], list[Any]]:
+        """Each column as `plain_column` gives it, and each one of labels as a pandas array."""
         import pyarrow as pa
 
         from fsu_dask.runtime.resources import own_memory
@@ -61,16 +61,15 @@ class ArrowColumns:
         schema = self._reader.schema
         empty = [_plain(pa.nulls(0, schema.field(name).type), name) for name in names]
         allowance = int(own_memory() * _MEMORY_SHARE / max(len(names), 1))
-        columns, labels = [_GrowingColumn(values, allowance) for values, _ in empty], []
+        columns = [_GrowingColumn(values, allowance) for values, _ in empty]
+        labels = {name: [pa.nulls(0, schema.field(name).type)] for name in of_labels}
         for batch in self._reader:
             for name, column in zip(names, columns, strict=True):
                 column.append(_plain(batch.column(name), name)[0])
-            if by is not None:
-                labels.append(batch.column(by))
+            for name, chunks in labels.items():
+                chunks.append(batch.column(name))
         plain = [(own.whole(), facts) for own, (_, facts) in zip(columns, empty, strict=True)]
-        if by is None:
-            return plain, None
-        return plain, _as_labels(labels or [pa.nulls(0, schema.field(by).type)])
+        return plain, [_as_labels(labels[name][1:] or labels[name]) for name in of_labels]
 
 
 def _as_labels(chunks: Sequence[Any]) -> Any:

@@ -138,15 +138,16 @@ def _member(data: Any, name: str, argument: str) -> RawColumn:
 
 
 def arrow_columns(
-    arrow: ArrowColumns, names: Sequence[str], by: str | None = None
-) -> tuple[dict[str, RawColumn], RawColumn | None]:
-    """Some columns by name, and the labels of groups in the column `by`, from one reading."""
-    plain, labels = arrow.read(names, by)
+    arrow: ArrowColumns, names: Sequence[str], of_labels: Sequence[str] = ()
+) -> tuple[dict[str, RawColumn], dict[str, RawColumn]]:
+    """Some columns of numbers and some of labels, by name, from one reading."""
+    plain, labels = arrow.read(names, of_labels)
     columns = {
         name: RawColumn(name or None, values, facts=facts, run=arrow.run)
         for name, (values, facts) in zip(names, plain, strict=True)
     }
-    return columns, None if by is None else RawColumn(by or None, labels, run=arrow.run)
+    pairs = zip(of_labels, labels, strict=True)
+    return columns, {name: RawColumn(name or None, own, run=arrow.run) for name, own in pairs}
 
 
 def _only_column(arrow: ArrowColumns) -> RawColumn:

@@ -106,7 +106,8 @@ def cube_of(given: Arguments, dim: Any, sources: Sequence[Any]) -> Cube:
         column, by = label_column(given.by)
         labels, column.name = [column], column.name or "by"
     columns = [*numbers, *labels]
-    led_by_y = [*given.responses, *given.axes, *given.widths, *given.weights, *labels]
+    led_by_y = [*given.responses, *given.axes, *given.widths, *given.weights, *given.clusters]
+    led_by_y += labels
     check_one_run([(str(column.name), column.run) for column in columns])
     align(led_by_y)
     offered = dimension_sizes([column for column in columns if is_variable(column.values)])
@@ -151,11 +152,11 @@ def shared_rows(given: Arguments, cube: Cube) -> Arguments:
         if not is_shared or len(given.axes) <= place < len(given.axes) + len(given.responses):
             flat[place] = np.broadcast_to(np.ones((), flat[place].dtype), cube.n_rows)
     values = iter(flat)
-    axes, responses, widths, weights = (
+    roles = (
         [replace(column, values=next(values), row_index=None, coords=None) for column in role]
         for role in given.roles
     )
-    return given._replace(axes=axes, responses=responses, widths=widths, weights=weights, by=None)
+    return given._replace(**dict(zip(given._fields, roles, strict=False)), by=None)
 
 
 def _dimensions(dim: Any, offered: Mapping[Hashable, int]) -> list[Hashable]:

@@ -66,7 +66,7 @@ class LabelColumn:
 
 def label_column(by: Any) -> tuple[RawColumn, LabelColumn]:
     """Labels in memory become whole numbers now. Lazy ones do when their chunk is read."""
-    column = _as_one_column(by)
+    column = as_one_column(by)
     column.holds_labels, values = True, column.values
     data = values.data if is_variable(values) else values
     categories = data.dtype.categories if isinstance(data.dtype, pd.CategoricalDtype) else None
@@ -81,7 +81,7 @@ def label_column(by: Any) -> tuple[RawColumn, LabelColumn]:
 
 def _coded(values: Any, name: str | None) -> tuple[np.ndarray, pd.Index | None]:
     """Whole numbers as they are, or else codes and their labels, found on all threads."""
-    rows = _bare(values)
+    rows = bare(values)
     if isinstance(rows, pd.Categorical):
         return rows.codes, rows.categories
     if isinstance(plain_labels(rows[:0]), np.ndarray):
@@ -96,18 +96,18 @@ def _coded(values: Any, name: str | None) -> tuple[np.ndarray, pd.Index | None]:
     return np.concatenate([np.append(at, -1).astype(kind)[part.codes] for part, at in pairs]), names
 
 
-def _bare(values: Any) -> Any:
+def bare(values: Any) -> Any:
     """A NumPy array, or else the array that pandas has for this dtype."""
     rows = values.array if isinstance(values, pd.Series | pd.Index) else values
     return np.asarray(rows) if type(rows) is pd.arrays.NumpyExtensionArray else rows
 
 
-def _as_one_column(by: Any) -> RawColumn:
+def as_one_column(by: Any, called: str = "by") -> RawColumn:
     if isinstance(by, RawColumn):
         return by
     if isinstance(by, Mapping) and len(by) == 1:
         ((name, values),) = by.items()
-        column = _as_one_column(values)
+        column = as_one_column(values, called)
         column.name = str(name)
         return column
     if isinstance(by, pd.MultiIndex):
@@ -115,8 +115,8 @@ def _as_one_column(by: Any) -> RawColumn:
     if isinstance(by, list | tuple) and all(map(np.isscalar, by[:1])):
         return RawColumn(None, np.array(by, object))  # or NumPy would spell out a NaN among text
     if speaks_arrow(by) and len((arrow := ArrowColumns(by)).names) == 1:
-        return _as_one_column(arrow_columns(arrow, [], arrow.names[0])[1])
-    (column,), _ = split_columns(by, "by", 1)
+        return arrow_columns(arrow, [], arrow.names)[1][arrow.names[0]]
+    (column,), _ = split_columns(by, called, 1)
     if is_variable(column.values):  # the values of an index couldn't be replaced by codes
         column.values = column.values.to_base_variable()
     return column
@@ -138,7 +138,7 @@ def plain_labels(values: Any, name: str | None = None) -> Any:
 
 def _factorised(values: Any, name: str | None) -> tuple[np.ndarray, Any]:
     """If the first rows hardly repeat a label, more are looked at, so that a refusal is quick."""
-    rows = _bare(values)
+    rows = bare(values)
     try:
         for n in (_GLANCE, 2 * _MANY_LABELS):
             if len(rows) <= n or (count := len(pd.unique(rows[:n]))) < _MOST_LABELS_PER_ROW * n:

@@ -1,6 +1,7 @@
-"""Columns of the table `x` that `y`, `weights` or `by` ask for by name."""
+"""Columns of the table `x` that `y`, `weights`, `by` and the like ask for by name."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from fsu_dask.errors import InputError, unknown_name
@@ -14,6 +15,8 @@ from fsu_dask.inputs.containers import (
     offered_by,
 )
 from fsu_dask.inputs.queries import is_lazy_frame
+
+_OF_LABELS = ("by", "cluster")
 
 
 def with_named_columns(
@@ -40,13 +43,15 @@ def with_named_columns(
             raise unknown_name("column", name, offered)
     rest, more = ([key for key in own if key not in taken] for own in (keys, offered))
     axes = list(chosen_keys(rest, called, most, select, more).values())
-    labels = None
+    labels: dict[str, Any] = {}
     if arrow:
-        numbers = [*axes, *(name for role in names.keys() - {"by"} for name in names[role])]
-        x, labels = arrow_columns(arrow, list(dict.fromkeys(numbers)), *names.get("by", ()))
+        numbers = [*axes, *(name for role in names.keys() - _OF_LABELS for name in names[role])]
+        of_labels = [name for role in _OF_LABELS for name in names.get(role, ())]
+        x, labels = arrow_columns(arrow, list(dict.fromkeys(numbers)), of_labels)
     found: dict[str, Any] = {}
     for role, own in names.items():
-        columns = {name: labels if labels and role == "by" else x[name] for name in own}
+        are_labels = labels and role in _OF_LABELS
+        columns = {name: replace(labels[name]) if are_labels else x[name] for name in own}
         found[role] = OneColumn(columns) if isinstance(others[role], str) else columns
     return {key: x[key] for key in axes}, {**others, **found}
 

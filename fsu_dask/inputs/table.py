@@ -40,7 +40,10 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """Equally long 1-D columns: the axes, the responses or `widths`, the weights, the labels."""
+    """Equally long 1-D columns: the axes, the responses or `widths`, the weights.
+
+    Any clusters come after those, and the labels of any groups last.
+    """
 
     axes: tuple[Column, ...]
     responses: tuple[Column, ...]
@@ -53,6 +56,7 @@ class Table:
     block_rows: tuple[int, ...] | None = None  # the length of each block, if known
     widths: tuple[Column, ...] = ()  # a bandwidth for each row, if that was given
     by: LabelColumn | None = None
+    cluster: Column | None = None
 
 
 class Arguments(NamedTuple):
@@ -62,6 +66,7 @@ class Arguments(NamedTuple):
     responses: list[RawColumn]
     widths: list[RawColumn]
     weights: list[RawColumn]
+    clusters: list[RawColumn]
     several_responses: bool
     named: bool
     by: Any
@@ -69,11 +74,11 @@ class Arguments(NamedTuple):
     @classmethod
     def of(
         cls, x: Any, y: Any, weights: Any, widths: Any, by: Any, called: str,
-        select: Selection | None, most: int = MAX_AXES,
+        select: Selection | None, most: int = MAX_AXES, cluster: Any = None,
     ) -> Arguments:  # fmt: skip
-        others = {"y": y, "weights": weights, "by": by}
+        others = {"y": y, "weights": weights, "by": by, "cluster": cluster}
         x, others = with_named_columns(x, others, called, most, select)
-        y, weights, by = others.values()
+        y, weights, by, cluster = others.values()
         axes, _ = split_columns(x, called, most, select)
         responses, several = ([], False) if y is None else split_columns(y, "y", None)
         weight = [] if weights is None else split_columns(weights, "weights", 1)[0]
@@ -85,11 +90,16 @@ class Arguments(NamedTuple):
         for columns, default in ((weight, "weights"), (width, "point_bandwidth")):
             for column in columns:
                 column.name = column.name or default
-        return cls(axes, responses, width, weight, several, named, by)
+        clusters = []
+        if cluster is not None:
+            from fsu_dask.inputs.clusters import cluster_column  # it needs pandas
+
+            clusters = [cluster_column(cluster)]
+        return cls(axes, responses, width, weight, clusters, several, named, by)
 
     @property
     def roles(self) -> list[list[RawColumn]]:
-        return [self.axes, self.responses, self.widths, self.weights]
+        return [self.axes, self.responses, self.widths, self.weights, self.clusters]
 
 
 def as_table(
@@ -161,6 +171,7 @@ def paired(given: Arguments, keep_order: bool = False) -> Table:
         block_rows=block_rows,
         widths=tuple(described[d : d + n_widths]),
         by=grouping,
+        cluster=described[-1] if given.clusters else None,
     )
 
 

@@ -56,7 +56,7 @@ class Request(NamedTuple):
         """This is where the rows are first read."""
         if self.cube is None:
             return Rows.of(self.job, must_look=bool(self.like and self.like.settings.own_widths))
-        if self.cube.by or self.job.model.row_widths:
+        if self.cube.by or self.job.model.row_widths or self.job.table.cluster:
             return flat_rows(self.job, self.cube)
         return series_rows(self.job, self.cube)
 

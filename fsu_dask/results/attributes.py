@@ -99,7 +99,7 @@ def _keyword_attrs(rows: Rows, windows: Windows) -> dict[str, Any]:
     if not job.model.kernel.is_approximate:
         settled["tolerance"] = None
     settled["spacing" if job.options.at else "leave_one_out"] = None
-    settled |= {name: settled[name] or None for name in ("robust", "cumulative")}
+    settled |= {name: settled[name] or None for name in ("robust", "cumulative", "simultaneous")}
     return {
         name: int(settled[name]) if isinstance(settled[name], bool) else settled[name]
         for name, own in DECLARED.items()

@@ -91,6 +91,31 @@ def penalty(name: str, value: Any) -> float:
     return float(value)
 
 
+def level(name: str, value: Any) -> float:
+    if not (is_real(value) and 0 < value < 1):
+        hint = (
+            f" For {value:g}%, give {value / 100:g}." if is_real(value) and 1 < value < 100 else ""
+        )
+        raise InputError(f"{name} must be a number above 0 and below 1, not {value!r}.{hint}")
+    return float(value)
+
+
+def levels(name: str, value: Any) -> float | tuple[float, ...]:
+    value = value.values if hasattr(value, "dims") else value
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(value, list | tuple):
+        return level(name, value)
+    found = tuple(level(name, item) for item in value)
+    if not found or len(set(found)) < len(found):
+        raise InputError(f"{name} must list one level or more, and each once, not {value!r}.")
+    return found
+
+
+def is_given(name: str, value: Any) -> bool:
+    """The column itself goes with the job's table."""
+    return True
+
+
 def rounds(name: str, value: Any) -> int:
     if not (is_integer(value) and 0 <= value <= _MOST_ROUNDS):
         raise InputError(

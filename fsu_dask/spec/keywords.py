@@ -157,9 +157,33 @@ class Options:
         0, "Rounds of reweighting that discount rows with large residuals, as in lowess.",
         check=checks.rounds, flag="whole_number N", group="regression",
     )  # fmt: skip
+    quantile: Any = keyword(
+        None,
+        "In place of the mean of y, estimate this quantile of it, such as 0.9. A list adds the "
+        "dimension quantile.",
+        check=checks.levels, flag="levels Q[,Q...]", group="regression", stored=False,
+    )  # fmt: skip
     standard_error: bool = keyword(
         False, "Add the pointwise standard error.", check=checks.switch, flag="switch", stored=False
     )
+    confidence: float | None = keyword(
+        None,
+        "A level such as 0.95. It adds lower and upper, a band for the truth that allows for the "
+        "bias of smoothing.",
+        check=checks.level, flag="number LEVEL",
+    )  # fmt: skip
+    simultaneous: bool = keyword(
+        False, "The band holds at all the places at once, and not only at each.",
+        check=checks.switch, flag="switch",
+    )  # fmt: skip
+    cluster: Any = keyword(
+        None, "A column of labels. Rows with the same label may depend on each other.",
+        check=checks.is_given, flag="column COLUMN", stored=False,
+    )  # fmt: skip
+    counts: Any = keyword(
+        None, "A column that says how often each row occurred. The job is that of all those rows.",
+        check=checks.is_given, flag="column COLUMN", stored=False,
+    )  # fmt: skip
     cumulative: bool = keyword(
         False, "Add cdf, the density's exact integral up to each point, joint on several axes.",
         check=checks.switch, flag="switch", group="density",
@@ -210,4 +234,5 @@ NOT_FOR_PAIRS = {
     "at": "its panels lie on grids. Call density for values at points",
     "leave_one_out": "its panels lie on grids. Call density for values at points",
     "point_bandwidth": "that needs a single axis",
+    "cluster": "its panels come from one reading of the rows. Call density for each",
 }

@@ -16,6 +16,10 @@ DENSITY = {name for name, own in DECLARED.items() if own.group == "density"}
 NOT_FOR_ESTIMATORS = {
     "missing",
     "standard_error",
+    "confidence",
+    "simultaneous",
+    "cluster",
+    "counts",
     "cumulative",
     "at",
     "leave_one_out",

@@ -39,6 +39,7 @@ class Chunk(NamedTuple):
     surplus: int = 0  # its usable rows, less those that the survey found in its block
     sets: np.ndarray | None = None  # each row's code among the job's sets, or -1
     is_kept: np.ndarray | None = None  # for each row of its block, if the cleaning dropped any
+    clusters: np.ndarray | None = None  # for each row of its block, the number of its cluster
 
     def rows_with_weight(self, weighted: bool) -> np.ndarray | None:
         """Where the weights are positive, or None if that is everywhere."""
@@ -86,19 +87,24 @@ class Preparation:
     by: LabelColumn | None = None  # if a block ends in a column of labels
     groups: Groups | None = None  # the job's sets, once they are known
     picked: tuple[int, ...] | None = None  # the places of its columns in a block that has more
+    clustered: bool = False  # a block has the numbers of clusters, after its columns
 
     def __call__(self, block: Sequence[np.ndarray]) -> Chunk:
         surveyed, surplus = block if isinstance(block, _Surveyed) else None, 0
         labels = None
         if self.by is not None:
             block, labels = block[:-1], self.by.of_block(block[-1])
+        block, clusters = (block[:-1], block[-1]) if self.clustered else (block, None)
         block = block if self.picked is None else [block[k] for k in self.picked]
         columns = [convert(raw) for convert, raw in zip(self.converters, block, strict=True)]
+        if clusters is not None and self.missing != "none":
+            columns[0] = self._where_clustered(columns[0], clusters)
         chunk = Chunk(columns, labels=labels)
         chunk = chunk if self.missing == "none" and not surveyed else self._cleaned(chunk)
         if surveyed:
             surplus = self._count_usable(chunk) - surveyed.n_usable
             check_no_surplus(0 if surveyed.may_move else surplus)
+        chunk = chunk if clusters is None else chunk._replace(clusters=clusters)
         columns, found = chunk.columns, chunk.extents
         for axis, boundary in enumerate(self.boundaries):
             if boundary.kind == "periodic":
@@ -114,6 +120,14 @@ class Preparation:
         if self.derive is not None:
             chunk = chunk._replace(columns=self.derive(chunk), extents=None)
         return chunk if self.order is None else self._for_the_tensor(chunk, self.order)
+
+    def _where_clustered(self, first: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+        """A row without a cluster lacks its first coordinate too."""
+        if not (is_lacking := np.isnan(clusters)).any():
+            return first
+        if self.missing == "raise":
+            raise missing_values("cluster")
+        return np.where(is_lacking, np.nan, first)
 
     def _with_sets(self, chunk: Chunk) -> Chunk:
         """A row that is kept without a set lacks its first coordinate too."""

@@ -41,6 +41,12 @@ class Job:
     weight_exponent: int = 0  # the weights are taken times two to this power
     rotation: Rotation | None = None  # if it is taken over, and not found from the sample
 
+    @property
+    def looks_for_lingering(self) -> bool:
+        """The band of a curve allows for noise that lingers along its axis."""
+        model = self.model
+        return bool(self.options.confidence and model.n_responses and model.n_axes == 1)
+
     def asking(self, **changes: Any) -> "Job":
         """The job changes some fields of its model, and of its options for the other names."""
         of_model = {name: changes.pop(name) for name in changes.keys() & vars(self.model).keys()}
@@ -75,7 +81,8 @@ def arguments_of(
     x: Any, y: Any, keywords: Mapping[str, Any], select: Selection | None = None
 ) -> Arguments:
     widths = None if np.isscalar(given := keywords.get("point_bandwidth")) else given
-    return Arguments.of(x, y, keywords.get("weights"), widths, keywords.get("by"), "x", select)
+    weights, by, cluster = map(keywords.get, ("weights", "by", "cluster"))
+    return Arguments.of(x, y, weights, widths, by, "x", select, cluster=cluster)
 
 
 def table_of(given: Arguments, keywords: Mapping[str, Any]) -> Table:
@@ -127,6 +134,7 @@ def _open_sample(
     labels += ("weights",) * table.weighted
     converters: list[Callable[[np.ndarray], np.ndarray]] = [as_float] * len(labels)
     preparation = Preparation(labels, d, tuple(converters), missing, by=table.by)
+    preparation = replace(preparation, clustered=table.cluster is not None)
     sample = Sample.of_table(table, preparation, find_resources())
 
     glance = None

@@ -69,7 +69,8 @@ def survey_sample(job: Job, must_look: bool = False, is_table: bool = False) -> 
     rotation, first, finds_rotation = job.rotation, None, options.rotated and not job.rotation
     sample = sample.prepared(rotation=rotation)
     needs_summary = must_look or finds_rotation or options.robust or options.at
-    needs_summary = needs_summary or options.point_bandwidth
+    needs_summary = needs_summary or options.point_bandwidth or options.cluster
+    needs_summary = needs_summary or job.looks_for_lingering
     if sample.lazy and not needs_summary and is_settled(job):
         return job, Survey(sample, None, boundaries, rotation, 0)
 
