@@ -12,7 +12,8 @@ _FITTED = ("estimate", "gradient", "standard_error")  # these have an entry for 
 def robust_estimates(smoother: Smoother) -> Estimates:
     """The plain fit gives the density, and stands in where all of a window's rows are outliers."""
     rows, fitter = smoother.rows, RowFitter.of(smoother)
-    fits = [smoother.for_rows(one).estimates().variables for one in reweighted_rows(rows, fitter)]
+    reweighted = reweighted_rows(rows, fitter)
+    fits = [smoother.for_rows(one.rows).estimates().variables for one in reweighted]
     variables = smoother.for_rows(rows.with_columns(fitter.numbered.lasting)).estimates().variables
     degrees = np.stack([fit["degree"] for fit in fits], axis=-1)
     is_lost = degrees < 0

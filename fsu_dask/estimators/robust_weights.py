@@ -8,6 +8,7 @@ docs/method.md has the formulas.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,12 +35,17 @@ _LARGEST = float(np.finfo(float).max)
 _FAR_OFF = 100  # times the fit's distance from a typical y: no residual counts for more in the mean
 
 
-def reweighted_rows(rows: Rows, fitter: RowFitter) -> list[Rows]:
+class Reweighted(NamedTuple):
+    rows: Rows  # with one response, and its last weights
+    roots: Rows  # for a local mean of the square roots of those, apart from the rows' own
+
+
+def reweighted_rows(rows: Rows, fitter: RowFitter) -> list[Reweighted]:
     """Each response gets its own robust weights, by the residuals within each set."""
     return [_after_rounds(rows, fitter, r) for r in range(rows.job.model.n_responses)]
 
 
-def _after_rounds(rows: Rows, fitter: RowFitter, response: int) -> Rows:
+def _after_rounds(rows: Rows, fitter: RowFitter, response: int) -> Reweighted:
     model, numbered = rows.job.model, fitter.numbered
     place, names = model.response_columns[response], numbered.held.preparation.labels
     labels = (*names[: model.n_axes], names[place], "weights")
@@ -63,7 +69,8 @@ def _after_rounds(rows: Rows, fitter: RowFitter, response: int) -> Rows:
     powers = derived(fitted.held, partial(residuals.as_powers, medians), own_labels)
     fitted = fitter.with_fit(rows.for_local_mean(powers), fitted, is_last=True)
     reweighted = derived(fitted.lasting, partial(residuals.by_regions, medians), labels)
-    return rows.for_response(response, reweighted, weighted=True)
+    roots = derived(fitted.lasting, partial(residuals.as_roots, medians), own_labels)
+    return Reweighted(rows.for_response(response, reweighted, True), rows.for_local_mean(roots))
 
 
 def _least_medians(rows: Rows, response: int, ties: Ties) -> np.ndarray:
@@ -117,7 +124,7 @@ class _Residuals:
         return counted(self._by(_sizes, chunk, chunk.columns[-1]), counts, chunk)
 
     def by_medians(self, medians: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
-        return self._reweighted(chunk, medians, chunk.columns[-1])
+        return self._reweighted(chunk, self._weights(chunk, medians, chunk.columns[-1]))
 
     @np.errstate(over="ignore", invalid="ignore")
     def as_powers(self, medians: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
@@ -129,9 +136,16 @@ class _Residuals:
         return self._beside_the_axes(chunk, powers, *map(np.sign, self._own_weights(chunk)))
 
     def by_regions(self, medians: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
+        return self._reweighted(chunk, self._last_weights(medians, chunk))
+
+    def as_roots(self, medians: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
+        roots = np.sqrt(self._last_weights(medians, chunk))
+        return self._beside_the_axes(chunk, roots, *self._own_weights(chunk))
+
+    def _last_weights(self, medians: np.ndarray, chunk: Chunk) -> np.ndarray:
         """The latest fit is followed here by the local mean of the powers."""
         *_, fit, local = chunk.columns
-        return self._reweighted(chunk, medians, fit, self._plain(chunk), local)
+        return self._weights(chunk, medians, fit, self._plain(chunk), local)
 
     def _plain(self, chunk: Chunk) -> np.ndarray:
         return chunk.columns[self.model.n_columns]
@@ -146,14 +160,16 @@ class _Residuals:
     def _own_weights(self, chunk: Chunk) -> list[np.ndarray]:
         return [chunk.columns[self.model.weight_column]] if self.model.weighted else []
 
-    def _reweighted(self, chunk: Chunk, medians: np.ndarray, *fits: np.ndarray) -> list[np.ndarray]:
-        y = chunk.columns[self.place]
+    def _weights(self, chunk: Chunk, medians: np.ndarray, *fits: np.ndarray) -> np.ndarray:
         weights = self._by(_biweights, chunk, by_row(medians, chunk), *fits)
         if not np.isnan(self.ties.second).all():
-            weights[self.ties.are_trusted(y, chunk)] = 1
+            weights[self.ties.are_trusted(chunk.columns[self.place], chunk)] = 1
+        return weights
+
+    def _reweighted(self, chunk: Chunk, weights: np.ndarray) -> list[np.ndarray]:
         for own in self._own_weights(chunk):
             weights *= own
-        return self._beside_the_axes(chunk, y, weights)
+        return self._beside_the_axes(chunk, chunk.columns[self.place], weights)
 
     def _beside_the_axes(self, chunk: Chunk, *columns: np.ndarray) -> list[np.ndarray]:
         """A row that lacks any of the job's columns lacks one of these too."""

@@ -18,6 +18,7 @@ from fsu_dask.smoother import Smoother
 from fsu_dask.stages.partition.bandwidths import neighbor_bandwidths, neighbors_per_axis
 from fsu_dask.stages.partition.grids import Grid
 from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample
+from fsu_dask.stages.solve.statistic import ESTIMATE_ALONE
 from fsu_dask.stages.sort.buckets import Buckets
 from fsu_dask.windows.windows import AlongAxis, Neighbors, Windows, interpolated_widths
 
@@ -29,7 +30,7 @@ _MEMORY_PER_PLACE = 64  # bytes of the limit, for each place of each set
 _FINE_GRIDS = {1: (16, 2**16), 2: (6, 1024)}
 _LEAST_PREVIEWED = 16  # neighbours, for the preview to tell how wide their windows are
 # A limited fit may fall short of a row that has lost weight, which would then stay an outlier.
-_PLAIN_FIT = {"limited": False, "within_rows": False, "standard_error": False}
+_PLAIN_FIT = {"limited": False, "within_rows": False, **ESTIMATE_ALONE}
 
 
 class Fitted(NamedTuple):

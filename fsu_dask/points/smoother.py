@@ -19,7 +19,7 @@ from fsu_dask.runtime.layers import portable
 from fsu_dask.smoother import Estimates
 from fsu_dask.stages.partition.axes import check_volume
 from fsu_dask.stages.sample.chunks import Sample
-from fsu_dask.stages.solve.statistic import Solver
+from fsu_dask.stages.solve.statistic import ESTIMATE_ALONE, Solver
 from fsu_dask.windows.windows import Windows
 
 
@@ -66,7 +66,7 @@ class PointSmoother:
     @classmethod
     def at_own_rows(cls, rows: Rows, windows: Windows) -> "PointSmoother":
         """Each row is in its own value, and only the estimate itself is wanted."""
-        plain = rows.asking(leave_one_out=False, standard_error=False, keep_sums=False)
+        plain = rows.asking(leave_one_out=False, **ESTIMATE_ALONE)
         return cls.of(plain, windows, Points.of_rows(plain))
 
     @property

@@ -30,6 +30,7 @@ class Model:
     cell_width: float = 0.0  # the most, in bandwidths, over which that expansion holds
     group_axis: int | None = None  # where the groups come among the tensor's axes
     cumulative: bool = False  # the sums are of the kernel's integral, for a `cdf` alone
+    sums_for: str = ""  # "folds" or "stretches", if a band wants just the sums of those
 
     # A row's columns are its axes, its responses, its bandwidth and its weight, if it has those.
     @property

@@ -82,7 +82,8 @@ def partition_axes(
 
     known, sizes = sorter.known if sorter else {}, [len(grid.points) for grid in grids]
     values = [known[k].values if k in known else None for k in range(len(grids))]
-    is_plain = not (model.n_responses or job.options.standard_error or is_grouped)
+    has_errors = job.options.standard_error or job.options.confidence
+    is_plain = not (model.n_responses or has_errors or is_grouped)
     is_plain &= survey.typical_size is None and not model.cumulative
     axes = None
     if is_plain and all(boundary.kind == "open" for boundary in survey.boundaries):

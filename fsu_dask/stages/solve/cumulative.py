@@ -6,14 +6,14 @@ import numpy as np
 
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
-from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Variable
+from fsu_dask.stages.solve.statistic import ESTIMATE_ALONE, KernelSums, Statistic, Variable
 from fsu_dask.stages.sums.basis import INTEGRATED
 from fsu_dask.stages.sums.channels import Channel, kernel_sum
 from fsu_dask.stages.sweep.split import Variables
 
 CDF = Variable("cdf")
 # What a job is `asking` for, if its only variable is to be the `cdf`.
-INTEGRAL_ALONE = {"cumulative": True, "standard_error": False, "keep_sums": False}
+INTEGRAL_ALONE = {"cumulative": True, **ESTIMATE_ALONE}
 
 
 class Cumulative(Statistic):

@@ -28,21 +28,17 @@ class LocalFit(Statistic):
             yield Variable("degree", np.int8, blank=-1)
 
     def channels(self, model: Model) -> Iterable[Channel]:
-        d, degree = model.n_axes, model.degree
-        yield from (kernel_sum(model, powers) for powers in monomials(d, 2 * degree))
-        for r in range(model.n_responses):
-            yield from (kernel_sum(model, powers, 1, [r]) for powers in monomials(d, degree))
+        return fit_channels(model, model.degree)
 
     def finish(self, sums: KernelSums, out: Variables) -> None:
         model, solver, n = sums.model, sums.solver, len(sums.values)
-        equations, keeps = _equations(sums.channels), solver.outputs.keeps_solutions
+        equations = equations_of(sums.channels, model.degree, model.ridge)
+        keeps = solver.outputs.keeps_solutions
         sums.solutions = np.empty((n * keeps, model.n_responses + 1, len(equations.powers)))
         gradient = out.get("gradient", np.empty(0)).reshape(-1, model.n_responses, model.n_axes)
         estimate, degree = out["estimate"].reshape(n, -1), out["degree"].reshape(-1)
         fits = Fits(estimate, gradient, degree, np.empty(n), sums.solutions, keeps)
-        points, widths, scattered, _ = sums.places
-        transform = np.ascontiguousarray(solver.transform)
-        units = FitUnits.of(points, widths, solver.open_extents, transform, scattered)
+        units = fit_units(sums)
         fit_polynomials(sums.values, equations, units, fits)
         if model.lasso:
             _refit_by_lasso(sums, equations, units, fits)
@@ -61,6 +57,19 @@ class LocalFit(Statistic):
         for variable in sums.solver.outputs.variables if is_beyond.any() else ():
             if "response" in variable.dims or variable.name == "degree":
                 out[variable.name][is_beyond] = variable.blank
+
+
+def fit_channels(model: Model, degree: int) -> Iterable[Channel]:
+    d = model.n_axes
+    yield from (kernel_sum(model, powers) for powers in monomials(d, 2 * degree))
+    for r in range(model.n_responses):
+        yield from (kernel_sum(model, powers, 1, [r]) for powers in monomials(d, degree))
+
+
+def fit_units(sums: KernelSums) -> FitUnits:
+    (points, widths, scattered, _), solver = sums.places, sums.solver
+    transform = np.ascontiguousarray(solver.transform)
+    return FitUnits.of(points, widths, solver.open_extents, transform, scattered)
 
 
 def _drawn_span(sums: KernelSums) -> tuple[np.ndarray, np.ndarray]:
@@ -84,15 +93,15 @@ def _per_length(units: Units) -> dict[str, str]:
 
 
 @lru_cache(maxsize=16)
-def _equations(channels: KernelChannels) -> Equations:
+def equations_of(channels: KernelChannels, degree: int, ridge: float = 0.0) -> Equations:
     model, place = channels.model, channels.place
-    powers = np.array(monomials(model.n_axes, model.degree), np.int64)
+    powers = np.array(monomials(model.n_axes, degree), np.int64)
     gram = [[place(both) for both in (powers + row).tolist()] for row in powers]
     moments = [[place(own, 1, [r]) for own in powers.tolist()] for r in range(model.n_responses)]
     # What rounding is relative to. Without a window, sums round relative to themselves.
     weight = place((), int(model.kernel.is_endless))
     noise = model.kernel.noise(powers.sum(axis=1), model.tolerance)
-    return Equations(np.array(gram), np.array(moments), weight, powers, noise, model.ridge)
+    return Equations(np.array(gram), np.array(moments), weight, powers, noise, ridge)
 
 
 def _refit_by_lasso(sums: KernelSums, equations: Equations, units: FitUnits, fits: Fits) -> None:

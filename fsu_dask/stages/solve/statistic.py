@@ -16,6 +16,9 @@ from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.stages.sums.channels import Channel, KernelChannels
 from fsu_dask.stages.sweep.split import Region, Variables, shape_of
 
+# What a job is `asking` for, if it is only a step towards the result.
+ESTIMATE_ALONE = {"standard_error": False, "confidence": None, "keep_sums": False}
+
 
 class Units(NamedTuple):
     axes: Sequence[str]  # of each column's lengths, or empty where it has none

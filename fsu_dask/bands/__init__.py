@@ -1,0 +1,1 @@
+"""Bands for the truth: from the parts that the sums give to `lower` and `upper`."""
