@@ -19,7 +19,7 @@ def with_abramson_widths(rows: Rows) -> Rows:
     pilot = rows.asking(row_widths=False).with_columns(numbered)
     _, windows = choose_windows(pilot, None)
     with_pilot = PointSmoother.at_own_rows(pilot, windows).as_column("density", numbered)
-    labels = (rows.job.requests[0].name, "point_bandwidth", *["weights"] * model.weighted)
+    labels = (rows.job.requests[0].name, "point_bandwidth", *model.weighing.labels)
     unscaled = derived(with_pilot, partial(_from_pilot, np.ones(survey.n_sets), 1.0), labels)
     log_sums = summarise_widths(unscaled, model, survey.n_sets).log_sums
     weights = rows.totals.weight

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.estimators.row_fits import Fitted, RowFitter
-from fsu_dask.estimators.ties import Ties, by_row, counted, without
+from fsu_dask.estimators.ties import Found, Ties, by_row, counted, without
+from fsu_dask.inputs.weighing import Weighing, weighing_columns
 from fsu_dask.rows.columns import derived
 from fsu_dask.rows.rows import Rows
 from fsu_dask.simd.columns import addresses, value_address
@@ -21,7 +22,7 @@ from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import item_at, set_item
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.chunks import Chunk, complete_rows
-from fsu_dask.stages.sort.median import median_sizes
+from fsu_dask.stages.sort.median import Sized, median_sizes
 
 _CUT_OFF = 6  # times the scale
 _ROUNDING = 1e-12  # of the typical y: so small a residual says nothing
@@ -48,17 +49,21 @@ def reweighted_rows(rows: Rows, fitter: RowFitter) -> list[Reweighted]:
 def _after_rounds(rows: Rows, fitter: RowFitter, response: int) -> Reweighted:
     model, numbered = rows.job.model, fitter.numbered
     place, names = model.response_columns[response], numbered.held.preparation.labels
-    labels = (*names[: model.n_axes], names[place], "weights")
-    own_labels = labels if model.weighted else labels[:-1]
+    first = (*names[: model.n_axes], names[place])
+    labels, own_labels = first + Weighing(True, model.counted).labels, first + model.weighing.labels
     values = _Values(model, place, bool(rows.summary.n_dropped))
-    ties = Ties.of(numbered.held, values, rows.summary.n_weighty)
+    groups = rows.summary.groups
+    n_given = np.array([rows.summary.n_given]) if groups is None else groups.n_given
+    ties = Ties.of(numbered.held, values, rows.summary.n_weighty, n_given)
     residuals, least = _Residuals(values, ties), _least_medians(rows, response, ties)
 
     def medians_of(fitted: Fitted) -> np.ndarray:
-        return np.fmax(median_sizes(fitted.held, residuals.of_the_untied, ties.n_others), least)
+        found = median_sizes(fitted.held, residuals.of_the_untied, ties.n_others, n_given)
+        return np.fmax(found, least)
 
     given = derived(numbered.held, residuals.as_given, own_labels)
-    fitted = plain = fitter.with_fit(rows.for_response(response, given, model.weighted), numbered)
+    unweighed = rows.for_response(response, given, model.weighing.has_weights)
+    fitted = plain = fitter.with_fit(unweighed, numbered)
     medians = medians_of(fitted)
     for n_left in reversed(range(rows.job.options.robust - 1)):
         reweighted = derived(fitted.held, partial(residuals.by_medians, medians), labels)
@@ -86,11 +91,15 @@ class _Values:
     place: int
     has_gaps: bool
 
-    def __call__(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, chunk: Chunk) -> Found:
         counts = self.are_complete(chunk)
         if self.model.weighted:
             counts &= chunk.columns[self.model.weight_column] > 0
-        return chunk.columns[self.place], counts
+        return chunk.columns[self.place], counts, self.counts_and_weights(chunk)[0]
+
+    def counts_and_weights(self, chunk: Chunk) -> tuple[np.ndarray | None, np.ndarray | None]:
+        columns, weighing = chunk.columns[: self.model.n_columns], self.model.weighing
+        return weighing.counts(columns), weighing.weights(columns)
 
     def are_complete(self, chunk: Chunk) -> np.ndarray:
         if not self.has_gaps:
@@ -117,11 +126,12 @@ class _Residuals:
         return self.values.place
 
     def as_given(self, chunk: Chunk) -> list[np.ndarray]:
-        return self._beside_the_axes(chunk, chunk.columns[self.place], *self._own_weights(chunk))
+        weighing = chunk.columns[self.model.weighing_columns]
+        return self._beside_the_axes(chunk, chunk.columns[self.place], *weighing)
 
-    def of_the_untied(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray | None]:
-        _, counts = without(self.ties.common, self.values, chunk)
-        return counted(self._by(_sizes, chunk, chunk.columns[-1]), counts, chunk)
+    def of_the_untied(self, chunk: Chunk) -> Sized:
+        _, counts, copies = without(self.ties.common, self.values, chunk)
+        return counted(self._by(_sizes, chunk, chunk.columns[-1]), counts, copies, chunk)
 
     def by_medians(self, medians: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
         return self._reweighted(chunk, self._weights(chunk, medians, chunk.columns[-1]))
@@ -133,14 +143,16 @@ class _Residuals:
         powers = self._by(_limited_sizes, chunk, by_row(medians, chunk), *fits, middle)
         powers **= _POWER
         powers /= by_row(medians**_POWER, chunk)
-        return self._beside_the_axes(chunk, powers, *map(np.sign, self._own_weights(chunk)))
+        counts, own = self.values.counts_and_weights(chunk)
+        weighing = weighing_columns(counts, None if own is None else np.sign(own))
+        return self._beside_the_axes(chunk, powers, *weighing)
 
     def by_regions(self, medians: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
         return self._reweighted(chunk, self._last_weights(medians, chunk))
 
     def as_roots(self, medians: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
         roots = np.sqrt(self._last_weights(medians, chunk))
-        return self._beside_the_axes(chunk, roots, *self._own_weights(chunk))
+        return self._beside_the_axes(chunk, roots, *chunk.columns[self.model.weighing_columns])
 
     def _last_weights(self, medians: np.ndarray, chunk: Chunk) -> np.ndarray:
         """The latest fit is followed here by the local mean of the powers."""
@@ -157,9 +169,6 @@ class _Residuals:
         loop(addresses(every), found)
         return found
 
-    def _own_weights(self, chunk: Chunk) -> list[np.ndarray]:
-        return [chunk.columns[self.model.weight_column]] if self.model.weighted else []
-
     def _weights(self, chunk: Chunk, medians: np.ndarray, *fits: np.ndarray) -> np.ndarray:
         weights = self._by(_biweights, chunk, by_row(medians, chunk), *fits)
         if not np.isnan(self.ties.second).all():
@@ -167,9 +176,11 @@ class _Residuals:
         return weights
 
     def _reweighted(self, chunk: Chunk, weights: np.ndarray) -> list[np.ndarray]:
-        for own in self._own_weights(chunk):
+        counts, own = self.values.counts_and_weights(chunk)
+        if own is not None:
             weights *= own
-        return self._beside_the_axes(chunk, chunk.columns[self.place], weights)
+        weighing = weighing_columns(counts, weights)
+        return self._beside_the_axes(chunk, chunk.columns[self.place], *weighing)
 
     def _beside_the_axes(self, chunk: Chunk, *columns: np.ndarray) -> list[np.ndarray]:
         """A row that lacks any of the job's columns lacks one of these too."""

@@ -36,6 +36,7 @@ class Cube:
     kept: xr.Dataset  # the coordinates across, and the attributes
     by: LabelColumn | None = None  # if the series have groups
     labels: Any = None  # of those, shaped like a column
+    count_column: int | None = None
 
     @property
     def n_rows(self) -> int:
@@ -56,6 +57,15 @@ class Cube:
 
     def shares_first(self, n_columns: int) -> bool:
         return all(self.is_shared[:n_columns])
+
+    @property
+    def counts(self) -> Any:
+        return None if self.count_column is None else self.columns[self.count_column]
+
+    def shares_rows(self, n_axes: int) -> bool:
+        """Whether all series have the same `x`, and each of its values equally often."""
+        shares_counts = self.count_column is None or self.is_shared[self.count_column]
+        return shares_counts and self.shares_first(n_axes)
 
     def series(self, number: int, stride: int = 1) -> list[Any]:
         """Flat columns, of every `stride`-th step along the first dimension."""
@@ -106,8 +116,9 @@ def cube_of(given: Arguments, dim: Any, sources: Sequence[Any]) -> Cube:
         column, by = label_column(given.by)
         labels, column.name = [column], column.name or "by"
     columns = [*numbers, *labels]
-    led_by_y = [*given.responses, *given.axes, *given.widths, *given.weights, *given.clusters]
-    led_by_y += labels
+    led_by_y = [*given.responses, *given.axes, *given.widths]
+    count_column = len(led_by_y) if given.counts else None
+    led_by_y += [*given.counts, *given.weights, *given.clusters, *labels]
     check_one_run([(str(column.name), column.run) for column in columns])
     align(led_by_y)
     offered = dimension_sizes([column for column in columns if is_variable(column.values)])
@@ -142,17 +153,20 @@ def cube_of(given: Arguments, dim: Any, sources: Sequence[Any]) -> Cube:
         _kept(next(_labelled(sources), xr.Dataset()), led_by_y, along),
         by,
         plain_along(labels[0], [*along, *across]) if labels else None,
+        count_column,
     )
 
 
 def shared_rows(given: Arguments, cube: Cube) -> Arguments:
     """One series stands for all. It has the shared columns, and ones in place of the others."""
+    if not cube.shares_rows(len(given.axes)):
+        return given
     flat = cube.series(0)
     for place, is_shared in enumerate(cube.is_shared):
         if not is_shared or len(given.axes) <= place < len(given.axes) + len(given.responses):
             flat[place] = np.broadcast_to(np.ones((), flat[place].dtype), cube.n_rows)
     values = iter(flat)
-    roles = (
+    roles: Any = (
         [replace(column, values=next(values), row_index=None, coords=None) for column in role]
         for role in given.roles
     )

@@ -17,6 +17,7 @@ from fsu_dask.inputs.plain import lazy_kind, made_plain
 from fsu_dask.inputs.quantities import unit_text
 from fsu_dask.inputs.queries import check_one_run
 from fsu_dask.inputs.values import common_length
+from fsu_dask.inputs.weighing import Weighing
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -40,14 +41,14 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """Equally long 1-D columns: the axes, the responses or `widths`, the weights.
+    """Equally long 1-D columns: the axes, the responses or `widths`, the counts, the weights.
 
     Any clusters come after those, and the labels of any groups last.
     """
 
     axes: tuple[Column, ...]
     responses: tuple[Column, ...]
-    weighted: bool
+    weighing: Weighing
     several_responses: bool  # y was a table or 2-D
     named: bool  # the axes had names of their own
     arrays: tuple[np.ndarray, ...] | None  # the columns, for input in memory
@@ -58,6 +59,11 @@ class Table:
     by: LabelColumn | None = None
     cluster: Column | None = None
 
+    @property
+    def weighted(self) -> bool:
+        """Its rows have weights, counts or both."""
+        return self.weighing.n_given > 0
+
 
 class Arguments(NamedTuple):
     """A call's data as named columns, which are still as the user gave them."""
@@ -65,6 +71,7 @@ class Arguments(NamedTuple):
     axes: list[RawColumn]
     responses: list[RawColumn]
     widths: list[RawColumn]
+    counts: list[RawColumn]
     weights: list[RawColumn]
     clusters: list[RawColumn]
     several_responses: bool
@@ -74,20 +81,25 @@ class Arguments(NamedTuple):
     @classmethod
     def of(
         cls, x: Any, y: Any, weights: Any, widths: Any, by: Any, called: str,
-        select: Selection | None, most: int = MAX_AXES, cluster: Any = None,
+        select: Selection | None, most: int = MAX_AXES, cluster: Any = None, counts: Any = None,
     ) -> Arguments:  # fmt: skip
-        others = {"y": y, "weights": weights, "by": by, "cluster": cluster}
+        others = {"y": y, "weights": weights, "by": by, "cluster": cluster, "counts": counts}
         x, others = with_named_columns(x, others, called, most, select)
-        y, weights, by, cluster = others.values()
+        y, weights, by, cluster, counts = others.values()
         axes, _ = split_columns(x, called, most, select)
         responses, several = ([], False) if y is None else split_columns(y, "y", None)
         weight = [] if weights is None else split_columns(weights, "weights", 1)[0]
+        count = [] if counts is None else split_columns(counts, "counts", 1)[0]
         width = [] if widths is None else split_columns(widths, "point_bandwidth", 1)[0]
         named = axes[0].name is not None
         for columns, default in ((axes, "x{}"), (responses, "y{}" if several else "y")):
             for place, column in enumerate(columns):
                 column.name = default.format(place) if column.name is None else column.name
-        for columns, default in ((weight, "weights"), (width, "point_bandwidth")):
+        for columns, default in (
+            (weight, "weights"),
+            (count, "counts"),
+            (width, "point_bandwidth"),
+        ):
             for column in columns:
                 column.name = column.name or default
         clusters = []
@@ -95,11 +107,11 @@ class Arguments(NamedTuple):
             from fsu_dask.inputs.clusters import cluster_column  # it needs pandas
 
             clusters = [cluster_column(cluster)]
-        return cls(axes, responses, width, weight, clusters, several, named, by)
+        return cls(axes, responses, width, count, weight, clusters, several, named, by)
 
     @property
     def roles(self) -> list[list[RawColumn]]:
-        return [self.axes, self.responses, self.widths, self.weights, self.clusters]
+        return [self.axes, self.responses, self.widths, self.counts, self.weights, self.clusters]
 
 
 def as_table(
@@ -141,11 +153,14 @@ def paired(given: Arguments, keep_order: bool = False) -> Table:
 
     described = [_convert(column) for column in numbers]
     d, n_responses, n_widths = len(given.axes), len(given.responses), len(given.widths)
-    for place, found in enumerate(described[d:]):
-        if found.dtype.kind in "Mm" and place >= n_widths:
+    arguments = (
+        ["y"] * n_responses + ["counts"] * len(given.counts) + ["weights"] * len(given.weights)
+    )
+    for argument, found in zip(arguments, described[d + n_widths :], strict=False):
+        if found.dtype.kind in "Mm":
             raise InputError(
-                f"{'y' if place < n_responses else 'weights'} must be numbers, but column "
-                f"{found.name!r} holds {found.dtype}. Convert it, for example to seconds."
+                f"{argument} must be numbers, but column {found.name!r} holds {found.dtype}. "
+                "Convert it, for example to seconds."
             )
     arrays = None
     blocks: tuple[Delayed, ...] = ()
@@ -162,7 +177,7 @@ def paired(given: Arguments, keep_order: bool = False) -> Table:
     return Table(
         axes=tuple(described[:d]),
         responses=tuple(described[d : d + n_responses]),
-        weighted=bool(given.weights),
+        weighing=Weighing(bool(given.weights), bool(given.counts)),
         several_responses=given.several_responses,
         named=given.named,
         arrays=arrays,

@@ -45,7 +45,8 @@ def lay_out(
     rows: Rows, windows: Windows, points: Points, fields: Fields, outline: Outline,
     units: np.ndarray,
 ) -> Layout:  # fmt: skip
-    sample, n_rows, model = rows.numbered, rows.summary.n, rows.job.model
+    sample, n_rows, model = rows.numbered, rows.summary.n_given, rows.job.model
+    n_rows *= 1 + fields.has_count  # one copy of each travels apart
     size = outline.n_points * _bytes_in_a_tile(rows, fields)
     n_tiles = int(size / (_FOR_POINTS * sample.resources.task_memory)) + 1
     is_cheap = _STREAMING_COST * outline.n_points * len(sample.blocks) <= n_rows
@@ -108,7 +109,7 @@ def _count_channels(rows: Rows) -> int:
 def _worthwhile_tiles(rows: Rows, n_points: int) -> int:
     """Tiles take turns at Python's lock, so their best number grows as the root of the work."""
     d, n_plain = rows.job.model.n_axes, max(_count_channels(rows) // _PLAIN_CHANNELS, 1)
-    work = (n_points + rows.summary.n) * _COST_OF_AN_AXIS ** (d - 1) * n_plain
+    work = (n_points + rows.summary.n_given) * _COST_OF_AN_AXIS ** (d - 1) * n_plain
     return min(n_points * d // _LEAST_POINTS, math.isqrt(work // _LEAST_POINTS))
 
 

@@ -27,7 +27,7 @@ from fsu_dask.runtime.spool import Spool, Stored, kept
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sort.buckets import Buckets
-from fsu_dask.stages.sort.whole import sorted_order
+from fsu_dask.stages.sort.whole import sorted_columns, sorted_order
 from fsu_dask.windows.windows import Neighbors
 
 _BYTES_PER_VALUE = 1024  # of a share, since a task takes a dozen of them, and copies those
@@ -105,14 +105,17 @@ def _from_memory(located: Located, fields: Fields, axes: Sequence[_AlongAxis]) -
 def _coarsened(known: Buckets, size: int) -> Buckets:
     """Runs of buckets with about `size` distinct values at most."""
     assert known.counts is not None
-    share_of = np.cumsum(np.where(known.unresolved, known.counts, 1)) // size
+    share_of = np.cumsum(np.where(known.unresolved, known.sizes, 1)) // size
     first = np.flatnonzero(np.diff(share_of, prepend=-1))
     last = np.append(first[1:], len(share_of)) - 1
     return Buckets(known.low[first], known.high[last], np.add.reduceat(known.counts, first))
 
 
 def _deal_values(chunk: Chunk, axis: int, highs: np.ndarray) -> Dealt:
-    values, counts = np.unique(chunk.columns[axis], return_counts=True)
+    if chunk.counts is None:
+        values, counts = np.unique(chunk.columns[axis], return_counts=True)
+    else:
+        values, counts = sorted_columns([chunk.columns[axis], chunk.counts])
     starts = np.searchsorted(values, highs, "right")
     return Dealt(np.column_stack([values, counts]), [0, *starts.tolist()])
 

@@ -35,7 +35,7 @@ class Outline:
 
     def n_pairs(self, rows: Rows) -> int:
         """A point and a row of the same set make about so many pairs."""
-        return rows.summary.n * self.n_points // rows.survey.n_sets
+        return rows.summary.n_given * self.n_points // rows.survey.n_sets
 
     def widest(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """No point in the box has larger bandwidths than these."""
@@ -98,7 +98,8 @@ def _light_weights(records: np.ndarray, fields: Fields, totals: Totals) -> np.nd
     sets, set_weights = fields.sets(records), np.atleast_1d(totals.weight)
     weights = records[:, fields.weight]
     weights = np.where(is_heavy(weights, set_weights[sets]), 0.0, np.nan_to_num(weights))
-    return np.stack([np.bincount(sets, w, len(set_weights)) for w in (weights, weights**2)], axis=1)
+    masses = weights if (counts := fields.counts(records)) is None else counts * weights
+    return np.stack([np.bincount(sets, w, len(set_weights)) for w in (masses, masses * weights)], 1)
 
 
 def is_heavy(weights: np.ndarray, set_weights: np.ndarray) -> np.ndarray:

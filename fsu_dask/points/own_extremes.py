@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.points.records import Fields
-from fsu_dask.stages.sample.codes import ranges_by_code
+from fsu_dask.stages.sample.codes import count_codes, ranges_by_code
 from fsu_dask.stages.sample.totals import Totals
 
 
@@ -18,11 +18,11 @@ class RunnersUp(NamedTuple):
     @classmethod
     def of(cls, records: np.ndarray, fields: Fields, totals: Totals) -> "RunnersUp":
         own, sets = _own_values(records, fields), fields.sets(records)
-        extremes = np.atleast_2d(totals.extremes)
+        extremes, counts = np.atleast_2d(totals.extremes), fields.counts(records)
         n_holders, values = np.zeros(extremes.shape, int), np.empty(extremes.shape)
         for k, sign in enumerate(totals.signs):
             holds = own[:, k] == extremes[sets, k]
-            n_holders[:, k] = np.bincount(sets[holds], minlength=len(extremes))
+            n_holders[:, k] = count_codes(np.where(holds, sets, -1), len(extremes), counts)
             others = np.where(holds, np.nan, sign * own[:, k])
             values[:, k] = ranges_by_code(sets, len(extremes), others)[:, 0]
         return cls(n_holders, values)

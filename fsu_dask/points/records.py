@@ -27,6 +27,7 @@ class Fields(NamedTuple):
     has_widths: bool = False
     has_set: bool = False
     n_responses: int = 0  # of its own row, if a limited fit must leave those out of its range
+    has_count: bool = False  # of its own row, whose weight is then that of one copy
 
     @property
     def number(self) -> int:
@@ -38,7 +39,7 @@ class Fields(NamedTuple):
 
     @property
     def responses(self) -> slice:
-        first = self.weight + self.has_weight
+        first = self.weight + self.has_weight + self.has_count
         return slice(first, first + self.n_responses)
 
     @property
@@ -54,6 +55,9 @@ class Fields(NamedTuple):
     def tiled(self) -> list[int]:
         """Tiles are boxes in these fields."""
         return [*range(self.n_axes), *[SET] * self.has_set]
+
+    def counts(self, records: np.ndarray) -> np.ndarray | None:
+        return records[:, self.weight + 1] if self.has_count else None
 
     def sets(self, records: np.ndarray) -> np.ndarray:
         """Without sets, all the records are in the first."""
@@ -134,8 +138,11 @@ def _locate(chunk: Chunk, number: int, fields: Fields, model: Model) -> Located:
     is_complete = complete_rows(columns)
     columns.append(np.arange(n) + number * BLOCK_STEP)
     if fields.has_weight:
-        weights = chunk.columns[model.weight_column] if model.weighted else 1.0
-        columns.append(np.where(complete_rows(chunk.columns), weights, np.nan))
+        own, weighing = chunk.columns[: model.n_columns], model.weighing
+        weights, counts = weighing.weights(own), weighing.counts(own)
+        is_usable = complete_rows(chunk.columns)
+        columns.append(np.where(is_usable, 1.0 if weights is None else weights, np.nan))
+        columns += [] if counts is None else [np.where(is_usable, counts, 0.0)]
         columns += chunk.columns[fields.n_axes :][: fields.n_responses]
     records = np.zeros((n, fields.length))
     for field, column in enumerate(columns):

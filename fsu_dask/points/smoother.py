@@ -46,6 +46,7 @@ class PointSmoother:
             leaves_out and job.model.limited and not job.options.robust
         )
         fields = Fields(job.model.n_axes, leaves_out, windows.vary_by_point, rows.has_sets, n_own)
+        fields = fields._replace(has_count=leaves_out and job.model.counted)
         if (n_points := points.sample.n_rows) is not None:
             check_points_fit(rows, points, fields, points.sample.block_rows or [n_points])
         records, n_passes = _located(rows, windows, points, fields)

@@ -10,6 +10,7 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from fsu_dask.errors import InputError
+from fsu_dask.inputs.weighing import weighing_columns
 from fsu_dask.points.layout import Layout
 from fsu_dask.points.outline import is_heavy
 from fsu_dask.points.own_extremes import RunnersUp
@@ -30,6 +31,7 @@ from fsu_dask.points.tiling import Tiling
 from fsu_dask.runtime.graph import Graph, listed
 from fsu_dask.runtime.shuffle import Dealt, Pieces, add_spool, records_in, shuffled
 from fsu_dask.runtime.spool import Spool, Stored, kept
+from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample, complete_rows
 from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.stages.solve.statistic import Places, Solver
@@ -137,8 +139,8 @@ class Worker:
     def _rows(self, chunk: Chunk, number: int) -> list[np.ndarray]:
         """The usable rows have their columns, centred, and then any numbers and any sets."""
         columns, is_complete = list(chunk.columns), complete_rows(chunk.columns)
-        responses = self.solver.outputs.channels.model.response_columns
-        for place, centres in zip(responses, self.totals.centres.T, strict=True):
+        model = self.solver.outputs.channels.model
+        for place, centres in zip(model.response_columns, self.totals.centres.T, strict=True):
             if centres.any():
                 columns[place] = columns[place] - (
                     centres if chunk.sets is None else centres[chunk.sets]
@@ -147,7 +149,8 @@ class Worker:
             columns.append(np.arange(len(is_complete)) + number * BLOCK_STEP)
         if chunk.sets is not None:
             columns.append(chunk.sets)
-        return columns if is_complete.all() else [column[is_complete] for column in columns]
+        columns = columns if is_complete.all() else [column[is_complete] for column in columns]
+        return _with_one_copy_apart(columns, model) if self.fields.has_count else columns
 
     def _arranged(self, columns: list[np.ndarray]) -> tuple[np.ndarray, ...]:
         sets = columns.pop(SET).astype(np.int64) if self.fields.has_set else None
@@ -248,6 +251,20 @@ def _add_sums(
             total = graph.add("reduce", Worker.add, worker, tile, total, *parts)
         answers.append(Task(None, Worker.finish, worker, tile, total, *last))
     return answers
+
+
+def _with_one_copy_apart(columns: list[np.ndarray], model: Model) -> list[np.ndarray]:
+    """That copy keeps its row's number, and is left out. The others get one that no point has."""
+    counts, n = columns[model.weighing_columns.start], len(columns[0])
+    others = np.flatnonzero(counts > 1)
+    columns = [np.append(column, column[others]) for column in columns]
+    weights = model.weighing.weights(columns[: model.n_columns])
+    columns[model.weighing_columns] = weighing_columns(
+        np.append(np.ones(n), counts[others] - 1), weights
+    )
+    numbers = columns[model.n_columns]
+    numbers[n:] = -1 - numbers[n:]
+    return columns
 
 
 def _added(*parts: np.ndarray) -> np.ndarray:

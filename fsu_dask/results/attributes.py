@@ -31,7 +31,7 @@ def attributes_of(rows: Rows, windows: Windows, by: str | None) -> dict[str, Any
         "column_units": column_units(job),
         "column_long_names": [column.attrs.get("long_name", "") for column in table.axes],
         "bandwidth_method": bandwidth_methods(job),
-        "weighted": int(table.weighted),
+        "weighted": int(table.weighing.has_weights),
         **_keyword_attrs(rows, windows),
     }
     if any(axis.adapts for axis in job.requests):
@@ -74,7 +74,7 @@ def _skewed_columns(job: Job, summary: Summary) -> list[str]:
 
 def _row_counts(rows: Rows) -> tuple[int, int]:
     """Series count the rows that each has room for. What each one uses is in a coordinate."""
-    return (rows.series.cube.n_rows, 0) if rows.series else (rows.summary.n, rows.summary.n_dropped)
+    return (rows.series.n_rows, 0) if rows.series else (rows.summary.n, rows.summary.n_missing)
 
 
 def column_units(job: Job) -> list[str]:

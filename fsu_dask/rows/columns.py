@@ -28,7 +28,10 @@ def held(rows: Sample) -> Sample:
     """The same columns are kept in memory, in a scratch file or on the workers."""
     graph = rows.graph()
     blocks = rows.map(graph, "keep", _keep, _add_spool(graph, rows))
-    return _of_blocks(rows, graph.persist(blocks, "keep").tasks, blocks, rows.preparation.labels)
+    found = _of_blocks(rows, graph.persist(blocks, "keep").tasks, blocks, rows.preparation.labels)
+    if rows.preparation.derive is not None:
+        return found
+    return found.prepared(weighing=rows.preparation.weighing, has_product=True)
 
 
 def with_held_column(rows: Sample, name: str, values: Callable[[Chunk], np.ndarray]) -> Sample:

@@ -14,6 +14,7 @@ from dask.task_spec import Task, TaskRef
 
 from fsu_dask.inputs.cubes import Cube, cuts_of
 from fsu_dask.inputs.groups import LabelColumn, Labels, plain_labels
+from fsu_dask.rows.copies import Copies
 from fsu_dask.rows.rows import Rows, Series
 from fsu_dask.runtime.progress import compute
 from fsu_dask.stages.sample.chunks import Sample
@@ -29,7 +30,8 @@ def flat_rows(job: Job, cube: Cube) -> Rows:
 
 
 def series_of(cube: Cube) -> Series:
-    return Series(cube, _groups_of(cube), int(dask.is_dask_collection(cube.labels)))
+    copies, n_passes = Copies.of(cube), int(dask.is_dask_collection(cube.labels))
+    return Series(cube, _groups_of(cube), n_passes + (copies.n_passes if copies else 0), copies)
 
 
 def flattened(rows: Rows) -> Rows:

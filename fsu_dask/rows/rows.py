@@ -6,6 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fsu_dask.inputs.cubes import Cube
+from fsu_dask.inputs.weighing import Weighing
+from fsu_dask.rows.copies import Copies
 from fsu_dask.stages.sample.chunks import Sample
 from fsu_dask.stages.sample.groups import Groups
 from fsu_dask.stages.sample.job import Job
@@ -24,6 +26,12 @@ class Series(NamedTuple):
     cube: Cube
     groups: Groups | None = None  # of the cube's labels
     n_passes: int = 0  # over the cube, beside those of the survey
+    copies: Copies | None = None  # if its rows have counts
+
+    @property
+    def n_rows(self) -> int:
+        """Each series has room for so many, with their copies."""
+        return int(self.copies.sizes.max()) if self.copies else self.cube.n_rows
 
     @property
     def n_groups(self) -> int:
@@ -95,10 +103,10 @@ class Rows:
         return replace(self, survey=replace(self.survey, sample=sample), derived=numbered)
 
     def for_response(self, response: int, numbered: Sample, weighted: bool) -> Self:
-        """The columns are the axes, that one response, and perhaps weights."""
-        summary = self.summary.of_responses([response])
-        job = self.job.asking(n_responses=1, weighted=weighted)
-        job = replace(job, response_centres=job.response_centres[[response]])
+        """The columns are the axes, that one response, any counts, and perhaps weights."""
+        summary, job = self.summary.of_responses([response]), self.job.asking(n_responses=1)
+        model = job.model.weighed(Weighing(weighted, job.model.counted))
+        job = replace(job, model=model, response_centres=job.response_centres[[response]])
         return replace(self.knowing(summary), job=job).with_columns(numbered)
 
     def for_local_mean(self, numbered: Sample) -> Self:

@@ -9,11 +9,14 @@ import pandas as pd
 
 from fsu_dask.inputs.cubes import Cube
 from fsu_dask.inputs.groups import LabelColumn
+from fsu_dask.inputs.weighing import as_counts, first_numbers
+from fsu_dask.rows.copies import Copies
 from fsu_dask.rows.rows import Rows, Series
 from fsu_dask.runtime.parts import in_parts
 from fsu_dask.runtime.progress import compute
 from fsu_dask.runtime.resources import MIB, Resources
 from fsu_dask.stages.sample.chunks import Sample, complete_rows
+from fsu_dask.stages.sample.codes import count_codes
 from fsu_dask.stages.sample.examples import by_size, spread_out
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.survey import Survey, survey_sample
@@ -26,21 +29,26 @@ def series_rows(job: Job, cube: Cube) -> Rows:
     """The job's sample is the `x` that the series share, or else all of them together."""
     may_grow = any(any(axis.inherited_ends) for axis in job.requests)
     job, survey = survey_sample(job, must_look=may_grow)
-    is_shared, n_passes = cube.shares_first(job.model.n_axes), 0
+    is_shared, n_passes = cube.shares_rows(job.model.n_axes), 0
+    series = Series(cube, copies=Copies.of(cube))
     # The survey of shared rows has ones in place of weights that differ between the series.
     has_seen_weights = survey.summary is not None and (cube.is_shared[-1] or not is_shared)
-    if job.model.weighted and not has_seen_weights:
+    if job.model.weighing.has_weights and not has_seen_weights:
         job, n_passes = (
             job.for_weights_up_to(_heaviest(cube.columns[-1], job.sample.resources)),
             1 - cube.is_shared[-1],
         )
     n_sets = 1 if is_shared else cube.n_series
-    typical_size: float = max((survey.n_points or cube.n_rows) // n_sets, 1)
+    n = survey.summary.n if survey.summary else survey.n_points or cube.n_rows
+    if series.copies and not survey.summary:
+        n = int(series.copies.sizes[:n_sets].sum(dtype=float))
+    typical_size: float = max(n // n_sets, 1)
     if isinstance(job.options.neighbors, int) and not is_shared:
-        (_, sizes), n_passes = some_series(job, survey, cube), n_passes + 1
+        (_, sizes), n_passes = some_series(job, survey, cube, series.copies), n_passes + 1
         typical_size = float(np.median(sizes[by_size(sizes)])) if sizes.max() > 1 else typical_size
     survey = replace(survey, n_sets=n_sets, typical_size=typical_size)
-    return Rows.surveyed(job, survey, Series(cube, n_passes=n_passes))
+    n_passes += series.copies.n_passes if series.copies else 0
+    return Rows.surveyed(job, survey, series._replace(n_passes=n_passes))
 
 
 def _heaviest(weights: Any, resources: Resources) -> float:
@@ -57,13 +65,11 @@ def _heaviest(weights: Any, resources: Resources) -> float:
     return max(in_parts(resources, "scan", of_part, len(rows), rows[0].size))
 
 
-def some_series(job: Job, survey: Survey, cube: Cube) -> tuple[Sample, np.ndarray]:
-    """A few series, as sets in this process, come with their sizes. Very long ones are thinned."""
-    size = 8 * len(cube.columns) * cube.n_rows
-    numbers = spread_out(cube.n_series, min(_CANDIDATES, max(_EXAMPLE_BYTES // size, 3)))
-    stride = math.ceil(len(numbers) * size / _EXAMPLE_BYTES)
-    found = [cube.series(number, stride) for number in numbers]
-    found = list(compute(*found, stage="bandwidth: look")) if cube.is_lazy else found
+def some_series(
+    job: Job, survey: Survey, cube: Cube, copies: Copies | None = None
+) -> tuple[Sample, np.ndarray]:
+    """A few series, as sets in this process, come with their sizes."""
+    found, stride = _examples(job, Series(cube, copies=copies))
     by = LabelColumn(None, names=pd.RangeIndex(len(found)), is_listed=True)
     preparation = replace(
         job.sample.preparation, missing="keep", boundaries=survey.boundaries,
@@ -71,7 +77,27 @@ def some_series(job: Job, survey: Survey, cube: Cube) -> tuple[Sample, np.ndarra
     )  # fmt: skip
     codes = np.arange(len(found)).repeat(len(found[0][0]))
     arrays = [*map(np.concatenate, zip(*found, strict=True)), codes]
-    columns = preparation(arrays).columns
-    counts = complete_rows(columns) & (columns[-1] > 0 if job.model.weighted else True)
-    sizes = np.bincount(codes[counts], minlength=len(found)) * stride
-    return Sample.of_arrays(arrays, preparation, job.sample.resources), sizes
+    chunk, sample = preparation(arrays), Sample.of_arrays(arrays, preparation, job.sample.resources)
+    has_weight = complete_rows(chunk.columns) & (
+        chunk.columns[-1] > 0 if job.model.weighted else True
+    )
+    sizes = count_codes(np.where(has_weight, codes, -1), len(found), chunk.counts) * stride
+    return sample, sizes
+
+
+def _examples(job: Job, series: Series) -> tuple[list[list[np.ndarray]], int]:
+    """Very long series are thinned by a stride, which counts copies if they share those."""
+    cube, place = series.cube, series.cube.count_column
+    shares_copies = place is not None and cube.is_shared[place] and series.n_rows >= cube.n_rows
+    size = 8 * job.model.expanded.n_columns * (series.n_rows if shares_copies else cube.n_rows)
+    numbers = spread_out(cube.n_series, min(_CANDIDATES, max(_EXAMPLE_BYTES // size, 3)))
+    stride = math.ceil(len(numbers) * size / _EXAMPLE_BYTES)
+    of_rows = math.ceil(stride * cube.n_rows / series.n_rows) if shares_copies else stride
+    found = [cube.series(number, of_rows) for number in numbers]
+    found = list(compute(*found, stage="bandwidth: look")) if cube.is_lazy else found
+    of_copies = stride // of_rows
+    for columns in found if of_copies > 1 else ():
+        assert place is not None
+        firsts = first_numbers(np.append(as_counts(columns[place]), 0))
+        columns[place] = np.diff(-(-firsts // of_copies))
+    return found, of_rows * of_copies

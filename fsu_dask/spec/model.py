@@ -2,11 +2,12 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
+from fsu_dask.inputs.weighing import Weighing
 from fsu_dask.spec.kernels.family import Kernel
 
 
@@ -18,7 +19,7 @@ class Model:
     additive: bool
     n_axes: int
     n_responses: int  # 0 for a density
-    weighted: bool
+    weighted: bool  # a row ends in the weight of all its copies
     degree: int
     ridge: float
     lasso: float
@@ -30,9 +31,11 @@ class Model:
     cell_width: float = 0.0  # the most, in bandwidths, over which that expansion holds
     group_axis: int | None = None  # where the groups come among the tensor's axes
     cumulative: bool = False  # the sums are of the kernel's integral, for a `cdf` alone
+    counted: bool = False  # a row stands for some copies
+    weighs_copies: bool = False  # and those have a weight of their own
     sums_for: str = ""  # "folds" or "stretches", if a band wants just the sums of those
 
-    # A row's columns are its axes, its responses, its bandwidth and its weight, if it has those.
+    # A row's columns are its axes, its responses, and any bandwidth and `weighing`.
     @property
     def response_columns(self) -> range:
         return range(self.n_axes, self.n_axes + self.n_responses)
@@ -42,12 +45,41 @@ class Model:
         return self.response_columns.stop
 
     @property
+    def weighing_columns(self) -> slice:
+        return slice(self.width_column + self.row_widths, self.n_columns)
+
+    @property
     def weight_column(self) -> int:
-        return self.width_column + self.row_widths
+        return self.width_column + self.row_widths + 2 * self.weighs_copies
 
     @property
     def n_columns(self) -> int:
         return self.weight_column + self.weighted
+
+    @property
+    def weighing(self) -> Weighing:
+        return Weighing(self.weighs_copies if self.counted else self.weighted, self.counted)
+
+    def weighed(self, weighing: Weighing) -> "Model":
+        return replace(
+            self, weighted=weighing.n_given > 0, counted=weighing.has_counts,
+            weighs_copies=weighing.has_both,
+        )  # fmt: skip
+
+    @property
+    def expanded(self) -> "Model":
+        """The same estimate is made from each copy as a row of its own."""
+        return self.weighed(Weighing(self.weighing.has_weights))
+
+    def weight_factors(self, power: int) -> tuple[int, ...]:
+        """The product of these columns is `Σ wᵖᵒʷᵉʳ` over a row's copies.
+
+        They count from the first one after the responses, as if no row had a bandwidth.
+        """
+        first = self.width_column
+        if not self.counted:
+            return (first,) * (power * self.weighted)
+        return (first + 2, *[first + 1] * (power - 1)) if self.weighs_copies and power else (first,)
 
     @property
     def n_tensor_axes(self) -> int:

@@ -1,6 +1,7 @@
 """The passes that give the chooser the previews and the sums of all the rows, or of each set."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from fsu_dask.runtime.shuffle import Dealt, Pieces, add_shuffle, add_spool, reco
 from fsu_dask.stages.sample.chunks import Chunk
 from fsu_dask.stages.sample.codes import count_codes, ranges_by_code
 from fsu_dask.stages.sample.spread import spanning
-from fsu_dask.windows.chooser.batches import Previews, choose
+from fsu_dask.windows.chooser.batches import Previews, SumAll, choose
 from fsu_dask.windows.chooser.brief import Brief, Chosen
 from fsu_dask.windows.picking import (
     Numbering,
@@ -47,8 +48,10 @@ def choose_for_all(rows: Rows, brief: Brief) -> Gathered:
     compute: Compute = rows.sorter.compute_along
     if is_whole := bool(digest and digest.is_small and digest.excerpt):
         sample, compute = excerpt_as_sample(rows), Graph.compute
-    summer = Summer(sample, digest if len(filled) == 1 else None, filled[:1], None, compute)
-    chosen = choose(brief, Previews(preview, counts, n_rows, extents, size), summer.sum_all)
+    summer = Summer(
+        brief.model, sample, digest if len(filled) == 1 else None, filled[:1], None, compute
+    )
+    chosen = _choose(brief, Previews(preview, counts, n_rows, extents, size), summer.sum_all)
     return Gathered(chosen, np.zeros(1, int), 0 if is_whole else summer.n_passes)
 
 
@@ -69,8 +72,10 @@ def choose_for_few(picker: Picker, brief: Brief, sets: np.ndarray) -> Gathered:
     size = digest.lattice_size if digest else 0
     reads_again = picker.n_passes or picker.whole is not None
     compute = picker.sorter.compute_along if picker.sorter and reads_again else Graph.compute
-    summer = Summer(picker.whole or picker.sample, digest, found, len(picker.sizes), compute)
-    chosen = choose(
+    summer = Summer(
+        brief.model, picker.whole or picker.sample, digest, found, len(picker.sizes), compute
+    )
+    chosen = _choose(
         brief, previews._replace(n_rows=n_rows, extents=extents, lattice_size=size), summer.sum_all
     )
     return Gathered(chosen, found, picker.n_passes + summer.n_passes * bool(reads_again))
@@ -98,12 +103,21 @@ def choose_for_many(picker: Picker, brief: Brief, sets: np.ndarray) -> Gathered:
     return Gathered(Chosen.joined(chosen), np.concatenate(found), picker.n_passes)
 
 
+def _choose(brief: Brief, previews: Previews, sum_all: SumAll | None = None) -> Chosen:
+    """The previews and the sums are those of the expanded rows."""
+    return choose(replace(brief, model=brief.model.expanded), previews, sum_all)
+
+
 def _pick_and_measure(
     chunk: Chunk, numbering: Numbering, thinning: Thinning, n_axes: int, wanted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     sets, n_sets = counted_sets(chunk, thinning.weighted), len(thinning.shares)
     ranges = np.array([ranges_by_code(sets, n_sets, x)[wanted] for x in chunk.columns[:n_axes]])
-    return thinning.records(chunk, numbering), count_codes(sets, n_sets)[wanted], ranges
+    return (
+        thinning.records(chunk, numbering),
+        count_codes(sets, n_sets, chunk.counts)[wanted],
+        ranges,
+    )
 
 
 def _deal(chunk: Chunk, numbering: Numbering, thinning: Thinning, firsts: np.ndarray) -> Dealt:
@@ -117,4 +131,4 @@ def _choose_among(
     if not len(records := records_in(pieces)):
         return None
     previews, sets = thinning.previews(records, brief.model)
-    return choose(brief, previews), sets
+    return _choose(brief, previews), sets

@@ -1,13 +1,14 @@
 """The chooser's sums of all the rows: from the digest where it serves, and else in a pass."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
 
 from fsu_dask.runtime.graph import Graph, add_lists
+from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sample.codes import order_by_code
 from fsu_dask.stages.sample.digest import Digest
@@ -22,6 +23,7 @@ _SHARE_OF_A_TASK = 4  # of its memory, for finer sums that may not be needed
 
 @dataclass
 class Summer:
+    model: Model  # of the rows as they are given
     sample: Sample
     digest: Digest | None
     codes: np.ndarray  # of the sets that have previews
@@ -34,13 +36,13 @@ class Summer:
         self, sets: np.ndarray, binners: Sequence[Binner], finer: Finer
     ) -> list[np.ndarray]:
         """If rows must be read from afar, that pass makes the `finer` sums too."""
-        codes = self.codes[sets].tolist()
+        codes, binners = self.codes[sets].tolist(), self._for_the_rows(binners)
         found = {code: self._known(code, own) for code, own in zip(codes, binners, strict=True)}
         wanted = [own for own in zip(codes, binners, strict=True) if found[own[0]] is None]
         if wanted:
-            ahead = (
-                [] if finer is None or self.sample.resident else [*zip(codes, finer(), strict=True)]
-            )
+            ahead = []
+            if finer is not None and not self.sample.resident:
+                ahead = [*zip(codes, self._for_the_rows(finer()), strict=True)]
             if sum(own.nbytes for _, own in ahead) * _SHARE_OF_A_TASK > self._room:
                 ahead = []
             tensors = self._in_a_pass([*wanted, *ahead])
@@ -48,6 +50,10 @@ class Summer:
             pairs = zip(ahead, tensors[len(wanted) :], strict=True)
             self._ahead = {code: (own, tensor) for (code, own), tensor in pairs}
         return [tensor for tensor in found.values() if tensor is not None]
+
+    def _for_the_rows(self, binners: Sequence[Binner]) -> list[Binner]:
+        """The chooser knows only of expanded rows."""
+        return [replace(own, model=self.model) for own in binners]
 
     @property
     def _room(self) -> int:

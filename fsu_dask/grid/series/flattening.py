@@ -36,7 +36,7 @@ def flattened(reader: Reader, series: np.ndarray, workspace: Workspace) -> np.nd
 
     A first column numbers the series that have any such rows.
     """
-    n_slots = len(reader.columns) + 1
+    n_slots = reader.n_slots
     flat = workspace.empty("flat", (n_slots, len(series) * reader.n_rows + WIDTH))
     room = workspace.empty("lanes", (n_slots * PIECE * WIDTH + reader.room,))
     return flat[:, : checked(_flatten(reader.table, series, room, flat))]

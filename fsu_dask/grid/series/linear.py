@@ -128,11 +128,13 @@ def _unit_fits(solver: Solver, options: Options, places: Places, sums: Sums) -> 
     """The fits of responses that have no bounds, and each have one sum of one, and else zeros."""
     model = sums.channels.model
     terms = monomials(model.n_axes, model.degree)
-    units = outputs_of(wider := replace(model, n_responses=len(terms)), options)
+    units = outputs_of(replace(model, n_responses=len(terms)), options)
     values = np.zeros((math.prod(places.shape), len(units.channels.outputs)))
     for (columns, power, factors), place in sums.channels.outputs.items():
         if set(columns).isdisjoint(model.response_columns):
-            of_x = Channel((wider.weight_column,) * len(columns), power, factors)
+            of_x = Channel(
+                tuple(k + len(terms) - model.n_responses for k in columns), power, factors
+            )
             values[:, units.channels.outputs[of_x]] = sums.values[..., place].reshape(-1)
     values[:, [units.channels.place(own, 1, [r]) for r, own in enumerate(terms)]] = 1
     own, ranges = sums.totals[0], np.tile([-np.inf, np.inf], (len(terms), 1))

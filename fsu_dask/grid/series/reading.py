@@ -50,7 +50,10 @@ class Fields(NamedTuple):
 
     n_axes: int
     n_responses: int
-    weights: int  # their slot. Without any, that of the usable rows stands in.
+    # These three are slots. For one that isn't there, that of the usable rows stands in.
+    weights: int  # of all a row's copies
+    counts: int
+    own_weights: int  # of one copy
     width: int
     size: int
     weight: int
@@ -68,8 +71,10 @@ class Fields(NamedTuple):
         fields = [at.sizes, at.weight, at.squared_weight]
         if model.n_responses:
             fields += [at.centres[0], at.lows[0], at.highs[0], at.lightest, at.span[0]]
-        weights = model.n_columns * model.weighted
-        return cls(model.n_axes, model.n_responses, weights, width, *map(int, fields))
+        weights, weighing = model.n_columns * model.weighted, model.weighing
+        counts = (1 + model.weighing_columns.start) * weighing.has_counts
+        own = (weights - weighing.has_counts) * weighing.has_weights
+        return cls(model.n_axes, model.n_responses, weights, counts, own, width, *map(int, fields))
 
 
 class _Block(NamedTuple):
@@ -81,7 +86,7 @@ class _Block(NamedTuple):
 
 
 _PLACES, _TARGETS = np.empty((0, 0), np.int64), np.empty(0, np.int64)
-_BLOCKS = Packer(_Block(_PLACES, 0, np.empty((0, 0)), Fields(*[0] * 7), _TARGETS))
+_BLOCKS = Packer(_Block(_PLACES, 0, np.empty((0, 0)), Fields(*[0] * 9), _TARGETS))
 _read_block = _BLOCKS.read
 
 
@@ -94,6 +99,7 @@ class Reader:
     def __init__(self, columns: Columns, out: Variables, model: Model) -> None:
         self.columns, self.out, self.totals = columns, out, Totals(out[TOTALS_TABLE])
         self.n_rows, fields = len(columns[0]), Fields.of(model)
+        self.n_slots = 1 + model.n_columns
         self.room = (fields.width + 3) * WIDTH  # that a `Source` takes
         places = [
             (address_of(own), own.strides[0], own.strides[1] * (own.shape[1] > 1), own.itemsize)
@@ -186,10 +192,12 @@ def read_piece(source: Source, cursor: Cursor, panel: np.ndarray, at: int) -> bo
         store(found, field * WIDTH, splat(0.0 if _is_sum(fields, field) else np.inf))
     for column in range(len(source.places)):
         _read_column(source, column, cursor, panel, at)
+    if fields.counts:
+        _count_copies(fields, panel, at, end)
     count = load(found, fields.size * WIDTH)
     for i in range(at, end, WIDTH):
         stay_rolled()
-        count = count + load(panel, i)
+        count = count + load(panel, fields.counts * size + i)
     store(found, fields.size * WIDTH, count)
     least = _add_weights(fields, panel, at, end, found) if fields.weights else zero
     for r in range(fields.n_responses + (fields.n_responses > 0 and fields.n_axes == 1)):
@@ -249,6 +257,20 @@ def _read_column(source: Source, column: int, cursor: Cursor, panel: np.ndarray,
 
 
 @inlined
+def _count_copies(fields: Fields, panel: np.ndarray, at: int, end: int) -> None:
+    """A row that never occurred isn't usable, and one that isn't usable has no copies or weight."""
+    zero, size = splat(0.0), panel.shape[1]
+    for i in range(at, end, WIDTH):
+        stay_rolled()
+        count = if_greater(load(panel, i), zero, load(panel, fields.counts * size + i), zero)
+        store(panel, i, if_greater(count, zero, splat(1.0), zero))
+        own = if_greater(count, zero, load(panel, fields.own_weights * size + i), zero)
+        store(panel, fields.counts * size + i, count)
+        store(panel, fields.own_weights * size + i, own)
+        store(panel, fields.weights * size + i, count * own)
+
+
+@inlined
 def _add_weights(fields: Fields, panel: np.ndarray, at: int, end: int, found: np.ndarray) -> Any:
     """Those of rows that aren't usable become zero. Returns the least."""
     zero, weights = splat(0.0), fields.weights * panel.shape[1]
@@ -257,8 +279,9 @@ def _add_weights(fields: Fields, panel: np.ndarray, at: int, end: int, found: np
         stay_rolled()
         w = if_greater(load(panel, i), zero, load(panel, weights + i), zero)
         store(panel, weights + i, w)
-        plain, squares, least = plain + w, squares + w * w, _least(least, w)
-        lightest = _least(lightest, if_greater(w, zero, w, splat(np.inf)))
+        own = load(panel, fields.own_weights * panel.shape[1] + i)
+        plain, squares, least = plain + w, squares + w * own, _least(least, w)
+        lightest = _least(lightest, if_greater(w, zero, own, splat(np.inf)))
     for k in range(2):
         total = (fields.squared_weight if k else fields.weight) * WIDTH
         lost = (fields.width + k) * WIDTH

@@ -43,7 +43,7 @@ def shared_rows(
     Without a `solver`, only their sums are wanted.
     """
     model, axes = batches.model, batches.axes
-    summer, weights = LaneSummer(batches.channels, axes, x, n_each), columns[model.weight_column :]
+    summer, weights = LaneSummer(batches.channels, axes, x, n_each), columns[model.weighing_columns]
     summer.table(0)
     if not (solver and is_linear(solver.outputs)) or any(
         w.shape[1] > 1 or (w < 0).any() for w in weights

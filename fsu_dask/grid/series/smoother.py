@@ -83,7 +83,7 @@ class SeriesSmoother:
         """Those over an `x` that the series share don't count."""
         rows = self.rows
         assert rows.series is not None
-        is_shared = self.plan.cube.shares_first(rows.job.model.n_axes)
+        is_shared = self.plan.cube.shares_rows(rows.job.model.n_axes)
         return (
             rows.series.n_passes + (0 if is_shared else rows.n_passes) + self.windows.n_passes + 1
         )

@@ -86,10 +86,17 @@ class Worker:
     def _check_missing(self, reader: Reader, series: np.ndarray) -> None:
         if self.preparation.missing != "raise":
             return
-        if len(gappy := series[reader.totals[series].sizes < reader.n_rows]):
-            for name, column in zip(self.preparation.labels, reader.columns, strict=True):
-                if not np.isfinite(column[:, gappy[0] % column.shape[1]]).all():
-                    raise missing_values(name)
+        if self.model.counted:  # the sizes then tell of no gaps
+            some, counts = slice(None), reader.columns[self.model.weighing_columns.start]
+        elif len(gappy := series[reader.totals[series].sizes < reader.n_rows]):
+            some, counts = slice(gappy[0], gappy[0] + 1), np.ones(1)
+        else:
+            return
+        for name, column in zip(self.preparation.labels, reader.columns, strict=False):
+            if not (
+                np.isfinite(column[:, some] if column.shape[1] > 1 else column) | (counts == 0)
+            ).all():
+                raise missing_values(name)
 
     def _shared_rows(
         self, columns: Columns, n_series: int, solver: Solver | None, n_threads: int = 1

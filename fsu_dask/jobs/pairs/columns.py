@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dask.task_spec import DataNode
 
+from fsu_dask.inputs.weighing import UNWEIGHED
 from fsu_dask.jobs.pairs.like import LikeTree
 from fsu_dask.jobs.request import Request
 from fsu_dask.rows.columns import held
@@ -43,8 +44,7 @@ class WideTable:
         series = series_of(request.cube) if request.cube else None
         job = flat_job(request.job, series) if series else request.job
         if job.sample.lazy and (job.table.by or not is_settled(job)):
-            sample = held(job.sample.prepared(missing="keep"))
-            job = replace(job, sample=sample.prepared(missing=job.options.missing))
+            job = replace(job, sample=_held_as_given(job.sample))
         if series or job.table.arrays is None or not job.sample.resident:
             return cls(job, series, earlier)
         preparation, resources = job.sample.preparation, job.sample.resources
@@ -70,6 +70,16 @@ class WideTable:
         return Rows.of(job, must_look=looks or bool(job.table.by), series=self.series)
 
 
+def _held_as_given(sample: Sample) -> Sample:
+    """Its columns become floats, but are still to be cleaned and weighed."""
+    whole = sample.preparation
+    given = whole.labels[: len(whole.converters)]
+    sample = held(sample.prepared(missing="none", labels=given, weighing=UNWEIGHED))
+    return sample.prepared(
+        missing=whole.missing, labels=whole.labels, weighing=whole.weighing, has_product=False
+    )
+
+
 def _each_in_a_row(arrays: Sequence[np.ndarray], resources: Resources) -> list[np.ndarray]:
     """Each column is read by many panels, so one whose values lie apart is worth a copy."""
     laid_out = [own if own.flags.c_contiguous else np.empty_like(own) for own in arrays]
@@ -88,9 +98,9 @@ def _each_in_a_row(arrays: Sequence[np.ndarray], resources: Resources) -> list[n
 def job_of(wide: Job, places: Sequence[int]) -> Job:
     """The job takes some of the columns, with all the rows that have those."""
     d, whole = wide.model.n_axes, wide.sample.preparation
-    kept = [*places, *range(d, len(whole.labels))]
+    kept = [*places, *range(d, len(whole.converters))]
     sample = wide.sample.prepared(
-        labels=tuple(whole.labels[k] for k in kept), n_axes=len(places),
+        labels=(*(whole.labels[k] for k in places), *whole.labels[d:]), n_axes=len(places),
         converters=tuple(whole.converters[k] for k in kept), picked=tuple(kept),
     )  # fmt: skip
     axes, scales, requests = zip(

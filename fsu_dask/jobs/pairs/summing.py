@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.inputs.weighing import n_copies
 from fsu_dask.jobs.pairs.panels import Panel, PanelSummer, PanelSums
 from fsu_dask.runtime.memory import check_memory, for_each_set
 from fsu_dask.runtime.parts import even_slices
@@ -82,9 +83,10 @@ def _by_group(chunks: Iterable[Chunk], groups: Groups | None) -> _Rows:
         return _Rows([list(map(np.ascontiguousarray, chunk.columns)) for chunk in chunks], 0)
     codes = np.concatenate([groups.codes(c.labels) for c in chunks if c.labels is not None])
     order, _ = order_by_code(codes, len(groups))
-    return _Rows(
-        [[column[order] for column in (*end_to_end(chunks), codes)]], len(codes) - len(order)
-    )
+    columns, n_unlabelled = end_to_end(chunks), len(codes) - len(order)
+    if (counts := chunks[0].weighing.counts(columns)) is not None:
+        n_unlabelled = n_copies(counts[codes < 0], if_missing=1)
+    return _Rows([[column[order] for column in (*columns, codes)]], n_unlabelled)
 
 
 def _summed(band: tuple[Sequence[PanelSummer], Workspace], rows: _Rows) -> _Sums:

@@ -44,8 +44,8 @@ def _requested(x: Any, keywords: Mapping[str, Any], earlier: LikeTree | None) ->
         if not DECLARED[name].is_default(keywords.get(name)):
             raise InputError(f"pairs doesn't take {name}: {reason}.")
     like, select = (earlier.wide, earlier.wide.select) if earlier else (None, None)
-    weights, by = keywords.get("weights"), keywords.get("by")
-    given = Arguments.of(x, None, weights, None, by, "x", select, MOST_COLUMNS)
+    weights, by, counts = map(keywords.get, ("weights", "by", "counts"))
+    given = Arguments.of(x, None, weights, None, by, "x", select, MOST_COLUMNS, counts=counts)
     _check_same_dimensions(given.axes)
     if not like and checked_value("combine", keywords.get("combine") or "auto") == "auto":
         keywords = {**keywords, "combine": "product"}  # as on one axis or two
@@ -72,7 +72,7 @@ def _panels(table: WideTable) -> dict[Places, xr.Dataset]:
         check_within_bounds(summary.checked().low, summary.high, panel.rows.job.requests)
         warn_if_coarse(panel.rows.job, 0, panel.windows.narrowest_grids[0], summary, None)
     found = [
-        PanelSums(replace(summary, n_dropped=summary.n_dropped + n_unlabelled), sums)
+        PanelSums(replace(summary, n_missing=summary.n_missing + n_unlabelled), sums)
         for summary, sums in found
     ]
     n_values = sum(own.values.size for panel in found for own in panel.sums) // len(panels)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fsu_dask.inputs.weighing import Weighing
 from fsu_dask.points.sums.summing import Arranged, places_of
 from fsu_dask.points.sums.views import Probes
 from fsu_dask.runtime.resources import Resources
@@ -111,7 +112,8 @@ class CumulativeSummer:
         return is_own and 2 * weights[heaviest] > weights.sum()
 
     def _swept(self, probes: Probes, rows: np.ndarray, workspace: Workspace) -> np.ndarray:
-        (d, n_points), model, orders = probes.z.shape, self.model, np.argsort(probes.z)
+        (d, n_points), orders = probes.z.shape, np.argsort(probes.z)
+        model = self.model.weighed(Weighing(self.model.weighted))  # its rows have one weight
         extents = [
             (z[order], h[order], (x.min(), x.max()))
             for x, z, h, order in zip(rows, probes.z, probes.h, orders, strict=False)

@@ -21,7 +21,7 @@ class DecaySummer:
 
     def arrange(self, columns: Sequence[np.ndarray], sets: np.ndarray | None) -> Arranged:
         x, *weights = columns
-        return (sorted_rows(np.column_stack(columns)) if weights else np.sort(x)[:, None],)
+        return (sorted_rows(np.column_stack([x, weights[-1]])) if weights else np.sort(x)[:, None],)
 
     def add(self, sums: np.ndarray, probes: Probes, parts: Sequence[Arranged]) -> None:
         order = sorted_order(probes.z[0])

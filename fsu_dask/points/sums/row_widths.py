@@ -5,6 +5,7 @@ in the most zero bits, and the polynomial is noted at its two ends. Running sums
 ends to each pivot, so nothing is subtracted, and no distance exceeds a row's own window.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -40,7 +41,7 @@ class _Runs(NamedTuple):
 class _Rows(NamedTuple):
     x: np.ndarray
     h: np.ndarray
-    weights: np.ndarray
+    weights: np.ndarray  # [row, the columns of its weighing]
     first: np.ndarray  # of the sorted points that are in the row's set
     end: np.ndarray
     skipped: np.ndarray | None  # the point to which each adds nothing, or -1
@@ -70,8 +71,8 @@ class RowWidthSummer:
         """The rows get their places, bandwidths and weights, then any numbers, and their sets."""
         model, n = self.channels.model, len(columns[0])
         h = columns[model.width_column] if model.row_widths else np.full(n, self.unit)
-        weights = columns[model.weight_column] if model.weighted else np.ones(n)
-        table = np.array([columns[0], h, weights, *columns[model.n_columns :]])
+        weights = columns[model.weighing_columns] or [np.ones(n)]
+        table = np.array([columns[0], h, *weights, *columns[model.n_columns :]])
         return table, np.zeros(n, np.int8) if sets is None else sets
 
     def add(self, sums: np.ndarray, probes: Probes, parts: Sequence[Arranged]) -> None:
@@ -81,10 +82,12 @@ class RowWidthSummer:
         by_set, starts = order_by_code(sets[order] - least, int(sets.max() - least) + 1)
         order, step = order[by_set], max(_LEAST_BATCH, len(order))
         z, found = z[order], np.zeros(sums.shape)
-        for (x, h, weights, *numbers), row_sets in parts:
+        n_weights = max(self.channels.model.weighing.n_columns, 1)
+        for table, row_sets in parts:
+            (x, h), weights, numbers = np.split(table, [2, 2 + n_weights])
             first, end = starts[(row_sets - least + np.arange(2)[:, None]).clip(0, len(starts) - 1)]
             own = None if probes.own is None else places_of(numbers[0], probes.own[order])
-            rows = _Rows(x, h, weights, first, end, own)
+            rows = _Rows(x, h, weights.T, first, end, own)
             for at in range(0, len(x), step):
                 self._add_rows(found, z, rows.select(slice(at, at + step)))
         sums[order] += found
@@ -115,7 +118,8 @@ class RowWidthSummer:
     def _of_density(self, rows: _Rows) -> Iterator[_Piece]:
         x, h, kernel, outputs = rows.x, rows.h, self._kernel, self.channels.outputs
         factors = np.column_stack([
-            rows.weights ** len(columns) * (self.unit / h) ** power for columns, power, _ in outputs
+            math.prod(rows.weights[:, k - 1] for k in columns) * (self.unit / h) ** power
+            for columns, power, _ in outputs
         ])  # fmt: skip
         for span in window_spans(kernel, np.arange(len(x)), x, h, Image(), x - h, x + h):
             yield _Piece(self._polynomials(span.piece), span.points, span.low, span.high, factors)
@@ -123,7 +127,7 @@ class RowWidthSummer:
     def _of_integral(self, rows: _Rows) -> Iterator[_Piece]:
         """The integral starts at the low bound, so what a row has below that is taken away."""
         kernel, each, is_last = self._kernel, np.arange(len(rows.x)), np.eye(self._n_channels)[-1]
-        factors, constant = np.outer(rows.weights, is_last), np.ones((self._n_channels, 1))
+        factors, constant = np.outer(rows.weights[:, -1], is_last), np.ones((self._n_channels, 1))
         for span in integral_spans(kernel, each, rows.x, rows.h, Boundary()):
             if not span.piece.passed:
                 level, *powers = np.real(kernel.integral(span.piece.side)[0])

@@ -114,7 +114,7 @@ def _spread(sorter: Sorter | None, axis: int) -> np.ndarray:
     if sorter is None:
         return np.empty(0)
     sample, splitters = sorter.sample, sorter.summary.splitters[axis]
-    stride = sorter.summary.n // _PICKED_VALUES | 1
+    stride = sorter.summary.n_given // _PICKED_VALUES | 1
     if axis in sorter.known and sorter.known[axis].counts is None:
         return sorter.known[axis].low[::stride].copy()
     if len(splitters) or not sample.is_prepared or len(sample.blocks) <= _FEW_THREADS:

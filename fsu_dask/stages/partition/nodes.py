@@ -32,7 +32,7 @@ def axes_of_nodes(
     found = [_place(*extent, 0.85 * model.tolerance / d) for extent in extents]
     nodes = [own for own in found if own is not None]
     n_padded = math.prod(own.size + 2 * N_NODES for own in nodes)
-    if len(nodes) < d or 8 * n_padded * (2 + model.weighted) > memory // 2:
+    if len(nodes) < d or 8 * n_padded * (2 + model.weighing.n_given) > memory // 2:
         return None
     per_point = N_NODES**d + sum(own.stencil.polynomials.size for own in nodes) / 3
     cost = _WEIGHT_COST * per_point * n_points + n_padded * (_NODE_COST + 3 * n_points / at_once)

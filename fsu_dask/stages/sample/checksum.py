@@ -15,10 +15,10 @@ def checksum_of(chunk: Chunk) -> int:
     names = None
     if chunk.labels is not None:
         names = pd.util.hash_array(np.array([str(name) for name in chunk.labels.names], object))
-    total = 0
+    total, columns, counts = 0, chunk.weighing.of_one_copy(chunk.columns), chunk.counts
     for first in range(0, len(chunk.columns[0]), _BATCH):
         rows = slice(first, first + _BATCH)
-        words = [column[rows].view(np.uint64) for column in chunk.columns]
+        words = [column[rows].view(np.uint64) for column in columns]
         if names is not None and chunk.labels is not None:
             words.append(names[chunk.labels.codes[rows]])
         hashes = np.full(len(words[0]), _ODD)
@@ -26,5 +26,7 @@ def checksum_of(chunk: Chunk) -> int:
             hashes ^= word
             hashes ^= hashes >> np.uint64(32)  # a round float differs only in its highest bits
             hashes *= _ODD
+        if counts is not None:
+            hashes *= counts[rows].astype(np.uint64)
         total += int(hashes.sum())
     return total % WORD

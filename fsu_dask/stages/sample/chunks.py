@@ -14,6 +14,7 @@ from fsu_dask.errors import InputError
 from fsu_dask.inputs.groups import LabelColumn, Labels
 from fsu_dask.inputs.table import Table
 from fsu_dask.inputs.values import as_float
+from fsu_dask.inputs.weighing import UNWEIGHED, Weighing, as_counts, n_copies, weighing_columns
 from fsu_dask.runtime.fusing import Key, computed_for
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.runtime.parts import even_slices, n_parts
@@ -31,7 +32,7 @@ _GROUPS_IN_MEMORY = 128  # of a process, so that many threads can each hold a fe
 
 
 class Chunk(NamedTuple):
-    columns: list[np.ndarray]  # the axes, the responses, then the weights
+    columns: list[np.ndarray]  # the axes, the responses, then those of its `weighing`
     n_dropped: int = 0
     extents: np.ndarray | None = None  # of each column, if the cleaning found them on its way
     labels: Labels | None = None
@@ -40,6 +41,18 @@ class Chunk(NamedTuple):
     sets: np.ndarray | None = None  # each row's code among the job's sets, or -1
     is_kept: np.ndarray | None = None  # for each row of its block, if the cleaning dropped any
     clusters: np.ndarray | None = None  # for each row of its block, the number of its cluster
+    block_counts: np.ndarray | None = None  # for each row of its block, if those have counts
+    weighing: Weighing = UNWEIGHED
+
+    @property
+    def counts(self) -> np.ndarray | None:
+        return self.weighing.counts(self.columns)
+
+    @property
+    def n_block_copies(self) -> int:
+        """Its block takes so many numbers, if all the copies are numbered in turn."""
+        counts = self.block_counts
+        return len(self.columns[0]) + self.n_dropped if counts is None else n_copies(counts)
 
     def rows_with_weight(self, weighted: bool) -> np.ndarray | None:
         """Where the weights are positive, or None if that is everywhere."""
@@ -88,6 +101,8 @@ class Preparation:
     groups: Groups | None = None  # the job's sets, once they are known
     picked: tuple[int, ...] | None = None  # the places of its columns in a block that has more
     clustered: bool = False  # a block has the numbers of clusters, after its columns
+    weighing: Weighing = UNWEIGHED
+    has_product: bool = False  # a block has that of its counts and weights already
 
     def __call__(self, block: Sequence[np.ndarray]) -> Chunk:
         surveyed, surplus = block if isinstance(block, _Surveyed) else None, 0
@@ -100,7 +115,11 @@ class Preparation:
         if clusters is not None and self.missing != "none":
             columns[0] = self._where_clustered(columns[0], clusters)
         chunk = Chunk(columns, labels=labels)
-        chunk = chunk if self.missing == "none" and not surveyed else self._cleaned(chunk)
+        is_clean = self.missing == "none" and not surveyed
+        if self.weighing.has_counts:
+            chunk = self._counted(chunk, is_clean)
+        elif not is_clean:
+            chunk = self._cleaned(chunk)
         if surveyed:
             surplus = self._count_usable(chunk) - surveyed.n_usable
             check_no_surplus(0 if surveyed.may_move else surplus)
@@ -120,6 +139,44 @@ class Preparation:
         if self.derive is not None:
             chunk = chunk._replace(columns=self.derive(chunk), extents=None)
         return chunk if self.order is None else self._for_the_tensor(chunk, self.order)
+
+    def count_copies(self, block: Sequence[np.ndarray]) -> int:
+        """As `Chunk.n_block_copies`, without preparing the block."""
+        if not self.weighing.has_counts:
+            return int(block[0].shape[0])
+        return n_copies(as_counts(block[(self.picked or range(len(block)))[self._count_place]]))
+
+    @property
+    def _count_place(self) -> int:
+        weighing = self.weighing
+        return len(self.converters) - (weighing.n_columns if self.has_product else weighing.n_given)
+
+    def _counted(self, chunk: Chunk, is_clean: bool) -> Chunk:
+        """It is cleaned, and gets the product of its counts and any weights."""
+        counts = chunk.columns[self._count_place]
+        if not is_clean:
+            chunk = (
+                self._cleaned(chunk) if counts.all() else self._without_absent(chunk, counts != 0)
+            )
+        columns, found = chunk.columns, chunk.extents
+        if self.weighing.has_both and not self.has_product:
+            columns = [*columns[:-2], *weighing_columns(*columns[-2:])]
+            found = None if found is None else np.vstack([found, extents(columns[-1:])])
+        return chunk._replace(
+            columns=columns, extents=found, block_counts=counts, weighing=self.weighing
+        )
+
+    def _without_absent(self, chunk: Chunk, occurs: np.ndarray) -> Chunk:
+        """A row that never occurred is dropped too, but it is no fault, and brings no group."""
+        if self.missing == "raise":
+            self._cleaned(_rows_of(chunk, occurs))
+            return replace(self, missing="drop")._without_absent(chunk, occurs)
+        columns = list(chunk.columns)
+        columns[self._count_place] = np.where(occurs, columns[self._count_place], np.nan)
+        cleaned = self._cleaned(chunk._replace(columns=columns))
+        if chunk.labels is None or cleaned.is_kept is None:
+            return cleaned
+        return cleaned._replace(lost=chunk.labels.codes[occurs & ~cleaned.is_kept])
 
     def _where_clustered(self, first: np.ndarray, clusters: np.ndarray) -> np.ndarray:
         """A row without a cluster lacks its first coordinate too."""
@@ -365,6 +422,7 @@ class Sample:
         labels, n_axes = self.preparation.labels, self.preparation.n_axes
         by = self.preparation.by
         plain = Preparation(labels, n_axes, (as_float,) * len(labels), "none", by=by)
+        plain = replace(plain, weighing=self.preparation.weighing, has_product=True)
         blocks = tuple(
             DataNode(None, [*chunk.columns, chunk.labels] if by else chunk.columns)
             for chunk in chunks

@@ -2,12 +2,17 @@
 
 import numpy as np
 
+from fsu_dask.inputs.weighing import check_total
 from fsu_dask.simd.compile import in_place
 from fsu_dask.simd.lanes import entry, item, set_item
 
 
-def count_codes(codes: np.ndarray, n_codes: int) -> np.ndarray:
-    """How often each occurs."""
+def count_codes(codes: np.ndarray, n_codes: int, counts: np.ndarray | None = None) -> np.ndarray:
+    """How often each occurs, if the rows have these `counts`."""
+    if counts is not None:
+        sums = np.bincount(codes.astype(np.intp) + 1, counts, n_codes + 1)[1:]
+        check_total(sums.sum())
+        return sums.astype(np.int64)
     sizes = np.zeros(n_codes, np.int64)
     _count(as_compiled(codes), sizes)
     return sizes

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fsu_dask.inputs.groups import places_among
+from fsu_dask.inputs.weighing import check_total
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.spec.model import Model
 from fsu_dask.spec.rules import SELECTORS
-from fsu_dask.stages.sample.chunks import Chunk, Sample
+from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample
 from fsu_dask.stages.sample.codes import order_by_code, ranges_by_code
 from fsu_dask.stages.sample.excerpt import RUN, RUN_WITH_LABELS, Excerpt, preview_shares
 from fsu_dask.stages.sample.groups import Groups
@@ -57,7 +58,7 @@ class Plan(NamedTuple):
         return cls(model, RUN_WITH_LABELS if job.table.by else RUN, size, room)
 
     def is_small(self, n_rows: int) -> bool:
-        return n_rows * (self.model.n_columns + 2) <= MOST_WHOLE
+        return n_rows * (self.model.expanded.n_columns + 2) <= MOST_WHOLE
 
     def has_room_for(self, excerpts: Sequence[Excerpt], is_small: bool) -> bool:
         return sum(own.nbytes for own in excerpts) <= self.room * (
@@ -101,9 +102,10 @@ def scan_and_digest(
     sample: Sample, settings: ScanSettings, plan: Plan
 ) -> tuple[Sample, Summary, Digest]:
     if sample.resident:
-        return *scan(sample, settings), Digest(plan, plan.is_small(sample.n_rows or 0))
+        sample, summary = scan(sample, settings)
+        return sample, summary, Digest(plan, plan.is_small(sum(summary.block_copies)))
     graph = sample.graph()
-    shared = graph.share((settings, plan, sample.n_rows))
+    shared = graph.share((settings, plan, None if plan.model.counted else sample.n_rows))
     firsts = _first_numbers(graph, sample)
     parts = [
         sample.map_groups(graph, "scan", _of_chunks, firsts[own.start], shared, groups=[own])[0]
@@ -116,16 +118,17 @@ def scan_and_digest(
 
 def _first_numbers(graph: Graph, sample: Sample) -> list[Any]:
     """Of each block's rows. If the lengths are unknown, a block waits for those before it."""
-    if sample.block_rows is not None:
+    if sample.block_rows is not None and not sample.preparation.weighing.has_counts:
         return np.cumsum([0, *sample.block_rows[:-1]]).tolist()
     firsts: list[Any] = [0]
+    preparation = graph.share(sample.preparation)
     for block in sample.blocks[:-1]:
-        firsts.append(graph.add("scan-count", _number_after, firsts[-1], block))
+        firsts.append(graph.add("scan-count", _number_after, firsts[-1], preparation, block))
     return firsts
 
 
-def _number_after(first: int, block: Sequence[np.ndarray]) -> int:
-    return first + block[0].shape[0]
+def _number_after(first: int, preparation: Preparation, block: Sequence[np.ndarray]) -> int:
+    return first + preparation.count_copies(block)
 
 
 def _of_chunks(
@@ -134,7 +137,8 @@ def _of_chunks(
     (settings, plan, n_rows), chunks = shared, list(some)
     summaries = [summarise(chunk, plan.model.n_axes, settings) for chunk in chunks]
     summary = merge_summaries(*summaries) if len(chunks) > 1 else summaries[0]
-    *firsts, end = accumulate(summary.block_rows, initial=first)
+    *firsts, end = accumulate(summary.block_copies, initial=first)
+    check_total(end)
     is_small, sizes = plan.is_small(end if n_rows is None else n_rows), summary.n_weighty
     extents, ranges = summary.support[: plan.model.n_axes, None], summary.support
     if summary.groups is not None:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.inputs.weighing import UNWEIGHED, Weighing, first_numbers
 from fsu_dask.stages.sample.chunks import Chunk
-from fsu_dask.stages.sample.drawing import drawn_numbers, drawn_rows
+from fsu_dask.stages.sample.drawing import drawn_copies, drawn_numbers, drawn_rows
 
 PREVIEW_ROWS = 2**14
 _DRAWN_ROWS = PREVIEW_ROWS * 15 // 16  # on average, so that hardly any set has more than those
@@ -23,6 +24,7 @@ class Excerpt(NamedTuple):
     columns: list[np.ndarray]
     sets: np.ndarray
     numbers: np.ndarray  # rising. Rows that were dropped have theirs too.
+    weighing: Weighing = UNWEIGHED  # with counts, a row has the number of its first copy
 
     @classmethod
     def of(
@@ -30,32 +32,48 @@ class Excerpt(NamedTuple):
     ) -> "Excerpt":
         """The chunk's block begins at the number `first`. Without sets, there is one share."""
         end, most = first + len(chunk.columns[0]) + chunk.n_dropped, shares.max(initial=0)
-        numbers = drawn_numbers(most, run, first, end) if most else np.arange(0)
-        rows = numbers - first
+        if chunk.block_counts is None:
+            numbers = drawn_numbers(most, run, first, end) if most else np.arange(0)
+            rows = numbers - first
+        else:
+            numbers, rows = first_numbers(chunk.block_counts, first), np.arange(end - first)
         if chunk.is_kept is not None:
             is_kept = chunk.is_kept[rows]
             rows, numbers = np.cumsum(chunk.is_kept)[rows[is_kept]] - 1, numbers[is_kept]
         sets = np.zeros(len(rows), np.int32) if chunk.sets is None else chunk.sets[rows]
         if weighted:
             sets = np.where(chunk.columns[-1][rows] > 0, sets, -1)
-        drawn = drawn_rows(sets, shares, numbers, run)
+        counts = None if chunk.counts is None else chunk.counts[rows]
+        drawn = drawn_rows(sets, shares, numbers, run, counts)
         rows, sets = rows[drawn], sets[drawn].astype(np.int32)
-        return cls([column[rows] for column in chunk.columns], sets, numbers[drawn])
+        return cls([column[rows] for column in chunk.columns], sets, numbers[drawn], chunk.weighing)
 
     @classmethod
     def joined(cls, parts: Sequence["Excerpt"]) -> "Excerpt":
         if len(parts) == 1:
             return parts[0]
-        columns, sets, numbers = zip(*parts, strict=True)
+        columns, sets, numbers, weighings = zip(*parts, strict=True)
         joined = [np.concatenate(own) for own in zip(*columns, strict=True)]
-        return cls(joined, np.concatenate(sets), np.concatenate(numbers))
+        return cls(joined, np.concatenate(sets), np.concatenate(numbers), weighings[0])
+
+    @property
+    def counts(self) -> np.ndarray | None:
+        return self.weighing.counts(self.columns)
 
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in (*self.columns, self.sets, self.numbers))
 
     def thinned(self, shares: np.ndarray, run: int) -> "Excerpt":
-        rows = drawn_rows(self.sets, shares, self.numbers, run)
+        rows = drawn_rows(self.sets, shares, self.numbers, run, self.counts)
         if len(rows) == len(self.sets):
             return self
-        return Excerpt([own[rows] for own in self.columns], self.sets[rows], self.numbers[rows])
+        columns = [own[rows] for own in self.columns]
+        return Excerpt(columns, self.sets[rows], self.numbers[rows], self.weighing)
+
+    def drawn(self, shares: np.ndarray, run: int) -> "Excerpt":
+        """Each copy that is in the shares becomes a row of its own, with the same columns."""
+        if self.counts is None:
+            return self.thinned(shares, run)
+        rows, numbers = drawn_copies(self.sets, shares, self.numbers, run, self.counts)
+        return Excerpt([own[rows] for own in self.columns], self.sets[rows], numbers)

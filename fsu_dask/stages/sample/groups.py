@@ -19,7 +19,7 @@ from fsu_dask.stages.sample.centres import nearest_zero
 from fsu_dask.stages.sample.codes import count_codes, looked_up, ranges_by_code
 from fsu_dask.stages.sample.totals import Totals
 
-_OF_EACH = ("sizes", "n_weighty", "weights", "ranges", "lightest", "spans")
+_OF_EACH = ("n_given", "sizes", "n_weighty", "weights", "ranges", "lightest", "spans")
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,8 @@ class Groups:
     """A group's place among these is the code of its set."""
 
     names: pd.Index
-    sizes: np.ndarray  # of usable rows
+    n_given: np.ndarray  # usable rows
+    sizes: np.ndarray  # the same with their copies
     n_weighty: np.ndarray  # of those, the ones with a positive weight
     weights: np.ndarray  # [group, (Σ w, Σ w²)]
     ranges: np.ndarray  # [group, response, (low, high)], over the rows of positive weight
@@ -101,17 +102,22 @@ class Groups:
 @np.errstate(over="ignore")  # huge weights are rescaled, and the pass repeated
 def find_groups(
     labels: Labels, lost: np.ndarray, responses: Sequence[np.ndarray], weights: np.ndarray | None,
-    x: np.ndarray | None = None,
+    x: np.ndarray | None = None, counts: np.ndarray | None = None,
 ) -> Groups:  # fmt: skip
-    """`lost` are the codes of a chunk's dropped rows, whose labels are groups all the same."""
-    sizes, counted = count_codes(labels.codes, len(labels.names)), labels.codes
+    """`lost` are the codes of a chunk's dropped rows, whose labels are groups all the same.
+
+    The `weights` are those of single copies.
+    """
+    n_given, counted = count_codes(labels.codes, len(labels.names)), labels.codes
+    sizes = n_given if counts is None else count_codes(counted, len(n_given), counts)
     totals, n_weighty, lightest = [sizes, sizes], sizes, np.ones(len(sizes))
     if weights is not None:
         codes = labels.codes.astype(np.intp, copy=False)
-        totals = [np.bincount(codes, power, len(sizes)) for power in (weights, np.square(weights))]
+        masses = weights if counts is None else counts * weights
+        totals = [np.bincount(codes, power, len(sizes)) for power in (masses, masses * weights)]
         if not weights.all():
             counted = np.where(weights > 0, codes, -1)
-            n_weighty = count_codes(counted, len(sizes))
+            n_weighty = count_codes(counted, len(sizes), counts)
         lightest = ranges_by_code(counted, len(sizes), weights)[:, 0]
     ranges = np.empty((len(sizes), len(responses), 2))
     for r, y in enumerate(responses):
@@ -119,7 +125,7 @@ def find_groups(
     spans = (
         np.full((len(sizes), 2), np.nan) if x is None else ranges_by_code(counted, len(sizes), x)
     )
-    found = sizes, n_weighty, np.stack(totals, 1) * 1.0, ranges, lightest, spans
+    found = n_given, sizes, n_weighty, np.stack(totals, 1) * 1.0, ranges, lightest, spans
     if labels.is_listed:
         return Groups(labels.names, *found, is_listed=True)
     is_seen = sizes > 0
@@ -139,16 +145,19 @@ def merge_groups(parts: Sequence[Groups]) -> Groups:
 
 def _added(names: pd.Index, parts: Sequence[Groups], places: Sequence[np.ndarray]) -> Groups:
     codes, n_groups = np.concatenate(places), len(names)
-    sizes, n_weighty, weights, ends, lightest, spans = (
+    n_given, sizes, n_weighty, weights, ends, lightest, spans = (
         np.concatenate([getattr(part, field) for part in parts]) for field in _OF_EACH
     )
     ends = np.concatenate([ends, spans[:, None]], axis=1)
     ranges = np.empty((n_groups, *ends.shape[1:]))
     for r, end in np.ndindex(ends.shape[1:]):
         ranges[:, r, end] = ranges_by_code(codes, n_groups, ends[:, r, end])[:, end]
-    sizes, n_weighty = (np.bincount(codes, n, n_groups).astype(int) for n in (sizes, n_weighty))
+    n_given, sizes, n_weighty = (
+        count_codes(codes, n_groups, n) for n in (n_given, sizes, n_weighty)
+    )
     totals = np.stack([np.bincount(codes, power, n_groups) for power in weights.T], axis=1)
     lightest = ranges_by_code(codes, n_groups, lightest)[:, 0]
     return Groups(
-        names, sizes, n_weighty, totals, ranges[:, :-1], lightest, ranges[:, -1], parts[0].is_listed
-    )
+        names, n_given, sizes, n_weighty, totals, ranges[:, :-1], lightest, ranges[:, -1],
+        parts[0].is_listed,
+    )  # fmt: skip

@@ -13,6 +13,7 @@ from fsu_dask.inputs.containers import Selection
 from fsu_dask.inputs.quantities import conversion, unit_text
 from fsu_dask.inputs.table import Arguments, Column, paired
 from fsu_dask.inputs.values import as_float, chained, kind_of
+from fsu_dask.inputs.weighing import Weighing, as_counts, check_total, n_copies, rows_of_copies
 from fsu_dask.runtime.resources import find_resources
 from fsu_dask.spec.axes import AxisOptions, check_axes, check_scales
 from fsu_dask.spec.kernels import KERNELS
@@ -81,8 +82,8 @@ def arguments_of(
     x: Any, y: Any, keywords: Mapping[str, Any], select: Selection | None = None
 ) -> Arguments:
     widths = None if np.isscalar(given := keywords.get("point_bandwidth")) else given
-    weights, by, cluster = map(keywords.get, ("weights", "by", "cluster"))
-    return Arguments.of(x, y, weights, widths, by, "x", select, cluster=cluster)
+    weights, by, cluster, counts = map(keywords.get, ("weights", "by", "cluster", "counts"))
+    return Arguments.of(x, y, weights, widths, by, "x", select, cluster=cluster, counts=counts)
 
 
 def table_of(given: Arguments, keywords: Mapping[str, Any]) -> Table:
@@ -110,7 +111,9 @@ def job_on(table: Table, keywords: Mapping[str, Any]) -> Job:
         kernel = kernel.for_varying_bandwidths()
     if table.responses and any(request.rule == "plugin" for request in requests):
         raise InputError('bandwidth="plugin" is for densities. For a regression use "cv".')
-    model = model_of(options, kernel, d, len(table.responses), table.weighted)
+    model = model_of(options, kernel, d, len(table.responses), table.weighted).weighed(
+        table.weighing
+    )
     return Job(table, sample, scales, centres, options, requests, model)
 
 
@@ -131,15 +134,18 @@ def _open_sample(
 ) -> tuple[Sample, tuple[Scale, ...], np.ndarray]:
     d, n_responses = len(table.axes), len(table.responses)
     labels = tuple(column.name for column in (*table.axes, *table.responses, *table.widths))
-    labels += ("weights",) * table.weighted
     converters: list[Callable[[np.ndarray], np.ndarray]] = [as_float] * len(labels)
-    preparation = Preparation(labels, d, tuple(converters), missing, by=table.by)
+    weighing = table.weighing
+    converters += [as_counts] * weighing.has_counts + [as_float] * weighing.has_weights
+    preparation = Preparation(
+        labels + weighing.labels, d, tuple(converters), missing, by=table.by, weighing=weighing
+    )
     preparation = replace(preparation, clustered=table.cluster is not None)
     sample = Sample.of_table(table, preparation, find_resources())
 
     glance = None
     if n_responses or any(column.dtype.kind == "M" for column in table.axes):
-        describe = partial(_glance, len(labels), table.weighted)
+        describe = partial(_glance, len(converters), weighing)
         if table.arrays is None:
             sample, glance = sample.peek(describe)
         else:
@@ -164,13 +170,16 @@ def _as_lengths(widths: Column, scale: Scale) -> Callable[[np.ndarray], np.ndarr
     return chained(conversion(widths.unit, scale.units, "point_bandwidth", True), as_float)
 
 
-def _glance(n_columns: int, weighted: bool, block: Sequence[np.ndarray]) -> np.ndarray | None:
+def _glance(n_columns: int, weighing: Weighing, block: Sequence[np.ndarray]) -> np.ndarray | None:
     """Each column's values in some of the usable rows, sorted."""
-    for stride in (len(block[0]) // _GLANCE_ROWS + 1, 1):
-        rows = np.array([as_float(raw[::stride]) for raw in block[:n_columns]])
-        usable = np.isfinite(rows).all(axis=0)
-        if weighted:
-            usable &= rows[-1] != 0
+    some: slice | np.ndarray = slice(None, None, len(block[0]) // _GLANCE_ROWS + 1)
+    if weighing.has_counts:
+        counts = as_counts(block[n_columns - weighing.n_given])
+        check_total(n := n_copies(counts))
+        some = rows_of_copies(counts, np.arange(0, n, n // _GLANCE_ROWS + 1))
+    for chosen in (some, slice(None)):
+        rows = np.array([as_float(raw[chosen]) for raw in block[:n_columns]])
+        usable = np.isfinite(rows).all(axis=0) & rows[n_columns - weighing.n_given :].all(axis=0)
         if usable.any():
             return np.sort(rows[:, usable])
     return None

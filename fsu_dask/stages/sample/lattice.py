@@ -40,11 +40,17 @@ _LEAST_EXPONENT = -1000
 
 
 def terms_of(model: Model) -> list[Term]:
-    weight = (model.weight_column,) * model.weighted
-    terms = [(), weight, 2 * weight]
+    """With counts, the first is of the rows as given, and then come those of the expanded rows."""
+    weight = model.weight_factors(1)
+    terms = [(), *map(model.weight_factors, range(3))]
     terms += [(*weight, *[y] * power) for y in model.response_columns for power in (1, 2)]
     terms += [(*weight, axis) for axis in range(model.n_axes) if model.n_responses]
     return list(dict.fromkeys(terms))
+
+
+def _place_of(model: Model, *factors: int) -> int:
+    """Of the term that is the weight times these columns."""
+    return terms_of(model).index((*model.weight_factors(1), *factors))
 
 
 class Slabs(NamedTuple):
@@ -108,8 +114,8 @@ class LatticeSums:
         """Only its tensor tells of the new centres."""
         if not (gaps := self.centres - centres).any():
             return self
-        tensor, first = self.tensor.copy(), 1 + 2 * self.model.weighted
-        weights = tensor[..., int(self.model.weighted)]
+        tensor, model = self.tensor.copy(), self.model
+        first, weights = _place_of(model, model.n_axes), tensor[..., _place_of(model)]
         for at, gap in zip(range(first, first + 2 * len(gaps), 2), gaps, strict=True):
             tensor[..., at + 1] += gap * (2 * tensor[..., at] + gap * weights)
             tensor[..., at] += gap * weights
@@ -127,7 +133,7 @@ class LatticeSums:
         if model.n_responses:
             along, term = (..., *[None] * (model.n_axes - 1 - axis)), axis - model.n_axes
             positions = np.asarray(factors)[along] * self.tensor[..., term]
-            positions += offsets[along] * self.tensor[..., int(model.weighted)]
+            positions += offsets[along] * self.tensor[..., _place_of(model)]
             tensor[..., term] = np.add.reduceat(positions, starts, axis)
         return replace(self, tensor=tensor), cells[starts]
 
@@ -150,7 +156,7 @@ class LatticeSums:
         axes = [(1 / own.width, own.first, s) for own, s in zip(self.slabs, strides, strict=True)]
         ones = len(columns)  # the row after the columns
         factors = BATCH * np.array([(*term, ones, ones, ones)[:3] for term in terms_of(model)])
-        centres = np.concatenate([np.zeros(model.n_axes), self.centres, [0.0]])
+        centres = np.concatenate([np.zeros(model.n_axes), self.centres, np.zeros(3)])
         _add_rows(
             addresses(columns), len(columns[0]), np.array(axes, float), centres, factors,
             np.ones((ones + 3) * BATCH), np.empty(BATCH, np.int32), self.tensor.reshape(-1),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from dask.task_spec import TaskRef
 
+from fsu_dask.inputs.weighing import rows_of_copies
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.stages.sample.chunks import Chunk
 from fsu_dask.stages.sample.drawing import drawn_numbers
@@ -32,7 +33,7 @@ class Previewer:
     def __init__(self, job: Job, survey: Survey) -> None:
         assert survey.summary is not None
         self.sample, self.summary, self.weighted = survey.sample, survey.summary, job.table.weighted
-        self.n_passes, digest = 0, survey.digest
+        self.weighing, self.n_passes, digest = job.table.weighing, 0, survey.digest
         self._rows: np.ndarray | None = None
         self._numbers: np.ndarray | None = None  # of those, if they are drawn
         self._run = None if digest is None or digest.is_small else digest.plan.run
@@ -51,12 +52,13 @@ class Previewer:
             self._pick_in_a_pass()
         rows, d = self._rows, self.sample.preparation.n_axes
         assert rows is not None
-        weights = rows[-1] if self.weighted else np.ones(rows.shape[1])
+        own, end = self.weighing.weights(list(rows)), len(rows) - self.weighing.n_columns
+        weights = np.ones(rows.shape[1]) if own is None else own
         runs = np.arange(len(weights)) // RUN
         if self._run and self._numbers is not None:
             runs = self._numbers // self._run
         runs = runs * (sum(self.summary.counts) > PREVIEW_ROWS)
-        return Preview(rows[:d], rows[d : len(rows) - self.weighted], weights, runs)
+        return Preview(rows[:d], rows[d:end], weights, runs)
 
     def _pick_in_a_pass(self) -> None:
         graph, self.n_passes = self.sample.graph(), 1
@@ -68,14 +70,15 @@ class Previewer:
 
     @property
     def _is_at_hand(self) -> bool:
-        return self.sample.is_prepared and sum(self.summary.counts) == self.summary.n
+        is_whole = sum(self.summary.counts) == self.summary.n
+        return self.sample.is_prepared and is_whole and not self.weighing.has_counts
 
     def _take_from(self, excerpt: Excerpt) -> None:
         if self._run:
-            excerpt = excerpt.thinned(self._share.repeat(len(self.summary.n_weighty)), self._run)
+            excerpt = excerpt.drawn(self._share.repeat(len(self.summary.n_weighty)), self._run)
             self._rows, self._numbers = np.array(excerpt.columns), excerpt.numbers
         else:
-            places = _scattered_places(len(excerpt.numbers))
+            places = _among(excerpt.counts, _scattered_places(sum(self.summary.counts)))
             self._rows = np.array([column[places] for column in excerpt.columns])
 
     def _pick_in_place(self) -> None:
@@ -95,7 +98,7 @@ class Previewer:
     def _add_picks(self, graph: Graph) -> list[TaskRef]:
         sample, counts = self.sample, self.summary.counts
         if self._run:
-            firsts = np.cumsum([0, *self.summary.block_rows[:-1]]).tolist()
+            firsts = np.cumsum([0, *self.summary.block_copies[:-1]]).tolist()
             drawing = self._share, self._run, self.weighted
             return sample.map_each(graph, "look", Excerpt.of, firsts, *drawing)
         places = _scattered_places(sum(counts))
@@ -122,9 +125,15 @@ def _split(places: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
     return [within[first:end] for first, end in pairwise(cuts.tolist())]
 
 
+def _among(counts: np.ndarray | None, places: np.ndarray) -> np.ndarray:
+    return places if counts is None else rows_of_copies(counts, places)
+
+
 def _pick(chunk: Chunk, places: np.ndarray, weighted: bool) -> np.ndarray:
-    rows = chunk.rows_with_weight(weighted)
+    rows, counts = chunk.rows_with_weight(weighted), chunk.counts
+    counts = counts if counts is None or rows is None else counts[rows]
+    n = len(chunk.columns[0] if rows is None else rows) if counts is None else counts.sum()
     # A shuffle may deal a chunk fewer rows than it did when they were counted.
-    places = places[places < len(chunk.columns[0] if rows is None else rows)]
+    places = _among(counts, places[places < n])
     chosen = places if rows is None else rows[places]
     return np.array([column[chosen] for column in chunk.columns])

@@ -11,6 +11,7 @@ from dask.task_spec import TaskRef
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.groups import LabelColumn
 from fsu_dask.inputs.labels import WORD
+from fsu_dask.inputs.weighing import Weighing, check_total, n_copies
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.simd.columns import extents, scaled_products
 from fsu_dask.stages.sample.checksum import checksum_of
@@ -40,25 +41,32 @@ class ScanSettings:
 
 @dataclass(frozen=True)
 class Summary:
-    n: int
-    n_dropped: int
+    n: int  # usable rows, with their copies
+    n_dropped: int  # rows as they were given, with those that never occurred
     block_rows: tuple[int, ...]  # of each chunk, the dropped ones included
     low: np.ndarray
     high: np.ndarray
     support: np.ndarray  # (low, high) of each axis and response, over the rows of positive weight
-    counts: tuple[int, ...]  # those rows in each chunk
+    counts: tuple[int, ...]  # those rows in each chunk, with their copies
     weight: float
     squared_weight: float
     moments: Moments | None
     splitters: np.ndarray  # (axis, value): every `stride`-th value or so, sorted
     stride: int
     slack: float  # the variance of a splitter's rank, or infinity if they aren't `ranked`
-    usable_rows: tuple[int, ...]  # of each chunk
+    usable_rows: tuple[int, ...]  # of each chunk, as they were given
     groups: Groups | None
     powers: np.ndarray  # (Σ x, Σ x²) of each column before any rotation; NaN unless it is positive
-    lightest: float  # of the positive weights
+    lightest: float  # of the positive weights of single copies
     heaviest: float
     checksum: int  # of the usable rows, or 0 if it wasn't asked for
+    n_missing: int  # the dropped rows, with their copies
+    block_copies: tuple[int, ...]  # as `Chunk.n_block_copies`
+
+    @property
+    def n_given(self) -> int:
+        """The usable rows without their copies. The work follows this number."""
+        return sum(self.usable_rows) if self.groups is None else int(self.groups.n_given.sum())
 
     @property
     def skewed(self) -> np.ndarray:
@@ -103,8 +111,10 @@ class Summary:
     def checked(self, by: LabelColumn | None = None) -> "Summary":
         """For the summary of all the chunks."""
         if not self.n:
-            why = f": all {self.n_dropped:,} have missing or infinite values" * bool(self.n_dropped)
+            why = f": all {self.n_missing:,} have missing or infinite values" * bool(self.n_missing)
+            why = why or ": all counts are zero" * bool(self.n_dropped)
             raise InputError(f"There are no usable rows{why}. Check the input and its columns.")
+        check_total(sum(self.block_copies))
         if not self.weight > 0:
             raise InputError("All weights are zero. At least one must be positive.")
         if by is None or self.groups is None:
@@ -114,37 +124,51 @@ class Summary:
 
 @np.errstate(over="ignore", invalid="ignore")  # huge weights are rescaled, and scanned again
 def summarise(chunk: Chunk, n_axes: int, settings: ScanSettings) -> Summary:
-    columns, axes, n = chunk.columns, chunk.columns[:n_axes], len(chunk.columns[0])
+    columns, axes, n_given = chunk.columns, chunk.columns[:n_axes], len(chunk.columns[0])
     found = extents(columns) if chunk.extents is None else chunk.extents
-    low, high = found[:n_axes, 0], found[:n_axes, 1]
-    weights = columns[-1] if settings.weighted else None
+    (low, high), weighing = found[:n_axes, :2].T, _weighing_of(chunk, settings.weighted)
+    n = n_weighty = _count_copies(columns, weighing)
     weight = squared_weight = float(n)
-    heaviest = float(found[-1, 1]) if settings.weighted else 1.0
-    groups, powers = groups_in(chunk, n_axes, settings.weighted), _powers(axes, found)
-    if weights is not None:
-        if found[-1, 0] < 0:
+    groups, powers = groups_in(chunk, n_axes, settings.weighted), _powers(axes, found, chunk.counts)
+    lightest = heaviest = 1.0
+    if (weights := weighing.weights(columns)) is not None:
+        place, weight = -1 - weighing.has_counts, float(columns[-1].sum())
+        if found[place, 0] < 0:
             raise InputError(NEGATIVE_WEIGHTS)
-        weight = float(weights.sum())
-        squared_weight = scaled_products([weights], None, np.zeros(1), np.ones(1))[1, 1]
-        if found[-1, 0] == 0:
+        squared_weight = scaled_products([weights], chunk.counts, np.zeros(1), np.ones(1))[1, 1]
+        heaviest = float(found[place, 1])
+        if found[place, 0] == 0:
             counted = np.flatnonzero(weights)
             columns = [column[counted] for column in columns]
-            found, weights = extents(columns), columns[-1]
-    support, moments = found[: len(columns) - settings.weighted, :2], None
-    lightest = float(found[-1, 0]) if settings.weighted else 1.0
+            found, n_weighty = extents(columns), _count_copies(columns, weighing)
+        lightest = float(found[place, 0])
+    support, moments = found[: len(columns) - weighing.n_columns, :2], None
     if settings.moments and weight > 0:
-        moments = Moments.of(columns[:n_axes], weights, found[:n_axes], settings.crossed)
+        masses = columns[-1] if settings.weighted else None
+        moments = Moments.of(columns[:n_axes], masses, found[:n_axes], settings.crossed)
     splitters, stride = np.empty((n_axes, 0)), _FIRST_STRIDE
     if settings.n_splitters:
-        while n > stride * settings.n_splitters:
+        while n_given > stride * settings.n_splitters:
             stride *= 2
         splitters = _splitters(axes, stride, settings.ranked)
-    slack = stride**2 / 6 if settings.ranked else np.inf
+    slack, n_missing = stride**2 / 6 if settings.ranked else np.inf, chunk.n_dropped
+    if n_missing and chunk.block_counts is not None:
+        n_missing = n_copies(chunk.block_counts, if_missing=1) - n
     return Summary(
-        n, chunk.n_dropped, (n + chunk.n_dropped,), low, high, support, (len(columns[0]),),
-        weight, squared_weight, moments, splitters, stride, slack, (n,), groups, powers, lightest,
-        heaviest, checksum_of(chunk) if settings.checksum else 0,
+        n, chunk.n_dropped, (n_given + chunk.n_dropped,), low, high, support, (n_weighty,),
+        weight, squared_weight, moments, splitters, stride, slack, (n_given,), groups, powers,
+        lightest, heaviest, checksum_of(chunk) if settings.checksum else 0, n_missing,
+        (chunk.n_block_copies if chunk.n_dropped else n,),
     )  # fmt: skip
+
+
+def _weighing_of(chunk: Chunk, weighted: bool) -> Weighing:
+    return chunk.weighing if chunk.weighing.has_counts else Weighing(weighted)
+
+
+def _count_copies(columns: Sequence[np.ndarray], weighing: Weighing) -> int:
+    counts = weighing.counts(columns)
+    return len(columns[0]) if counts is None else n_copies(counts)
 
 
 def _splitters(axes: Sequence[np.ndarray], stride: int, ranked: bool) -> np.ndarray:
@@ -154,13 +178,16 @@ def _splitters(axes: Sequence[np.ndarray], stride: int, ranked: bool) -> np.ndar
     return np.array([np.sort(column)[first::stride] for column in axes])
 
 
-def _powers(axes: Sequence[np.ndarray], found: np.ndarray) -> np.ndarray:
+def _powers(axes: Sequence[np.ndarray], found: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
     """From `extents`, whose sums are about each column's first value."""
     if not (n := len(axes[0])):
         return np.zeros((len(axes), 2))
     powers = []
     for column, (low, _, plain, squares) in zip(axes, found.tolist(), strict=False):
         first = column.item(0)
+        if counts is not None and low > 0:
+            sums = scaled_products([column], counts, np.array([first]), np.ones(1))
+            n, plain, squares = sums[0, 0], sums[1, 0], sums[1, 1]
         squares += first * (2 * plain + n * first)
         powers.append((plain + n * first, squares) if low > 0 and squares < 1e290 else _UNKNOWN)
     return np.array(powers)
@@ -169,17 +196,19 @@ def _powers(axes: Sequence[np.ndarray], found: np.ndarray) -> np.ndarray:
 def groups_in(chunk: Chunk, n_axes: int, weighted: bool) -> Groups | None:
     if chunk.labels is None:
         return None
-    responses = chunk.columns[n_axes : len(chunk.columns) - weighted]
+    weighing = _weighing_of(chunk, weighted)
+    responses = chunk.columns[n_axes : len(chunk.columns) - weighing.n_columns]
     x = chunk.columns[0] if responses and n_axes == 1 else None
     return find_groups(
-        chunk.labels, chunk.lost, responses, chunk.columns[-1] if weighted else None, x
+        chunk.labels, chunk.lost, responses, weighing.weights(chunk.columns), x, chunk.counts
     )
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def merge_summaries(*parts: Summary) -> Summary:
     n, stride = sum(part.n for part in parts), max(part.stride for part in parts)
-    while n > stride * MOST_SPLITTERS:
+    usable_rows = tuple(rows for part in parts for rows in part.usable_rows)
+    while sum(usable_rows) > stride * MOST_SPLITTERS:
         stride *= 2
     moments = [part.moments for part in parts if part.moments is not None]
     thinned = [
@@ -204,12 +233,14 @@ def merge_summaries(*parts: Summary) -> Summary:
         np.sort(np.hstack(thinned)) if thinned else parts[0].splitters,
         stride,
         sum(part.slack + stride**2 / 6 * (part.stride < stride) for part in parts),
-        tuple(rows for part in parts for rows in part.usable_rows),
+        usable_rows,
         groups,
         np.sum([part.powers for part in parts], axis=0),
         min(part.lightest for part in parts),
         max(part.heaviest for part in parts),
         sum(part.checksum for part in parts) % WORD,
+        sum(part.n_missing for part in parts),
+        tuple(n for part in parts for n in part.block_copies),
     )
 
 

@@ -32,7 +32,8 @@ class Survey:
 
     @property
     def n_points(self) -> int | None:
-        return self.sample.n_rows if self.summary is None else self.summary.n
+        """The rows that are summed, each of which may stand for many copies."""
+        return self.sample.n_rows if self.summary is None else self.summary.n_given
 
     @property
     def transform(self) -> np.ndarray:
@@ -102,7 +103,7 @@ def survey_sample(job: Job, must_look: bool = False, is_table: bool = False) -> 
     if first is not None:  # the sample may have been kept without its dropped rows
         summary = replace(
             summary, n_dropped=first.n_dropped, block_rows=first.block_rows, groups=first.groups,
-            powers=first.powers,
+            powers=first.powers, n_missing=first.n_missing, block_copies=first.block_copies,
         )  # fmt: skip
     check_within_bounds(summary.low, summary.high, axes)
     boundaries = tuple(

@@ -7,7 +7,7 @@ import numpy as np
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Units, Variable, grouped
-from fsu_dask.stages.sums.channels import Channel, kernel_sum
+from fsu_dask.stages.sums.channels import Channel, kernel_sum, row_count
 from fsu_dask.stages.sweep.split import Variables
 
 _NONE_BEYOND = ("density", "n_points", "standard_error")
@@ -22,6 +22,7 @@ class Density(Statistic):
     def channels(self, model: Model) -> Iterable[Channel]:
         if not model.kernel.is_endless:
             yield Channel((), 0, (0,) * model.n_axes)  # the sweep wants the count first
+            yield row_count(model)
             yield kernel_sum(model, kernel_power=0)
         yield kernel_sum(model)
 

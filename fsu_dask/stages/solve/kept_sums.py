@@ -22,13 +22,19 @@ class KeptSums(Statistic):
 
     def finish(self, sums: KernelSums, out: Variables) -> None:
         order, place = sums.solver.order or range(sums.model.n_axes), sums.channels.outputs
-        swept = [place[c._replace(factors=tuple(c.factors[k] for k in order))] for c in place]
+        terms = kept_terms(sums.channels)
+        swept = [place[c._replace(factors=tuple(c.factors[k] for k in order))] for c in terms]
         out[SUMS][...] = sums.values[:, swept].reshape(out[SUMS].shape)
+
+
+def kept_terms(channels: KernelChannels) -> list[Channel]:
+    """They are those of the expanded rows, so a part with counts merges with one without."""
+    return [own for own in channels.outputs if own.columns or not channels.model.counted]
 
 
 def term_names(channels: KernelChannels) -> list[str]:
     """Such as "w K u0^2 y0". docs/format.md defines them."""
-    return [_term_name(channel, channels.model) for channel in channels.outputs]
+    return [_term_name(channel, channels.model) for channel in kept_terms(channels)]
 
 
 def total_names(n_responses: int) -> list[str]:
@@ -50,7 +56,8 @@ def renumbered_term(label: str, factor: str, order: Sequence[int]) -> str:
 
 
 def weight_power(channel: Channel, model: Model) -> int:
-    return channel.columns.count(model.n_axes + model.n_responses)
+    """A count, which comes first of its weighing, is no weight."""
+    return sum(column >= model.width_column + model.counted for column in channel.columns)
 
 
 def _term_name(channel: Channel, model: Model) -> str:

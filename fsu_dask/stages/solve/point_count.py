@@ -7,6 +7,7 @@ import numpy as np
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.solve.statistic import KernelSums, Statistic, Variable
+from fsu_dask.stages.sums.channels import row_count
 from fsu_dask.stages.sweep.split import Variables
 
 
@@ -15,4 +16,4 @@ class PointCount(Statistic):
         return [Variable("n_points", np.int64, blank=0)] * model.kernel.has_edges
 
     def finish(self, sums: KernelSums, out: Variables) -> None:
-        out["n_points"][...] = sums.values[:, 0].reshape(sums.shape)
+        out["n_points"][...] = sums[row_count(sums.model)]

@@ -1,5 +1,6 @@
 """What is known of a column's order: sorted buckets, some resolved into single values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,25 @@ class Buckets:
     high: np.ndarray
     counts: np.ndarray | None = None
     weights: np.ndarray | None = None
+    n_given: np.ndarray | None = None  # the rows in each, if the `counts` include their copies
+
+    @classmethod
+    def of(
+        cls, low: np.ndarray, high: np.ndarray, n_rows: np.ndarray | None,
+        masses: Sequence[np.ndarray], counted: bool,
+    ) -> "Buckets":  # fmt: skip
+        """The `masses` are each bucket's copies if the rows are `counted`, and any weights."""
+        weights = masses[-1] if len(masses) > counted else None
+        if not counted:
+            return cls(low, high, n_rows, weights)
+        return cls(low, high, masses[0].astype(np.int64), weights, n_rows)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """So many values must be sorted to resolve each."""
+        sizes = self.counts if self.n_given is None else self.n_given
+        assert sizes is not None
+        return sizes
 
     @property
     def unresolved(self) -> np.ndarray:

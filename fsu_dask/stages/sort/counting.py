@@ -9,10 +9,10 @@ import numpy as np
 from fsu_dask.runtime.spool import Spool, Stored, kept
 from fsu_dask.simd.searching import count_below
 from fsu_dask.stages.sort.buckets import Buckets
-from fsu_dask.stages.sort.whole import Run, sorted_run
+from fsu_dask.stages.sort.whole import sorted_columns
 
 Wanted = Callable[[Buckets], np.ndarray]  # the buckets that must be resolved
-Columns = Mapping[int, Sequence[Stored]]  # by axis: some values, and any weights
+Columns = Mapping[int, Sequence[Stored]]  # by axis: some values, and any counts and weights
 _STANDARD_ERRORS = 7  # of a rank. A window's end has the errors of two.
 
 
@@ -43,18 +43,18 @@ class Cuts(NamedTuple):
         gaps = np.searchsorted(self.values, places) - 1
         return self.is_kept is not None and bool(self.is_kept[gaps].all())
 
-    def buckets(self, totals: np.ndarray) -> Buckets:
+    def buckets(self, totals: np.ndarray, counted: bool) -> Buckets:
         """From what `count` has found in all the rows."""
         low, high = np.repeat(self.values, 2)[:-1], np.repeat(self.values, 2)[1:]
         low[1::2] = np.nextafter(self.values[:-1], np.inf)
         high[1::2] = np.nextafter(self.values[1:], -np.inf)
         held = totals[0] > 0
-        weights = totals[1, held] if len(totals) > 1 else None
-        return Buckets(low[held], high[held], totals[0, held].astype(int), weights)
+        n_rows, *masses = totals[:, held]
+        return Buckets.of(low[held], high[held], n_rows.astype(int), masses, counted)
 
 
 def count(columns: Columns, cuts: Mapping[int, Cuts]) -> list[np.ndarray]:
-    """For each axis, the count and any weight in each bucket."""
+    """For each axis, the rows and the sums of any other columns in each bucket."""
     return [_counted(columns[axis], own)[0] for axis, own in cuts.items()]
 
 
@@ -68,18 +68,17 @@ def count_and_keep(
         is_kept[2:-1:2] = own.is_kept
         is_near = is_kept.repeat(np.diff(ends, prepend=0, append=len(run[0])))
         totals.append(total)
-        near[axis] = [kept(spool, column[is_near]) for column in run if column is not None]
+        near[axis] = [kept(spool, column[is_near]) for column in run]
     return totals, near
 
 
-def _counted(column: Sequence[Stored], cuts: Cuts) -> tuple[np.ndarray, Run, np.ndarray]:
+def _counted(
+    column: Sequence[Stored], cuts: Cuts
+) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
     """The totals come with the sorted values, and the buckets' ends among those."""
-    unsorted, *masses = map(np.asarray, column)
-    values, weights = sorted_run([(unsorted, masses[0] if masses else None)])
+    values, *masses = run = sorted_columns(list(map(np.asarray, column)))
     ends = np.stack(
         [count_below(values, cuts.values, closed) for closed in (False, True)], 1
     ).ravel()
-    rows = [np.diff(ends)]
-    if weights is not None:
-        rows.append(np.diff(np.append(0, np.cumsum(weights))[ends]))
-    return np.array(rows), (values, weights), ends
+    sums = [np.diff(np.append(0, np.cumsum(own))[ends]) for own in masses]
+    return np.array([np.diff(ends), *sums]), run, ends

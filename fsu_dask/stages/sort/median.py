@@ -5,7 +5,7 @@ goes to tasks that each take a run of the sets.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import Task
@@ -16,12 +16,19 @@ from fsu_dask.simd.lanes import entry, item, larger, set_item, smaller
 from fsu_dask.stages.sample.chunks import Chunk, Sample
 from fsu_dask.stages.sample.codes import as_compiled, order_by_code
 
-# A chunk's sizes, which are never negative nor NaN, and their sets if there are any.
-Sizes = Callable[[Chunk], tuple[np.ndarray, np.ndarray | None]]
 _MOST_GATHERED = 2**22
 _BITS_IN_ALL, _LEAST_BITS = 16, 8  # of a histogram. The large sets share its bins.
-_COUNT, _LEAST, _MOST = range(3)  # of a bin
+_COUNT, _LEAST, _MOST, _COPIES = range(4)  # of a bin
 _BITS_OF_INFINITY = int(np.array(np.inf).view(np.int64))
+
+
+class Sized(NamedTuple):
+    values: np.ndarray  # never negative nor NaN
+    sets: np.ndarray | None
+    counts: np.ndarray | None = None
+
+
+Sizes = Callable[[Chunk], tuple[Any, ...]]  # the fields of `Sized`
 
 
 class _Candidates(NamedTuple):
@@ -29,20 +36,25 @@ class _Candidates(NamedTuple):
 
     low: np.ndarray
     high: np.ndarray
-    counts: np.ndarray  # zero once the median is known
-    ranks: np.ndarray  # [set, the lower or the upper middle], among the candidates
+    counts: np.ndarray  # of their rows, at most. It is zero once the median is known
+    ranks: np.ndarray  # [set, the lower or the upper middle], among the candidates' copies
 
 
-def median_sizes(sample: Sample, sizes: Sizes, counts: np.ndarray) -> np.ndarray:
-    """Each set has `counts` sizes. One without any gets NaN."""
-    return (middle_sizes(sample, sizes, counts) / 2).sum(axis=1)
+def median_sizes(
+    sample: Sample, sizes: Sizes, counts: np.ndarray, n_given: np.ndarray | None = None
+) -> np.ndarray:
+    """Each set has `counts` sizes, the copies of `n_given` at most. One without any gets NaN."""
+    return (middle_sizes(sample, sizes, counts, n_given) / 2).sum(axis=1)
 
 
-def middle_sizes(sample: Sample, sizes: Sizes, counts: np.ndarray) -> np.ndarray:
+def middle_sizes(
+    sample: Sample, sizes: Sizes, counts: np.ndarray, n_given: np.ndarray | None = None
+) -> np.ndarray:
     """`[set, the lower or the upper middle]`."""
     low, high = np.zeros(len(counts), np.int64), np.full(len(counts), _BITS_OF_INFINITY)
     ranks = np.stack([(counts - 1) // 2, counts // 2], axis=1)
-    candidates, middles = _Candidates(low, high, counts.copy(), ranks), np.full(ranks.shape, np.nan)
+    n_rows = np.minimum(counts, counts if n_given is None else n_given)
+    candidates, middles = _Candidates(low, high, n_rows, ranks), np.full(ranks.shape, np.nan)
     while len(large := np.flatnonzero(candidates.counts > _MOST_GATHERED)):
         _narrow(sample, sizes, candidates, large, middles)
     if len(left := np.flatnonzero(candidates.counts)):
@@ -57,45 +69,51 @@ def _narrow(
     n_bits, graph = max(_BITS_IN_ALL - (len(large) - 1).bit_length(), _LEAST_BITS), sample.graph()
     parts = sample.map(graph, "median", _histograms, sizes, graph.share(candidates), large, n_bits)
     (bins,) = graph.compute(graph.tree("median-merge", _added, parts), "median", sample.small)
-    reached, each = np.cumsum(bins[..., _COUNT], axis=1), np.arange(len(large))
+    reached, each = np.cumsum(bins[..., _COPIES], axis=1), np.arange(len(large))
     lower, upper = (reached[:, None] <= candidates.ranks[large, :, None]).sum(axis=2).T
-    count, least, most = bins[each, lower].T
+    count, least, most, copies = bins[each, lower].T
     is_found = (lower < upper) | (least == most)
     ends = np.stack([most, bins[each, upper, _LEAST]], axis=1)
     middles[large[is_found]] = ends[is_found].view(np.float64)
     candidates.low[large], candidates.high[large] = least, most
     candidates.counts[large] = np.where(is_found, 0, count)
-    candidates.ranks[large] -= (reached[each, lower] - count)[:, None]
+    candidates.ranks[large] -= (reached[each, lower] - copies)[:, None]
 
 
 def _histograms(
     chunk: Chunk, sizes: Sizes, candidates: _Candidates, large: np.ndarray, n_bits: int
 ) -> np.ndarray:
-    values, sets = _candidates_in(chunk, sizes, candidates)
+    values, sets, counts = _candidates_in(chunk, sizes, candidates)
     places, low = np.full(len(candidates.low), -1), candidates.low[large]
     places[large] = np.arange(len(large))
     shifts = (np.frexp(candidates.high[large] - low)[1].astype(np.int64) - n_bits).clip(0)
-    bins = np.tile([0, _BITS_OF_INFINITY, 0], (len(large), 1 << n_bits, 1))
-    _fill_bins(values.view(np.int64), as_compiled(sets.astype(np.int32)), places, low, shifts, bins)
+    bins = np.tile([0, _BITS_OF_INFINITY, 0, 0], (len(large), 1 << n_bits, 1))
+    codes, copies = (
+        as_compiled(sets.astype(np.int32)),
+        None if counts is None else counts.astype(int),
+    )
+    _fill_bins(values.view(np.int64), codes, copies, places, low, shifts, bins)
+    if counts is None:
+        bins[..., _COPIES] = bins[..., _COUNT]
     return bins
 
 
 def _added(*parts: np.ndarray) -> np.ndarray:
-    count, least, most = np.moveaxis(np.array(parts), -1, 0)
-    return np.stack([count.sum(axis=0), least.min(axis=0), most.max(axis=0)], axis=-1)
+    count, least, most, copies = np.moveaxis(np.array(parts), -1, 0)
+    return np.stack([count.sum(0), least.min(0), most.max(0), copies.sum(0)], axis=-1)
 
 
 def _candidates_in(
     chunk: Chunk, sizes: Sizes, candidates: _Candidates
-) -> tuple[np.ndarray, np.ndarray]:
-    values, sets = sizes(chunk)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    values, sets, copies = Sized(*sizes(chunk))
     sets = np.zeros(len(values), np.int8) if sets is None else sets
     low, high, counts, _ = candidates
     if low.any() or (high < _BITS_OF_INFINITY).any():
         bits, of_row = values.view(np.int64), sets if len(low) > 1 else 0
         kept = np.flatnonzero((low[of_row] <= bits) & (bits <= np.where(counts, high, -1)[of_row]))
-        return values[kept], sets[kept]
-    return values, sets
+        return values[kept], sets[kept], None if copies is None else copies[kept]
+    return values, sets, copies
 
 
 def _gathered(sample: Sample, sizes: Sizes, candidates: _Candidates) -> np.ndarray:
@@ -115,30 +133,47 @@ def _gathered(sample: Sample, sizes: Sizes, candidates: _Candidates) -> np.ndarr
 
 
 def _deal(chunk: Chunk, sizes: Sizes, candidates: _Candidates, edges: np.ndarray) -> Dealt:
-    """A record is a value, and its set if there are several."""
-    values, sets = _candidates_in(chunk, sizes, candidates)
-    if len(candidates.low) == 1:
+    """A record is a value, its set if there are several or it has a count, and any count."""
+    values, sets, counts = _candidates_in(chunk, sizes, candidates)
+    if len(candidates.low) == 1 and counts is None:
         return Dealt(values[:, None], [0, len(values)])
     order, starts = order_by_code(sets, len(candidates.low))
-    return Dealt(np.column_stack([values[order], sets[order]]), starts[edges].tolist())
+    fields = [own[order] for own in (values, sets, counts) if own is not None]
+    return Dealt(np.column_stack(fields), starts[edges].tolist())
 
 
 def _middles(pieces: Pieces, first_set: int, ranks: np.ndarray) -> np.ndarray:
-    values, *sets = records_in(pieces).T
-    if not sets:  # NumPy parts at one rank several times as fast as at two
+    values, *others = records_in(pieces).T
+    if not others:  # NumPy parts at one rank several times as fast as at two
         lower, upper = ranks[0].tolist()
         values = np.partition(values, upper)
         return np.array([[values[: lower + 1].max(), values[upper]]])
-    order, starts = order_by_code(sets[0].astype(np.int64) - first_set, len(ranks))
+    sets = others[0].astype(np.int64) - first_set
+    if others[1:]:
+        return _middle_copies(values, sets, others[1], ranks)
+    order, starts = order_by_code(sets, len(ranks))
     middles = np.full(ranks.shape, np.nan)
     _select_in_runs(values[order], starts, np.array(ranks), middles)
     return middles
+
+
+def _middle_copies(
+    values: np.ndarray, sets: np.ndarray, counts: np.ndarray, ranks: np.ndarray
+) -> np.ndarray:
+    by_value = np.argsort(values)
+    by_set, starts = order_by_code(sets[by_value], len(ranks))
+    order = by_value[by_set]
+    before = np.append(0, np.cumsum(counts[order].astype(np.int64)))
+    places = np.searchsorted(before, before[starts[:-1], None] + ranks, "right") - 1
+    is_own = (starts[:-1, None] <= places) & (places < starts[1:, None])
+    return np.append(values[order], np.nan)[np.where(is_own, places, -1)]
 
 
 @in_place
 def _fill_bins(
     bits: np.ndarray,
     sets: np.ndarray,
+    copies: np.ndarray | None,
     places: np.ndarray,
     low: np.ndarray,
     shifts: np.ndarray,
@@ -147,10 +182,12 @@ def _fill_bins(
     for row in range(len(bits)):
         value, place = entry(bits, row), entry(places, entry(sets, row))
         if place >= 0:
-            at = 3 * (place * bins.shape[1] + ((value - entry(low, place)) >> entry(shifts, place)))
+            at = 4 * (place * bins.shape[1] + ((value - entry(low, place)) >> entry(shifts, place)))
             set_item(bins, at + _COUNT, entry(bins, at + _COUNT) + 1)
             set_item(bins, at + _LEAST, smaller(entry(bins, at + _LEAST), value))
             set_item(bins, at + _MOST, larger(entry(bins, at + _MOST), value))
+            if copies is not None:
+                set_item(bins, at + _COPIES, entry(bins, at + _COPIES) + entry(copies, row))
 
 
 @in_place

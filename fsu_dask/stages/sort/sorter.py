@@ -26,7 +26,7 @@ from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.sort.buckets import Buckets
 from fsu_dask.stages.sort.counting import Columns, Cuts, Wanted, count, count_and_keep
 from fsu_dask.stages.sort.quartiles import bracketed_quartiles
-from fsu_dask.stages.sort.whole import Run, sort_columns, sorted_run
+from fsu_dask.stages.sort.whole import Run, columns_of, run_of, sort_columns, sorted_columns
 
 Ranges = list[tuple[int, list[tuple[np.ndarray, np.ndarray]]]]  # by axis, each share's buckets
 MOST_GATHERED = 2**22  # per column, unless the grid is so fine that it needs more
@@ -45,13 +45,18 @@ class Sorter:
     def __init__(self, job: Job, survey: Survey) -> None:
         assert survey.summary is not None
         self.sample, self.summary = survey.sample, survey.summary
-        self.weighted = job.table.weighted and any(axis.rule for axis in job.requests)
+        weighing = job.table.weighing
+        self.counted = weighing.has_counts
+        weighs = weighing.has_weights and any(axis.rule for axis in job.requests)
+        # These columns go along with the values: the counts, and for quartiles the weights.
+        self._masses = [-weighing.n_columns] * self.counted + [-1] * weighs
         self.previewer, options = Previewer(job, survey), job.options
         # Later questions depend on the answers to the first, so nothing tells what they will want.
         asked = options.neighbors is not None, options.spacing == "quantile"
         is_ruled = any(axis.rule == NORMAL_REFERENCE for axis in job.requests)
         self._is_ranked = any(asked)
         self._keeps_all = all(asked) or (asked[1] and is_ruled) or (asked[0] and options.robust > 0)
+        self._keeps_all |= self.counted and any(asked)  # the splitters don't tell copies' ranks
         self._kept: _Kept | None = None
         self.known: dict[int, Buckets] = {}
         self._quartiles: dict[int, tuple[float, float]] = {}
@@ -65,7 +70,7 @@ class Sorter:
 
     def _find_quartiles(self, axes: Sequence[int]) -> dict[int, tuple[float, float]]:
         found = None
-        if not (self.sample.small or self.weighted or self.known or self._is_ranked):
+        if not (self.sample.small or self._masses or self.known or self._is_ranked):
             found = bracketed_quartiles(self.sample, self.summary, axes)
         if found is not None:
             axes = [axis for axis in axes if axis not in found]
@@ -94,7 +99,7 @@ class Sorter:
                     chosen[axis] = indices
             if not chosen:
                 return
-            largest = max(int(self._counts(axis)[at].sum()) for axis, at in chosen.items())
+            largest = max(int(self.known[axis].sizes[at].sum()) for axis, at in chosen.items())
             if largest <= most:
                 for axis, found in self._gather(chosen, 1).items():
                     self.known[axis] = _replaced(self.known[axis], chosen[axis], found)
@@ -119,21 +124,17 @@ class Sorter:
     def sort_if_sparse(self, sizes: Sequence[int]) -> None:
         """Sorting a small sample pays for itself in the empty cells of a grid that it reveals."""
         d = len(sizes)
-        if self.sample.resident and d > 1 and self.summary.n < math.prod(sizes) * 2**d / 4:
+        if self.sample.resident and d > 1 and self.summary.n_given < math.prod(sizes) * 2**d / 4:
             self.sort_whole(range(d))
 
     def sort_whole(self, axes: Sequence[int]) -> None:
         """Sort columns that are in this process."""
         if axes := [axis for axis in axes if axis not in self.known]:
             chunks = [self.sample.preparation(block.value) for block in self.sample.blocks]
-            columns = [[_run(chunk, axis, self.weighted) for chunk in chunks] for axis in axes]
-            runs = sort_columns(self.sample.resources, columns)
-            self.known |= {a: Buckets(v, v, None, w) for a, (v, w) in zip(axes, runs, strict=True)}
-
-    def _counts(self, axis: int) -> np.ndarray:
-        counts = self.known[axis].counts
-        assert counts is not None
-        return counts
+            columns = [[_run(chunk, axis, *self._masses) for chunk in chunks] for axis in axes]
+            for axis, run in zip(axes, sort_columns(self.sample.resources, columns), strict=True):
+                values, *masses = columns_of(run)
+                self.known[axis] = Buckets.of(values, values, None, masses, self.counted)
 
     def _count_and_keep(
         self,
@@ -150,7 +151,7 @@ class Sorter:
             )
             cuts[axis] = Cuts.of(values, summary.n, summary.slack, find)
         parts = self.sample.map_groups(
-            graph, "sort-count", _of_chunks, count_and_keep, list(cuts), self.weighted,
+            graph, "sort-count", _of_chunks, count_and_keep, list(cuts), self._masses,
             graph.share(cuts), add_spool(graph, self.sample.resources, self.sample.lazy),
         )  # fmt: skip
         counts, runs = ([graph.add("sort-part", getitem, own, k) for own in parts] for k in (0, 1))
@@ -158,7 +159,7 @@ class Sorter:
         graph = graph.persist([*added, *along, *runs], stage)
         totals, *found = graph.compute([*added, *along], stage, self.sample.resources.shared_memory)
         for (axis, own), total in zip(cuts.items(), totals, strict=True):
-            self.known[axis] = own.buckets(total)
+            self.known[axis] = own.buckets(total, self.counted)
         self._kept = _Kept({own.key: graph.tasks[own.key] for own in runs}, runs, cuts)
         return found
 
@@ -174,7 +175,7 @@ class Sorter:
             shared = (graph := Graph(kept.tasks)).share(plan)
             return graph, [graph.add(kind, function, own, shared) for own in kept.runs]
         graph, self.n_passes = self.sample.graph(), self.n_passes + 1
-        arguments = function, list(chosen), self.weighted, graph.share(plan)
+        arguments = function, list(chosen), self._masses, graph.share(plan)
         return graph, self.sample.map_groups(graph, kind, _of_chunks, *arguments)
 
     def _split(self, chosen: Mapping[int, np.ndarray], finer: Mapping[int, Buckets]) -> None:
@@ -183,7 +184,7 @@ class Sorter:
         graph, parts = self._map(chosen, "sort-count", count, cuts)
         (totals,) = graph.compute(graph.tree("sort-add", add_lists, parts, fan_in=4), "sort: count")
         for (axis, (low, high)), total in zip(ends.items(), totals, strict=True):
-            found = cuts[axis].buckets(total)
+            found = cuts[axis].buckets(total, self.counted)
             is_inside = found.low <= high[np.searchsorted(low, found.low, "right") - 1]
             inside = _concatenated([found], np.flatnonzero(is_inside))
             self.known[axis] = _replaced(self.known[axis], chosen[axis], inside)
@@ -192,7 +193,7 @@ class Sorter:
         """The distinct values in the chosen buckets, or those of every `stride`-th point."""
         ranges: Ranges = []
         for axis, at in chosen.items():
-            known, ends = self.known[axis], np.cumsum(self._counts(axis)[at])
+            known, ends = self.known[axis], np.cumsum(self.known[axis].sizes[at])
             n_shares = max(
                 ends[-1] // stride // _PER_SORT_TASK + 1, min(len(self.sample.blocks), 4)
             )
@@ -202,7 +203,7 @@ class Sorter:
         owners = [axis for axis, shares in ranges for _ in shares]
         spool = add_spool(graph, self.sample.resources, self.sample.lazy)
         shares = add_shuffle(graph, "sort", picks, len(owners), spool, are_small=True)
-        tasks = [graph.add("sort", _distinct, share) for share in shares]
+        tasks = [graph.add("sort", _distinct, share, self.counted) for share in shares]
         found = graph.compute(tasks, "sort: gather")
         return {
             axis: _concatenated(
@@ -212,20 +213,20 @@ class Sorter:
         }
 
 
-def _run(chunk: Chunk, axis: int, weighted: bool) -> Run:
-    return chunk.columns[axis], chunk.columns[-1] if weighted else None
+def _run(chunk: Chunk, *places: int) -> Run:
+    return run_of(*(chunk.columns[k] for k in places))
 
 
 def _of_chunks(
-    chunks: Iterable[Chunk], function: Callable[..., Any], axes: Sequence[int], weighted: bool,
-    *arguments: Any,
+    chunks: Iterable[Chunk], function: Callable[..., Any], axes: Sequence[int],
+    masses: Sequence[int], *arguments: Any,
 ) -> Any:  # fmt: skip
     whole = end_to_end(chunks)
-    return function({axis: [whole[axis], *whole[-1:] * weighted] for axis in axes}, *arguments)
+    return function({axis: [whole[k] for k in (axis, *masses)] for axis in axes}, *arguments)
 
 
 def _pick(runs: Columns, plan: tuple[Ranges, int]) -> Dealt:
-    """A record is a value, and its weight if that is wanted."""
+    """A record is a value, and any count and weight that go with it."""
     (ranges, stride), picked = plan, []
     for axis, shares in ranges:
         columns = list(map(np.asarray, runs[axis]))
@@ -236,22 +237,19 @@ def _pick(runs: Columns, plan: tuple[Ranges, int]) -> Dealt:
     return Dealt(np.concatenate(picked), np.cumsum([0, *map(len, picked)]))
 
 
-def _distinct(pieces: Pieces) -> Buckets:
-    unsorted, *masses = records_in(pieces).T
-    values, weights = sorted_run([(unsorted, masses[0] if masses else None)])
+def _distinct(pieces: Pieces, counted: bool) -> Buckets:
+    values, *masses = sorted_columns(list(records_in(pieces).T))
     first = np.flatnonzero(np.append(True, values[1:] > values[:-1])[: len(values)])
-    if weights is not None and len(first):
-        weights = np.add.reduceat(weights, first)
-    distinct = values[first]
-    return Buckets(distinct, distinct, np.diff(first, append=len(values)), weights)
+    masses, distinct = [np.add.reduceat(own, first) for own in masses], values[first]
+    return Buckets.of(distinct, distinct, np.diff(first, append=len(values)), masses, counted)
 
 
 def _concatenated(parts: Sequence[Buckets], order: slice | np.ndarray = slice(None)) -> Buckets:
     def field(name: str) -> np.ndarray:
         return np.concatenate([getattr(part, name) for part in parts])[order]
 
-    weights = None if parts[0].weights is None else field("weights")
-    return Buckets(field("low"), field("high"), field("counts"), weights)
+    optional = (None if getattr(parts[0], n) is None else field(n) for n in ("weights", "n_given"))
+    return Buckets(field("low"), field("high"), field("counts"), *optional)
 
 
 def _replaced(known: Buckets, chosen: np.ndarray, found: Buckets) -> Buckets:

@@ -10,7 +10,7 @@ from fsu_dask.runtime.parts import even_slices, n_parts, side_by_side
 from fsu_dask.runtime.resources import Resources
 from fsu_dask.simd.workspace import aligned
 
-Run = tuple[np.ndarray, np.ndarray | None]  # values, and their weights if those are wanted
+Run = tuple[np.ndarray, np.ndarray | None]  # values, and what is to be sorted along with them
 _SORT_COST = 10  # of a value, in the steps of a plain pass
 _LEAST_SHARES = 3  # sharing a column sorts each value twice
 _SAMPLED_PER_SHARE = 128
@@ -42,7 +42,9 @@ def sort_columns(resources: Resources, columns: Sequence[Sequence[Run]]) -> list
     results, fills = [], []
     for first in range(0, len(halfway), n_shares):
         runs, cuts = zip(*halfway[first : first + n_shares], strict=True)
-        results.append((np.empty(n_rows), None if runs[0][1] is None else np.empty(n_rows)))
+        like = runs[0][1]
+        masses = None if like is None else np.empty((n_rows, *like.shape[1:]))
+        results.append((np.empty(n_rows), masses))
         table = np.array(cuts)
         fills += [
             partial(_fill_share, results[-1], runs, table[:, share], table[:, share + 1])
@@ -50,6 +52,11 @@ def sort_columns(resources: Resources, columns: Sequence[Sequence[Run]]) -> list
         ]
     side_by_side(resources, "sort", fills, cost)
     return results
+
+
+def run_of(values: np.ndarray, *masses: np.ndarray) -> Run:
+    """Any masses become `[row, mass]`."""
+    return values, np.column_stack(masses) if masses else None
 
 
 def sorted_run(runs: Sequence[Run], out: np.ndarray | None = None) -> Run:
@@ -60,7 +67,18 @@ def sorted_run(runs: Sequence[Run], out: np.ndarray | None = None) -> Run:
         return values, None
     order = np.argsort(values)
     values[:] = values[order]
-    return values, np.concatenate(masses)[order]
+    return values, np.concatenate(masses).take(order, axis=0)
+
+
+def columns_of(run: Run) -> list[np.ndarray]:
+    """This undoes `run_of`."""
+    values, masses = run
+    return [values] if masses is None else [values, *masses.T]
+
+
+def sorted_columns(columns: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """In the order of the first."""
+    return columns_of(sorted_run([run_of(*columns)]))
 
 
 def sorted_rows(points: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

@@ -35,10 +35,17 @@ class Channel(NamedTuple):
 def kernel_sum(
     model: Model, powers: Sequence[int] = (), kernel_power: int = 1, responses: Sequence[int] = ()
 ) -> Channel:
-    """`Σ (w 𝒦) ** kernel_power uᵖᵒʷᵉʳˢ Π y`, or with `kernel_power=0` the window's weight."""
-    weights = [model.n_responses] * (max(kernel_power, 1) * model.weighted)
-    columns = tuple(model.n_axes + column for column in (*responses, *weights))
+    """`Σ (w 𝒦) ** kernel_power uᵖᵒʷᵉʳˢ Π y`, or with `kernel_power=0` the window's weight.
+
+    Like all sums, it runs over the copies of each row.
+    """
+    columns = (*(model.n_axes + r for r in responses), *model.weight_factors(max(kernel_power, 1)))
     return Channel(columns, kernel_power, tuple(powers) or (0,) * model.n_axes)
+
+
+def row_count(model: Model) -> Channel:
+    """The rows in a window, with their copies."""
+    return Channel(model.weight_factors(0), 0, (0,) * model.n_axes)
 
 
 def squared_weights(model: Model) -> Channel:
@@ -157,7 +164,7 @@ class Channels(KernelChannels):
 
     def _write_recipe(self, listed: list[Channel]) -> None:
         model, first_column = self.model, len(listed)
-        n_rows = first_column + model.n_tensor_axes + model.n_responses + model.weighted
+        n_rows = first_column + model.n_tensor_axes + model.n_responses + model.weighing.n_columns
         envelope_rows = {}
         for axis, rate in itertools.product(range(model.n_axes), self.basis.rates[1:]):
             envelope_rows[axis, rate], n_rows = n_rows, n_rows + 3
@@ -183,6 +190,8 @@ class Channels(KernelChannels):
         ]
         most = farthest(self.model.kernel)
         rates = [(1 / bandwidths[k], rate.real, rate.imag, most) for k, rate in self._envelope_rows]
-        centres = np.concatenate([np.zeros(self.model.n_tensor_axes), response_centres, [0.0]])
+        centres = np.concatenate(
+            [np.zeros(self.model.n_tensor_axes), response_centres, np.zeros(3)]
+        )
         own = Envelopes(np.array(envelopes, np.int64), np.array(rates, float)) if rates else None
         return Recipe(self._n_rows, self._products, centres, own)

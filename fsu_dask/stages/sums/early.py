@@ -125,7 +125,7 @@ def _collected(
             total[part.places[own] - first] += moved
     model = channels.model
     pieces = (piece for own in found for piece in _points_of(*own, model.n_tensor_axes))
-    n_bytes = 8 * n_points * (model.n_tensor_axes + model.n_responses + model.weighted)
+    n_bytes = 8 * n_points * (model.n_tensor_axes + model.n_responses + model.weighing.n_columns)
     if total is None and not worth_summing(tensor, end - first, n_bytes):
         return Parcel(first, end, points=tuple(pieces))
     sums_so_far = [] if total is None else [total]

@@ -116,7 +116,7 @@ def _spread(
             _place(values, count, axes.scales, axis, position)
             _weigh(values, count, axes, axis, weights, (MOST_AXES - d + axis) * _BATCH * WIDTH)
         if len(places) > d:
-            read_batch(places, d, first, count, mass, 0)
+            read_batch(places, len(places) - 1, first, count, mass, 0)
         for i in range(count):
             if item(position, i) < 0:
                 continue

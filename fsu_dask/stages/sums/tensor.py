@@ -40,7 +40,7 @@ class PartitionTensor:
         self.recipe = channels.recipe([axis.bandwidth[0] for axis in axes], response_centres)
         self.cell_shape = (*(axis.n_cells for axis in self.inner), channels.n_channels)
         model, shape = channels.model, (self.outer.n_cells, *self.cell_shape)
-        self.n_columns = len(axes) + model.n_responses + model.weighted
+        self.n_columns = len(axes) + model.n_responses + model.weighing.n_columns
         batches = BatchShape.of(self.recipe, shape, len(axes), self.n_columns)
         self._adder = PointAdder(self.recipe, batches, n_expected)
         self._nodes = [axis.nodes for axis in axes if axis.nodes is not None]

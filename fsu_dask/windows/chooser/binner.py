@@ -69,7 +69,8 @@ class Binner:
     def sums(self, chunks: Iterable[Columns]) -> np.ndarray:
         """These add up, and are then `finished`."""
         if self._scales_early:
-            by_column = [*np.ones(self.model.n_axes), *self._early, *[1.0] * self.model.weighted]
+            n_last = self.model.weighing.n_columns
+            by_column = [*np.ones(self.model.n_axes), *self._early, *np.ones(n_last)]
             chunks = ([a / b for a, b in zip(c, by_column, strict=True)] for c in chunks)
         if any(self.are_circles):
             chunks = ([self._wrapped(k, x) for k, x in enumerate(own)] for own in chunks)
@@ -81,7 +82,7 @@ class Binner:
         return found
 
     def finished(self, sums: np.ndarray) -> np.ndarray:
-        """`[term, cell, ..., cell]`."""
+        """`[term, cell, ..., cell]`, with the terms of the expanded rows."""
         return self._spread(sums, self._held)
 
     @np.errstate(all="ignore")
@@ -109,7 +110,7 @@ class Binner:
             np.bincount(places, own.ravel(), np.prod(shape)).reshape(shape)
             * np.prod([late.get(column, 1.0) for column in term])
             for term, own in zip(terms_of(self.model), np.moveaxis(sums, -1, 0), strict=True)
-        ])  # fmt: skip
+        ])[int(self.model.counted) :]  # fmt: skip
 
     def _wrapped(self, k: int, values: np.ndarray) -> np.ndarray:
         if k >= len(self.are_circles) or not self.are_circles[k]:
@@ -145,5 +146,5 @@ class Binner:
             [tuple(len(terms) + column for column in term) for term in terms],
             len(terms) + model.n_columns,
         )
-        centres = np.concatenate([np.zeros(model.n_axes), self.centres / self._early, [0.0]])
+        centres = np.concatenate([np.zeros(model.n_axes), self.centres / self._early, np.zeros(3)])
         return Recipe(n_rows, steps, centres)
