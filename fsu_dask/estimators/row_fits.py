@@ -28,6 +28,7 @@ _MOST_PLACES_PER_ROW = 2  # for a sweep of all the sets to be faster than their 
 _MEMORY_PER_PLACE = 64  # bytes of the limit, for each place of each set
 # By axes: steps per window's reach, and the most points.
 _FINE_GRIDS = {1: (16, 2**16), 2: (6, 1024)}
+_MOST_COPIES_FOR_A_GRID = 2**23  # more of them earn it no more places
 _LEAST_PREVIEWED = 16  # neighbours, for the preview to tell how wide their windows are
 # A limited fit may fall short of a row that has lost weight, which would then stay an outlier.
 _PLAIN_FIT = {"limited": False, "within_rows": False, **ESTIMATE_ALONE}
@@ -198,7 +199,8 @@ def _fine_grid(rows: Rows, windows: Windows) -> Windows | None:
     step = model.kernel.reach / n_steps
     points = [_refined(summary.span(k), widths, step, most) for k, widths in enumerate(along)]
     n_places = survey.n_sets * np.prod(list(map(len, points)))
-    if max(map(len, points)) > most or n_places > max(summary.n // 4, most**model.n_axes):
+    n_rows = min(summary.n, max(summary.n_given, _MOST_COPIES_FOR_A_GRID))
+    if max(map(len, points)) > most or n_places > max(n_rows // 4, most**model.n_axes):
         return None
     widths = [at(z) for at, z in zip(along, points, strict=True)]
     if neighbors is not None:

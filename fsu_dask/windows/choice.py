@@ -7,17 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.rows.rows import Rows
-from fsu_dask.rows.series import some_series
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.bandwidths import check_spread, ruled_bandwidths
 from fsu_dask.stages.sample.digest import MOST_APART
 from fsu_dask.stages.sample.examples import by_size
-from fsu_dask.stages.sample.excerpt import RUN_WITH_LABELS
 from fsu_dask.windows.chooser.brief import Brief, Chosen
 from fsu_dask.windows.gathering import Gathered, choose_for_all, choose_for_few, choose_for_many
 from fsu_dask.windows.natural_bounds import natural_boundary, within_reach
-from fsu_dask.windows.picking import Picker, in_a_table
+from fsu_dask.windows.picking import Picker
 from fsu_dask.windows.profiles import (
     Profile,
     on_a_ladder,
@@ -106,13 +104,7 @@ def _for_a_typical_set(rows: Rows) -> Choice:
     """A density's widths don't vary, since no one set would keep its mass."""
     is_fit = bool(rows.job.model.n_responses)
     brief = _brief(rows, is_fit)
-    if rows.has_sets:
-        picker = Picker.of(rows)
-    else:
-        assert rows.series is not None
-        sample, sizes = some_series(rows.job, rows.survey, rows.series.cube)
-        numberings = in_a_table(sample.block_rows or ())
-        picker = Picker(sample, numberings, sizes, brief.model.weighted, RUN_WITH_LABELS)
+    picker = Picker.of(rows) if rows.has_sets else Picker.of_some_series(rows)
     if not len(sets := by_size(picker.sizes)):
         return _for_one_set(rows)
     found = _with_a_spread(choose_for_few(picker, brief, sets), brief)

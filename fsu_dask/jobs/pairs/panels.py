@@ -60,7 +60,7 @@ class PanelSummer:
             if summary.groups is None:
                 values = batches.of_one(*swept).copy()
             else:
-                values = _by_group(each, self.classes, swept[0], summary.groups.sizes)
+                values = _by_group(each, self.classes, swept[0], summary.groups.n_given)
             shape = (*totals.weight.shape, *places_of(batches.axes).shape, -1)
             channels = outputs_of(batches.model, batches.options).channels
             found.append(Sums(channels, values.reshape(shape), totals))
@@ -126,13 +126,14 @@ class Panel:
         return cls(places, rows, windows, tensors)
 
     def summer(self, workspace: Workspace, groups: Groups | None) -> PanelSummer:
-        """A block of its rows has all the table's axes, then any weights, and then any codes."""
+        """A block of its rows has all the table's axes, then any weighing, and then any codes."""
         job, boundaries = self.rows.job, self.rows.survey.boundaries
         by = None if groups is None else groups.as_column
-        labels, picked = job.sample.preparation.labels, (*self.places, *[-1] * job.table.weighted)
+        labels, weighing = job.sample.preparation.labels, job.table.weighing
+        picked = (*self.places, *range(-weighing.n_columns, 0)[: weighing.n_given])
         preparation = Preparation(
-            labels, len(self.places), (as_float,) * len(labels), job.options.missing, boundaries,
-            by=by, picked=picked,
+            labels, len(self.places), (as_float,) * len(picked), job.options.missing, boundaries,
+            by=by, picked=picked, weighing=weighing,
         )  # fmt: skip
         batches = [[tensor.batches(workspace) for tensor in each] for each in self.tensors]
         settings = ScanSettings(job.table.weighted, checksum=job.options.keep_sums)

@@ -12,7 +12,7 @@ from fsu_dask.stages.sample.survey import Survey
 from fsu_dask.stages.solve.cumulative import CDF, Cumulative
 from fsu_dask.stages.solve.density import Density
 from fsu_dask.stages.solve.fit import LocalFit
-from fsu_dask.stages.solve.kept_sums import KeptSums
+from fsu_dask.stages.solve.kept_sums import KeptSums, kept_terms
 from fsu_dask.stages.solve.point_count import PointCount
 from fsu_dask.stages.solve.standard_error import DensityStandardError, FitStandardError
 from fsu_dask.stages.solve.statistic import Outputs, Solver, Statistic, Variable
@@ -44,7 +44,7 @@ def result_variables(model: Model, options: Options) -> list[Variable]:
 def _outputs(
     statistics: tuple[Statistic, ...], variables: list[Variable], channels: _Channels
 ) -> Outputs[_Channels]:
-    sized = [variable._replace(n_terms=len(channels.outputs)) for variable in variables]
+    sized = [variable._replace(n_terms=len(kept_terms(channels))) for variable in variables]
     return Outputs(statistics, sized, channels)
 
 
