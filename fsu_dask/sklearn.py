@@ -14,6 +14,7 @@ from fsu_dask.api import density, regress
 from fsu_dask.distribution.draws import check_room_for_draws, checked_count, sample
 from fsu_dask.interpolation.lookup import Lookup, lookup_of, stack_fields
 from fsu_dask.jobs.predicting import Predictor
+from fsu_dask.quantile_fits.labelling import QUANTILE
 from fsu_dask.results.dimensions import dimensions_of
 from fsu_dask.runtime.resources import Resources, find_resources
 from fsu_dask.spec.annotations import PerAxisBoundary, PerAxisFactor, PerAxisScale, PerAxisValues
@@ -151,7 +152,7 @@ class _Estimator(BaseEstimator):
     def _keep(self, name: str) -> None:
         dimensions = dimensions_of(self.result_)
         self._lookup = lookup_of(self.result_, dimensions)
-        self._values = stack_fields(self.result_, dimensions, [name])
+        self._values = stack_fields(_levels_last(self.result_), dimensions, [name])
 
     def _validate_points(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -243,19 +244,20 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     lasso: float = Options.lasso
     extrapolate: Switch = Options.extrapolate
     robust: int = Options.robust
+    quantile: ArrayLike | None = Options.quantile
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit `y`, of one column or several."""
+        """Fit `y`, of one column or several. Several levels of `quantile` add a last axis."""
         X, y = self._validate_sample(X, y, multi_output=True, y_numeric=True)
         weights = None if sample_weight is None else np.asarray(sample_weight)
-        self._response_shape = np.shape(y)[1:]
+        self._response_shape = (*np.shape(y)[1:], *np.asarray(self.quantile).shape)
         if self._fit_exactly(X, y, weights):
             return self
         self._keep("estimate")
         self._lookup = self._lookup.unbounded()
         gaps = np.isnan(self._values).any(axis=-1)
         if gaps.all():
-            self._values[...] = np.average(np.asarray(y), axis=0, weights=weights)
+            self._values[...] = self._overall(np.asarray(y), weights)
         elif gaps.any():
             self._values = _filled_from_nearest(self._values, gaps, self.result_)
         return self
@@ -264,11 +266,21 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         """The estimate at each row: always finite.
 
         Where a window holds no data, it is the estimate at the nearest row of the sample. On a
-        grid, it is that of the nearest grid point that has one, or else the mean of `y`.
+        grid, it is that of the nearest grid point that has one, or else that of all the rows.
         """
         X = self._validate_points(X)
         found = self._predictor().estimates(X) if self._is_exact else self._interpolate(X)
         return found.reshape(-1, *self._response_shape)
+
+    def _overall(self, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        if self.quantile is None:
+            return np.average(y, axis=0, weights=weights)
+        levels = np.asarray(self.quantile, float)
+        return np.quantile(y if weights is None else y[weights > 0], levels, axis=0).T.ravel()
+
+
+def _levels_last(result: xr.Dataset) -> xr.Dataset:
+    return result.transpose(..., QUANTILE, missing_dims="ignore")
 
 
 def _as_plain_data(state: dict[str, Any]) -> dict[str, Any]:

@@ -89,6 +89,7 @@ def test_parameters_are_the_keywords(estimator, function):
         "at",
         "leave_one_out",
         *("by", "dim", "share_windows", "keep_sums", "like"),
+        *("confidence", "simultaneous", "cluster", "counts"),
     }
     assert estimator().get_params() == {"exact": "auto"} | {
         name: keywords[name].default for name in names

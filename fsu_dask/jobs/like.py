@@ -19,6 +19,7 @@ from fsu_dask.inputs.values import chained
 from fsu_dask.jobs.growing import covering
 from fsu_dask.jobs.like_sets import classes_for
 from fsu_dask.points.places import Points
+from fsu_dask.quantile_fits.labelling import levels_of
 from fsu_dask.results.growth import KeptAxis
 from fsu_dask.results.labelling import POINT
 from fsu_dask.results.lineage import lineage_of_like
@@ -69,7 +70,10 @@ class Like:
     def keywords(self, given: Mapping[str, Any], regression: bool) -> dict[str, Any]:
         settings, taken = self.settings, self.settings.keywords(regression)
         self._check_row_widths(given, regression)
-        if given.get("at") is not None:  # other places can't be merged with the result's
+        if regression and given.get("quantile") is None and (levels := levels_of(settings.ds)):
+            taken["quantile"] = levels
+        # Neither other places nor quantiles can be merged with the result.
+        if given.get("at") is not None or given.get("quantile") is not None:
             taken.pop("keep_sums", None)
         free = {"at", *["point_bandwidth"] * (settings.row_widths == "given")}
         for name, declared in DECLARED.items():

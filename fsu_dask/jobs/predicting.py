@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from fsu_dask.estimators.robust_weights import reweighted_rows
 from fsu_dask.estimators.row_fits import RowFitter
 from fsu_dask.jobs.mixtures import is_mixture, mixture_draws
+from fsu_dask.jobs.quantile_plan import as_local_mean
 from fsu_dask.jobs.request import Request
 from fsu_dask.jobs.running import rows_and_windows
 from fsu_dask.points.places import WIDTHS, Points
@@ -17,6 +18,11 @@ from fsu_dask.points.smoother import PointSmoother
 from fsu_dask.points.sums.log_sums import log_kernel_sums
 from fsu_dask.points.sums.summing import TreeSummer, tree_of
 from fsu_dask.points.sums.views import Probes
+from fsu_dask.quantile_fits.labelling import ranks_of
+from fsu_dask.quantile_fits.parts import Parts
+from fsu_dask.quantile_fits.reader import Reader
+from fsu_dask.quantile_fits.sheet import Sheet
+from fsu_dask.quantile_fits.tables import Table
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.checks import LEAST_TOLERANCE
 from fsu_dask.spec.keywords import Options
@@ -43,7 +49,7 @@ class Predictor:
         self._fitted_rows = [self._rows]
         if request.job.options.robust:
             fitter = RowFitter.of(self._smoother(self._weighty_rows[:1]))
-            self._fitted_rows = reweighted_rows(self._rows, fitter)
+            self._fitted_rows = [own.rows for own in reweighted_rows(self._rows, fitter)]
 
     def estimates(self, points: np.ndarray) -> np.ndarray:
         """`[point, response]`. An empty window takes the estimate at the nearest row."""
@@ -54,8 +60,11 @@ class Predictor:
             )
             distinct, back = np.unique(nearest, return_inverse=True)
             found[gaps] = self._fitted(rows[distinct])[back]
-        for r in np.flatnonzero(~np.isfinite(found).all(axis=0)):
-            found[~np.isfinite(found[:, r]), r] = np.median(self._arrays[len(self._logs) + r])
+        levels = np.atleast_1d(self._job.options.quantile or 0.5)
+        for column in np.flatnonzero(~np.isfinite(found).all(axis=0)):
+            response, place = divmod(column, len(levels))
+            overall = np.quantile(self._arrays[len(self._logs) + response], levels[place])
+            found[~np.isfinite(found[:, column]), column] = overall
         return found
 
     @np.errstate(divide="ignore")
@@ -100,12 +109,27 @@ class Predictor:
 
     def _fitted(self, points: np.ndarray) -> np.ndarray:
         """The plain fit stands in for a robust one where all of a window's rows are outliers."""
+        if self._job.options.quantile:
+            return self._quantiles(points)
         plain = self._smoother(points)
         smoothers = map(plain.for_rows, self._fitted_rows)
         found = np.hstack([s.estimates().variables["estimate"] for s in smoothers])
         if self._job.options.robust and (is_lost := np.isnan(found)).any():
             found[is_lost] = plain.estimates().variables["estimate"][is_lost]
         return found
+
+    def _quantiles(self, points: np.ndarray) -> np.ndarray:
+        """Each response has its levels in turn, in the order in which they were asked for."""
+        rows, table = self._rows, self._table
+        means = PointSmoother.of(
+            as_local_mean(rows), self._windows, Points.given(self._job, points)
+        )
+        found = Sheet.of(rows, table.reader, means, means.estimates().variables).variables(table)
+        return found["estimate"][..., ranks_of(self._job.options.quantile)].reshape(len(points), -1)
+
+    @cached_property
+    def _table(self) -> Table:
+        return Table(self._rows, Reader.of(self._rows, self._windows), Parts.of(self._rows))
 
     @cached_property
     def _weighty_rows(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from fsu_dask.grid.smoother import GridSmoother
 from fsu_dask.grid.traffic import bytes_moved, count_tasks
 from fsu_dask.jobs.by_class import ClassSmoother
 from fsu_dask.jobs.on_a_line import LineSmoother
+from fsu_dask.jobs.quantile_plan import Engine, QuantilePlan
 from fsu_dask.jobs.running import Plan
 from fsu_dask.points.layout import result_bytes
 from fsu_dask.points.smoother import PointSmoother
@@ -26,18 +27,20 @@ Lines = dict[str, str]  # by their headings
 
 def describe_plan(smoother: Plan) -> str:
     rows, job = smoother.rows, smoother.rows.job
+    engine = smoother.means if isinstance(smoother, QuantilePlan) else smoother
     n_rows = rows.series.cube.n_rows if rows.series else rows.survey.n_points
-    places, work = _engine_lines(smoother)
+    places, work = _engine_lines(engine)
     more = f", and more over a copy for each of {_counted(job.options.robust, 'robust round')}"
     more = more * bool(job.options.robust) + ", and one more for cdf" * job.options.cumulative
     lines = {
         "rows": "not counted yet" if n_rows is None else f"{n_rows:,}",
         **_groups(rows),
         "kernel": f"{job.options.kernel}, {job.options.combine}",
-        **_series(smoother),
+        **_series(engine),
         **places,
         "bandwidth": f"\n{'':10}".join(_bandwidth_lines(smoother)),
         **({"fit": _fit(job)} if job.model.degree else {}),
+        **(_quantiles(smoother) if isinstance(smoother, QuantilePlan) else {}),
         "passes": f"{_n_passes(smoother)} over the data" + more,
         **work,
     }
@@ -46,14 +49,24 @@ def describe_plan(smoother: Plan) -> str:
 
 def _n_passes(smoother: Plan) -> int:
     """Robust rounds take one for their copy, or for that of each class."""
-    if isinstance(smoother, LineSmoother) or not smoother.rows.job.options.robust:
+    if isinstance(smoother, LineSmoother | QuantilePlan) or not smoother.rows.job.options.robust:
         return smoother.n_passes
     parts = smoother.parts if isinstance(smoother, ClassSmoother) else [smoother]
     n_last = any(map(reads_input_again, parts))
     return smoother.n_passes - 1 + len(parts) + n_last
 
 
-def _engine_lines(smoother: Plan) -> tuple[Lines, Lines]:
+def _quantiles(plan: QuantilePlan) -> Lines:
+    levels = ", ".join(f"{level:g}" for level in np.atleast_1d(plan.rows.job.options.quantile))
+    if plan.in_blocks:
+        return {"quantile": f"{levels}, in the tasks that take the blocks of series"}
+    return {
+        "quantile": f"{levels}, at once and from a copy of the rows. They add "
+        f"{format_bytes(8 * plan.n_values)} to the result; the figures below are for the density."
+    }
+
+
+def _engine_lines(smoother: Engine) -> tuple[Lines, Lines]:
     """The first lines are about the places, and the others about the work."""
     if isinstance(smoother, LineSmoother):
         return _engine_lines(smoother.on_grid)
@@ -204,7 +217,8 @@ def _memory(smoother: GridSmoother) -> str:
 
 
 def _fit(job: Job) -> str:
-    how = "limited" if job.model.limited else "plain least squares"
+    plain = "not limited" if job.options.quantile else "plain least squares"
+    how = "limited" if job.model.limited else plain
     return f"degree {job.model.degree}, {how}"
 
 

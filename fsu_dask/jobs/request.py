@@ -7,6 +7,7 @@ from fsu_dask.inputs.cubes import Cube, cube_of, shared_rows
 from fsu_dask.inputs.table import Arguments
 from fsu_dask.jobs.like import Like
 from fsu_dask.points.places import Points
+from fsu_dask.quantile_fits.checks import check_for_quantiles
 from fsu_dask.results.labelling import WITHIN_ROWS
 from fsu_dask.rows.flat import flat_rows
 from fsu_dask.rows.rows import Rows
@@ -48,6 +49,8 @@ class Request(NamedTuple):
             given = shared_rows(given, cube) if cube.shares_first(len(given.axes)) else given
         table = table_of(given, {} if cube else keywords)
         job = like.job(table, keywords) if like else job_on(table, keywords)
+        if job.options.quantile:
+            check_for_quantiles(job)
         if _stays_within_rows(job, bool(cube or table.by), like):
             job = job.asking(within_rows=True)
         return cls(job, cube, like, keywords.get("at"))
@@ -55,7 +58,8 @@ class Request(NamedTuple):
     def rows(self) -> Rows:
         """This is where the rows are first read."""
         if self.cube is None:
-            return Rows.of(self.job, must_look=bool(self.like and self.like.settings.own_widths))
+            has_own_widths = bool(self.like and self.like.settings.own_widths)
+            return Rows.of(self.job, must_look=has_own_widths or bool(self.job.options.quantile))
         if self.cube.by or self.job.model.row_widths or self.job.table.cluster:
             return flat_rows(self.job, self.cube)
         return series_rows(self.job, self.cube)

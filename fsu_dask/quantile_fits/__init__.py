@@ -1,0 +1,1 @@
+"""Quantiles of `y` near each place: a trend, plus the window's quantile of what that leaves."""

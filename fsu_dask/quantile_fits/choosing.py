@@ -1,0 +1,146 @@
+"""Windows for quantiles: those that suit the mean of a stand-in for `y`.
+
+The stand-in is a rough curve of the quantile, plus each row's pull on it. So its mean is the
+quantile, and its noise is the quantile's own, however heavy the tails of `y` are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fsu_dask.quantile_fits.batch import Batch
+from fsu_dask.quantile_fits.descent import Loss
+from fsu_dask.quantile_fits.lattice import lattice_of
+from fsu_dask.quantile_fits.parts import Parts, loaded
+from fsu_dask.quantile_fits.reader import Reader
+from fsu_dask.quantile_fits.recasting import with_responses
+from fsu_dask.quantile_fits.trend import Trend
+from fsu_dask.rows.flat import flattened
+from fsu_dask.rows.rows import Rows
+from fsu_dask.rows.series import some_series
+from fsu_dask.spec.rules import SELECTORS
+from fsu_dask.stages.partition.bandwidths import check_spread
+from fsu_dask.stages.partition.grids import sort_for_quantiles
+from fsu_dask.stages.sample.survey import survey_again
+from fsu_dask.windows.choice import choose_bandwidths, has_own_windows
+from fsu_dask.windows.choosing import Sizes, choose_windows, windows_on
+from fsu_dask.windows.placing import place_axis
+from fsu_dask.windows.windows import Windows
+
+_LEAST_STRETCH = 1.5  # of the pulls, in typical residuals. Ties would leave none.
+_ROWS_IN_THE_TAIL = 3  # of a cell of the rough curve, at least
+WIDEN = 1.0
+POWER = 0.6
+
+
+class _Pilot(NamedTuple):
+    response: int
+    level: float
+    curve: Trend
+    roots: Trend  # the local mean of `√|r|`, whose square is a typical residual
+    stretches: np.ndarray  # of each set: how fast its quantile rises with the level, in those
+
+    @classmethod
+    def joined(cls, parts: Sequence["_Pilot"]) -> "_Pilot":
+        response, level, curves, roots, stretches = zip(*parts, strict=True)
+        return cls(
+            response[0],
+            level[0],
+            Trend.joined(curves),
+            Trend.joined(roots),
+            np.concatenate(stretches),
+        )
+
+    def stand_in(self, x: np.ndarray, y: np.ndarray, sets: np.ndarray) -> np.ndarray:
+        curve = self.curve.at(x, sets)
+        pulls = self.level - 0.5 + np.sign(y[self.response] - curve) / 2
+        return curve + self.stretches[sets] * self.roots.at(x, sets) ** 2 * pulls
+
+
+def choose_for_quantiles(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Windows]:
+    """As `choose_windows`."""
+    job = rows.job
+    if not any(axis.rule in SELECTORS for axis in job.requests):
+        return choose_windows(rows, sizes_for)
+    check_spread(job, rows.summary)
+    sizes, judged = sizes_for and sizes_for(rows), _judged(rows)
+    if judged is None:
+        return choose_windows(rows, sizes_for)
+    pilots = _pilots(judged)
+    stand_ins = with_responses(judged, partial(_stand_ins, pilots), len(pilots))
+    choice = choose_bandwidths(Rows.of(stand_ins, must_look=True))
+    choice = choice._replace(profiles=[[p.times(WIDEN) for p in own] for own in choice.profiles])
+    rows = rows.asking(degree=choice.degree)
+    if sizes is not None:
+        sort_for_quantiles(job, rows.sorter, sizes)
+    axes = [
+        place_axis(rows, k, profiles, rows.survey.boundaries[k], sizes[k] if sizes else None)
+        for k, profiles in enumerate(zip(*choice.profiles, strict=True))
+    ]
+    windows = windows_on(axes, choice._replace(n_passes=2), bool(job.options.at))
+    return replace(rows, survey=replace(rows.survey, digest=None)), windows
+
+
+def _judged(rows: Rows) -> Rows | None:
+    """Series that share their windows go by a few of them, unless those have no rows."""
+    is_shared = not has_own_windows(rows)
+    rows = rows.asking(share_windows=is_shared)
+    if rows.series is None or rows.has_sets or not is_shared:
+        return flattened(rows)
+    sample, sizes = some_series(rows.job, rows.survey, rows.series.cube, rows.series.copies)
+    if sizes.max() < 2:
+        return None
+    table = replace(rows.job.table, by=sample.preparation.by, arrays=None, n_rows=sample.n_rows)
+    job = replace(rows.job, table=table, sample=sample.prepared(missing="drop"))
+    return Rows.surveyed(*survey_again(job, rows.survey))
+
+
+def _pilots(rows: Rows) -> list[_Pilot]:
+    """The outer levels and a middle one stand for all."""
+    reader, parts = Reader.of(rows, None), Parts.of(rows, only_first=True)
+    levels = np.unique(reader.levels[[0, len(reader.levels) // 2, -1]]).tolist()
+    graph, asked = parts.graph(), [(r, q) for r in range(reader.model.n_responses) for q in levels]
+    shared, n = graph.share(reader), len(parts.runs)
+    tasks = [
+        graph.add("trend", _pilot_of_part, shared, run.parts[0], *own)
+        for own in asked
+        for run in parts.runs
+    ]
+    found = parts.compute(graph, tasks, "rough curves")
+    return [_Pilot.joined(found[at : at + n]) for at in range(0, len(found), n)]
+
+
+def _stand_ins(
+    pilots: Sequence[_Pilot], x: np.ndarray, y: np.ndarray, sets: np.ndarray
+) -> list[np.ndarray]:
+    return [pilot.stand_in(x, y, sets) for pilot in pilots]
+
+
+def _pilot_of_part(reader: Reader, part: Batch, response: int, level: float) -> _Pilot:
+    return _Pilot.joined([_pilot(reader, rows, response, level) for rows in loaded(part).pieces()])
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _pilot(reader: Reader, rows: Batch, response: int, level: float) -> _Pilot:
+    y, sets, tail, ones = rows.y[response], rows.sets, min(level, 1 - level), np.ones(rows.n_sets)
+    sizes, d = np.bincount(rows.codes, rows.counts, rows.n_sets), len(rows.x)
+    fewest = np.maximum(sizes ** (POWER * 5 / (4 + d)), max(_ROWS_IN_THE_TAIL / tail, 8 * (d + 1)))
+    lattice = lattice_of(rows, reader.lines(rows), reader.spacing, fewest, ones)
+    curve = Trend.of(rows, y, lattice, 1, Loss(level, 0.0, 0.0))
+    residuals = y - curve.at(rows.x, sets)
+    roots = Trend.of(rows, np.sqrt(abs(residuals)), lattice, 0, Loss(np.nan, 0.0, 0.0))
+    scaled = np.nan_to_num(residuals / roots.at(rows.x, sets) ** 2, posinf=0, neginf=0)
+    low, high = (_of_each_set(rows, scaled, level + side * tail / 2) for side in (-1, 1))
+    return _Pilot(response, level, curve, roots, np.fmax((high - low) / tail, _LEAST_STRETCH))
+
+
+def _of_each_set(rows: Batch, values: np.ndarray, level: float) -> np.ndarray:
+    """The weighted quantile, or NaN without rows."""
+    order, codes = rows.in_order_of(values), rows.codes
+    shares = rows.weights[order] / np.bincount(codes, rows.weights, rows.n_sets)[codes]
+    running = np.append(0, np.cumsum(shares))
+    found = np.searchsorted(running[1:], running[rows.starts[:-1]] + level - 1e-9)
+    return np.where(np.diff(rows.starts) > 0, np.append(values[order], np.nan)[found], np.nan)
