@@ -101,9 +101,9 @@ def grid_sizes(rows: Rows) -> list[int]:
         rotation = survey.rotation if options.rotate else None
         scales = np.ones(model.n_axes) if rotation is None else rotation.scales
         sizes = sizes_for_total(options.grid_total, scales)
-    if options.spacing == "quantile" and n_points:
+    if options.spacing == "quantile" and (n := survey.summary.n if survey.summary else n_points):
         sizes = [
-            min(size, n_points) if request.coordinates is None else size
+            min(size, n) if request.coordinates is None else size
             for size, request in zip(sizes, job.requests, strict=True)
         ]
     footprint = _footprint(outputs, [1] * len(sizes), sizes)

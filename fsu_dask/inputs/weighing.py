@@ -100,9 +100,7 @@ def n_copies(counts: np.ndarray, if_missing: int = 0) -> int:
 def first_numbers(counts: np.ndarray, first: int = 0) -> np.ndarray:
     """The number of each row's first copy, if all are numbered in turn from `first` on."""
     whole = np.fmax(counts, 0).astype(np.int64)
-    return np.cumsum(whole) - whole + first
-
-
-def rows_of_copies(counts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    """The rows whose copies have these numbers."""
-    return np.searchsorted(first_numbers(counts), numbers, "right") - 1
+    numbers = np.cumsum(whole)
+    numbers -= whole
+    numbers += first
+    return numbers

@@ -87,6 +87,7 @@ JOBS = {
     "rule": {"axes": "ab", "bandwidth": "normal_reference", "rotate": True, "grid": 9},
     "rule by group": {"bandwidth": "silverman", "by": "g", "grid": 9},
     "ranks": {"neighbors": 40, "spacing": "quantile", "grid": 9, "fit": True},
+    "all ranks": {"neighbors": 0.2, "spacing": "quantile", "grid": 1000},
     "ruled ranks": {"bandwidth": "normal_reference", "spacing": "quantile", "grid": 9},
     "default density": {},
     "default fit": {"fit": True},

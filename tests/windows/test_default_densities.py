@@ -137,3 +137,8 @@ def test_a_dense_core_leaves_its_halo_some_density(n_axes):
     )
     assert (fsu.density(x, at="sample", leave_one_out=True).density[3000:] == 0).mean() < 0.15
     assert area(fsu.density(x)) == pytest.approx(1, abs=0.02)
+
+
+def test_very_many_copies_of_uneven_values_make_no_spikes():
+    ds = fsu.density(np.random.default_rng(0).normal(size=1000), counts=np.full(1000, 10**12))
+    assert abs(ds.density - np.exp(-(ds.x0**2) / 2) / np.sqrt(2 * np.pi)).max() < 0.1

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
+from fsu_dask.simd.columns import addresses, value_address
 from fsu_dask.simd.compile import in_place, inlined
-from fsu_dask.simd.lanes import entry, item, larger, set_item, smaller
+from fsu_dask.simd.lanes import entry, item, item_at, larger, set_item, smaller
 from fsu_dask.stages.sample.codes import as_compiled
 
 _ROUNDS = 48
@@ -56,6 +57,12 @@ def drawn_copies(
         )
         if size <= len(found):
             return found[:size].T
+
+
+def rows_of_copies(counts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """For each of the rising numbers, the row that has this copy, and the number of its first."""
+    found = np.empty((len(numbers), 2), np.int64)
+    return found[: _find_copies(addresses([counts]), len(counts), as_compiled(numbers), found)].T
 
 
 @inlined
@@ -137,4 +144,18 @@ def _list_copies(
             if one_each and count > before:
                 count = before + 1
                 break
+    return count
+
+
+@in_place
+def _find_copies(counts: np.ndarray, n: int, numbers: np.ndarray, found: np.ndarray) -> int:
+    first, count = 0, 0
+    for row in range(n):
+        own = item_at(value_address(counts, 0, row))
+        end = first + (int(own) if own > 0 else 0)
+        while count < len(numbers) and entry(numbers, count) < end:
+            set_item(found, 2 * count, row)
+            set_item(found, 2 * count + 1, first)
+            count += 1
+        first = end
     return count

@@ -7,7 +7,7 @@ import numpy as np
 
 from fsu_dask.inputs.weighing import UNWEIGHED, Weighing, first_numbers
 from fsu_dask.stages.sample.chunks import Chunk
-from fsu_dask.stages.sample.drawing import drawn_copies, drawn_numbers, drawn_rows
+from fsu_dask.stages.sample.drawing import drawn_copies, drawn_numbers, drawn_rows, rows_of_copies
 
 PREVIEW_ROWS = 2**14
 _DRAWN_ROWS = PREVIEW_ROWS * 15 // 16  # on average, so that hardly any set has more than those
@@ -31,12 +31,7 @@ class Excerpt(NamedTuple):
         cls, chunk: Chunk, first: int, shares: np.ndarray, run: int, weighted: bool
     ) -> "Excerpt":
         """The chunk's block begins at the number `first`. Without sets, there is one share."""
-        end, most = first + len(chunk.columns[0]) + chunk.n_dropped, shares.max(initial=0)
-        if chunk.block_counts is None:
-            numbers = drawn_numbers(most, run, first, end) if most else np.arange(0)
-            rows = numbers - first
-        else:
-            numbers, rows = first_numbers(chunk.block_counts, first), np.arange(end - first)
+        rows, numbers = _candidates(chunk, first, shares, run)
         if chunk.is_kept is not None:
             is_kept = chunk.is_kept[rows]
             rows, numbers = np.cumsum(chunk.is_kept)[rows[is_kept]] - 1, numbers[is_kept]
@@ -77,3 +72,18 @@ class Excerpt(NamedTuple):
             return self.thinned(shares, run)
         rows, numbers = drawn_copies(self.sets, shares, self.numbers, run, self.counts)
         return Excerpt([own[rows] for own in self.columns], self.sets[rows], numbers)
+
+
+def _candidates(
+    chunk: Chunk, first: int, shares: np.ndarray, run: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of its block that may be drawn, and their numbers."""
+    counts, most, n = chunk.block_counts, shares.max(initial=0), chunk.n_block_copies
+    if counts is not None and most * n > len(counts):  # a small set may lie beside a huge one
+        return np.arange(len(counts)), first_numbers(counts, first)
+    numbers = drawn_numbers(most, run, first, first + n) if most else np.arange(0)
+    if counts is None:
+        return numbers - first, numbers
+    rows, firsts = rows_of_copies(counts, numbers - first)
+    is_new = np.diff(rows, prepend=-1) > 0
+    return rows[is_new], first + firsts[is_new]

@@ -13,7 +13,7 @@ from fsu_dask.inputs.containers import Selection
 from fsu_dask.inputs.quantities import conversion, unit_text
 from fsu_dask.inputs.table import Arguments, Column, paired
 from fsu_dask.inputs.values import as_float, chained, kind_of
-from fsu_dask.inputs.weighing import Weighing, as_counts, check_total, n_copies, rows_of_copies
+from fsu_dask.inputs.weighing import Weighing, as_counts, check_total, n_copies
 from fsu_dask.runtime.resources import find_resources
 from fsu_dask.spec.axes import AxisOptions, check_axes, check_scales
 from fsu_dask.spec.kernels import KERNELS
@@ -24,6 +24,7 @@ from fsu_dask.spec.options import check_options
 from fsu_dask.spec.scales import Scale
 from fsu_dask.stages.sample.centres import corrected_centres, guessed_centres
 from fsu_dask.stages.sample.chunks import Preparation, Sample
+from fsu_dask.stages.sample.drawing import rows_of_copies
 from fsu_dask.stages.sample.rotation import Rotation
 from fsu_dask.stages.sample.scan import Summary
 
@@ -176,7 +177,7 @@ def _glance(n_columns: int, weighing: Weighing, block: Sequence[np.ndarray]) -> 
     if weighing.has_counts:
         counts = as_counts(block[n_columns - weighing.n_given])
         check_total(n := n_copies(counts))
-        some = rows_of_copies(counts, np.arange(0, n, n // _GLANCE_ROWS + 1))
+        some = rows_of_copies(counts, np.arange(0, n, n // _GLANCE_ROWS + 1))[0]
     for chosen in (some, slice(None)):
         rows = np.array([as_float(raw[chosen]) for raw in block[:n_columns]])
         usable = np.isfinite(rows).all(axis=0) & rows[n_columns - weighing.n_given :].all(axis=0)

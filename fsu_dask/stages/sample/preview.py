@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from dask.task_spec import TaskRef
 
-from fsu_dask.inputs.weighing import rows_of_copies
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.stages.sample.chunks import Chunk
-from fsu_dask.stages.sample.drawing import drawn_numbers
+from fsu_dask.stages.sample.drawing import drawn_numbers, rows_of_copies
 from fsu_dask.stages.sample.excerpt import PREVIEW_ROWS, RUN, Excerpt, preview_shares
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.sample.survey import Survey
@@ -126,7 +125,7 @@ def _split(places: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
 
 
 def _among(counts: np.ndarray | None, places: np.ndarray) -> np.ndarray:
-    return places if counts is None else rows_of_copies(counts, places)
+    return places if counts is None else rows_of_copies(counts, places)[0]
 
 
 def _pick(chunk: Chunk, places: np.ndarray, weighted: bool) -> np.ndarray:

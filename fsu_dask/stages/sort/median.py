@@ -148,25 +148,13 @@ def _middles(pieces: Pieces, first_set: int, ranks: np.ndarray) -> np.ndarray:
         lower, upper = ranks[0].tolist()
         values = np.partition(values, upper)
         return np.array([[values[: lower + 1].max(), values[upper]]])
-    sets = others[0].astype(np.int64) - first_set
-    if others[1:]:
-        return _middle_copies(values, sets, others[1], ranks)
-    order, starts = order_by_code(sets, len(ranks))
+    order, starts = order_by_code(others[0].astype(np.int64) - first_set, len(ranks))
     middles = np.full(ranks.shape, np.nan)
-    _select_in_runs(values[order], starts, np.array(ranks), middles)
+    if others[1:]:
+        _select_copies(values[order], others[1][order], starts, np.array(ranks), middles)
+    else:
+        _select_in_runs(values[order], starts, np.array(ranks), middles)
     return middles
-
-
-def _middle_copies(
-    values: np.ndarray, sets: np.ndarray, counts: np.ndarray, ranks: np.ndarray
-) -> np.ndarray:
-    by_value = np.argsort(values)
-    by_set, starts = order_by_code(sets[by_value], len(ranks))
-    order = by_value[by_set]
-    before = np.append(0, np.cumsum(counts[order].astype(np.int64)))
-    places = np.searchsorted(before, before[starts[:-1], None] + ranks, "right") - 1
-    is_own = (starts[:-1, None] <= places) & (places < starts[1:, None])
-    return np.append(values[order], np.nan)[np.where(is_own, places, -1)]
 
 
 @in_place
@@ -203,12 +191,47 @@ def _select_in_runs(
                 first = place
 
 
+@in_place
+def _select_copies(
+    values: np.ndarray, counts: np.ndarray, starts: np.ndarray, ranks: np.ndarray,
+    selected: np.ndarray,
+) -> None:  # fmt: skip
+    """The ranks are among the copies. A run is parted into those below a pivot, at it and above."""
+    for at in range(ranks.size):
+        first, end, rank = entry(starts, at >> 1), entry(starts, (at >> 1) + 1), entry(ranks, at)
+        turn = 0
+        while first < end:
+            turn = _next_turn(turn)
+            pivot = item(values, first + (turn >> 4) % (end - first))
+            middle, n_below, n_tied = first, 0.0, 0.0
+            for i in range(first, end):
+                n_below += item(counts, i) * (item(values, i) < pivot)
+                n_tied += item(counts, i) * (item(values, i) == pivot)
+            if n_below <= rank < n_below + n_tied:
+                set_item(selected, at, pivot)
+                break
+            is_below = rank < n_below
+            for i in range(first, end):  # the side that has the rank moves to the front
+                value, count = item(values, i), item(counts, i)
+                set_item(values, i, item(values, middle))
+                set_item(counts, i, item(counts, middle))
+                set_item(values, middle, value)
+                set_item(counts, middle, count)
+                middle += value < pivot if is_below else value > pivot
+            end, rank = middle, rank if is_below else rank - int(n_below + n_tied)
+
+
+@inlined
+def _next_turn(turn: int) -> int:
+    return (turn * 1103515245 + 12345) & 0x7FFFFFFF
+
+
 @inlined
 def _select(values: np.ndarray, first: int, end: int, place: int) -> float:
     """The run is parted around random pivots until `place` holds what a sort would put there."""
     turn = 0
     while end - first > 1:
-        turn = (turn * 1103515245 + 12345) & 0x7FFFFFFF
+        turn = _next_turn(turn)
         pivot = item(values, first + (turn >> 4) % (end - first))
         n_below = _part(values, first, end, pivot)
         if place < n_below:

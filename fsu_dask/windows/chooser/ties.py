@@ -22,6 +22,8 @@ _STANDARD_ERRORS = 3
 # In steps of rounding, windows of 0.24 more than a whole or half number leave the least ripple.
 _LEAST_STEPS, _AMPLE_STEPS, _PHASE = 1.5, 2.5, 0.24
 _RIPPLE_FADES = 6
+_NORMAL_WIDTH = 2.34  # standard deviations: the rule of thumb for a single row
+_COPIES_THAT_COUNT = 100  # of each value. More of them would narrow the rule's windows to spikes.
 
 
 class Ties(NamedTuple):
@@ -29,6 +31,7 @@ class Ties(NamedTuple):
 
     step: np.ndarray  # to which the values are rounded, or zero
     noise: np.ndarray  # their counts vary so many times as much as those of independent rows
+    n_heaps: np.ndarray  # the values, if they are uneven and have very many copies, or infinity
 
     @classmethod
     def of(
@@ -37,7 +40,7 @@ class Ties(NamedTuple):
         """`counts` are those of `n_rows` rows between the `edges`."""
         ranks, size = column.distinct_ranks.astype(np.int64), column.ordered.shape[1]
         if (ranks[:, -1:] + 1 >= column.counts).all():
-            return cls(0.0 * n_rows, 0.0 * n_rows + 1)
+            return cls(0.0 * n_rows, 0.0 * n_rows + 1, n_rows + np.inf)
         repeats = counted(ranks, np.arange(size) < column.counts, size)
         values = taken(column.ordered, np.cumsum(repeats, axis=1).astype(int) - 1)
         heaps, gaps = np.where(repeats > 1, repeats, 0), np.diff(values)
@@ -58,11 +61,14 @@ class Ties(NamedTuple):
         grown = 1 + (seen - 1) * n_rows / column.counts
         overall = np.where(n_rows > column.counts, _dispersion(edges, counts)[0], np.inf)
         overall = np.where(are_copies, np.maximum(overall, seen), overall)
-        return cls(step * is_rounded, np.minimum(grown, overall).clip(1))
+        noise = np.minimum(grown, overall).clip(1)
+        n_heaps = np.where(are_copies & (noise > _COPIES_THAT_COUNT), ranks[:, -1:] + 1, np.inf)
+        return cls(step * is_rounded, noise, n_heaps)
 
     def least_width(self, spread: np.ndarray) -> np.ndarray:
         steps = (0.7 * spread / self.step.clip(1e-300)).clip(_LEAST_STEPS, _AMPLE_STEPS)
-        return self.without_ripples(steps * self.step)
+        by_rule = _NORMAL_WIDTH * spread * (_COPIES_THAT_COUNT * self.n_heaps) ** -0.2
+        return self.without_ripples(np.maximum(steps * self.step, by_rule))
 
     def without_ripples(self, widths: np.ndarray) -> np.ndarray:
         steps = widths.clip(max=1e3 * self.step) / self.step.clip(1e-300)
