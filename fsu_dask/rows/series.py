@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,7 @@ def series_rows(job: Job, cube: Cube) -> Rows:
     typical_size: float = max(n // n_sets, 1)
     if isinstance(job.options.neighbors, int) and not is_shared:
         (_, sizes), n_passes = some_series(job, survey, cube, series.copies), n_passes + 1
+        sizes = sizes * _Examples.of(job, series).stride
         typical_size = float(np.median(sizes[by_size(sizes)])) if sizes.max() > 1 else typical_size
     survey = replace(survey, n_sets=n_sets, typical_size=typical_size)
     n_passes += series.copies.n_passes if series.copies else 0
@@ -68,8 +69,8 @@ def _heaviest(weights: Any, resources: Resources) -> float:
 def some_series(
     job: Job, survey: Survey, cube: Cube, copies: Copies | None = None
 ) -> tuple[Sample, np.ndarray]:
-    """A few series, as sets in this process, come with their sizes."""
-    found, stride = _examples(job, Series(cube, copies=copies))
+    """A few series, as sets in this process, come with their sizes after any thinning."""
+    found = _Examples.of(job, Series(cube, copies=copies)).read(cube)
     by = LabelColumn(None, names=pd.RangeIndex(len(found)), is_listed=True)
     preparation = replace(
         job.sample.preparation, missing="keep", boundaries=survey.boundaries,
@@ -81,23 +82,37 @@ def some_series(
     has_weight = complete_rows(chunk.columns) & (
         chunk.columns[-1] > 0 if job.model.weighted else True
     )
-    sizes = count_codes(np.where(has_weight, codes, -1), len(found), chunk.counts) * stride
+    sizes = count_codes(np.where(has_weight, codes, -1), len(found), chunk.counts)
     return sample, sizes
 
 
-def _examples(job: Job, series: Series) -> tuple[list[list[np.ndarray]], int]:
+class _Examples(NamedTuple):
     """Very long series are thinned by a stride, which counts copies if they share those."""
-    cube, place = series.cube, series.cube.count_column
-    shares_copies = place is not None and cube.is_shared[place] and series.n_rows >= cube.n_rows
-    size = 8 * job.model.expanded.n_columns * (series.n_rows if shares_copies else cube.n_rows)
-    numbers = spread_out(cube.n_series, min(_CANDIDATES, max(_EXAMPLE_BYTES // size, 3)))
-    stride = math.ceil(len(numbers) * size / _EXAMPLE_BYTES)
-    of_rows = math.ceil(stride * cube.n_rows / series.n_rows) if shares_copies else stride
-    found = [cube.series(number, of_rows) for number in numbers]
-    found = list(compute(*found, stage="bandwidth: look")) if cube.is_lazy else found
-    of_copies = stride // of_rows
-    for columns in found if of_copies > 1 else ():
-        assert place is not None
-        firsts = first_numbers(np.append(as_counts(columns[place]), 0))
-        columns[place] = np.diff(-(-firsts // of_copies))
-    return found, of_rows * of_copies
+
+    numbers: np.ndarray
+    row_stride: int
+    copy_stride: int
+
+    @classmethod
+    def of(cls, job: Job, series: Series) -> "_Examples":
+        cube, n_rows = series.cube, series.cube.n_rows
+        if cube.count_column is not None and cube.is_shared[cube.count_column]:
+            n_rows = max(n_rows, series.n_rows)
+        size = 8 * job.model.expanded.n_columns * n_rows
+        numbers = spread_out(cube.n_series, min(_CANDIDATES, max(_EXAMPLE_BYTES // size, 3)))
+        stride = math.ceil(len(numbers) * size / _EXAMPLE_BYTES)
+        row_stride = -(-stride * cube.n_rows // n_rows)
+        return cls(numbers, row_stride, stride // row_stride)
+
+    @property
+    def stride(self) -> int:
+        return self.row_stride * self.copy_stride
+
+    def read(self, cube: Cube) -> list[list[np.ndarray]]:
+        found = [cube.series(number, self.row_stride) for number in self.numbers]
+        found = list(compute(*found, stage="bandwidth: look")) if cube.is_lazy else found
+        if (place := cube.count_column) is not None and self.copy_stride > 1:
+            firsts = first_numbers(np.append(as_counts(found[0][place]), 0))
+            for columns in found:
+                columns[place] = np.diff(-(-firsts // self.copy_stride))
+        return found

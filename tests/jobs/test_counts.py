@@ -217,6 +217,17 @@ def test_series_with_counts_of_their_own(way):
         assert_allclose(histograms.density.isel(s=s), alone.density, 1e-7, 1e-9)
 
 
+def test_very_long_series_are_thinned_alike():
+    x, y, _, rng = cube()
+    counts = rng.integers(0, 50, len(x))
+    copies = {"t": np.repeat(np.arange(len(x)), counts)}
+    with patch("fsu_dask.rows.series._EXAMPLE_BYTES", 20_000):
+        assert_same(
+            fsu.regress(x, y, dim="t", counts=counts), fsu.regress(x[copies], y[copies], dim="t")
+        )
+    assert fsu.regress(x, y, dim="t", counts=counts * 10**12).n_samples == counts.sum() * 10**12
+
+
 @pytest.mark.parametrize("container", [pd.DataFrame, pa.Table.from_pandas])
 def test_counts_may_name_a_column(container):
     rows = table()[["a", "y", "c"]]
