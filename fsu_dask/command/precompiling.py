@@ -67,6 +67,7 @@ def _run_every_loop() -> None:
         *np.tile(many, (_COPIES_FOR_A_MEDIAN, 1)).T, bandwidth=1, robust=1, extrapolate=True
     )
     fsu.regress(few[:, 0], y[:1000], counts=np.full(1000, 20), by=few[:, 1] > 0, robust=1)
+    fsu.regress(few[:, 0], y[:1000], quantile=0.9)
     cube = xr.DataArray(y.reshape(100, -1), dims=("t", "series"))
     fsu.regress(x[:100], cube, dim="t", bandwidth=1, grid=16)
     fsu.density(cube[:, :2], dim="t", bandwidth=1, grid=16)

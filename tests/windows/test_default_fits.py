@@ -198,3 +198,18 @@ def test_adjust_leaves_given_windows_alone_or_is_refused():
     for keywords in refused:
         with pytest.raises(fsu.InputError, match="adjust"):
             fsu.density(x, **keywords)
+
+
+def test_doses_at_which_all_or_none_respond_are_no_copies():
+    rng, x = np.random.default_rng(0), np.array([9, *np.linspace(10.5, 15.5, 23), 17.5])
+    truth, n = 1 / (1 + np.exp(-1.6 * (x - 13))), np.array([400, *[100] * 23, 1000])
+    k = rng.binomial(n, truth)
+    ds = fsu.regress(x.repeat(2), np.tile([1, 0], 25), counts=np.c_[k, n - k].ravel(), grid=x)
+    assert abs(ds.estimate - truth).max() < 0.06
+
+
+def test_copies_count_as_one_however_many_they_are():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 10, 1000)
+    ds = fsu.regress(x, np.sin(x) + rng.normal(size=1000) / 2, counts=np.full(1000, 10**12))
+    assert abs(ds.estimate - np.sin(ds.x0)).mean() < 0.08

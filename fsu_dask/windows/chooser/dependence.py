@@ -117,13 +117,17 @@ def _copies(glimpses: Glimpses) -> np.ndarray:
     of_both, n_repeats = count_ties(np.add(*keys), counts)
     if not of_both.any():
         return of_both + 1
-    (of_x, _), (of_y, _) = (count_ties(key, counts) for key in keys)
+    (of_x, x_repeats), (of_y, y_repeats) = (count_ties(key, counts) for key in keys)
     by_chance = of_x * of_y / (counts * (counts - 1)).clip(1)
     are_copies = (of_both > 0.9 * np.minimum(of_x, of_y)) & (of_both > 1.5 * by_chance)
+    # A few crowded places may have most of the pairs, like the doses at which all or none respond.
+    are_copies &= 0.9 * (counts - n_repeats) < counts - np.minimum(x_repeats, y_repeats)
     seen, in_a_row = counts / (counts - n_repeats), _in_a_row(glimpses)
     # A glimpse holds the copies that follow each other, but only its share of the others.
     scattered = np.minimum(
         1 + 2 * (seen - 1) * glimpses.n_rows / counts, seen * glimpses.n_rows / counts
     )
     copies = np.where(in_a_row > 1 + (seen - 1) / 8, in_a_row, scattered)
+    # If no run ever leaves its row, the copies may be any number.
+    copies = np.where(in_a_row < total(_follows(glimpses)), copies, scattered)
     return np.where(are_copies, np.where(glimpses.n_rows == counts, seen, copies), 1.0)
