@@ -1,5 +1,7 @@
 """What the engines have in common, so that an estimator can take any of them."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 from fsu_dask.rows.rows import Rows
@@ -12,6 +14,8 @@ class Estimates(NamedTuple):
     variables: dict[str, Any]
     totals: Totals  # of each set
     rows: Rows  # as the pass has found them, if it was the first
+    # With kept sums, what a merged band needs that has no places: each is `[*sets, *its own axes]`.
+    of_sets: Mapping[str, Any] = MappingProxyType({})
 
 
 class Smoother(Protocol):

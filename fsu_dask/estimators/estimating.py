@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from fsu_dask.bands.dependence import minding_dependence
+from fsu_dask.bands.limits import with_limits
+from fsu_dask.bands.sites import Sites
 from fsu_dask.estimators.robust import robust_estimates
 from fsu_dask.points.places import is_about_points
 from fsu_dask.smoother import Estimates, Smoother
@@ -12,8 +15,11 @@ from fsu_dask.stages.solve.cumulative import CDF, INTEGRAL_ALONE
 
 def estimate(smoother: Smoother) -> Estimates:
     options = smoother.rows.job.options
-    estimates = robust_estimates(smoother) if options.robust else smoother.estimates()
-    variables = estimates.variables
+    estimates = robust_estimates(smoother) if options.robust else minding_dependence(smoother)
+    variables, totals = estimates.variables, estimates.totals
+    if options.confidence:
+        sites = Sites.of(smoother, variables, totals.weight.shape)
+        variables = with_limits(variables, options, smoother.rows.job.model, totals, sites)
     if options.cumulative:  # the same windows are summed again, for the integral of the kernel
         integrals = smoother.for_rows(estimates.rows.asking(**INTEGRAL_ALONE)).estimates()
         variables = variables | {CDF.name: integrals.variables[CDF.name]}

@@ -1,6 +1,6 @@
 """Groups with windows of their own, on a grid. Each class of them is a job of its own."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,22 +43,29 @@ class ClassSmoother:
         return self.rows.n_passes + self.windows.n_passes + 1
 
     def finished(self) -> Estimates:
-        axis, places = self.rows.job.model.n_axes, np.argsort(np.concatenate(self.members))
-        each = (estimate(part).variables for part in self.parts)
+        axis, each = self.rows.job.model.n_axes, map(estimate, self.parts)
+        variables: dict[str, Any] = {}
+        of_sets: dict[str, Any] = {}
         if self.rows.survey.sample.lazy:
-            found = list(each)
-            variables = {
-                name: _joined([own[name] for own in found], places, axis) for name in found[0]
-            }
+            found, places = list(each), np.argsort(np.concatenate(self.members))
+            for name in found[0].variables:
+                variables[name] = _joined([own.variables[name] for own in found], places, axis)
+            for name in found[0].of_sets:
+                of_sets[name] = np.concatenate([own.of_sets[name] for own in found])[places]
         else:  # one class at a time is held twice
-            variables = {}
             for sets, own in zip(self.members, each, strict=True):
-                for name, values in own.items():
-                    shape = *values.shape[:axis], len(places), *values.shape[axis + 1 :]
-                    if name not in variables:
-                        variables[name] = np.empty(shape, values.dtype)
-                    np.moveaxis(variables[name], axis, 0)[sets] = np.moveaxis(values, axis, 0)
-        return Estimates(variables, self.rows.totals, self.rows)
+                self._fill(variables, own.variables, sets, axis)
+                self._fill(of_sets, own.of_sets, sets, 0)
+        return Estimates(variables, self.rows.totals, self.rows, of_sets)
+
+    def _fill(
+        self, whole: dict[str, Any], part: Mapping[str, Any], sets: np.ndarray, axis: int
+    ) -> None:
+        for name, values in part.items():
+            shape = *values.shape[:axis], self.rows.survey.n_sets, *values.shape[axis + 1 :]
+            if name not in whole:
+                whole[name] = np.empty(shape, values.dtype)
+            np.moveaxis(whole[name], axis, 0)[sets] = np.moveaxis(values, axis, 0)
 
 
 def finished(smoother: Smoother | ClassSmoother) -> Estimates:

@@ -9,19 +9,22 @@ import dask
 import numpy as np
 import xarray as xr
 
-from fsu_dask.results.labelling import GROUP_SIZES, SERIES_SIZES, WITHIN_ROWS
+from fsu_dask.bands.jackknife import Jackknife
+from fsu_dask.results.labelling import GROUP_SIZES, OF_KEPT_BANDS, SERIES_SIZES, WITHIN_ROWS
 from fsu_dask.results.own_widths import OwnWidths
 from fsu_dask.results.settings import Settings
 from fsu_dask.runtime.schedulers import scheduler
 from fsu_dask.spec.kernels import KERNELS
+from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.options import check_options
 from fsu_dask.stages.sample.job import model_of
 from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.stages.solve.cumulative import CDF, integral_sum
-from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS, term_names
+from fsu_dask.stages.solve.kept_sums import FOLD_SUMS, FOLD_WEIGHTS, SUMS, TOTALS, term_names
 from fsu_dask.stages.solve.outputs import outputs_at_points
 from fsu_dask.stages.solve.statistic import Places, Solver
 from fsu_dask.stages.solve.sums import Sums
+from fsu_dask.stages.sums.channels import KernelChannels, kernel_sum
 from fsu_dask.store.chunks import MAX_CHUNK_BYTES
 
 
@@ -79,12 +82,24 @@ class SharedTerms:
         return None if own is None else own.classes.transpose(*self.set_dims).values
 
     @cached_property
+    def options(self) -> Options:
+        is_fit = self.lead.ds.attrs["method"] == "regress"
+        return check_options(self.lead.keywords(is_fit), [None] * len(self.extents), is_fit)
+
+    @cached_property
+    def jackknife(self) -> Jackknife | None:
+        if FOLD_SUMS not in self.lead.ds.data_vars:
+            return None
+        solver = self.solvers[0]
+        model, axes = solver.outputs.channels.model, (solver.boundaries, solver.transform)
+        return Jackknife.of(model, self.options, self.extents, *axes)
+
+    @cached_property
     def solvers(self) -> list[Solver]:
         """The first finishes the kept sums, and any second one the `cdf`."""
         attrs, d = self.lead.ds.attrs, len(self.extents)
         n_responses, transform = len(attrs.get("responses", ())), self.lead.dimensions.transform
-        options = check_options(self.lead.keywords(n_responses > 0), [None] * d, n_responses > 0)
-        kernel = KERNELS[options.kernel]
+        options, kernel = self.options, KERNELS[self.options.kernel]
         widths = (h for places in self.places for h in places.widths)
         if self.lead.row_widths or any(np.nanmax(h) > np.nanmin(h) for h in widths):
             kernel = kernel.for_varying_bandwidths()
@@ -98,14 +113,15 @@ class SharedTerms:
         return [Solver(outputs_at_points(one, options, 0), *axes, line=line) for one in models]
 
     def sums_of(self, ds: xr.Dataset) -> list[Sums]:
-        """A part has one `Sums` for each of the solvers."""
+        """A part has one `Sums` for each of the solvers, and then two for any folds."""
         channels = self.solvers[0].outputs.channels
         sizes, kept, values, *cdf = self._arrays_of(ds, term_names(channels))
-        if self.lead.row_widths:  # the sums are as if each bandwidth were the part's typical one
-            ratio = self.typical_width / float(ds[f"bandwidth_{self.lead.dimensions.dims[0]}"][0])
-            values = values * ratio ** np.array([c.kernel_power for c in channels.outputs])
         totals = Totals.of_kept(sizes, kept)
         found = [Sums(channels, values, totals), *(self._of_cdf(array, totals) for array in cdf)]
+        found += self._of_folds(ds, totals)
+        if self.lead.row_widths:  # the sums are as if each bandwidth were the part's typical one
+            ratio = self.typical_width / float(ds[f"bandwidth_{self.lead.dimensions.dims[0]}"][0])
+            found = [own if own.channels.model.cumulative else _scaled(own, ratio) for own in found]
         exponent = self.exponent - ds[SUMS].attrs["weight_exponent"]
         return [sums.with_weights_times(exponent) for sums in found]
 
@@ -117,9 +133,22 @@ class SharedTerms:
         sums = ds[SUMS] if list(ds.indexes["term"]) == terms else ds[SUMS].sel(term=terms)
         variables = [sizes.transpose(*sets), kept, sums.variable.transpose(*sets, *places, "term")]
         variables += [ds[CDF.name].variable.transpose(*sets, *places) for _ in self.solvers[1:]]
-        arrays = [variable.data for variable in variables]
+        return self.loaded([variable.data for variable in variables])
+
+    def loaded(self, arrays: Sequence[Any]) -> Sequence[Any]:
         is_lazy = any(map(dask.is_dask_collection, arrays))
         return dask.compute(*arrays, scheduler=scheduler()) if self.loads and is_lazy else arrays
+
+    def _of_folds(self, ds: xr.Dataset, totals: Totals) -> list[Sums]:
+        """Their sums and their weights. The folds are a last axis of places."""
+        if self.jackknife is None:
+            return []
+        channels, (fold, term) = self.jackknife.solver.outputs.channels, OF_KEPT_BANDS[FOLD_SUMS]
+        kept, sets = ds[FOLD_SUMS].sel({term: term_names(channels)}).variable, self.set_dims
+        kept, weights = kept.transpose(*sets, *self.lead.place_dims, fold, term), ds[FOLD_WEIGHTS]
+        sums, weights = self.loaded([kept.data, weights.variable.transpose(*sets, fold).data])
+        of_weights = KernelChannels(channels.model, [kernel_sum(channels.model, kernel_power=0)])
+        return [Sums(channels, sums, totals), Sums(of_weights, weights[..., None], totals)]
 
     def _of_cdf(self, cdf: Any, totals: Totals) -> Sums:
         channels = self.solvers[1].outputs.channels
@@ -127,6 +156,11 @@ class SharedTerms:
         integrals = np.where(weight > 0, cdf, 0) * weight * (model.n_axes if model.additive else 1)
         is_integral = np.array([channel == integral_sum(model) for channel in channels.outputs])
         return Sums(channels, integrals[..., None] * is_integral, totals)
+
+
+def _scaled(sums: Sums, ratio: float) -> Sums:
+    powers = np.array([channel.kernel_power for channel in sums.channels.outputs])
+    return replace(sums, values=sums.values * ratio**powers)
 
 
 class _Part(NamedTuple):

@@ -1,6 +1,6 @@
 """`merge`: the result of several parts' rows together, from the sums that the parts have kept."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any, cast
 
@@ -12,10 +12,11 @@ from fsu_dask.errors import InputError
 from fsu_dask.inputs.groups import storable, united
 from fsu_dask.jobs.kept_sums import SharedTerms, added_up
 from fsu_dask.jobs.like import opened
+from fsu_dask.jobs.merged_bands import with_merged_band
 from fsu_dask.jobs.merged_widths import merged_widths
 from fsu_dask.results.dimensions import Result
 from fsu_dask.results.growth import KeptAxis, on_one_grid
-from fsu_dask.results.labelling import SERIES_SIZES
+from fsu_dask.results.labelling import OF_KEPT_BANDS, SERIES_SIZES
 from fsu_dask.results.lineage import LIKE_PARTS, check_each_once, merged_lineage
 from fsu_dask.results.log_axes import per_own_unit
 from fsu_dask.results.matching import in_one_order
@@ -25,7 +26,16 @@ from fsu_dask.results.trees import as_tree, is_tree, panels_of
 from fsu_dask.runtime.memory import check_memory, for_each_set
 from fsu_dask.runtime.progress import compute
 from fsu_dask.runtime.resources import MIB, find_resources
-from fsu_dask.stages.solve.kept_sums import FREE_ENDS, SUMS, TOTALS, term_names
+from fsu_dask.stages.solve.kept_sums import (
+    FOLD_SUMS,
+    FOLD_WEIGHTS,
+    FREE_ENDS,
+    SUMS,
+    TOTALS,
+    term_names,
+)
+from fsu_dask.stages.solve.outputs import result_variables
+from fsu_dask.stages.solve.stretches import STRETCHES
 from fsu_dask.store.location import Address
 from fsu_dask.version import FORMAT_ATTRIBUTE, FORMAT_VERSION, __version__
 
@@ -88,7 +98,15 @@ def _merged_results(results: Sequence[Any], names: Sequence[str]) -> xr.Dataset:
     loads = _checked_size(parts, labels) <= _SMALL_SUMS
     terms = SharedTerms.of(lead, parts, merged_widths(parts, names, labels, codes), loads)
     template = _on_all_groups(lead.ds, codes[parts.index(lead)], labels)
-    merged = _labelled(template, terms, added_up(terms, [part.ds for part in parts], codes))
+    sums = added_up(terms, [part.ds for part in parts], codes)
+    arrays: dict[str, Any] = {}
+    for solver, own in zip(terms.solvers, sums, strict=False):
+        arrays |= own.finished(solver, terms.places, terms.classes)
+    stretches = (
+        _on_all_groups(part.ds[[STRETCHES, SUMS]], own, labels)
+        for part, own in zip(parts, codes, strict=True)
+    )
+    merged = _labelled(template, terms, sums, with_merged_band(arrays, terms, sums, stretches))
     if SERIES_SIZES in merged.coords and terms.sizes_name != SERIES_SIZES:
         sizes = [part.ds[SERIES_SIZES].variable for part in parts]
         merged.coords[SERIES_SIZES] = sum(sizes[1:], sizes[0])
@@ -115,7 +133,8 @@ def _checked_size(parts: Sequence[Settings], labels: xr.Variable | None) -> int:
     """The merged sums take so many bytes. They are refused if they must be held and can't be."""
     sums, n_groups = parts[0].ds[SUMS], 1 if labels is None else len(labels)
     n_own = 1 if labels is None else max(sums.sizes[labels.dims[0]], 1)
-    size = sums.nbytes // n_own * n_groups
+    kept = [own for name, own in parts[0].ds.data_vars.items() if name in (SUMS, *OF_KEPT_BANDS)]
+    size = sum(own.nbytes for own in kept) // n_own * n_groups
     if not any(part.ds[SUMS].chunks for part in parts):
         subject = f"The merged result{for_each_set(n_groups)}"
         remedy = "Save the parts and merge their paths, which never holds the whole result."
@@ -131,7 +150,9 @@ def _on_all_groups(ds: xr.Dataset, codes: np.ndarray, labels: xr.Variable | None
     return ds.assign_coords({by: labels})
 
 
-def _labelled(template: xr.Dataset, terms: SharedTerms, sums: Sequence[Any]) -> xr.Dataset:
+def _labelled(
+    template: xr.Dataset, terms: SharedTerms, sums: Sequence[Any], arrays: Mapping[str, Any]
+) -> xr.Dataset:
     """The template's variables make way for those of the merged `sums`."""
     names = term_names(sums[0].channels)
     # Earlier formats may have kept further terms.
@@ -139,14 +160,18 @@ def _labelled(template: xr.Dataset, terms: SharedTerms, sums: Sequence[Any]) -> 
         template.isel(term=slice(len(names))).assign_coords(term=np.array(names, object)).copy()
     )
     dims = (*terms.set_dims, *terms.lead.place_dims)
-    for solver, part in zip(terms.solvers, sums, strict=True):
-        arrays = part.finished(solver, terms.places, terms.classes)
-        for name, _, further, *_ in solver.outputs.variables:
-            like = template[name] if name in template else template[SUMS].isel(term=0).drop_attrs()
-            variable = xr.Variable((*dims, *further), arrays[name], like.attrs)
-            if "response" not in template.dims:
-                variable = variable.isel(response=0, missing_dims="ignore")
-            merged[name] = variable.transpose(*like.dims, ...)
+    declared = result_variables(sums[0].channels.model, terms.options)
+    dims_of = {variable.name: (*dims, *variable.dims) for variable in declared}
+    dims_of[FOLD_SUMS], dims_of[FOLD_WEIGHTS] = dims, tuple(terms.set_dims)
+    dims_of[STRETCHES] = (*terms.set_dims, "response")
+    if terms.jackknife:
+        merged = merged.sel(fold_term=term_names(terms.jackknife.solver.outputs.channels))
+    for name, values in arrays.items():
+        like = template[name] if name in template else template[SUMS].isel(term=0).drop_attrs()
+        variable = xr.Variable((*dims_of[name], *OF_KEPT_BANDS.get(name, ())), values, like.attrs)
+        if "response" not in template.dims:
+            variable = variable.isel(response=0, missing_dims="ignore")
+        merged[name] = variable.transpose(*like.dims, ...)
     merged[SUMS].attrs |= {
         "weight_exponent": terms.exponent,
         "extents": terms.extents.ravel().tolist(),

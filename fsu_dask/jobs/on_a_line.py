@@ -48,11 +48,11 @@ class LineSmoother:
         return self.on_grid.n_passes
 
     def finished(self) -> Estimates:
-        variables, totals, rows = finished(self.on_grid)
+        estimates = finished(self.on_grid)
         h = self.on_grid.windows.grids[0].widths_at_coordinates.copy()
         if own := self.on_grid.windows.own:
             h = np.stack([one.grids[0].widths_at_coordinates for one in own.members], 1)[
                 :, own.classes
             ]
-        widths = {WIDTHS: h[..., None]}
-        return Estimates(variables | widths | self.points.columns_in_memory(), totals, rows)
+        about_points = {WIDTHS: h[..., None]} | self.points.columns_in_memory()
+        return estimates._replace(variables=estimates.variables | about_points)

@@ -48,6 +48,7 @@ class Points:
     are_rows: bool = False
     # A point is summed for the sets whose codes are its own plus each of these, if there are any.
     set_offsets: np.ndarray | None = None
+    are_placed: bool = False  # among the rows
 
     @classmethod
     def given(cls, job: Job, at: Any, label: str | None = None) -> "Points":
@@ -82,6 +83,8 @@ class Points:
 
     def among(self, rows: Rows) -> "Points":
         """The points move onto the rows' axes, and learn their sets."""
+        if self.are_placed:
+            return self
         if self.are_labelled and rows.job.options.keep_sums and rows.groups is not None:
             raise InputError(
                 "With keep_sums, each point needs the sums of all the groups, since later rows may "
@@ -98,6 +101,14 @@ class Points:
         boundaries = () if rows.job.model.cumulative else survey.boundaries
         sample = source.prepared(boundaries=boundaries, rotation=survey.rotation)
         return replace(self, source=source, sample=sample, set_offsets=offsets)
+
+    def in_folds(self, rows: Rows, n_folds: int) -> "Points":
+        """Points that are `among` the rows get summed for each fold of each of their sets."""
+        own = [0] if self.set_offsets is None else self.set_offsets
+        offsets = np.add.outer(rows.survey.n_sets * np.arange(n_folds), own).ravel()
+        source = self._in_blocks_for(offsets)
+        sample = source.prepared(boundaries=rows.survey.boundaries, rotation=rows.survey.rotation)
+        return Points(self.table, source, sample, self.conversions, False, offsets, True)
 
     def wrap_around(self, rows: Rows) -> bool:
         return not self.are_rows and any(b.kind == "periodic" for b in rows.survey.boundaries)

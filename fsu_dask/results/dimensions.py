@@ -10,7 +10,13 @@ import xarray as xr
 from fsu_dask.errors import InputError
 from fsu_dask.inputs.matching import WantedColumn
 from fsu_dask.inputs.values import as_float, kind_of, plain_column
-from fsu_dask.results.labelling import NATURAL_BOUNDS, dimension_names, names_of_parts, restored
+from fsu_dask.results.labelling import (
+    NATURAL_BOUNDS,
+    OF_KEPT_BANDS,
+    dimension_names,
+    names_of_parts,
+    restored,
+)
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.logarithms import decades
 
@@ -50,7 +56,7 @@ class Dimensions:
             str(name)
             for name, variable in ds.data_vars.items()
             if variable.dtype.kind == "f" and set(self.dims) <= set(variable.dims)
-            if not (name == "sums" and ds.attrs.get("keep_sums"))
+            if not (name in ("sums", *OF_KEPT_BANDS) and ds.attrs.get("keep_sums"))
         ]
 
 

@@ -11,7 +11,7 @@ from fsu_dask.results.dimensions import as_smoothed
 from fsu_dask.results.settings import Settings
 from fsu_dask.spec.kernels import KERNELS
 from fsu_dask.stages.solve.cumulative import CDF
-from fsu_dask.stages.solve.kept_sums import FREE_ENDS, SUMS
+from fsu_dask.stages.solve.kept_sums import FOLD_SUMS, FREE_ENDS, SUMS
 
 ROUNDING = 1e-4  # of a step
 
@@ -113,7 +113,8 @@ def _padded(axis: KeptAxis, start: int, coordinates: np.ndarray) -> Settings:
     places = xr.Variable(dim, np.arange(len(coordinates)) - start)
     nearest = places.clip(0, len(axis.points) - 1)
     ds = ds.isel({dim: nearest.to_numpy()}).assign_coords({dim: (dim, coordinates, ds[dim].attrs)})
-    ds[SUMS] = ds[SUMS].where(places == nearest, 0.0)
+    for name in ds.data_vars.keys() & {SUMS, FOLD_SUMS}:
+        ds[name] = ds[name].where(places == nearest, 0.0)
     if CDF.name in ds.data_vars:
         ds[CDF.name] = ds[CDF.name].where(places >= 0, 0.0)
     return Settings(ds, axis.settings.dimensions)

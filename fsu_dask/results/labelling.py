@@ -2,18 +2,29 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from fsu_dask.results.text_lists import as_list
+from fsu_dask.stages.solve.band_parts import LOWER, UPPER
 from fsu_dask.stages.solve.cumulative import CDF
+from fsu_dask.stages.solve.kept_sums import FOLD_SUMS, FOLD_WEIGHTS
+from fsu_dask.stages.solve.stretches import STRETCHES
 
 POINT = "point"  # the dimension of a result that has no grid
 GROUP_SIZES, SERIES_SIZES = "group_size", "series_size"
 OF_KEPT_SUMS = ("sums", "term", "totals", "total")  # two variables, each with its dimension
+# What a band or clusters add to those: variables, with their own dimensions.
+OF_KEPT_BANDS = {
+    FOLD_SUMS: ("fold", "fold_term"),
+    FOLD_WEIGHTS: ("fold",),
+    STRETCHES: ("stretch", "stretch_term"),
+}
+CLUSTERED = "clustered"  # of a result whose rows had `cluster`
 WITHIN_ROWS = "within_rows"  # of a result in which each set's curve is blank beyond its rows
 NATURAL_BOUNDS = "natural_bounds"  # of an axis whose rows suggested its reflecting bounds
 # Holds a `units` attribute that would make xarray turn plain numbers into dates.
@@ -74,12 +85,19 @@ def label_columns(ds: xr.Dataset) -> list[str]:
 
 
 def names_of_parts(ds: xr.Dataset) -> list[str]:
-    """Those that groups, series, kept sums or a cdf have taken, so that no axis has them."""
+    """Groups, series, kept sums, a band or a cdf have taken these, so no axis has them."""
     names = [ds.attrs["by"], GROUP_SIZES] if "by" in ds.attrs else []
     if "dim" in ds.attrs:
         names += [SERIES_SIZES, *as_list(ds.attrs.get("other_dims", []))]
     names += [CDF.name] * bool(ds.attrs.get("cumulative"))
-    return names + list(OF_KEPT_SUMS) * bool(ds.attrs.get("keep_sums"))
+    names += [LOWER, UPPER] * ("confidence" in ds.attrs)
+    return names + (names_of_kept(ds.data_vars) if ds.attrs.get("keep_sums") else [])
+
+
+def names_of_kept(variables: Container[Any]) -> list[str]:
+    """Kept sums take these names, in a result with these variables."""
+    of_bands = ((name, *dims) for name, dims in OF_KEPT_BANDS.items() if name in variables)
+    return [*OF_KEPT_SUMS, *chain(*of_bands)]
 
 
 def point_columns(columns: Sequence[str], rotated: bool, taken: Sequence[str] = ()) -> list[str]:

@@ -8,6 +8,7 @@ import xarray as xr
 from fsu_dask.results.at_points import is_at_points
 from fsu_dask.results.dimensions import dimensions_of, is_log
 from fsu_dask.results.labelling import point_coordinates
+from fsu_dask.stages.solve.band_parts import LOWER, UPPER
 
 
 def per_own_unit(ds: xr.Dataset) -> xr.Dataset:
@@ -21,7 +22,7 @@ def per_decade(ds: xr.Dataset) -> xr.Dataset:
 def _rescaled(ds: xr.Dataset, power: int) -> xr.Dataset:
     ds, densities = (
         ds.copy(),
-        ["density", *["standard_error"] * (ds.attrs.get("method") != "regress")],
+        ["density", *["standard_error", LOWER, UPPER] * (ds.attrs.get("method") != "regress")],
     )
     for column, length in _lengths_of_a_decade(ds):
         factors = dict.fromkeys(densities, length**power)

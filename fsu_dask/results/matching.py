@@ -67,7 +67,7 @@ def _places(wanted: Sequence[str], names: list[str]) -> list[int] | None:
 def _renumbered(ds: xr.Dataset, factor: str, order: list[int]) -> xr.Dataset:
     labels = {
         dim: np.array([renumbered_term(own, factor, order) for own in ds[dim].values], object)
-        for dim in ("term", "total")
+        for dim in ds.indexes.keys() & {"term", "total", "fold_term"}
     }
     return ds.assign_coords(labels)
 

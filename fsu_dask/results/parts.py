@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from fsu_dask.errors import InputError
-from fsu_dask.results.labelling import WITHIN_ROWS
+from fsu_dask.results.labelling import CLUSTERED, OF_KEPT_BANDS, WITHIN_ROWS
 from fsu_dask.results.settings import Settings
 from fsu_dask.spec.scales import shown
 from fsu_dask.stages.solve.kept_sums import SUMS, TOTALS, total_names
@@ -75,11 +75,13 @@ def _facts(part: Settings, compares_widths: bool) -> Iterator[tuple[str, Any]]:
     yield "their units", list(dimensions.units)
     yield "which axes are logarithmic", list(dimensions.logs)
     yield "the units of y", ds["estimate"].attrs.get("units") if "estimate" in ds else None
-    for name in ("kernel", "combine", "tolerance", "degree", "ridge", "lasso"):
+    for name in ("kernel", "combine", "tolerance", "degree", "ridge", "lasso", "confidence"):
         yield name, keywords.get(name)
-    for name in ("standard_error", "cumulative"):
+    for name in ("standard_error", "cumulative", "simultaneous"):
         yield name, name in keywords
     yield "whether they have weights", bool(attrs["weighted"])
+    yield "whether they have clusters", bool(attrs.get(CLUSTERED))
+    yield "what they have kept", [name for name in OF_KEPT_BANDS if name in ds.data_vars]
     yield "by", attrs.get("by")
     yield "whether they are rotated", dimensions.transform is not None
     yield "their rotation", dimensions.transform

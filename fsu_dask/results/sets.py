@@ -13,6 +13,7 @@ from fsu_dask.inputs import integers
 from fsu_dask.inputs.cubes import Cube
 from fsu_dask.inputs.groups import warn_of_lookalikes
 from fsu_dask.results.labelling import (
+    CLUSTERED,
     GROUP_SIZES,
     POINT,
     SERIES_SIZES,
@@ -39,7 +40,7 @@ _OF_THE_VALUES = (
     *("nodata", "nodatavals", "scales", "offsets"),
 )
 # A result is read by these, so it takes none from its input.
-_SETTINGS = (*DECLARED, "responses", "skewed_columns", WITHIN_ROWS, PARTS, LIKE_PARTS)
+_SETTINGS = (*DECLARED, "responses", "skewed_columns", CLUSTERED, WITHIN_ROWS, PARTS, LIKE_PARTS)
 
 _LOOK_UP_COST = 8  # of a label on a fresh page, in the steps of a plain pass
 

@@ -29,7 +29,7 @@ from fsu_dask.windows.describing import PER_ROW
 
 _TAKEN_OVER = (
     *("kernel", "combine", "tolerance", "degree", "ridge", "lasso", "extrapolate", "robust"),
-    "keep_sums",
+    *("keep_sums", "confidence", "simultaneous"),
 )
 
 

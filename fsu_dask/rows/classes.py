@@ -70,8 +70,9 @@ def _in_memory(
 def _preparation(whole: Preparation, groups: Groups) -> Preparation:
     converters = (np.asarray,) * len(whole.labels)
     return Preparation(
-        whole.labels, whole.n_axes, converters, "keep", by=groups.as_column, groups=groups
-    )
+        whole.labels, whole.n_axes, converters, "keep", by=groups.as_column, groups=groups,
+        clustered=whole.clustered,
+    )  # fmt: skip
 
 
 def _on(rows: Rows, part: Sample, groups: Groups) -> Rows:
@@ -92,7 +93,8 @@ def _deal(chunk: Chunk, codes: np.ndarray, n_classes: int) -> Dealt:
     sets = chunk.sets if is_complete.all() else np.where(is_complete, chunk.sets, -1)
     order, starts = order_by_code(codes[0].take(sets), n_classes)
     places = codes[1].take(sets.take(order))
-    return [*(column.take(order) for column in chunk.columns), places], starts
+    columns = chunk.columns if chunk.clusters is None else [*chunk.columns, chunk.clusters]
+    return [*(column.take(order) for column in columns), places], starts
 
 
 def _of_class(dealt: Dealt, number: int) -> list[np.ndarray]:

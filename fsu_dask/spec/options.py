@@ -63,6 +63,8 @@ def _check_together(options: Options, kernel: Kernel) -> None:
         raise InputError("bandwidth_matrix brings its own rotation. Leave out rotate.")
     if options.lasso and options.standard_error:
         raise InputError("A lasso fit has no standard error. Use ridge, or leave one of them out.")
+    if options.simultaneous and not options.confidence:
+        raise InputError("simultaneous describes a band. Give its level too, as confidence=0.95.")
     if options.lasso and kernel.negative:
         raise InputError(f"lasso needs a kernel that is never negative, unlike {kernel.name!r}.")
     if (options.ridge or options.lasso) and not options.degree:

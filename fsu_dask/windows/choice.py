@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.rows.clusters import survey_clusters
 from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.model import Model
@@ -162,7 +163,9 @@ def _brief(rows: Rows, varies: bool) -> Brief:
         margin = _NEAR_WALL * high - _NEAR_WALL * low
         near.append(within_reach(boundary, low - margin, high + margin))
     varying = [varies and axis.adapts and may_vary(model) for axis in job.requests]
-    return Brief(model, rules, varying, near, (1, 2) if is_free else (model.degree,))
+    brief = Brief(model, rules, varying, near, (1, 2) if is_free else (model.degree,))
+    has_clusters = job.options.cluster and any(brief.is_searched)
+    return replace(brief, clustering=survey_clusters(rows)) if has_clusters else brief
 
 
 def _boundaries(rows: Rows) -> list[Boundary]:

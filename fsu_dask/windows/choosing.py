@@ -111,6 +111,7 @@ def _takes_joint_widths(rows: Rows) -> bool:
     job, model = rows.job, rows.job.model
     is_free = may_vary(model) and all(axis.adapts for axis in job.requests)
     is_lone_fit = bool(model.n_responses) and not (rows.has_sets or rows.series)
+    is_lone_fit &= not job.options.cluster
     return is_lone_fit and is_free and bool(job.options.at) and model.n_axes > MOST_JOINT_AXES
 
 

@@ -4,6 +4,7 @@ import sys
 
 from benchmarks import (
     at_points,
+    bands,
     beyond_memory,
     blurred,
     climatology,
@@ -45,6 +46,7 @@ MODULES = [
     parts,
     passes,
     pairs,
+    bands,
 ]
 
 sys.exit(main("scripts/benchmark", __doc__, [module.TOPIC for module in MODULES]))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.bands.limits import with_limits
+from fsu_dask.bands.sites import Sites
 from fsu_dask.grid.batches import Batches
 from fsu_dask.grid.memory import Footprint
 from fsu_dask.inputs.values import as_float
@@ -155,4 +157,7 @@ class Panel:
             for name, values in sums.finished(solver, places, self.windows.classes).items():
                 values = np.moveaxis(values, 0, len(self.places)) if rows.has_sets else values
                 variables[name] = in_users_order(values, partition.order, partition.places)
+        if (job := rows.job).options.confidence:
+            sites = Sites.on_grid(self.windows, rows.totals.weight.shape)
+            variables = with_limits(variables, job.options, job.model, rows.totals, sites)
         return Estimates(variables, rows.totals, rows)

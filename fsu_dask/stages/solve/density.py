@@ -30,16 +30,20 @@ class Density(Statistic):
         np.multiply(sums.mass / sums.weight, sums.peaks, out=out["density"])
 
     def blank(self, sums: KernelSums, out: Variables) -> None:
-        """Beyond a natural bound, the sums are only the mirror's image."""
-        walls, places = sums.solver.boundaries, sums.places
-        if not any(own.is_natural for own in walls):
-            return
-        pairs = zip(walls, places.points, strict=True)
-        is_inside = places.product(
-            (not b.is_natural) | ((b.low <= z) & (z <= b.high)) for b, z in pairs
-        )
-        for name in out.keys() & _NONE_BEYOND if not is_inside.all() else ():
-            out[name] *= is_inside
+        zero_beyond_natural_bounds(sums, [out[name] for name in _NONE_BEYOND if name in out])
+
+
+def zero_beyond_natural_bounds(sums: KernelSums, variables: Iterable[np.ndarray]) -> None:
+    """There the sums are only the mirror's image."""
+    walls, places = sums.solver.boundaries, sums.places
+    if not any(own.is_natural for own in walls):
+        return
+    pairs = zip(walls, places.points, strict=True)
+    is_inside = places.product(
+        (not b.is_natural) | ((b.low <= z) & (z <= b.high)) for b, z in pairs
+    )
+    for values in variables if not is_inside.all() else ():
+        values *= is_inside
 
 
 def per_volume(units: Units) -> dict[str, str]:

@@ -11,6 +11,8 @@ from fsu_dask.stages.sweep.split import Variables
 
 SUMS = "sums"
 TOTALS = "totals"  # what `Totals` keeps of all the rows
+FOLDS = "folds"  # which clusters are dealt into
+FOLD_SUMS, FOLD_WEIGHTS = "fold_sums", "fold_weights"
 FREE_ENDS = "free_ends"  # of the sums: for each end of each axis, 1 if the rows set it
 
 

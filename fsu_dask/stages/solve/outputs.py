@@ -9,20 +9,28 @@ from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.axes import Partition
 from fsu_dask.stages.sample.survey import Survey
+from fsu_dask.stages.solve.band_parts import PARTS, DensityBand, FitBand, band_variables
 from fsu_dask.stages.solve.cumulative import CDF, Cumulative
 from fsu_dask.stages.solve.density import Density
 from fsu_dask.stages.solve.fit import LocalFit
-from fsu_dask.stages.solve.kept_sums import KeptSums, kept_terms
+from fsu_dask.stages.solve.kept_sums import FOLDS, KeptSums, kept_terms
 from fsu_dask.stages.solve.point_count import PointCount
 from fsu_dask.stages.solve.standard_error import DensityStandardError, FitStandardError
 from fsu_dask.stages.solve.statistic import Outputs, Solver, Statistic, Variable
+from fsu_dask.stages.solve.stretches import STRETCHES, Stretches
 from fsu_dask.stages.sums.channels import Channels, KernelChannels
 
 _Channels = TypeVar("_Channels", bound=KernelChannels)
 # In the order in which they are finished, and in which the result lists their variables.
 STATISTICS = (
-    Density(), PointCount(), LocalFit(), DensityStandardError(), FitStandardError(), KeptSums(),
+    Density(), PointCount(), LocalFit(), DensityStandardError(), FitStandardError(),
+    DensityBand(), FitBand(), KeptSums(),
 )  # fmt: skip
+# By `Model.sums_for`. The noise of clusters shows in how the folds differ, so they need no squares.
+_FOR_BANDS = {
+    FOLDS: (Density(), LocalFit(), DensityBand(False), FitBand(False), KeptSums()),
+    STRETCHES: (Stretches(),),
+}
 
 
 def outputs_of(model: Model, options: Options) -> Outputs[Channels]:
@@ -37,19 +45,22 @@ def outputs_at_points(model: Model, options: Options, most: int) -> Outputs[Kern
 
 
 def result_variables(model: Model, options: Options) -> list[Variable]:
-    """These include the `cdf`, which has sums of its own."""
-    return _offered(model, options)[1] + [CDF] * options.cumulative
+    """These include the `cdf`, which has sums of its own, and a band in place of its parts."""
+    variables = [own for own in _offered(model, options)[1] if own.name not in PARTS]
+    return variables + band_variables(model) * bool(options.confidence) + [CDF] * options.cumulative
 
 
 def _outputs(
     statistics: tuple[Statistic, ...], variables: list[Variable], channels: _Channels
 ) -> Outputs[_Channels]:
-    sized = [variable._replace(n_terms=len(kept_terms(channels))) for variable in variables]
+    if channels.model.sums_for == FOLDS and KeptSums() in statistics:  # to be finished later
+        statistics, variables = statistics[-1:], variables[-1:]
+    sized = [own._replace(n_terms=own.n_terms or len(kept_terms(channels))) for own in variables]
     return Outputs(statistics, sized, channels)
 
 
 def _offered(model: Model, options: Options) -> tuple[tuple[Statistic, ...], list[Variable]]:
-    listed = (Cumulative(),) if model.cumulative else STATISTICS
+    listed = (Cumulative(),) if model.cumulative else _FOR_BANDS.get(model.sums_for, STATISTICS)
     offered = {statistic: list(statistic.variables(model, options)) for statistic in listed}
     statistics = tuple(statistic for statistic in listed if offered[statistic])
     return statistics, [variable for own in offered.values() for variable in own]

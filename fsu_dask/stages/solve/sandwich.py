@@ -7,11 +7,12 @@ from fsu_dask.simd.compile import compiled
 
 @compiled
 def sandwich_variance(
-    sums: np.ndarray, solutions: np.ndarray, product: np.ndarray, channels: np.ndarray, noise: float
-) -> np.ndarray:
+    sums: np.ndarray, solutions: np.ndarray, product: np.ndarray, channels: np.ndarray,
+    noise: float, if_lost: float,
+) -> np.ndarray:  # fmt: skip
     """`Σ (w K a·φ)² (y - β·φ)²` for each point and response.
 
-    It is NaN where it is below the share `noise` of the terms that cancel in it.
+    Where it is below the share `noise` of the terms that cancel in it, it is that times `if_lost`.
 
     `solutions[point]` holds each response's `β`, then `a`. `product[i, j]` is the monomial that
     is monomial `i` times monomial `j`, and `channels[response, p, m]` is the channel of
@@ -39,5 +40,19 @@ def sandwich_variance(
                 for i in range(n_squares):
                     squares += fit[i] * row[channels[response, 0, product[m, i]]]
                 total += influence[m] * squares
-            variance[point, response] = total if total >= noise * cancelled else np.nan
+            least = noise * cancelled
+            variance[point, response] = total if total >= least else least * if_lost
     return variance
+
+
+@compiled
+def squared_influence(sums: np.ndarray, a: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """`Σ (w K a·φ)²` for each point. `channels[i, j]` is that of `Σ w² K² φᵢ φⱼ`."""
+    found = np.empty(len(sums))
+    for point in range(len(sums)):
+        total = 0.0
+        for i in range(len(channels)):
+            for j in range(len(channels)):
+                total += a[point, i] * a[point, j] * sums[point, channels[i, j]]
+        found[point] = total
+    return found

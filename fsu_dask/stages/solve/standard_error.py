@@ -35,7 +35,7 @@ class DensityStandardError(Statistic):
     def finish(self, sums: KernelSums, out: Variables) -> None:
         """From `Σ w² (K - mean K)²`."""
         model, mean = sums.model, sums.mass / sums.weight
-        squares = sums[kernel_sum(model, (), 2)] * _square_factor(model) * _image_factor(sums)
+        squares = sums[kernel_sum(model, (), 2)] * square_factor(model) * image_factor(sums)
         cross = sums[squared_weights(model)]
         variance = squares - 2 * mean * cross + mean**2 * sums.totals.squared_weight
         noise = _noise(model, 0) + 100 * model.tolerance * model.kernel.is_approximate
@@ -49,28 +49,38 @@ class FitStandardError(Statistic):
 
     def variables(self, model: Model, options: Options) -> Iterable[Variable]:
         if options.standard_error and model.n_responses:
-            yield Variable("standard_error", dims=("response",), attrs=_as_response)
+            yield Variable("standard_error", dims=("response",), attrs=as_response)
 
     def channels(self, model: Model) -> Iterable[Channel]:
-        for response, n in itertools.product(range(model.n_responses), range(3)):
-            for powers in monomials(model.n_axes, (4 - n) * model.degree):
-                yield kernel_sum(model, powers, 2, [response] * n)
+        return residual_channels(model, model.degree)
 
     def finish(self, sums: KernelSums, out: Variables) -> None:
-        model, factor = sums.model, _square_factor(sums.model)
-        variance = sandwich_variance(
-            sums.values, sums.solutions, *_sandwich(sums.channels), _noise(model, model.degree)
-        )
+        model, factor = sums.model, square_factor(sums.model)
+        variance = residual_squares(sums, sums.solutions, model.degree)
         variance, n_used = variance.reshape(*sums.shape, -1) * factor, model.n_terms(out["degree"])
         with np.errstate(all="ignore"):
             # Residuals are too small by the share of the effective points that the fit used up.
             mass, squares = sums[kernel_sum(model)], sums[kernel_sum(model, (), 2)]
             left = 1 - n_used * factor * squares / mass**2
             variance /= np.where((n_used > 0) & (left > 1e-6), left, np.nan)[..., None]
-        np.sqrt(variance * _image_factor(sums)[..., None], out=out["standard_error"])
+        np.sqrt(variance * image_factor(sums)[..., None], out=out["standard_error"])
         if model.limited:  # no value within a range deviates by more than half of it
             most = sums.totals.highs / 2 - sums.totals.lows / 2
             np.minimum(out["standard_error"], most, out=out["standard_error"])
+
+
+def residual_channels(model: Model, degree: int) -> Iterable[Channel]:
+    for response, n in itertools.product(range(model.n_responses), range(3)):
+        for powers in monomials(model.n_axes, (4 - n) * degree):
+            yield kernel_sum(model, powers, 2, [response] * n)
+
+
+def residual_squares(
+    sums: KernelSums, solutions: np.ndarray, degree: int, or_rounding: bool = False
+) -> np.ndarray:
+    """The `sandwich_variance` of fits of this degree."""
+    tables, noise = _sandwich(sums.channels, degree), _noise(sums.model, degree)
+    return sandwich_variance(sums.values, solutions, *tables, noise, 1.0 if or_rounding else np.nan)
 
 
 def _noise(model: Model, degree: int) -> float:
@@ -87,16 +97,16 @@ def _noise(model: Model, degree: int) -> float:
     return max(2e-14 * growth ** (2 + 0.7 * n_further), 1e-13) * 15.0**degree
 
 
-def _as_response(units: Units) -> dict[str, str]:
+def as_response(units: Units) -> dict[str, str]:
     return {"units": units.response["units"]} if "units" in units.response else {}
 
 
 @lru_cache(maxsize=16)
-def _sandwich(channels: KernelChannels) -> tuple[np.ndarray, np.ndarray]:
+def _sandwich(channels: KernelChannels, degree: int) -> tuple[np.ndarray, np.ndarray]:
     model = channels.model
-    terms = monomials(model.n_axes, 4 * model.degree)
+    terms = monomials(model.n_axes, 4 * degree)
     place = {powers: index for index, powers in enumerate(terms)}
-    squares = np.array(monomials(model.n_axes, 2 * model.degree))
+    squares = np.array(monomials(model.n_axes, 2 * degree))
     product = [[place[tuple(both)] for both in (squares + row).tolist()] for row in squares]
     places = [
         [[channels.place(powers, 2, [r] * n) for powers in terms] for n in range(3)]
@@ -105,12 +115,12 @@ def _sandwich(channels: KernelChannels) -> tuple[np.ndarray, np.ndarray]:
     return np.array(product), np.array(places)
 
 
-def _square_factor(model: Model) -> int:
+def square_factor(model: Model) -> int:
     """An additive kernel's channels hold `𝒦² / 2`."""
     return 2 if model.additive else 1
 
 
-def _image_factor(sums: KernelSums) -> np.ndarray:
+def image_factor(sums: KernelSums) -> np.ndarray:
     axes = zip(sums.places.points, sums.places.widths, sums.solver.boundaries, strict=True)
     return sums.places.product(_shared_noise(sums.model.kernel, *axis) for axis in axes)
 

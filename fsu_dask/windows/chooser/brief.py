@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.rows.clusters import Clustering
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.kernels import KERNELS
 from fsu_dask.spec.kernels.family import Kernel
@@ -27,6 +28,7 @@ class Brief:
     boundaries: Sequence[Boundary]
     degrees: tuple[int, ...]  # to choose from
     is_rough: bool = False  # the sets are many, so each must be quick, and its widths get rounded
+    clustering: Clustering | None = None
 
     @property
     def is_searched(self) -> list[bool]:
@@ -40,7 +42,8 @@ class Brief:
         """As if there were no other."""
         own, model = slice(axis, axis + 1), replace(self.model, n_axes=1, additive=False)
         rules, varies, boundaries = self.rules[own], self.varies[own], self.boundaries[own]
-        return replace(self, model=model, rules=rules, varies=varies, boundaries=boundaries)
+        alone = replace(self, model=model, rules=rules, varies=varies, boundaries=boundaries)
+        return replace(alone, clustering=None)
 
     @property
     def bandwidth_per_width(self) -> float:

@@ -9,6 +9,7 @@ from fsu_dask.spec.rules import NORMAL_REFERENCE
 from fsu_dask.windows.chooser.bins import Bins
 from fsu_dask.windows.chooser.brief import Brief, Found
 from fsu_dask.windows.chooser.cells import cell_edges, cells_per_axis
+from fsu_dask.windows.chooser.dependence import rows_as_one
 from fsu_dask.windows.chooser.glimpses import Column, Glimpses
 from fsu_dask.windows.chooser.histogram import Histogram, Widths
 from fsu_dask.windows.chooser.plugin import constant_widths, for_many_axes, varying_widths
@@ -32,7 +33,7 @@ _VANISHES = 0.38  # at a wall: so far from it is the 4% quantile, as a share of 
 def density_widths(brief: Brief, glimpses: Glimpses, bins: Bins | None, settled: Widths) -> Found:
     if bins is None:
         return _from_margins(brief, glimpses, settled)
-    histogram, ties = _histogram(glimpses, bins)
+    histogram, ties = _histogram(brief, glimpses, bins)
     least, most = _limits(brief, glimpses, histogram, ties, settled)
     widths = _searched(brief, histogram, least, most)
     is_cramped = np.zeros(len(histogram.n), bool)
@@ -62,13 +63,14 @@ def _for_fourth_order(histogram: Histogram, widths: Widths) -> np.ndarray:
     return (rows / _ROWS_OF_EQUAL_ORDERS).clip(1) ** (1 / (len(widths) + 8))
 
 
-def _histogram(glimpses: Glimpses, bins: Bins) -> tuple[Histogram, list[Ties]]:
+def _histogram(brief: Brief, glimpses: Glimpses, bins: Bins) -> tuple[Histogram, list[Ties]]:
     """Noise that all the axes show comes from copies of whole rows."""
     n_rows, ties = total(bins.tensor[0]), []
     for k, column in enumerate(glimpses.columns):
         ties.append(Ties.of(column, n_rows, bins.edges[k], margin(bins.tensor[0], k)))
     histogram = Histogram.of(bins, list(map(_with_pressed_walls, glimpses.columns)))
-    return replace(histogram, n=(histogram.n / _shared_noise(ties)).clip(1)), ties
+    as_one = np.maximum(_shared_noise(ties), rows_as_one(brief, glimpses, n_rows))
+    return replace(histogram, n=(histogram.n / as_one).clip(1)), ties
 
 
 def _shared_noise(ties: Sequence[Ties]) -> np.ndarray:
@@ -138,13 +140,14 @@ def _from_margins(brief: Brief, glimpses: Glimpses, settled: Widths) -> Found:
     for k, column in enumerate(glimpses.columns):
         own, one = brief.of_axis(k), replace(seen, columns=[column])
         edges = cell_edges(column, cells_per_axis(own, seen.weights.shape[1]), True)
-        histogram, ties = _histogram(one, Bins.of(own.model, one, [edges]))
+        histogram, ties = _histogram(own, one, Bins.of(own.model, one, [edges]))
         limits = _limits(own, one, histogram, ties, [np.nan * settled[k]])
         (h,) = _searched(own, histogram, *limits)
         alone.append(h * (histogram.n * ties[0].noise) ** 0.2)
         overlaps.append(total(histogram.masses * histogram.derivatives([h])[0]))
         least.append(limits[0][0])
-    joint = for_many_axes(alone, overlaps, glimpses.n_effective)
+    as_one = rows_as_one(brief, glimpses, glimpses.n_rows)
+    joint = for_many_axes(alone, overlaps, glimpses.n_effective / as_one)
     widths = [
         np.where(np.isnan(given), np.maximum(h, lowest), given)
         for h, lowest, given in zip(joint, least, settled, strict=True)

@@ -1,13 +1,17 @@
-"""How many rows count as one: through copies, or noise that lingers from each row to the next."""
+"""How many rows count as one: through copies, clusters, or noise that lingers from row to row."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from fsu_dask.rows.clusters import Clustering
+from fsu_dask.spec.rules import NORMAL_REFERENCE
+from fsu_dask.windows.chooser.brief import Brief
 from fsu_dask.windows.chooser.glimpses import Glimpses
 from fsu_dask.windows.chooser.rowwise import count_ties, row_keys, total
 
+_FEWEST_CLUSTERS = 4  # that a set counts as
 _STANDARD_ERRORS = 2.5  # each step is in three of the runs, which makes this about 3
 _LEAST_BEND = 0.2  # of the rise from lag 1 to 2. Lingering noise has over 0.4, and a curve none.
 _MOST_OF_THE_ROWS = 0.005  # over which noise lingers. What lasts longer is the curve.
@@ -20,12 +24,22 @@ class Dependence(NamedTuple):
     memory: np.ndarray  # the noise's correlation falls by `e` over so many rows
     steps: np.ndarray  # [axis, set, 1]: a typical distance from one row to the next
     dispersion: np.ndarray  # by so much the quirks of tied values raise the variance of a mean
+    mates: np.ndarray  # as in `Clustering`, among the rows that were summed
+    spreads: np.ndarray  # [axis, set, 1]
 
     @classmethod
     def of_copies(cls, glimpses: Glimpses) -> "Dependence":
         copies = _copies(glimpses)
         steps = np.zeros((len(glimpses.columns), *copies.shape))
-        return cls(copies, 0 * copies, steps, np.ones(copies.shape))
+        return cls(copies, 0 * copies, steps, np.ones(copies.shape), 0 * copies, steps)
+
+    def with_clusters(
+        self, clustering: Clustering | None, glimpses: Glimpses, n_summed: np.ndarray
+    ) -> "Dependence":
+        if clustering is None:
+            return self
+        mates, spreads = _in_glimpses(clustering, glimpses, n_summed)
+        return self._replace(mates=((1 + mates) / self.copies - 1).clip(0), spreads=spreads)
 
     def with_memory(self, glimpses: Glimpses, residuals: np.ndarray) -> "Dependence":
         """`residuals[response, set, row]` are those of a smooth fit."""
@@ -51,13 +65,38 @@ class Dependence(NamedTuple):
 
     def lingering(self, widths: Sequence[np.ndarray]) -> np.ndarray | float:
         """`Σ correlation × 𝒦` over a row and those beside it, in windows of these widths."""
+        in_cluster = _with_mates(self.mates, self.spreads, widths) if self.mates.any() else 1.0
         if not self.memory.any():
-            return 1.0
+            return in_cluster
         fastest = np.max([s / h for s, h in zip(self.steps, widths, strict=True)], axis=0)
         # This is the sum for a kernel that falls evenly, if the rows move on by even steps.
         kept, span = np.exp(-1 / self.memory.clip(1e-3)), (4 / 3 / fastest.clip(1e-9)).clip(1)
         lost = 2 * kept * (1 - kept**span) / (span * (1 - kept) ** 2)
-        return np.maximum((1 + kept) / (1 - kept) - lost, 1)
+        return np.maximum((1 + kept) / (1 - kept) - lost, in_cluster)
+
+
+def rows_as_one(brief: Brief, glimpses: Glimpses, n_summed: np.ndarray) -> np.ndarray:
+    """`[set, 1]`: so many rows of a cluster count as one, in windows of a usual width."""
+    if brief.clustering is None:
+        return np.ones(n_summed.shape)
+    rules = (glimpses.by_rule(k, NORMAL_REFERENCE, brief.model) for k in range(len(brief.rules)))
+    widths = [h / brief.bandwidth_per_width for h in rules]
+    return _with_mates(*_in_glimpses(brief.clustering, glimpses, n_summed), widths)
+
+
+def _in_glimpses(
+    clustering: Clustering, glimpses: Glimpses, n_summed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    units = np.array([column.unit for column in glimpses.columns])
+    mates = np.minimum(clustering.mates, glimpses.n_rows / _FEWEST_CLUSTERS)
+    return mates * n_summed / glimpses.n_rows, clustering.spreads[:, None, None] / units
+
+
+def _with_mates(mates: np.ndarray, spreads: np.ndarray, widths: Sequence[np.ndarray]) -> np.ndarray:
+    """About the mean of the kernel over normal distances."""
+    for spread, h in zip(spreads, widths, strict=True):
+        mates = mates / np.sqrt(1 + 3.5 * (spread / h) ** 2)
+    return 1 + mates
 
 
 def _follows(glimpses: Glimpses) -> np.ndarray:

@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fsu_dask.spec.rules import NORMAL_REFERENCE
 from fsu_dask.windows.chooser.bins import Bins
 from fsu_dask.windows.chooser.brief import Brief, Found
 from fsu_dask.windows.chooser.cells import cell_edges, cells_per_axis
 from fsu_dask.windows.chooser.curves import choose_curves
-from fsu_dask.windows.chooser.dependence import Dependence
+from fsu_dask.windows.chooser.dependence import Dependence, rows_as_one
 from fsu_dask.windows.chooser.floors import Floors
 from fsu_dask.windows.chooser.glimpses import Column, Glimpses
 from fsu_dask.windows.chooser.histogram import Widths
@@ -45,15 +46,17 @@ class _Axis:
 
     @classmethod
     def of(
-        cls, brief: Brief, k: int, line: Line, counts: np.ndarray, settled: np.ndarray
-    ) -> "_Axis":
+        cls, brief: Brief, k: int, line: Line, counts: np.ndarray, settled: np.ndarray,
+        as_one: np.ndarray,
+    ) -> "_Axis":  # fmt: skip
+        """So many rows count `as_one`."""
         d, floors, one = brief.model.n_axes, Floors(line.places, counts), np.ones(settled.shape)
         if not brief.is_searched[k]:
             octaves = np.log2(settled)
             return cls(line, counts, dict.fromkeys(brief.degrees, 0 * one), one, octaves, octaves)
         # A kernel with a shorter reach than the chooser's must still bridge the gaps.
         more = max(1 / (brief.bandwidth_per_width * brief.model.kernel.reach), 1)
-        n_rows = np.minimum(_ROWS_PER_TERM * np.add(brief.degrees, 1), total(counts) / 4)
+        n_rows = np.minimum(_ROWS_PER_TERM * np.add(brief.degrees, 1) * as_one, total(counts) / 4)
         least = {
             degree: more * np.maximum(floors.to_bridge(degree), floors.to_hold(n_rows[:, [i]]))
             for i, degree in enumerate(brief.degrees)
@@ -87,15 +90,20 @@ def fit_widths(
     if bins is None:
         axes, score, n_seen = _on_many_axes(brief, glimpses, settled)
     else:
-        validation = Validation.of(bins, glimpses.columns, Dependence.of_copies(glimpses))
+        n_seen = total(bins.tensor[0])
+        dependence = Dependence.of_copies(glimpses).with_clusters(
+            brief.clustering, glimpses, n_seen
+        )
+        validation = Validation.of(bins, glimpses.columns, dependence)
+        as_one = rows_as_one(brief, glimpses, n_seen)
         axes = [
-            _Axis.of(brief, k, line, validation.counts(k), settled[k])
+            _Axis.of(brief, k, line, validation.counts(k), settled[k], as_one)
             for k, line in enumerate(validation.lines)
         ]
         pilot = [axis.widths(np.full(axis.lowest.shape, _PILOT), brief.degrees[0]) for axis in axes]
         validation = validation.minding_memory(glimpses, pilot).minding_quirks(glimpses)
         validation = replace(validation, is_level=not any(brief.varies))
-        score, n_seen = validation.score, total(bins.tensor[0])
+        score = validation.score
     if bins is not None and list(brief.varies) == [True]:
         (axis,) = axes
         curves = choose_curves(validation, axis.floors, axis.lowest, axis.highest)
@@ -180,11 +188,16 @@ def _on_many_axes(
 ) -> tuple[list[_Axis], Score, np.ndarray]:
     """Some rows of each set are fitted directly."""
     independent, axes = Dependence.of_copies(glimpses), []
+    as_one = rows_as_one(brief, glimpses, glimpses.n_rows)
     for k, column in enumerate(glimpses.columns):
         own, one = brief.of_axis(k), replace(glimpses, columns=[column])
         edges = cell_edges(column, cells_per_axis(own, min(one.weights.shape[1], 256)), False)
         slabs = Validation.of(Bins.of(own.model, one, [edges]), [column], independent)
-        axes.append(_Axis.of(brief, k, slabs.lines[0], slabs.counts(0), settled[k]))
+        axis = _Axis.of(brief, k, slabs.lines[0], slabs.counts(0), settled[k], 1 + 0 * as_one)
+        # A trial would fit each row by its own cluster, so those get a rule's width at least.
+        ruled = glimpses.by_rule(k, NORMAL_REFERENCE, brief.model) / brief.bandwidth_per_width
+        least = np.log2(ruled * as_one ** (1 / (len(settled) + 4))).clip(axis.lowest, axis.highest)
+        axes.append(replace(axis, lowest=np.where(as_one > 2, least, axis.lowest)))
     trials = [Trial(glimpses.of_set(s), brief.model) for s in range(len(glimpses.weights))]
     reach = brief.bandwidth_per_width * brief.model.kernel.reach
 

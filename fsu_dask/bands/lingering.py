@@ -1,0 +1,169 @@
+"""Noise that lingers along a curve's axis, found in the detail that no window could follow.
+
+In each block of stretches, the polynomials of a high degree see noise alone, each at a frequency of
+its own. Independent rows give them all the same energy. An AR(1) spectrum is fitted to those.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fsu_dask.bands.sites import Sites, blockwise
+from fsu_dask.bands.stretches import PER_BLOCK
+from fsu_dask.simd.compile import in_place, inlined
+from fsu_dask.spec.model import Model
+from fsu_dask.stages.solve.band_parts import ERROR, FREEDOM, ONE_ROW, centre_degree
+
+_HIGHEST_DEGREE = 22  # of a block's polynomials
+_TURN_PER_DEGREE = 2.9  # radians across a block
+_PER_OCTAVE, _OCTAVES = 4, 28
+_FREQUENCIES = np.pi * np.exp2(-np.arange(_PER_OCTAVE * _OCTAVES) / _PER_OCTAVE)  # per row
+_MEMORIES = np.exp2(np.arange(-2 * _PER_OCTAVE, (_OCTAVES - 2) * _PER_OCTAVE) / _PER_OCTAVE)
+_LONGEST_MEMORY = 3.0  # over the lowest frequency that was seen. What lasts longer is the curve.
+_CLEAR = 10.0  # in the units of χ²: the gain over independent rows
+_AS_LIKELY = 2.0  # in those units
+_ROUNDING = 1e-13  # of a block's variance
+_CURVES_AT_ONCE = 4096
+
+
+def minding_lingering(
+    variables: Mapping[str, Any], stretches: Any, model: Model, sites: Sites
+) -> dict[str, Any]:
+    """`stretches` are `[*sets, response, stretch, term]`."""
+    fit = partial(fitted_spectra, centre_degree(model) + 2)
+    found = blockwise(fit, "(s,t)->(),(),()", stretches)
+    parts = [variables[name] for name in (ERROR, ONE_ROW, FREEDOM)]
+    widened = blockwise(_widened, "(),(),(),(),(),()->(),(),()", *parts, *map(sites.beside, found))
+    return dict(zip((ERROR, ONE_ROW, FREEDOM), widened, strict=True))
+
+
+@np.errstate(all="ignore")
+def _widened(
+    error: np.ndarray, one_row: np.ndarray, freedom: np.ndarray, scale: np.ndarray,
+    memory: np.ndarray, n_seen: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    """The spectrum counts by its mean below `π Σ l²`, which is what a band's centre passes."""
+    if not memory.any():
+        return error, one_row, freedom
+    half = np.pi / 2 * one_row.clip(1e-15, 1)
+    factor = np.fmax(scale * np.arctan(np.tan(half) / np.tanh(0.5 / memory)) / half, 1)
+    factor = np.where(memory > 0, factor, 1)
+    fewer = 1 / (1 / (freedom * np.tanh(1 / memory)).clip(np.minimum(freedom, 8)) + 4 / n_seen)
+    return error * np.sqrt(factor), one_row * factor, np.where(factor > 1, fewer, freedom)
+
+
+def fitted_spectra(lowest: int, stretches: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each curve's scale, its memory in rows or else zero, and the number of energies seen.
+
+    Polynomials below the `lowest` degree may be the curve's.
+    """
+    n_blocks, n_terms = stretches.shape[-2] // PER_BLOCK, stretches.shape[-1]
+    curves = stretches.reshape(-1, n_blocks, PER_BLOCK, n_terms)
+    found, scratch = np.empty((3, len(curves))), np.empty((6, PER_BLOCK))
+    for first in range(0, len(curves), _CURVES_AT_ONCE):
+        some = np.array(curves[first : first + _CURVES_AT_ONCE], order="C")
+        counts, energies = np.zeros((2, len(some), len(_FREQUENCIES)))
+        _add_energies(some, lowest, scratch, counts, energies)
+        found[:, first : first + len(some)] = _likeliest(counts, energies)
+    return tuple(found.reshape(3, *stretches.shape[:-2]))
+
+
+@np.errstate(all="ignore")
+def _likeliest(counts: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, ...]:
+    """By Whittle's likelihood, from the `counts[curve, frequency]` of energies and their sums."""
+    seen = np.flatnonzero(counts.any(axis=0))
+    counts, energies, frequencies = counts[:, seen], energies[:, seen], _FREQUENCIES[seen]
+    rates, n_seen = 1 / _MEMORIES, counts.sum(axis=1, keepdims=True)
+    spectra = np.sinh(rates) / 2 / (np.sinh(rates / 2) ** 2 + np.sin(frequencies[:, None] / 2) ** 2)
+    scales = np.einsum("cf,fm->cm", energies, 1 / spectra) / n_seen
+    misfits = n_seen * (np.log(scales) + 1) + np.einsum("cf,fm->cm", counts, np.log(spectra))
+    slowest = np.where(counts > 0, frequencies, np.pi).min(axis=1, keepdims=True, initial=np.pi)
+    misfits = np.where(_MEMORIES * slowest <= _LONGEST_MEMORY, misfits, np.inf)
+    least = misfits.min(axis=1)
+    # Too short a memory does more harm than too long a one.
+    best = np.argmax(_MEMORIES * (misfits <= least[:, None] + _AS_LIKELY), axis=1)
+    is_clear = energies.sum(axis=1) - least > _CLEAR
+    return scales[np.arange(len(best)), best], _MEMORIES[best] * is_clear, n_seen[:, 0]
+
+
+@in_place
+def _add_energies(
+    curves: np.ndarray, lowest: int, scratch: np.ndarray, counts: np.ndarray, energies: np.ndarray
+) -> None:
+    for curve in range(len(curves)):
+        for block in range(curves.shape[1]):
+            n, n_rows, within = _gather(curves[curve, block], scratch)
+            if n <= lowest or n_rows < lowest + 1:
+                continue
+            whole, noise, norm = _squares(scratch, n) + within, 0.0, 1.0
+            for degree in range(min(n, _HIGHEST_DEGREE + 1)):
+                if degree == lowest:
+                    noise = (_squares(scratch, n) + within) * n_rows / (n_rows - lowest)
+                if not norm > 1e-6:  # the rows lie in a few heaps
+                    break
+                energy, norm = _take_off(scratch, n, norm)
+                if degree >= lowest and noise > _ROUNDING * whole:
+                    octaves = np.log2(np.pi * n_rows / (_TURN_PER_DEGREE * degree))
+                    at = min(int(max(octaves, 0.0) * _PER_OCTAVE + 0.5), counts.shape[1] - 1)
+                    counts[curve, at] += 1
+                    energies[curve, at] += energy * n_rows / noise
+
+
+# The rows of the scratch. Weights add up to one, and so do their squares.
+_WEIGHTS, _SQUARES, _X, _RESIDUALS, _POLYNOMIAL, _EARLIER = range(6)
+
+
+@inlined
+def _gather(block: np.ndarray, scratch: np.ndarray) -> tuple[int, float, float]:
+    """The number of stretches with rows, the effective rows, and the variance within stretches."""
+    n, weight, squares, within = 0, 0.0, 0.0, 0.0
+    for k in range(len(block)):
+        if block[k, 0] > 0:
+            scratch[_WEIGHTS, n], scratch[_SQUARES, n] = block[k, 0], block[k, 0] ** 2 / block[k, 1]
+            scratch[_X, n], scratch[_RESIDUALS, n] = block[k, 2], block[k, 3]
+            weight, squares = weight + block[k, 0], squares + scratch[_SQUARES, n]
+            within += scratch[_SQUARES, n] * block[k, 4]
+            n += 1
+    first, level = scratch[_X, 0], scratch[_RESIDUALS, 0]
+    length = scratch[_X, max(n - 1, 0)] - first
+    for k in range(n):
+        scratch[_WEIGHTS, k] /= weight
+        scratch[_SQUARES, k] /= squares
+        scratch[_X, k] = (scratch[_X, k] - first) / length
+        scratch[_RESIDUALS, k] -= level
+        scratch[_POLYNOMIAL, k], scratch[_EARLIER, k] = 1.0, 0.0
+    return n, weight * weight / squares, within / squares
+
+
+@inlined
+def _squares(scratch: np.ndarray, n: int) -> float:
+    total = 0.0
+    for k in range(n):
+        total += scratch[_SQUARES, k] * scratch[_RESIDUALS, k] ** 2
+    return total
+
+
+@inlined
+def _take_off(scratch: np.ndarray, n: int, norm: float) -> tuple[float, float]:
+    """The residuals lose one orthonormal polynomial, and Stieltjes's recurrence gives the next.
+
+    It returns that one's energy per row, and the length by which the next was divided.
+    """
+    coefficient = variance = mean = length = 0.0
+    for k in range(n):
+        weighted = scratch[_WEIGHTS, k] * scratch[_POLYNOMIAL, k]
+        coefficient += weighted * scratch[_RESIDUALS, k]
+        variance += scratch[_SQUARES, k] * scratch[_POLYNOMIAL, k] ** 2
+        mean += weighted * scratch[_POLYNOMIAL, k] * scratch[_X, k]
+    for k in range(n):
+        own = scratch[_POLYNOMIAL, k]
+        scratch[_RESIDUALS, k] -= coefficient * own
+        scratch[_POLYNOMIAL, k] = (scratch[_X, k] - mean) * own - norm * scratch[_EARLIER, k]
+        scratch[_EARLIER, k] = own
+        length += scratch[_WEIGHTS, k] * scratch[_POLYNOMIAL, k] ** 2
+    length = np.sqrt(length)
+    for k in range(n):
+        scratch[_POLYNOMIAL, k] /= length
+    return coefficient * coefficient / variance, length
