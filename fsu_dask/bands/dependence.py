@@ -47,14 +47,12 @@ def minding_dependence(smoother: Smoother) -> Estimates:
 
 
 def the_larger(along_axis: Mapping[str, Any], in_clusters: Mapping[str, Any]) -> dict[str, Any]:
-    """Either kind of dependence may show as the other too, so the two don't add.
-
-    Independent rows set no floor, since that would make the jackknife's errors too large.
-    """
+    """Either kind of dependence may show as the other too, so the two don't add."""
     found = {**along_axis, **in_clusters}
     if along_axis and in_clusters:
-        lingers = (along_axis[ONE_ROW] > in_clusters[ONE_ROW]) & ~np.isnan(in_clusters[ERROR])
-        for name in (ERROR, ONE_ROW):
-            found[name] = np.where(lingers, along_axis[name], in_clusters[name])
-        found[FREEDOM] = np.fmin(along_axis[FREEDOM], in_clusters[FREEDOM])
+        found[ERROR] = np.where(
+            np.isnan(along_axis[ERROR]), found[ERROR], np.maximum(along_axis[ERROR], found[ERROR])
+        )
+        found[ONE_ROW] = np.fmax(along_axis[ONE_ROW], found[ONE_ROW])
+        found[FREEDOM] = np.fmin(along_axis[FREEDOM], found[FREEDOM])
     return found

@@ -93,6 +93,7 @@ def _in_folds(rows: Rows, n_folds: int, listed: np.ndarray | None) -> Rows:
         for own, block in zip(numbered.blocks, given.blocks, strict=True)
     )  # fmt: skip
     preparation = Preparation(labels, job.model.n_axes, (as_float,) * len(labels), "drop", by=by)
+    preparation = replace(preparation, weighing=job.model.weighing, has_product=True)
     tasks = {**given.tasks, **numbered.tasks}
     sample = Sample(tasks, blocks, preparation, given.resources, given.block_rows, numbered.lazy)
     job = replace(job, sample=sample, table=replace(job.table, by=by, cluster=None))

@@ -31,7 +31,7 @@ class Jackknife:
         transform: np.ndarray,
     ) -> "Jackknife":  # fmt: skip
         """`extents` are `[axis, (low, high)]`."""
-        model = replace(model, sums_for=FOLDS, within_rows=False)
+        model = replace(model.expanded, sums_for=FOLDS, within_rows=False)
         outputs = outputs_at_points(model, replace(options, keep_sums=False), 0)
         lengths = [
             (0.0, high - low) if own.kind == "open" else None
@@ -58,9 +58,12 @@ class Jackknife:
         if "standard_error" in variables:
             found["standard_error"] = of_estimate * mask
         if CENTRE in variables:
-            independent = np.where(variables[ERROR] > 0, variables[ERROR], np.inf)
-            found[ERROR] = of_centre * mask
-            found[ONE_ROW] = variables[ONE_ROW] * np.fmax(found[ERROR] / independent, 1) ** 2
+            # Where few folds bear on a place, they may agree by chance.
+            found[ERROR] = np.maximum(of_centre * mask, np.fmax(variables[ERROR], 0))
+            ratio = found[ERROR] / np.where(variables[ERROR] > 0, variables[ERROR], np.inf)
+            one_row = variables[ONE_ROW] * np.fmax(ratio, 1) ** 2
+            is_alone = np.isnan(of_centre) & (model.n_responses > 0)
+            found[ONE_ROW] = np.where(is_alone, np.fmax(one_row, 1), one_row)
             found[FREEDOM] = np.fmin(variables.get(FREEDOM, np.inf), freedom)
         return found
 

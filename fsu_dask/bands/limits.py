@@ -21,6 +21,8 @@ from fsu_dask.stages.solve.band_parts import (
 )
 
 _NODES = 128  # of a table, at even steps of one over the degrees of freedom
+# Cross-validation narrows the windows where noise has made a bump, and a little bias is left too.
+_MARGIN = 1.06
 _IN_CACHE, _COST = 2**14, 60  # values at a time, and the steps of a plain pass that each takes
 
 
@@ -54,7 +56,7 @@ def with_limits(
     classes = sites.beside(sites.classes[..., None] * np.ones(1 if sites.codes is None else (1, 1)))
     parts = [variables[name] for name in PARTS if name in variables]
     if model.n_responses:
-        ends = (sites.beside(own) for own in (totals.lows, totals.highs))
+        ends = (sites.beside(own) for own in (totals.lows, totals.highs, _widest_reach(totals)))
         function, arrays = _of_a_fit, [variables["estimate"], *parts, *ends, classes]
     else:
         function, arrays = _of_a_density, [variables["density"], *parts, classes[..., 0]]
@@ -63,6 +65,12 @@ def with_limits(
     lower, upper = blockwise(in_pieces, signature, *arrays)
     kept = {name: values for name, values in variables.items() if name not in PARTS}
     return kept | {LOWER: lower, UPPER: upper}
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _widest_reach(totals: Totals) -> Any:
+    """Where a window's rows can't tell their own noise, the range of all the rows bounds it."""
+    return (totals.highs - totals.lows) * (1 + 6 / (totals.sizes[..., None] - 1.0) ** 2)
 
 
 def _in_pieces(function: Any, on_threads: bool, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -81,12 +89,15 @@ def _in_pieces(function: Any, on_threads: bool, *arrays: np.ndarray) -> tuple[np
 
 @np.errstate(invalid="ignore", over="ignore")
 def _of_a_fit(quantiles: Quantiles, *arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    estimate, centre, error, one_row, freedom, is_whole, least, most, classes = arrays
+    estimate, centre, error, one_row, freedom, is_whole, least, most, widest, classes = arrays
     # Values that never fall below zero, or never pass one, are amounts or shares.
     is_outcome = is_whole & (most <= least + 1) & ((most > least) | (most <= 1))
     floor = np.where(is_outcome & (most > 1), least, np.where(least >= 0, 0, -np.inf))
     ceiling = np.where(is_outcome, floor + 1, np.where((least >= 0) & (most == 1), 1, np.inf))
-    reach = quantiles(classes, freedom) * error
+    reach = quantiles(classes, freedom) * (_MARGIN * error)
+    reach = np.where(
+        is_whole & np.isnan(reach), reach, np.fmin(reach, widest * np.fmax(one_row, 1) ** 0.5)
+    )
     if is_whole.any():
         normal = quantiles(classes, np.inf)
         centre = np.where(is_whole, centre.clip(floor, ceiling), centre)

@@ -18,14 +18,14 @@ from fsu_dask.stages.solve.band_parts import ERROR, FREEDOM, ONE_ROW, centre_deg
 
 _HIGHEST_DEGREE = 22  # of a block's polynomials
 _TURN_PER_DEGREE = 2.9  # radians across a block
-_PER_OCTAVE, _OCTAVES = 4, 28
-_FREQUENCIES = np.pi * np.exp2(-np.arange(_PER_OCTAVE * _OCTAVES) / _PER_OCTAVE)  # per row
-_MEMORIES = np.exp2(np.arange(-2 * _PER_OCTAVE, (_OCTAVES - 2) * _PER_OCTAVE) / _PER_OCTAVE)
+_PER_OCTAVE, _OCTAVES = 4, 32
+_SIZES = np.exp2(np.arange(_PER_OCTAVE * _OCTAVES) / _PER_OCTAVE)  # of blocks, in rows
+_MEMORIES = _SIZES / 4
 _LONGEST_MEMORY = 3.0  # over the lowest frequency that was seen. What lasts longer is the curve.
 _CLEAR = 10.0  # in the units of χ²: the gain over independent rows
-_AS_LIKELY = 2.0  # in those units
+_AS_LIKELY = 1.0  # in those units
 _ROUNDING = 1e-13  # of a block's variance
-_CURVES_AT_ONCE = 4096
+_CURVES_AT_ONCE = 256
 
 
 def minding_lingering(
@@ -44,14 +44,19 @@ def _widened(
     error: np.ndarray, one_row: np.ndarray, freedom: np.ndarray, scale: np.ndarray,
     memory: np.ndarray, n_seen: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
-    """The spectrum counts by its mean below `π Σ l²`, which is what a band's centre passes."""
+    """A band's centre has the frequencies below `π Σ l²`, and its residuals those above."""
     if not memory.any():
         return error, one_row, freedom
-    half = np.pi / 2 * one_row.clip(1e-15, 1)
-    factor = np.fmax(scale * np.arctan(np.tan(half) / np.tanh(0.5 / memory)) / half, 1)
-    factor = np.where(memory > 0, factor, 1)
-    fewer = 1 / (1 / (freedom * np.tanh(1 / memory)).clip(np.minimum(freedom, 8)) + 4 / n_seen)
+    below, above = _means_beside(np.pi * one_row.clip(1e-15, 0.9), memory)
+    factor = np.where(memory > 0, np.fmax(scale * below / above, 1), 1)
+    fewer = 1 / (1 / (freedom * np.tanh(1 / memory)).clip(np.minimum(freedom, 8)) + 2 / n_seen)
     return error * np.sqrt(factor), one_row * factor, np.where(factor > 1, fewer, freedom)
+
+
+def _means_beside(frequency: np.ndarray, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the spectrum, below a frequency and above it. Over all of them, its mean is one."""
+    below = 2 * np.arctan(np.tan(frequency / 2) / np.tanh(0.5 / memory))
+    return below / frequency, (np.pi - below) / (np.pi - frequency)
 
 
 def fitted_spectra(lowest: int, stretches: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -64,19 +69,24 @@ def fitted_spectra(lowest: int, stretches: np.ndarray) -> tuple[np.ndarray, ...]
     found, scratch = np.empty((3, len(curves))), np.empty((6, PER_BLOCK))
     for first in range(0, len(curves), _CURVES_AT_ONCE):
         some = np.array(curves[first : first + _CURVES_AT_ONCE], order="C")
-        counts, energies = np.zeros((2, len(some), len(_FREQUENCIES)))
+        counts, energies = np.zeros((2, len(some), len(_SIZES), _HIGHEST_DEGREE + 1))
         _add_energies(some, lowest, scratch, counts, energies)
-        found[:, first : first + len(some)] = _likeliest(counts, energies)
+        found[:, first : first + len(some)] = _likeliest(lowest, counts, energies)
     return tuple(found.reshape(3, *stretches.shape[:-2]))
 
 
 @np.errstate(all="ignore")
-def _likeliest(counts: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, ...]:
-    """By Whittle's likelihood, from the `counts[curve, frequency]` of energies and their sums."""
-    seen = np.flatnonzero(counts.any(axis=0))
-    counts, energies, frequencies = counts[:, seen], energies[:, seen], _FREQUENCIES[seen]
+def _likeliest(lowest: int, counts: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, ...]:
+    """By Whittle's likelihood, from `counts[curve, block's size, degree]` of energies and their sums.
+
+    Each is relative to its block's residuals, which lack the frequencies below the `lowest` degree.
+    """
+    sizes, degrees = np.nonzero(counts.any(axis=0))
+    counts, energies = counts[:, sizes, degrees], energies[:, sizes, degrees]
+    frequencies = np.minimum(_TURN_PER_DEGREE * (degrees + 0.5) / _SIZES[sizes], np.pi)
     rates, n_seen = 1 / _MEMORIES, counts.sum(axis=1, keepdims=True)
     spectra = np.sinh(rates) / 2 / (np.sinh(rates / 2) ** 2 + np.sin(frequencies[:, None] / 2) ** 2)
+    spectra /= _means_beside(_TURN_PER_DEGREE * lowest / _SIZES[sizes, None], _MEMORIES)[1]
     scales = np.einsum("cf,fm->cm", energies, 1 / spectra) / n_seen
     misfits = n_seen * (np.log(scales) + 1) + np.einsum("cf,fm->cm", counts, np.log(spectra))
     slowest = np.where(counts > 0, frequencies, np.pi).min(axis=1, keepdims=True, initial=np.pi)
@@ -97,6 +107,7 @@ def _add_energies(
             n, n_rows, within = _gather(curves[curve, block], scratch)
             if n <= lowest or n_rows < lowest + 1:
                 continue
+            size = min(int(np.log2(n_rows) * _PER_OCTAVE + 0.5), counts.shape[1] - 1)
             whole, noise, norm = _squares(scratch, n) + within, 0.0, 1.0
             for degree in range(min(n, _HIGHEST_DEGREE + 1)):
                 if degree == lowest:
@@ -105,10 +116,8 @@ def _add_energies(
                     break
                 energy, norm = _take_off(scratch, n, norm)
                 if degree >= lowest and noise > _ROUNDING * whole:
-                    octaves = np.log2(np.pi * n_rows / (_TURN_PER_DEGREE * degree))
-                    at = min(int(max(octaves, 0.0) * _PER_OCTAVE + 0.5), counts.shape[1] - 1)
-                    counts[curve, at] += 1
-                    energies[curve, at] += energy * n_rows / noise
+                    counts[curve, size, degree] += 1
+                    energies[curve, size, degree] += energy * n_rows / noise
 
 
 # The rows of the scratch. Weights add up to one, and so do their squares.

@@ -1,6 +1,7 @@
 """Where a band is wanted, whichever engine has summed there."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -95,7 +96,7 @@ def blockwise(function: Callable[..., Any], signature: str, *arrays: Any, **size
         return function(*arrays)
     import dask.array as da
 
-    given, made = (side.strip("()").split("),(") for side in signature.split("->"))
+    given, made = (re.findall(r"\((.*?)\)", side) for side in signature.split("->"))
     n_own = [len(own.split(",")) if own else 0 for own in given]
     whole = [
         da.asarray(array).rechunk(dict.fromkeys(range(array.ndim - n, array.ndim), -1))

@@ -8,12 +8,13 @@ from fsu_dask.bands.dependence import minding_dependence
 from fsu_dask.estimators.robust_weights import Reweighted, reweighted_rows
 from fsu_dask.estimators.row_fits import RowFitter
 from fsu_dask.smoother import Estimates, Smoother
-from fsu_dask.stages.solve.band_parts import CENTRE, ERROR, PARTS
+from fsu_dask.stages.solve.band_parts import CENTRE, ERROR, ONE_ROW, PARTS
 from fsu_dask.stages.solve.statistic import ESTIMATE_ALONE
 
 _FITTED = ("estimate", "gradient", "standard_error", *PARTS)  # each has an entry for each response
 _ERRORS = ("standard_error", ERROR)
 _PASSED_ON = 0.9  # of one fit's error to the next, since the windows smooth it once more
+_FEW_ROWS = 8
 _MOST_FOLLOWED = 0.6
 _MOST_OF_THE_START = 5.0  # times the error. From farther off, the first round closes in faster.
 
@@ -56,4 +57,7 @@ def _last_fit(
         start = np.fmin(plain[name][..., response : response + 1], _MOST_OF_THE_START * fit[name])
         more = np.sqrt(np.maximum(start**2 - fit[name] ** 2, 0))
         fit[name] = np.hypot(factor * fit[name], of_start * more)
+    if ERROR in fit:  # among few rows, an outlier may pass for the curve
+        unsure = np.minimum(_FEW_ROWS * fit[ONE_ROW], 1)
+        fit[ERROR] = np.fmax(fit[ERROR], unsure * plain[ERROR][..., response : response + 1])
     return fit

@@ -72,13 +72,13 @@ def _correlation(
 
 def _moments_in(chunk: Chunk, model: Model, origins: np.ndarray, units: np.ndarray) -> _Moments:
     assert chunk.clusters is not None
-    keys, counts = hashed(chunk.clusters), complete_rows(chunk.columns)
+    keys, is_used = hashed(chunk.clusters), complete_rows(chunk.columns)
     if model.weighted:
-        counts &= chunk.columns[model.weight_column] > 0
+        is_used &= chunk.columns[model.weight_column] > 0
     if chunk.sets is not None:
         keys = pd.util.hash_array(keys + chunk.sets.astype(np.uint64))
     for share in _SHARES:
-        some = np.flatnonzero(counts & (keys <= np.uint64(int(2**64 * share) - 1)))
+        some = np.flatnonzero(is_used & (keys <= np.uint64(int(2**64 * share) - 1)))
         codes, found = pd.factorize(keys[some])
         if len(found) >= _MOST_CLUSTERS:
             break
@@ -87,7 +87,8 @@ def _moments_in(chunk: Chunk, model: Model, origins: np.ndarray, units: np.ndarr
         for x, o, u in zip(chunk.columns, origins, units, strict=False)
     ]
     sets = np.zeros(len(some)) if chunk.sets is None else chunk.sets[some]
-    terms = [None, sets, *scaled, *map(np.square, scaled)]
+    copies = np.ones(len(some)) if chunk.counts is None else chunk.counts[some]
+    terms = [copies, *(copies * own for own in (sets, *scaled, *map(np.square, scaled)))]
     return _merged(_Moments(found, np.stack([np.bincount(codes, t, len(found)) for t in terms], 1)))
 
 

@@ -164,6 +164,7 @@ def _brief(rows: Rows, varies: bool) -> Brief:
         near.append(within_reach(boundary, low - margin, high + margin))
     varying = [varies and axis.adapts and may_vary(model) for axis in job.requests]
     brief = Brief(model, rules, varying, near, (1, 2) if is_free else (model.degree,))
+    brief = replace(brief, is_robust=bool(job.options.robust))
     has_clusters = job.options.cluster and any(brief.is_searched)
     return replace(brief, clustering=survey_clusters(rows)) if has_clusters else brief
 

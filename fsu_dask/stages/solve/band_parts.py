@@ -46,7 +46,7 @@ def band_variables(model: Model) -> list[Variable]:
 
 
 def centre_degree(model: Model) -> int:
-    """The next even degree: an odd one has the bias of the even one below it."""
+    """It is the next even degree, since an odd one has the bias of the even one below it."""
     return 4 if model.degree > 1 else 2
 
 
@@ -62,8 +62,8 @@ class FitBand(Statistic):
             yield from [Variable(IS_WHOLE, bool, ("response",), blank=0)] * self.has_noise
 
     def channels(self, model: Model) -> Iterable[Channel]:
-        yield from fit_channels(model, centre_degree(model))
-        yield from residual_channels(model, centre_degree(model) // 2) if self.has_noise else ()
+        yield from fit_channels(model, degree := centre_degree(model))
+        yield from residual_channels(model, degree // 2) if self.has_noise else ()
 
     def finish(self, sums: KernelSums, out: Variables) -> None:
         degree, shape = centre_degree(sums.model), out[CENTRE].shape
@@ -78,7 +78,7 @@ class FitBand(Statistic):
         one_row = _squared_influence(sums, influence, degree).reshape(sums.shape)
         out[ONE_ROW][...] = (one_row * image_factor(sums))[..., None]
         noise, freedom = _noise_of_a_row(sums, low, degree // 2)
-        np.sqrt(noise.reshape(shape) * out[ONE_ROW], out=out[ERROR])
+        out[ERROR][...] = np.sqrt(noise.reshape(shape) * out[ONE_ROW])
         out[FREEDOM][...] = freedom.reshape(*sums.shape, 1)
         out[IS_WHOLE][...] = _may_be_whole(sums)
 

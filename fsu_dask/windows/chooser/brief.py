@@ -29,6 +29,7 @@ class Brief:
     degrees: tuple[int, ...]  # to choose from
     is_rough: bool = False  # the sets are many, so each must be quick, and its widths get rounded
     clustering: Clustering | None = None
+    is_robust: bool = False
 
     @property
     def is_searched(self) -> list[bool]:

@@ -16,6 +16,7 @@ from fsu_dask.windows.chooser.dependence import Dependence, rows_as_one
 from fsu_dask.windows.chooser.floors import Floors
 from fsu_dask.windows.chooser.glimpses import Column, Glimpses
 from fsu_dask.windows.chooser.histogram import Widths
+from fsu_dask.windows.chooser.outliers import without_outliers
 from fsu_dask.windows.chooser.rowwise import total, weighted_quantile
 from fsu_dask.windows.chooser.search import Search
 from fsu_dask.windows.chooser.sweeping import Line
@@ -82,11 +83,25 @@ class _Axis:
             h = self.line.no_steeper_than(_STEEPEST, np.minimum(h, np.exp2(self.highest)))
         return np.maximum(h, self.floors[degree])
 
+    def for_less_noise(self, h: np.ndarray, degree: int, share: np.ndarray) -> np.ndarray:
+        """A curve's windows narrow as they would for so many more rows."""
+        narrower = np.maximum(h * share ** (1 / (5 + 4 * (degree // 2))), self.floors[degree])
+        return np.minimum(h, narrower)
+
 
 def fit_widths(
     brief: Brief, glimpses: Glimpses, bins: Bins | None, settled: Widths, starts: np.ndarray | None
 ) -> Found:
     """`starts[set, degree, axis]` are the octaves that coarser cells have given."""
+    noise_left = np.ones(glimpses.counts.shape)
+    if brief.is_robust and bins is not None and len(glimpses.columns) == 1:
+        cleaned, noise_left = without_outliers(glimpses)
+        if (total(bins.tensor[0]) == glimpses.counts).all():  # else they are of further rows too
+            glimpses, bins, noise_left = (
+                cleaned,
+                Bins.of(brief.model, cleaned, bins.edges),
+                1 + 0 * noise_left,
+            )
     if bins is None:
         axes, score, n_seen = _on_many_axes(brief, glimpses, settled)
     else:
@@ -111,6 +126,9 @@ def fit_widths(
         scores = [own for _, own in curves]
     else:
         widths, scores = _searched(brief, axes, score, n_seen / glimpses.n_rows, starts)
+    if (noise_left < 1).any():
+        pairs = zip(widths, brief.degrees, strict=True)
+        widths = [[axes[0].for_less_noise(h, degree, noise_left)] for (h,), degree in pairs]
     scores = [own + _COST_OF_A_PARABOLA * place for place, own in enumerate(scores)]
     is_cramped = np.zeros(len(n_seen), bool)
     if bins is not None:
