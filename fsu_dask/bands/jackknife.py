@@ -83,7 +83,7 @@ class Jackknife:
     @np.errstate(all="ignore")
     def _of_some(
         self, sums: np.ndarray, weights: np.ndarray, totals: np.ndarray, *widths: np.ndarray
-    ) -> list[np.ndarray]:
+    ) -> Sequence[np.ndarray]:
         channels, (n, n_folds, _) = self.solver.outputs.channels, sums.shape
         places = Places([np.zeros(n)] * len(widths), widths, True, (n_folds,))
         others, out = _of_the_others(weights.T), self.solver.allocate(places.shape)

@@ -22,10 +22,11 @@ _PER_OCTAVE, _OCTAVES = 4, 32
 _SIZES = np.exp2(np.arange(_PER_OCTAVE * _OCTAVES) / _PER_OCTAVE)  # of blocks, in rows
 _MEMORIES = _SIZES / 4
 _LONGEST_MEMORY = 3.0  # over the lowest frequency that was seen. What lasts longer is the curve.
-_CLEAR = 10.0  # in the units of χ²: the gain over independent rows
+_CLEAR, _STILL_CLEAR = 10.0, 6.0  # in the units of χ²
+_BLOCKS_PER_FEATURE = 6
 _AS_LIKELY = 1.0  # in those units
 _ROUNDING = 1e-13  # of a block's variance
-_CURVES_AT_ONCE = 256
+_CURVES_AT_ONCE = 512
 
 
 def minding_lingering(
@@ -69,20 +70,51 @@ def fitted_spectra(lowest: int, stretches: np.ndarray) -> tuple[np.ndarray, ...]
     found, scratch = np.empty((3, len(curves))), np.empty((6, PER_BLOCK))
     for first in range(0, len(curves), _CURVES_AT_ONCE):
         some = np.array(curves[first : first + _CURVES_AT_ONCE], order="C")
-        counts, energies = np.zeros((2, len(some), len(_SIZES), _HIGHEST_DEGREE + 1))
-        _add_energies(some, lowest, scratch, counts, energies)
-        found[:, first : first + len(some)] = _likeliest(lowest, counts, energies)
+        energies = np.full((len(some), n_blocks, _HIGHEST_DEGREE + 1), np.nan)
+        sizes = np.zeros(energies.shape[:2], np.int64)
+        _find_energies(some, lowest, scratch, sizes, energies)
+        found[:, first : first + len(some)] = _if_clear(lowest, sizes, energies)
     return tuple(found.reshape(3, *stretches.shape[:-2]))
 
 
-@np.errstate(all="ignore")
-def _likeliest(lowest: int, counts: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, ...]:
-    """By Whittle's likelihood, from `counts[curve, block's size, degree]` of energies and their sums.
+def _if_clear(lowest: int, sizes: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """Where the quieter blocks leave it in doubt, they alone tell how much lingers."""
+    found = np.array(_likeliest(lowest, sizes, energies))
+    is_clear = found[-1] > _CLEAR
+    if is_clear.any():
+        quieter = _without_the_loudest(lowest, energies[is_clear])
+        of_those = np.array(_likeliest(lowest, sizes[is_clear], quieter))
+        found[:, is_clear] = np.where(of_those[-1] > _STILL_CLEAR, found[:, is_clear], of_those)
+    found[1] *= is_clear & (found[-1] > _AS_LIKELY)
+    return found[:-1]
 
-    Each is relative to its block's residuals, which lack the frequencies below the `lowest` degree.
+
+def _without_the_loudest(lowest: int, energies: np.ndarray) -> np.ndarray:
+    """A step or a spike in the curve is loud in a block or two, and lingering noise in them all."""
+    is_filled = ~np.isnan(energies).all(axis=2)
+    loudness = np.where(is_filled, np.nansum(energies[..., lowest : lowest + 4], axis=2), -1)
+    n_filled = is_filled.sum(axis=1, keepdims=True)
+    is_loud = np.argsort(np.argsort(-loudness)) < (n_filled > 1) + n_filled // _BLOCKS_PER_FEATURE
+    return np.where(is_loud[..., None], np.nan, energies)
+
+
+@np.errstate(all="ignore")
+def _likeliest(lowest: int, sizes: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, ...]:
+    """By Whittle's likelihood. The last of the four is its gain over independent rows.
+
+    An energy is relative to its block's residuals, which lack the frequencies of lower degrees.
     """
-    sizes, degrees = np.nonzero(counts.any(axis=0))
-    counts, energies = counts[:, sizes, degrees], energies[:, sizes, degrees]
+    curves, blocks, degrees = at = np.nonzero(~np.isnan(energies))
+    kinds, codes = np.unique(
+        sizes[curves, blocks] * energies.shape[2] + degrees, return_inverse=True
+    )
+    sizes, degrees = np.divmod(kinds, energies.shape[2])
+    counts, energies = (
+        np.bincount(curves * len(kinds) + codes, own, len(energies) * len(kinds)).reshape(
+            len(energies), len(kinds)
+        )
+        for own in (np.ones(len(codes)), energies[at])
+    )
     frequencies = np.minimum(_TURN_PER_DEGREE * (degrees + 0.5) / _SIZES[sizes], np.pi)
     rates, n_seen = 1 / _MEMORIES, counts.sum(axis=1, keepdims=True)
     spectra = np.sinh(rates) / 2 / (np.sinh(rates / 2) ** 2 + np.sin(frequencies[:, None] / 2) ** 2)
@@ -94,20 +126,20 @@ def _likeliest(lowest: int, counts: np.ndarray, energies: np.ndarray) -> tuple[n
     least = misfits.min(axis=1)
     # Too short a memory does more harm than too long a one.
     best = np.argmax(_MEMORIES * (misfits <= least[:, None] + _AS_LIKELY), axis=1)
-    is_clear = energies.sum(axis=1) - least > _CLEAR
-    return scales[np.arange(len(best)), best], _MEMORIES[best] * is_clear, n_seen[:, 0]
+    gain = np.where(n_seen[:, 0] > 0, energies.sum(axis=1) - least, 0)
+    return scales[np.arange(len(best)), best], _MEMORIES[best], n_seen[:, 0], gain
 
 
 @in_place
-def _add_energies(
-    curves: np.ndarray, lowest: int, scratch: np.ndarray, counts: np.ndarray, energies: np.ndarray
+def _find_energies(
+    curves: np.ndarray, lowest: int, scratch: np.ndarray, sizes: np.ndarray, energies: np.ndarray
 ) -> None:
     for curve in range(len(curves)):
         for block in range(curves.shape[1]):
             n, n_rows, within = _gather(curves[curve, block], scratch)
             if n <= lowest or n_rows < lowest + 1:
                 continue
-            size = min(int(np.log2(n_rows) * _PER_OCTAVE + 0.5), counts.shape[1] - 1)
+            sizes[curve, block] = min(int(np.log2(n_rows) * _PER_OCTAVE + 0.5), len(_SIZES) - 1)
             whole, noise, norm = _squares(scratch, n) + within, 0.0, 1.0
             for degree in range(min(n, _HIGHEST_DEGREE + 1)):
                 if degree == lowest:
@@ -116,8 +148,7 @@ def _add_energies(
                     break
                 energy, norm = _take_off(scratch, n, norm)
                 if degree >= lowest and noise > _ROUNDING * whole:
-                    counts[curve, size, degree] += 1
-                    energies[curve, size, degree] += energy * n_rows / noise
+                    energies[curve, block, degree] = energy * n_rows / noise
 
 
 # The rows of the scratch. Weights add up to one, and so do their squares.

@@ -68,6 +68,7 @@ def _run_every_loop() -> None:
     )
     fsu.regress(few[:, 0], y[:1000], counts=np.full(1000, 20), by=few[:, 1] > 0, robust=1)
     fsu.regress(few[:, 0], y[:1000], quantile=0.9)
+    fsu.regress(few[:, 0], y[:1000], confidence=0.95)
     cube = xr.DataArray(y.reshape(100, -1), dims=("t", "series"))
     fsu.regress(x[:100], cube, dim="t", bandwidth=1, grid=16)
     fsu.density(cube[:, :2], dim="t", bandwidth=1, grid=16)

@@ -1,7 +1,7 @@
 """Any combination of the features gives each set its direct sum, in memory and lazily."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -74,6 +74,7 @@ def make_data(case):
     data["h"] = column(rng.uniform(0.3, 2.5, shape))
     labels = rng.choice(np.array([*GROUPS, None]), shape, p=[0.5, 0.45, 0.05])
     data["g"] = column(labels, rng.random() < 0.5)
+    data["c"] = column(rng.integers(0, 12, shape), rng.random() < 0.5)
     data = xr.Dataset(data)
     return data if case.has_series else data.isel(s=0)
 
@@ -84,7 +85,7 @@ def points_of(case):
     return axes, np.array(list(product(*axes)))
 
 
-def run(case, data):
+def run(case, data, **further):
     (axes, points), names = points_of(case), [f"x{k}" for k in range(case.n_axes)]
     at = dict(zip(names, points.T, strict=True))
     places = {
@@ -98,6 +99,8 @@ def run(case, data):
     settled |= {} if case.row_widths else {"bandwidth": H}
     settled |= {"robust": case.robust, "extrapolate": True} if case.is_fit else {}
     settled |= {"cumulative": True} if case.cumulative else {}
+    has_clusters = further.pop("cluster", False)
+    settled |= further
     if case.boundary != "open":
         settled |= {"boundary": {"x0": case.boundary}, "bounds": {"x0": (LOW, HIGH)}}
 
@@ -107,6 +110,7 @@ def run(case, data):
         keywords |= {"by": rows.g} if case.has_groups else {}
         keywords |= {"dim": "t"} if case.has_series else {}
         keywords |= {"point_bandwidth": rows.h} if case.row_widths else {}
+        keywords |= {"cluster": rows.c} if has_clusters else {}
         x = rows[names]
         return fsu.regress(x, rows.y, **keywords) if case.is_fit else fsu.density(x, **keywords)
 
@@ -116,7 +120,7 @@ def run(case, data):
         return job(data, like=job(data.isel(t=slice(30)), **settled, grid=3), **places)
     if case.route == "like":
         return job(data, like=job(data.isel(t=slice(30)), **settled, **places))
-    first = job(data.isel(t=slice(2)), **settled, **places, keep_sums=True)
+    first = job(data.isel(t=slice(2)), **settled | {"keep_sums": True}, **places)
     later = (job(data.isel(t=rows), like=first) for rows in (slice(2, 35), slice(35, None)))
     return fsu.merge([first, *later])
 
@@ -224,3 +228,31 @@ def check(case):
 @given(cases())
 def test_each_set_has_its_direct_sum(case):
     check(case)
+
+
+@settings(max_examples=40)
+@given(cases(), st.booleans(), st.booleans())
+def test_each_set_has_the_band_that_it_would_have_alone(case, has_clusters, is_simultaneous):
+    case, data = replace(case, cumulative=False), make_data(case)
+    band = {"confidence": 0.9, "standard_error": True, "cluster": has_clusters}
+    band |= {
+        "keep_sums": case.route == "merged",
+        "simultaneous": is_simultaneous and case.places == "grid",
+    }
+    with planned_for(case.machine, SMALL_TILES) if case.machine else nullcontext():
+        ds = run(case, data, **band).compute()
+    ds, rows = (ds.isel(s=1), data.isel(s=1)) if case.has_series else (ds, data)
+    plain = replace(case, has_series=False, has_groups=False, lazy=False, route="direct")
+    if case.has_groups:
+        ds, is_member = ds.sel(g="b") if "g" in ds.dims else ds, (rows.g == "b").values
+        ds = ds.isel(point=is_member) if case.places in ("sample", "left out") else ds
+        rows = rows.isel(t=is_member)
+    alone = run(replace(plain, places=case.places.replace("labelled", "points")), rows, **band)
+    if case.places == "labelled":
+        ds, alone = (own.isel(point=slice(1, None, 2)) for own in (ds, alone))
+    tolerance = 2e-2 if case.kernel == "gaussian" else 1e-4
+    for name in ("standard_error", "lower", "upper"):
+        reach = float(np.nanmax(alone.upper - alone.lower))
+        assert_allclose(
+            ds[name].transpose(*alone[name].dims), alone[name], 0, tolerance * reach, err_msg=name
+        )
