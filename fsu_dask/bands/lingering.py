@@ -22,7 +22,7 @@ _PER_OCTAVE, _OCTAVES = 4, 32
 _SIZES = np.exp2(np.arange(_PER_OCTAVE * _OCTAVES) / _PER_OCTAVE)  # of blocks, in rows
 _MEMORIES = _SIZES / 4
 _LONGEST_MEMORY = 3.0  # over the lowest frequency that was seen. What lasts longer is the curve.
-_CLEAR, _STILL_CLEAR = 10.0, 6.0  # in the units of χ²
+_CLEAR, _STILL_CLEAR, _FAINT = 10.0, 6.0, 2.0  # in the units of χ²
 _BLOCKS_PER_FEATURE = 6
 _AS_LIKELY = 1.0  # in those units
 _ROUNDING = 1e-13  # of a block's variance
@@ -85,7 +85,7 @@ def _if_clear(lowest: int, sizes: np.ndarray, energies: np.ndarray) -> np.ndarra
         quieter = _without_the_loudest(lowest, energies[is_clear])
         of_those = np.array(_likeliest(lowest, sizes[is_clear], quieter))
         found[:, is_clear] = np.where(of_those[-1] > _STILL_CLEAR, found[:, is_clear], of_those)
-    found[1] *= is_clear & (found[-1] > _AS_LIKELY)
+    found[1] *= is_clear & (found[-1] > _FAINT)
     return found[:-1]
 
 

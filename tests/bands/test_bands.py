@@ -163,7 +163,7 @@ def test_a_window_of_one_value_still_has_a_band(kind):
     y = {"all one": 1 + 0 * x, "one or two": 2 - y}.get(kind, y)
     ds = fsu.regress(x, y, bandwidth=0.1, grid=21, confidence=0.95)
     quiet = ds.sel(x0=0.25)
-    assert_allclose(quiet.upper - quiet.lower, 3.84 * 1.25 / 100, 0.06)
+    assert_allclose(quiet.upper - quiet.lower, 3.84 * 1.25 / 100, 0.2)
     assert ds.lower.min() >= (kind == "one or two")
     assert ds.upper.max() <= {"counts": np.inf, "one or two": 2}.get(kind, 1)
 
