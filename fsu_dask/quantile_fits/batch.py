@@ -53,6 +53,11 @@ class Batch(NamedTuple):
     def sets(self) -> np.ndarray:
         return codes_of(self.starts, self.first)
 
+    def taken(self, rows: np.ndarray) -> "Batch":
+        """The numbers of these rows rise."""
+        columns = (own.take(rows, axis=-1) for own in self[:4])
+        return Batch._make((*columns, np.searchsorted(rows, self.starts), self.first))
+
     def in_order_of(self, values: np.ndarray) -> np.ndarray:
         """The rows by set, and within each by these values."""
         order = sorted_order(values)

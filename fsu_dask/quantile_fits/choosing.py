@@ -32,8 +32,9 @@ from fsu_dask.windows.windows import Windows
 
 _LEAST_STRETCH = 1.5  # of the pulls, in typical residuals. Ties would leave none.
 _ROWS_IN_THE_TAIL = 3  # of a cell of the rough curve, at least
-WIDEN = 1.0
-POWER = 0.6
+_CELL_POWER = 3  # such a cell has `n ** (3 / (4 + d))` rows, a little fewer than the best window
+# By degree. Reading the residuals' windows corrects a line's bias, so its windows can be wider.
+_WIDENINGS = (1.0, 1.35, 0.85, 1.0)
 
 
 class _Pilot(NamedTuple):
@@ -71,9 +72,9 @@ def choose_for_quantiles(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Win
         return choose_windows(rows, sizes_for)
     pilots = _pilots(judged)
     stand_ins = with_responses(judged, partial(_stand_ins, pilots), len(pilots))
-    choice = choose_bandwidths(Rows.of(stand_ins, must_look=True))
-    choice = choice._replace(profiles=[[p.times(WIDEN) for p in own] for own in choice.profiles])
-    rows = rows.asking(degree=choice.degree)
+    stand_ins = replace(stand_ins, options=replace(stand_ins.options, degree=job.model.degree))
+    choice, widening = choose_bandwidths(Rows.of(stand_ins, True)), _WIDENINGS[job.model.degree]
+    choice = choice._replace(profiles=[[p.times(widening) for p in own] for own in choice.profiles])
     if sizes is not None:
         sort_for_quantiles(job, rows.sorter, sizes)
     axes = [
@@ -126,9 +127,11 @@ def _pilot_of_part(reader: Reader, part: Batch, response: int, level: float) -> 
 @np.errstate(divide="ignore", invalid="ignore")
 def _pilot(reader: Reader, rows: Batch, response: int, level: float) -> _Pilot:
     y, sets, tail, ones = rows.y[response], rows.sets, min(level, 1 - level), np.ones(rows.n_sets)
-    sizes, d = np.bincount(rows.codes, rows.counts, rows.n_sets), len(rows.x)
-    fewest = np.maximum(sizes ** (POWER * 5 / (4 + d)), max(_ROWS_IN_THE_TAIL / tail, 8 * (d + 1)))
-    lattice = lattice_of(rows, reader.lines(rows), reader.spacing, fewest, ones)
+    lines, d = reader.lines(rows), len(rows.x)
+    fewest = np.maximum(
+        lines[0].sizes ** (_CELL_POWER / (4 + d)), max(_ROWS_IN_THE_TAIL / tail, 8 * (d + 1))
+    )
+    lattice = lattice_of(rows, lines, reader.spacing, fewest, ones)
     curve = Trend.of(rows, y, lattice, 1, Loss(level, 0.0, 0.0))
     residuals = y - curve.at(rows.x, sets)
     roots = Trend.of(rows, np.sqrt(abs(residuals)), lattice, 0, Loss(np.nan, 0.0, 0.0))

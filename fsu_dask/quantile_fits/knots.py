@@ -83,16 +83,14 @@ def fitted_knots(
         return knots
     x = np.empty_like(rows.x)
     _find_cells(rows.x, rows.starts, lattice, first_cells, cells, x)
-    order, starts = order_by_code(cells, first_cells[-1])
-    by_cell = _ByCell(
-        x.take(order, axis=1),
-        y[order],
-        rows.weights[order],
-        rows.counts[order],
-        starts,
-        first_cells,
-    )
-    longest = min(2**d * np.diff(starts).max(), 2**d * np.diff(rows.starts).max())
+    given = x, y, rows.weights, rows.counts
+    if (cells[1:] < cells[:-1]).any():
+        order, starts = order_by_code(cells, first_cells[-1])
+        by_cell = _ByCell._make((*(own.take(order, -1) for own in given), starts, first_cells))
+    else:
+        starts = np.searchsorted(cells, np.arange(first_cells[-1] + 1))
+        by_cell = _ByCell(*given, starts, first_cells)
+    longest = 2**d * np.diff(starts).max()
     length = (
         longest // (2 * WIDTH) + 1
     ) * 2 * WIDTH + WIDTH  # the columns meet in no set of the cache

@@ -55,11 +55,14 @@ class Line(NamedTuple):
     starts: np.ndarray  # of each set among those
     windows: np.ndarray  # half a window at each value
     counts: np.ndarray  # the rows at each
+    sizes: np.ndarray  # the rows of each set
 
     @classmethod
     def of(cls, rows: Batch, axis: int, spacing: Spacing) -> "Line":
         x, counts, order = rows.x[axis], rows.counts, None
-        if not np.isin(np.flatnonzero(x[1:] < x[:-1]) + 1, rows.starts).all():
+        falls = np.concatenate([[False], x[1:] < x[:-1], [False]])
+        falls[rows.starts] = False
+        if falls.any():
             order = rows.in_order_of(x)
             x, counts = x[order], counts[order]
         is_new = np.concatenate([[True], x[1:] != x[:-1], [True]])[: len(x) + 1]
@@ -71,15 +74,16 @@ class Line(NamedTuple):
         )
         windows = spacing.steps(axis, z, codes_of(starts, rows.first))
         values, counts = x[firsts], np.add.reduceat(counts, firsts)
+        sizes = np.bincount(codes_of(starts), counts, rows.n_sets)
         if np.isinf(period := spacing.periods[axis]):
-            return cls(values, starts, windows, counts)
+            return cls(values, starts, windows, counts, sizes)
         is_filled = np.diff(starts) > 0  # these sets' first values come again, a period later
         heads, ends = starts[:-1][is_filled], starts[1:][is_filled]
         values, windows, counts = (
             np.insert(own, ends, own[heads] + shift)
             for own, shift in ((values, period), (windows, 0), (counts, 0))
         )
-        return cls(values, starts + starts_of(is_filled), windows, counts)
+        return cls(values, starts + starts_of(is_filled), windows, counts, sizes)
 
     @np.errstate(divide="ignore", invalid="ignore", over="ignore")
     def lengths(self, widening: np.ndarray, fewest: np.ndarray) -> np.ndarray:
@@ -99,7 +103,7 @@ def lattice_of(
     rows: Batch, lines: Sequence[Line], spacing: Spacing, fewest: np.ndarray, widening: np.ndarray
 ) -> Lattice:
     """A cell has the `fewest` rows or more on average, and spans `widening` half windows."""
-    sizes = np.bincount(rows.codes, rows.counts, rows.n_sets)
+    sizes = lines[0].sizes
     filled = np.flatnonzero(sizes)
     scales = [
         line.lengths(widening, np.maximum(fewest, share * sizes))

@@ -10,7 +10,7 @@ import numpy as np
 from fsu_dask.quantile_fits.batch import Batch, codes_of
 from fsu_dask.quantile_fits.descent import Loss
 from fsu_dask.quantile_fits.lattice import Line, Spacing, lattice_of
-from fsu_dask.quantile_fits.scanning import Lens, window_quantiles
+from fsu_dask.quantile_fits.scanning import Lens, quantiles_by_masses, window_quantiles
 from fsu_dask.quantile_fits.spots import Wanted
 from fsu_dask.quantile_fits.trend import HEIGHT, SLOPES, USED_DEGREE, Trend
 from fsu_dask.rows.rows import Rows
@@ -132,6 +132,23 @@ class Reader:
         offsets = window_quantiles(
             self.lens, rows, residuals(rows, question, trend), wanted, levels
         )
+        return Answer(wanted.slots, self.details(trend, wanted, rows.first), offsets)
+
+    def answer_with_masses(
+        self,
+        rows: Batch,
+        question: Question,
+        trend: Trend | None,
+        wanted: Wanted,
+        densities: np.ndarray,
+    ) -> Answer:
+        """At the question's own levels. `densities` are the windows', times their sets' weights."""
+        model, d = self.model, self.model.n_axes
+        peak = model.kernel.peak / (d * 2 ** (d - 1)) if model.additive else model.kernel.peak**d
+        masses = densities * wanted.h.prod(axis=0) / (peak * abs(np.linalg.det(self.transform)))
+        wanted = wanted._replace(z=self.lens.within_bounds(wanted.z))
+        values, levels = residuals(rows, question, trend), self.levels[question.places]
+        offsets = quantiles_by_masses(self.lens, rows, values, wanted, levels, masses, bool(trend))
         return Answer(wanted.slots, self.details(trend, wanted, rows.first), offsets)
 
     def details(self, trend: Trend | None, wanted: Wanted, first: int) -> np.ndarray | None:

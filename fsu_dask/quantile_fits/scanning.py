@@ -19,6 +19,7 @@ from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.simd.lanes import (
     WIDTH,
     absolute,
+    all_below,
     entry,
     if_greater,
     item,
@@ -37,8 +38,11 @@ from fsu_dask.spec.model import Model
 _FAN_BITS = 2  # a run of places has four shorter runs
 _FAINTEST = 36.0  # `-log K`, beyond which an unbounded kernel counts as zero
 _ROUNDING = 1e-10  # of a window's weight
+_SPARE_SHARE, _SAMPLED = 0.03, 4096  # a tail has so many more rows, by a sample of this size
+_AT_A_TIME = 128  # rows, between looks at whether the places have enough
 _CENTRE, _PER_UNIT, _LOW, _HIGH = range(0, 4 * WIDTH, WIDTH)  # an axis's vectors
 _VECTORS = 4 * WIDTH
+_LEAST_TERMS = 3  # of a kernel's polynomial, which take no loop
 
 
 class Lens(NamedTuple):
@@ -50,7 +54,9 @@ class Lens(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, boundaries: Sequence[Boundary]) -> "Lens":
-        return cls(Profile.of(model), reach_of(model, np.array([_FAINTEST])).item(), boundaries)
+        profile, reach = Profile.of(model), reach_of(model, np.array([_FAINTEST])).item()
+        padded = np.pad(profile.polynomial, (max(_LEAST_TERMS - len(profile.polynomial), 0), 0))
+        return cls(profile._replace(polynomial=padded), reach, boundaries)
 
     @property
     def periods(self) -> np.ndarray:
@@ -72,6 +78,12 @@ class Lens(NamedTuple):
         return [b.images(low, high) for b, low, high in zip(self.boundaries, *ends, strict=True)]
 
 
+class _Levels(NamedTuple):
+    brackets: np.ndarray
+    masses: np.ndarray  # of the windows, or NaN where the scan has to find them
+    highest: float
+
+
 class _Rows(NamedTuple):
     x: np.ndarray
     values: np.ndarray
@@ -88,6 +100,8 @@ class _Sight(NamedTuple):
 class _Room(NamedTuple):
     members: np.ndarray  # [depth, row], in the reach of the run of places at that depth
     n_members: np.ndarray
+    box: np.ndarray  # [axis, (low, high)]
+    enough: np.ndarray  # the weight beyond which each of eight places needs no more rows
     vectors: np.ndarray  # of each axis
     seen: np.ndarray  # the images that eight places see
     running: np.ndarray  # their weight up to each member
@@ -99,11 +113,14 @@ def brackets(levels: np.ndarray) -> np.ndarray:
 
 
 def window_quantiles(
-    lens: Lens, rows: Batch, values: np.ndarray, wanted: Wanted, levels: np.ndarray
-) -> np.ndarray:
+    lens: Lens, rows: Batch, values: np.ndarray, wanted: Wanted, levels: np.ndarray,
+    masses: np.ndarray | None = None,
+) -> np.ndarray:  # fmt: skip
     """`[place, level]`, or NaN in a window without weight.
 
     `levels` are `brackets`, for each place or once for all. The places are `within_bounds`.
+    Given each window's `Σ w K / K(0)` as `masses`, the scan stops at the highest level. The rows may
+    then lack the highest values, and a quantile among those is NaN too.
     """
     found = np.full((wanted.starts[-1], levels.shape[1]), np.nan)
     if not (len(found) and len(values)):
@@ -121,26 +138,50 @@ def window_quantiles(
     depth = math.ceil(((most - 1) // WIDTH).bit_length() / _FAN_BITS)
     room = _Room(
         np.empty((depth + 2, longest + 1), np.int32), np.empty(depth + 2, np.int64),
-        aligned(len(rows.x) * _VECTORS), np.empty(len(images), np.int64), aligned(longest * WIDTH),
+        np.empty((len(rows.x), 2)), np.empty(WIDTH), aligned(len(rows.x) * _VECTORS),
+        np.empty(len(images), np.int64), aligned(longest * WIDTH),
     )  # fmt: skip
     sight = _Sight(lens.reach, lens.periods, np.array(images, float))
-    _scan(ordered, wanted, lens.profile, sight, np.array(levels, order="C"), room, found)
+    asked = _Levels(
+        np.array(levels, order="C"),
+        np.full(len(found), np.nan) if masses is None else masses,
+        float(levels.max()),
+    )
+    _scan(ordered, wanted, lens.profile, sight, asked, room, found)
     return found
+
+
+def quantiles_by_masses(
+    lens: Lens, rows: Batch, values: np.ndarray, wanted: Wanted, levels: np.ndarray,
+    masses: np.ndarray, is_level: bool,
+) -> np.ndarray:  # fmt: skip
+    """As `window_quantiles` at plain `levels`, but from the nearer end, and only as far as needed.
+
+    If the quantile `is_level`, as that of residuals is, the far rows aren't even put in order.
+    """
+    sign = -1.0 if levels.min() + levels.max() > 1 else 1.0
+    values, levels = sign * values, levels if sign > 0 else 1 - levels
+    masses = np.where(masses > 0, masses, np.nan)
+    near, own, share = rows, values, 1.5 * levels.max() + _SPARE_SHARE
+    if is_level and share < 0.9 and len(values):
+        some = values[:: len(values) // _SAMPLED | 1]
+        kept = np.flatnonzero(values <= np.partition(some, rank := int(len(some) * share))[rank])
+        near, own = rows.taken(kept), values[kept]
+    found = window_quantiles(lens, near, own, wanted, asked := brackets(levels[None]), masses)
+    if len(left := np.flatnonzero(np.isnan(found).any(axis=1) & (masses > 0))):
+        found[left] = window_quantiles(lens, rows, values, wanted.taken(left), asked)
+    return sign * found
 
 
 @in_place
 def _scan(
-    rows: _Rows, wanted: Wanted, profile: Profile, sight: _Sight, levels: np.ndarray, room: _Room,
+    rows: _Rows, wanted: Wanted, profile: Profile, sight: _Sight, levels: _Levels, room: _Room,
     found: np.ndarray,
 ) -> None:  # fmt: skip
     top = len(room.members) - 1
     for code in range(len(rows.starts) - 1):
-        start, first, end = (
-            entry(rows.starts, code),
-            entry(wanted.starts, code),
-            entry(wanted.starts, code + 1),
-        )
-        n_rows = entry(rows.starts, code + 1) - start
+        start, first = entry(rows.starts, code), entry(wanted.starts, code)
+        n_rows, end = entry(rows.starts, code + 1) - start, entry(wanted.starts, code + 1)
         for row in range(n_rows):
             set_item(room.members, top * room.members.shape[1] + row, start + row)
         set_item(room.n_members, top, n_rows)
@@ -148,37 +189,52 @@ def _scan(
             for depth in range(top - 1, -1, -1):
                 length = WIDTH << (_FAN_BITS * depth)
                 if (place - first) & (length - 1) == 0:
-                    _pick(rows.x, wanted, place, smaller(place + length, end), sight, room, depth)
-            if entry(room.n_members, 0):
-                n_places = smaller(WIDTH, end - place)
-                _add_up(
-                    rows, profile, sight.images, room, _aim(wanted, place, n_places, sight, room)
+                    _frame(wanted, place, smaller(place + length, end), sight.reach, room.box)
+                    set_item(room.n_members, depth, 0)
+                    _pick(
+                        rows.x,
+                        sight,
+                        room,
+                        depth,
+                        0,
+                        entry(room.n_members, depth + 1) * (depth > 0),
+                    )
+            n_places, total = smaller(WIDTH, end - place), splat(0.0)
+            n_seen = _aim(wanted, place, n_places, sight, levels, room)
+            for offered in range(0, entry(room.n_members, 1), _AT_A_TIME):
+                done, last = (
+                    entry(room.n_members, 0),
+                    smaller(offered + _AT_A_TIME, entry(room.n_members, 1)),
                 )
+                _pick(rows.x, sight, room, 0, offered, last)
+                total = _add_up(rows, profile, sight.images, room, n_seen, done, total)
+                if all_below(load(room.enough, 0), total):
+                    break
+            if entry(room.n_members, 0):
                 _read_off(rows.values, levels, place, n_places, room, found)
 
 
 @inlined
-def _span(wanted: Wanted, axis: int, first: int, end: int, reach: float) -> tuple[float, float]:
-    """These places' windows lie within it, whatever the rounding."""
-    low, high, at = np.inf, -np.inf, axis * wanted.z.shape[1]
-    for place in range(at + first, at + end):
-        stay_rolled()
-        z, h = item(wanted.z, place), reach * item(wanted.h, place)
-        low, high = z - h if z - h < low else low, z + h if z + h > high else high
-    slack = 1e-15 * (abs(low) + abs(high))
-    return low - slack, high + slack
+def _frame(wanted: Wanted, first: int, end: int, reach: float, box: np.ndarray) -> None:
+    """These places' windows lie within the box, whatever the rounding."""
+    for axis in range(len(box)):
+        low, high, at = np.inf, -np.inf, axis * wanted.z.shape[1]
+        for place in range(at + first, at + end):
+            stay_rolled()
+            z, h = item(wanted.z, place), reach * item(wanted.h, place)
+            low, high = z - h if z - h < low else low, z + h if z + h > high else high
+        slack = 1e-15 * (abs(low) + abs(high))
+        set_item(box, 2 * axis, low - slack)
+        set_item(box, 2 * axis + 1, high + slack)
 
 
 @inlined
-def _pick(
-    x: np.ndarray, wanted: Wanted, first: int, end: int, sight: _Sight, room: _Room, depth: int
-) -> None:
-    """Keep the members of the run above that these places may see. A mirror brings none nearer."""
-    members, count = room.members, entry(room.n_members, depth + 1)
-    target = depth * members.shape[1]
-    source = target + members.shape[1]
+def _pick(x: np.ndarray, sight: _Sight, room: _Room, depth: int, first: int, end: int) -> None:
+    """Add those of some members of the run above that lie in the box. No mirror brings one nearer."""
+    members, count, before = room.members, end - first, entry(room.n_members, depth)
+    source, target = (depth + 1) * members.shape[1] + first, depth * members.shape[1] + before
     for axis in range(len(x)):
-        low, high = _span(wanted, axis, first, end, sight.reach)
+        low, high = item(room.box, 2 * axis), item(room.box, 2 * axis + 1)
         period, at, kept = item(sight.periods, axis), axis * x.shape[1], target
         above, below = low + period * (1 - 1e-15), high - period * (1 - 1e-15)
         for member in range(source, source + count):
@@ -187,77 +243,90 @@ def _pick(
             set_item(members, kept, row)
             kept += ((low <= value) & (value <= high)) | (value >= above) | (value <= below)
         source, count = target, kept - target
-    set_item(room.n_members, depth, count)
+    set_item(room.n_members, depth, before + count)
 
 
 @inlined
-def _aim(wanted: Wanted, first: int, n_places: int, sight: _Sight, room: _Room) -> int:
-    """Fill each axis's vectors, and list the images that are seen. Returns their number."""
+def _aim(
+    wanted: Wanted, first: int, n_places: int, sight: _Sight, levels: _Levels, room: _Room
+) -> int:
+    """Fill the vectors, and list the images that reach into the box. Returns their number."""
     vectors, images, n_seen = room.vectors, sight.images, 0
-    for axis in range(len(wanted.z)):
-        for lane in range(WIDTH):
+    for lane in range(WIDTH):
+        place = first + smaller(lane, n_places - 1)
+        set_item(room.enough, lane, item(levels.masses, place) * levels.highest)
+        for axis in range(len(wanted.z)):
             stay_rolled()
-            place, at = (
-                axis * wanted.z.shape[1] + first + smaller(lane, n_places - 1),
-                axis * _VECTORS + lane,
-            )
-            z, h = item(wanted.z, place), item(wanted.h, place)
+            own, at = axis * wanted.z.shape[1] + place, axis * _VECTORS + lane
+            z, h = item(wanted.z, own), item(wanted.h, own)
             set_item(vectors, at + _CENTRE, z)
             set_item(vectors, at + _PER_UNIT, 1 / h)
             set_item(vectors, at + _LOW, z - sight.reach * h)
             set_item(vectors, at + _HIGH, z + sight.reach * h)
-        low, high = _span(wanted, axis, first, first + n_places, sight.reach)
-        for at in range(0, images.size, 5):
-            if (
-                item(images, at) == axis
-                and item(images, at + 3) <= high
-                and low <= item(images, at + 4)
-            ):
-                set_item(room.seen, n_seen, at)
-                n_seen += 1
+    for at in range(0, images.size, images.shape[1]):
+        ends = 2 * int(item(images, at))
+        if item(images, at + 3) <= item(room.box, ends + 1) and item(room.box, ends) <= item(
+            images, at + 4
+        ):
+            set_item(room.seen, n_seen, at)
+            n_seen += 1
     return n_seen
 
 
 @inlined
-def _weigh(x: float, vectors: np.ndarray, at: int, profile: Profile) -> tuple[Any, Any]:
+def _vectors_of(room: _Room, axis: int) -> tuple[Any, ...]:
+    vectors, at = room.vectors, axis * _VECTORS
+    centre, per_unit = load(vectors, at + _CENTRE), load(vectors, at + _PER_UNIT)
+    return centre, per_unit, load(vectors, at + _LOW), load(vectors, at + _HIGH)
+
+
+@inlined
+def _weigh(x: float, vectors: tuple[Any, ...], profile: Profile) -> tuple[Any, Any]:
     """`K / K(0)` along one axis, and one where the row is in the window."""
-    place, zero, polynomial = splat(x), splat(0.0), profile.polynomial
-    inside = if_greater(place, load(vectors, at + _HIGH), zero, splat(1.0))
-    inside = if_greater(load(vectors, at + _LOW), place, zero, inside)
-    u = absolute((place - load(vectors, at + _CENTRE)) * load(vectors, at + _PER_UNIT))
+    (centre, per_unit, low, high), place, zero = vectors, splat(x), splat(0.0)
+    u, polynomial = absolute((place - centre) * per_unit), profile.polynomial
     if profile.decay == BOUNDED:
-        value = splat(item(polynomial, 0))
-        for term in range(1, len(polynomial)):
+        value = multiply_add(splat(item(polynomial, 0)), u, splat(item(polynomial, 1)))
+        value = multiply_add(value, u, splat(item(polynomial, 2)))
+        for term in range(_LEAST_TERMS, len(polynomial)):
             stay_rolled()
             value = multiply_add(value, u, splat(item(polynomial, term)))
         value = if_greater(value, zero, value, zero)
     else:
-        value = exponential(
-            zero - u * (u * splat(0.5) if profile.decay == GAUSSIAN else splat(profile.decay))
-        )
-    return if_greater(inside, zero, value, zero), inside
+        rate = u * splat(0.5) if profile.decay == GAUSSIAN else splat(profile.decay)
+        value = exponential(zero - u * rate)
+    inside = if_greater(low, place, zero, if_greater(place, high, zero, splat(1.0)))
+    return if_greater(low, place, zero, if_greater(place, high, zero, value)), inside
 
 
 @inlined
-def _add_up(rows: _Rows, profile: Profile, images: np.ndarray, room: _Room, n_seen: int) -> None:
-    (n_axes, n_rows), total, vectors = rows.x.shape, splat(0.0), room.vectors
+def _add_up(
+    rows: _Rows,
+    profile: Profile,
+    images: np.ndarray,
+    room: _Room,
+    n_seen: int,
+    done: int,
+    total: Any,
+) -> Any:
+    """Carry the `total` on, over the members beyond those that are `done`."""
+    (n_axes, n_rows), first = rows.x.shape, _vectors_of(room, 0)
     is_plain = n_seen == n_axes and not profile.additive  # each axis sees just the rows themselves
-    for member in range(entry(room.n_members, 0)):
+    for member in range(done, entry(room.n_members, 0) * is_plain):
         row = entry(room.members, member)
-        weight = splat(item(rows.weights, row))
-        if is_plain:
-            for axis in range(n_axes):
-                stay_rolled()
-                weight = (
-                    weight
-                    * _weigh(item(rows.x, axis * n_rows + row), vectors, axis * _VECTORS, profile)[
-                        0
-                    ]
-                )
-        else:
-            weight = weight * _of_images(rows.x, row, profile, images, room, n_seen)
-        total = total + weight
+        kernel = _weigh(item(rows.x, row), first, profile)[0]
+        for axis in range(1, n_axes):
+            stay_rolled()
+            x = item(rows.x, axis * n_rows + row)
+            kernel = kernel * _weigh(x, _vectors_of(room, axis), profile)[0]
+        total = total + kernel * splat(item(rows.weights, row))
         store(room.running, member * WIDTH, total)
+    for member in range(done, entry(room.n_members, 0) * (not is_plain)):
+        row = entry(room.members, member)
+        kernel = _of_images(rows.x, row, profile, images, room, n_seen)
+        total = total + kernel * splat(item(rows.weights, row))
+        store(room.running, member * WIDTH, total)
+    return total
 
 
 @inlined
@@ -271,7 +340,7 @@ def _of_images(
         while place < n_seen and item(images, entry(room.seen, place)) == axis:
             at = entry(room.seen, place)
             image = own * item(images, at + 1) + item(images, at + 2)
-            value, inside = _weigh(image, room.vectors, axis * _VECTORS, profile)
+            value, inside = _weigh(image, _vectors_of(room, axis), profile)
             kernel, count, place = kernel + value, count + inside, place + 1
         joint = joint * count + in_all * kernel if profile.additive else joint * kernel
         in_all = in_all * count
@@ -280,23 +349,21 @@ def _of_images(
 
 @inlined
 def _read_off(
-    values: np.ndarray,
-    levels: np.ndarray,
-    first: int,
-    n_places: int,
-    room: _Room,
-    found: np.ndarray,
+    values: np.ndarray, levels: _Levels, first: int, n_places: int, room: _Room, found: np.ndarray
 ) -> None:
     running, count, n_levels = room.running, entry(room.n_members, 0), found.shape[1]
     for lane in range(n_places):
         total = item(running, (count - 1) * WIDTH + lane)
-        own = (first + lane) * n_levels * (len(levels) > 1)
+        mass = item(levels.masses, first + lane)
+        own = (first + lane) * n_levels * (len(levels.brackets) > 1)
         for level in range(n_levels if total > 0 else 0):
             value, member = 0.0, -1
             for end in range(2 * (own + level), 2 * (own + level + 1)):
                 stay_rolled()
-                share = item(levels, end)
-                goal = total if share >= 1 else share * total if share * total > 0 else 5e-324
+                goal = item(levels.brackets, end) * (mass if mass == mass else total)
+                if mass == mass and goal > total:
+                    value = np.nan
+                goal = total if goal > total else goal if goal > 0 else 5e-324
                 if member < 0 or item(running, member * WIDTH + lane) < goal:
                     member = _first_reaching(running, lane, count, goal)
                 value += item(values, entry(room.members, member)) / 2

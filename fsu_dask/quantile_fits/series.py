@@ -15,7 +15,6 @@ from fsu_dask.grid.series.worker import Worker
 from fsu_dask.quantile_fits.batch import IN_CACHE, Batch, starts_of, usable_rows
 from fsu_dask.quantile_fits.parts import MOST_ROWS
 from fsu_dask.quantile_fits.reader import Reader, Readings
-from fsu_dask.quantile_fits.scanning import brackets
 from fsu_dask.quantile_fits.spots import Spots
 from fsu_dask.rows.rows import Rows
 from fsu_dask.stages.partition.grids import Grid
@@ -79,23 +78,22 @@ class QuantileWorker(Worker):
         )
 
     def _fill(self, series: np.ndarray, rows: Batch, block: reading.Reader) -> None:
-        reader, out, n_places = self.reader, block.out, self.spots.counts[0]
-        wanted, questions = (
-            self.spots.for_copies(len(series)).wanted(0, len(series)),
-            reader.questions,
-        )
-        readings = Readings.blank(len(wanted.slots), reader, 1)
+        reader, out, questions = self.reader, block.out, self.reader.questions
+        wanted = self.spots.for_copies(len(series)).wanted(0, len(series))
+        readings, totals = Readings.blank(len(wanted.slots), reader, 1), block.totals[series]
+        swept, given = 1 + np.arange(len(self.order)), 1 + np.array(self.order)
+        density, degree = (np.moveaxis(out[n][series], swept, given) for n in ("density", "degree"))
+        totals = totals[np.arange(len(series)).repeat(self.spots.counts[0])]
+        densities = (density.reshape(-1) * totals.weight)[wanted.slots]
         trends = reader.trends(rows, questions) if reader.model.degree else [None] * len(questions)
         for question, trend in zip(questions, trends, strict=True):
-            levels = brackets(reader.levels[None, question.places])
-            readings.enter(question, reader.answer(rows, question, trend, wanted, levels))
-        totals, axes = block.totals[series.repeat(n_places)], 1 + np.array(self.order)
-        is_blank = np.moveaxis(out["degree"][series], range(1, 1 + len(axes)), axes) < 0
-        for name, values in reader.variables(
-            readings, is_blank.reshape(-1), totals.lows, totals.highs
-        ).items():
-            values = values.reshape(*is_blank.shape, *values.shape[1:])
-            out[FITTED.get(name, name)][series] = np.moveaxis(values, axes, range(1, 1 + len(axes)))
+            readings.enter(
+                question, reader.answer_with_masses(rows, question, trend, wanted, densities)
+            )
+        found = reader.variables(readings, degree.reshape(-1) < 0, totals.lows, totals.highs)
+        for name, values in found.items():
+            shaped = values.reshape(*degree.shape, *values.shape[1:])
+            out[FITTED.get(name, name)][series] = np.moveaxis(shaped, given, swept)
 
 
 def _of_series(column: np.ndarray, series: np.ndarray, order: np.ndarray | None) -> np.ndarray:

@@ -27,6 +27,11 @@ class Wanted(NamedTuple):
     starts: np.ndarray
     slots: np.ndarray  # in a flat result
 
+    def taken(self, places: np.ndarray) -> "Wanted":
+        """The numbers of these places rise."""
+        z, h = self.z.take(places, axis=1), self.h.take(places, axis=1)
+        return Wanted(z, h, np.searchsorted(places, self.starts), self.slots[places])
+
 
 @dataclass(frozen=True)
 class Spots:

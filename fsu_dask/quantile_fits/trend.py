@@ -64,7 +64,11 @@ class Trend(NamedTuple):
             self.lattice, self.knots, starts_of(self.lattice.n_knots), terms, rise, beyond
         )
         _evaluate(
-            surface, np.array(x, float, order="C"), sets.astype(np.int64) - self.first, room, found
+            surface,
+            np.require(x, float, ["C", "W"]),
+            np.subtract(sets, self.first, dtype=np.int64),
+            room,
+            found,
         )
         return found
 
@@ -91,6 +95,9 @@ def _evaluate(
     (n_axes, n_places), width = x.shape, found.shape[1]
     for place in range(n_places):
         code, at, total, height, rise = entry(sets, place), place * width, 0.0, 0.0, surface.rise
+        if width == 1 and place and _is_as_before(x, sets, place):
+            set_item(found, at, item(found, at - 1))
+            continue
         is_known = np.uint64(code) < np.uint64(len(surface.starts) - 1)
         if not is_known or entry(surface.starts, code) == entry(surface.starts, code + 1):
             set_item(found, at + HEIGHT, np.nan)
@@ -118,6 +125,17 @@ def _evaluate(
         for field in range(at + SLOPES, at + width):
             stay_rolled()
             set_item(found, field, item(found, field) / total)
+
+
+@inlined
+def _is_as_before(x: np.ndarray, sets: np.ndarray, place: int) -> bool:
+    """The rows of a climatology come in runs with the same place."""
+    is_same = entry(sets, place) == entry(sets, place - 1)
+    for at in range(place, x.size, x.shape[1]):
+        stay_rolled()
+        if item(x, at) != item(x, at - 1):
+            return False
+    return is_same
 
 
 @inlined
