@@ -54,7 +54,7 @@ class Batch(NamedTuple):
         return codes_of(self.starts, self.first)
 
     def taken(self, rows: np.ndarray) -> "Batch":
-        """The numbers of these rows rise."""
+        """The sets of these rows follow each other."""
         columns = (own.take(rows, axis=-1) for own in self[:4])
         return Batch._make((*columns, np.searchsorted(rows, self.starts), self.first))
 

@@ -38,8 +38,9 @@ from fsu_dask.windows.windows import NearestWidths, Windows
 
 # In the time that a place takes for one row: the sums of a bucket there, by axes, and a row's way
 # through the buckets, beside a fixed cost.
-_GRID_COSTS, _POINT_COSTS, _ROW_COST, _FIXED_COST = (100, 150, 600), (100, 2000, 4000), 200, 1e8
+_GRID_COSTS, _POINT_COSTS, _ROW_COST, _FIXED_COST = (150, 150, 400), (150, 2000, 4000), 200, 1e8
 _MOST_BUCKETS, _BYTES_PER_SUM = 1024, 160  # those of the limit, for a bucket at a place
+_FEWEST_BUCKETS, _MOST_AROUND_ZERO = 6, 64
 _FINEST_SHARE = 1e-3  # the buckets of residuals grow geometrically from about this size
 
 
@@ -75,8 +76,9 @@ class LargeSet:
         room = self.parts.sample.resources.own_memory // (
             _BYTES_PER_SUM * self.spots.counts[self.run.first] + 1
         )
-        best = 2 * math.sqrt(self.rows_per_window / self._sum_cost)
-        return int(max(min(best, room, _MOST_BUCKETS), 2))
+        best = math.sqrt(self.rows_per_window / self._sum_cost)
+        best = min(best / 2, _MOST_AROUND_ZERO) if self.reader.model.degree else best
+        return int(max(min(best, room, _MOST_BUCKETS), _FEWEST_BUCKETS))
 
     def answer(self, question: Question, trend: Trend | None, levels: np.ndarray) -> Answer:
         """`levels` are for its places, as `window_quantiles` takes them."""
@@ -143,8 +145,9 @@ class LargeSet:
         else:
             smoother, places = _at_points(rows, wanted), np.arange(len(wanted.slots))
         (density,) = compute(smoother.estimates().variables["density"], stage="quantiles: sums")
-        masses = np.nan_to_num(density.reshape(-1, n_buckets)[places], copy=False).clip(0)
-        return masses * (rows.totals.weight / rows.summary.weight), rows.totals.sizes
+        masses = density.reshape(-1, n_buckets).take(places, axis=0)
+        masses *= rows.totals.weight / rows.summary.weight
+        return np.fmax(masses, 0, out=masses), rows.totals.sizes
 
     def _read(
         self, graph: Graph, valued: Sequence[TaskRef], sizes: np.ndarray, wanted: Wanted,
@@ -245,7 +248,8 @@ def _deal(part: Batch, valued: Valued, numbers: np.ndarray, cuts: np.ndarray) ->
     """`numbers` are those of the buckets that are read, and the `cuts` are among them."""
     codes = numbers[np.asarray(valued.buckets)]
     order, starts = order_by_code(codes, cuts[-1])
-    columns = *np.asarray(part.x), valued.values, part.weights, codes
+    rows = loaded(part._replace(y=np.empty(0)))
+    columns = *rows.x, valued.values, rows.weights, codes
     return Dealt(np.column_stack([np.asarray(own).take(order) for own in columns]), starts[cuts])
 
 

@@ -25,6 +25,7 @@ from fsu_dask.spec.rules import SELECTORS
 from fsu_dask.stages.partition.bandwidths import check_spread
 from fsu_dask.stages.partition.grids import sort_for_quantiles
 from fsu_dask.stages.sample.survey import survey_again
+from fsu_dask.stages.sort.whole import in_first_order, sorted_order
 from fsu_dask.windows.choice import choose_bandwidths, has_own_windows
 from fsu_dask.windows.choosing import Sizes, choose_windows, windows_on
 from fsu_dask.windows.placing import place_axis
@@ -117,7 +118,9 @@ def _pilots(rows: Rows) -> list[_Pilot]:
 def _stand_ins(
     pilots: Sequence[_Pilot], x: np.ndarray, y: np.ndarray, sets: np.ndarray
 ) -> list[np.ndarray]:
-    return [pilot.stand_in(x, y, sets) for pilot in pilots]
+    order = sorted_order(np.where(np.isnan(x[0]), 0, x[0]))  # in which the curves are read faster
+    ordered = x.take(order, axis=1), y.take(order, axis=1), sets[order]
+    return [in_first_order(pilot.stand_in(*ordered), order) for pilot in pilots]
 
 
 def _pilot_of_part(reader: Reader, part: Batch, response: int, level: float) -> _Pilot:

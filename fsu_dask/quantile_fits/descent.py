@@ -35,6 +35,7 @@ COEFFICIENTS, _STEP, _GRADIENT, IS_FREE, MATRIX = range(5)
 _MOST_STEPS = 200
 _DEPENDENT, _SINGULAR = 1e-9, 1e-14  # of a diagonal entry: for the rows' places, and for a step
 _ROUNDING = 1e-13  # of the coefficients: no smaller `δ` means anything
+_MOST_SIGN = 0.995  # at one, far rows would lose all their hold on a step
 _NEAR_SHARE = 0.3  # of the rows in the nearer tail may lie within `δ` at the end
 _BETWEEN_LOOKS = 8  # steps, after which a constant may turn out to be the best
 
@@ -74,17 +75,20 @@ def descend(problem: Problem, loss: Loss, size: float) -> None:
         set_item(small, IS_FREE * n_terms + j, 1.0)
     tail, delta, near = level if level < 0.5 else 1 - level, 0.0, 1.0
     enough = _NEAR_SHARE * tail + (n_terms / size if 4 * n_terms < size else 0.25)
+    next_look = _BETWEEN_LOOKS
     for step in range(_MOST_STEPS):
         gain = _step(problem, loss, delta)
         if level != level:
             return
+        is_settled = gain < 2 * near * delta
         is_last = step > 0 and near < enough and gain < 0.2 * near * delta
         if step == 0:
             delta = _spread(problem) / 2
-        elif near >= enough and gain < 2 * near * delta:
+        elif near >= enough and is_settled:
             delta *= 0.02 if near > 0.97 else 0.3
         is_last |= not delta > _ROUNDING * _size(small) + 1e-150
-        looks = is_last or step % _BETWEEN_LOOKS == _BETWEEN_LOOKS - 1
+        looks = is_last or (is_settled and step >= next_look)
+        next_look += _BETWEEN_LOOKS * looks
         if (looks and _takes_a_constant(problem, level, 0.0 if is_last else near / 2)) or is_last:
             return
         near = _reweigh(problem, level, delta)
@@ -130,13 +134,14 @@ def _spread(problem: Problem) -> float:
 def _reweigh(problem: Problem, level: float, delta: float) -> float:
     """Write each row's two derivatives of twice the loss. Returns the share near the fit."""
     columns, length = problem.columns, problem.columns.shape[1]
-    one, least, squared, near = splat(1.0), splat(-1.0), splat(delta * delta), splat(0.0)
+    one, squared, near = splat(1.0), splat(delta * delta), splat(0.0)
+    most, least = splat(_MOST_SIGN), splat(-_MOST_SIGN)
     for i in range(0, problem.n_rows, WIDTH):
         r, weight = _residuals(problem, i), load(columns, WEIGHT * length + i)
         sign = multiply_add(
             load(columns, _SIGN_SLOPE * length + i), r, load(columns, _SIGN * length + i)
         )
-        sign = if_greater(sign, one, one, if_greater(sign, least, sign, least))
+        sign = if_greater(sign, most, most, if_greater(sign, least, sign, least))
         per_size = one / _root(multiply_add(r, r, squared))
         soft_sign = r * per_size
         slope = (one - sign * soft_sign) * per_size

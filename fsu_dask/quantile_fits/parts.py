@@ -93,7 +93,10 @@ class _Dealing(NamedTuple):
 
 
 def loaded(rows: Batch) -> Batch:
-    return Batch._make((*map(np.asarray, rows[:4]), *rows[4:]))
+    """A single one stands for weights or counts that the job doesn't have."""
+    x, y, *ones = map(np.asarray, rows[:4])
+    weights, counts = (own if len(own) == x.shape[1] else np.ones(x.shape[1]) for own in ones)
+    return Batch(x, y, weights, counts, rows.starts, rows.first)
 
 
 def _deal(chunk: Chunk, offset: int, plan: _Dealing) -> Dealt:
@@ -117,4 +120,11 @@ def _arrange(pieces: Pieces, model: Model, first: int, end: int, spool: Spool | 
         order, starts = order_by_code(records[:, -1].astype(np.int64) - first, end - first)
         records = records.take(order, axis=0)
     rows = Batch.of(model, list(records.T), starts, first)
-    return Batch._make((*(kept(spool, own) for own in rows[:4]), *rows[4:]))
+    if model.degree:  # a trend then finds each row in the cell of the one before
+        rows = rows.taken(rows.in_order_of(rows.x[0]))
+    are_needed = True, True, model.weighted, model.counted
+    columns = (
+        kept(spool, own if is_needed else np.ones(1))
+        for own, is_needed in zip(rows, are_needed, strict=False)
+    )
+    return Batch._make((*columns, starts, first))

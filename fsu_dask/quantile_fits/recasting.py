@@ -56,7 +56,9 @@ def as_density(
     d, weighted = job.model.n_axes, job.model.weighted
     labels = (*job.sample.preparation.labels[:d], *["weights"] * weighted)
     preparation = Preparation(labels, d, (np.asarray,) * len(labels), "none", by=by)
-    sample = Sample(tasks, tuple(blocks), preparation, parts.sample.resources, None, True)
+    sample = Sample(
+        tasks, tuple(blocks), preparation, parts.sample.resources, None, parts.sample.lazy
+    )
     table = replace(job.table, responses=(), weighing=Weighing(weighted), by=by, cluster=None)
     table = replace(table, arrays=None, n_rows=None)
     job = job.asking(
