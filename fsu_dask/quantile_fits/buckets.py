@@ -18,11 +18,11 @@ from fsu_dask.grid.smoother import GridSmoother
 from fsu_dask.inputs.groups import LabelColumn
 from fsu_dask.points.places import Points
 from fsu_dask.points.smoother import PointSmoother
-from fsu_dask.quantile_fits.batch import Batch, cuts_by_size
+from fsu_dask.quantile_fits.batch import Batch, codes_of, cuts_by_size, starts_of
 from fsu_dask.quantile_fits.parts import MOST_ROWS, Parts, Run, loaded
 from fsu_dask.quantile_fits.reader import Answer, Question, Reader, residuals
 from fsu_dask.quantile_fits.recasting import as_density
-from fsu_dask.quantile_fits.scanning import Lens, window_quantiles
+from fsu_dask.quantile_fits.scanning import ROUNDING, Lens, window_quantiles
 from fsu_dask.quantile_fits.spots import Spots, Wanted
 from fsu_dask.quantile_fits.trend import Trend
 from fsu_dask.rows.rows import Rows
@@ -105,21 +105,14 @@ class LargeSet:
             [cut], "quantiles: buckets", self.parts.sample.resources.shared_memory
         )
         masses, sizes = self._masses(graph, valued, len(cuts) + 1, wanted)
-        buckets, shares = _located(
-            masses, np.broadcast_to(levels, (len(masses), *levels.shape[1:]))
-        )
-        is_tie = np.append(False, np.append(cuts[1:] == np.nextafter(cuts[:-1], np.inf), False))
-        found = np.where(buckets < 0, np.nan, np.append(np.nan, cuts)[buckets])
-        is_open = (buckets >= 0) & ~is_tie[buckets]
-        # The two ends of a bracket are mostly in one bucket, where they are read together.
-        is_joint = buckets[..., 0] == buckets[..., 1]
-        is_open[..., 1] &= ~is_joint
-        pairs = np.where(is_joint[..., None, None], shares[..., None, :], shares[..., None])
-        places = np.nonzero(is_open)[0]
-        found[is_open] = self._read(
-            graph, valued, sizes, wanted, places, buckets[is_open], pairs[is_open]
-        )
-        offsets = np.where(is_joint, found[..., 0], found[..., 0] / 2 + found[..., 1] / 2)
+        levels = np.broadcast_to(levels, (len(masses), *levels.shape[1:]))
+        owners, buckets, shares, weights = _pieces(masses, levels)
+        is_tie = np.concatenate([[False], cuts[1:] == np.nextafter(cuts[:-1], np.inf), [False]])
+        values, at = np.append(np.nan, cuts)[buckets], np.flatnonzero(~is_tie[buckets])
+        places = owners[at] // levels.shape[1]
+        values[at] = self._read(graph, valued, sizes, wanted, places, buckets[at], shares[at])
+        weights = weights if self.reader.lens.averages else np.ones(len(weights))
+        offsets = _means(owners, values, weights, levels[..., 0].size).reshape(levels.shape[:2])
         return Answer(wanted.slots, self.reader.details(trend, wanted, run.first), offsets)
 
     def _masses(
@@ -227,21 +220,37 @@ def _labelled(part: Batch, valued: Valued, weighted: bool) -> list[Stored]:
     return [*np.asarray(part.x), *[part.weights] * weighted, valued.buckets]
 
 
-@np.errstate(divide="ignore", invalid="ignore")
-def _located(masses: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bucket of each level, or -1 in an empty window, and its level within that bucket."""
-    running, places = np.cumsum(masses, axis=1), np.arange(len(masses))[:, None, None]
-    totals = running[:, -1, None, None]
-    goals, buckets = (
-        np.maximum(levels.clip(0, 1) * totals, 5e-324),
-        np.zeros(levels.shape, np.int64),
-    )
-    count = masses.shape[1]
+def _pieces(masses: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The pieces of brackets within single buckets.
+
+    Each has the number of its bracket, its bucket, its two levels within that, and its weight.
+    """
+    running, places = np.cumsum(masses, axis=1), np.arange(len(masses)).repeat(levels.shape[1])
+    goals = np.maximum(levels.reshape(-1, 2).clip(0, 1) * running[places, -1:], 5e-324)
+    ends, count = np.zeros(goals.shape, np.int64), masses.shape[1]
     while count > 1:
-        buckets += count // 2 * (running[places, buckets + count // 2 - 1] < goals)
+        ends += count // 2 * (running[places[:, None], ends + count // 2 - 1] < goals)
         count -= count // 2
-    shares = 1 - (running[places, buckets] - goals) / masses[places, buckets]
-    return np.where(totals > 0, buckets, -1), shares
+    owners = codes_of(starts := starts_of(ends[:, 1] - ends[:, 0] + 1))
+    buckets = ends[owners, 0] + np.arange(len(owners)) - starts[owners]
+    has_mass = masses[places[owners], buckets] > 0
+    owners, buckets = owners[has_mass], buckets[has_mass]
+    mass, reached = (own[places[owners], buckets, None] for own in (masses, running))
+    shares = (1 - (reached - goals[owners]) / mass).clip(0, 1)
+    return (
+        owners,
+        buckets,
+        shares,
+        np.maximum(np.diff(shares), ROUNDING**2)[:, 0] * mass[:, 0] / running[places[owners], -1],
+    )
+
+
+def _means(owners: np.ndarray, values: np.ndarray, weights: np.ndarray, n: int) -> np.ndarray:
+    """A bucket whose sum was only rounding has no value. Without any, the mean is NaN."""
+    is_known = ~np.isnan(values) & (weights > 0)
+    owners, values, weights = owners[is_known], values[is_known], weights[is_known]
+    totals = np.bincount(owners, weights, n)
+    return np.where(totals > 0, np.bincount(owners, weights / totals[owners] * values, n), np.nan)
 
 
 def _deal(part: Batch, valued: Valued, numbers: np.ndarray, cuts: np.ndarray) -> Dealt:

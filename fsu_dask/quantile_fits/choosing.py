@@ -31,6 +31,7 @@ from fsu_dask.windows.choosing import Sizes, choose_windows, windows_on
 from fsu_dask.windows.placing import place_axis
 from fsu_dask.windows.windows import Windows
 
+_TRACE = 1e-4  # of a row's residual, in its pull
 _LEAST_STRETCH = 1.5  # of the pulls, in typical residuals. Ties would leave none.
 _ROWS_IN_THE_TAIL = 3  # of a cell of the rough curve, at least
 _CELL_POWER = 3  # such a cell has `n ** (3 / (4 + d))` rows, a little fewer than the best window
@@ -57,9 +58,12 @@ class _Pilot(NamedTuple):
         )
 
     def stand_in(self, x: np.ndarray, y: np.ndarray, sets: np.ndarray) -> np.ndarray:
-        curve = self.curve.at(x, sets)
-        pulls = self.level - 0.5 + np.sign(y[self.response] - curve) / 2
-        return curve + self.stretches[sets] * self.roots.at(x, sets) ** 2 * pulls
+        curve, typical = self.curve.at(x, sets), self.roots.at(x, sets) ** 2
+        residuals = y[self.response] - curve
+        # Rows that differ must stay different, or the chooser would take them for copies.
+        trace = _TRACE * np.arctan2(residuals, typical)
+        pulls = self.level - 0.5 + np.sign(residuals) / 2 + trace
+        return curve + self.stretches[sets] * typical * pulls
 
 
 def choose_for_quantiles(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Windows]:

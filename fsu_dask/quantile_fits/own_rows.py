@@ -6,10 +6,13 @@ import numpy as np
 
 from fsu_dask.quantile_fits.batch import usable_rows, weighing
 from fsu_dask.quantile_fits.reader import Reader, Readings
+from fsu_dask.quantile_fits.scanning import ROUNDING
 from fsu_dask.quantile_fits.spots import Spots
 from fsu_dask.rows.rows import Rows
 from fsu_dask.stages.sample.chunks import Chunk
 from fsu_dask.stages.sample.totals import Totals
+
+_APART = 10 * ROUNDING  # a bracket's ends are read apart, since the own row may lie between them
 
 
 class OwnRows(NamedTuple):
@@ -38,13 +41,15 @@ class OwnRows(NamedTuple):
 
     def levels(self, levels: np.ndarray) -> np.ndarray:
         """Among all the rows: if a quantile lies below the own row, and then if above it."""
-        shares = self.shares[:, None, None, None]
+        shares, ends = self.shares[:, None, None, None], np.array([-_APART, _APART])
+        levels = (levels[..., None] + ends).reshape(*levels.shape[:-1], -1)
         return np.concatenate([levels * (1 - shares), levels * (1 - shares) + shares], axis=-1)
 
     def without(self, readings: Readings) -> Readings:
         below, above = np.split(readings.offsets, 2, axis=-1)
         own = (self.y[..., None] - readings.heights)[..., None]
-        return readings._replace(offsets=np.where(below < own, below, above))
+        ends = np.where(below < own, below, above)
+        return readings._replace(offsets=ends[..., ::2] / 2 + ends[..., 1::2] / 2)
 
 
 def _columns(chunk: Chunk) -> list[np.ndarray]:

@@ -10,14 +10,16 @@ import numpy as np
 from fsu_dask.quantile_fits.batch import Batch, codes_of
 from fsu_dask.quantile_fits.descent import Loss
 from fsu_dask.quantile_fits.lattice import Line, Spacing, lattice_of
-from fsu_dask.quantile_fits.scanning import Lens, quantiles_by_masses, window_quantiles
+from fsu_dask.quantile_fits.scanning import Lens, brackets, quantiles_by_masses, window_quantiles
 from fsu_dask.quantile_fits.spots import Wanted
 from fsu_dask.quantile_fits.trend import HEIGHT, SLOPES, USED_DEGREE, Trend
 from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.partition.bandwidths import neighbors_per_axis
+from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.windows.windows import Windows
 
+_BLUR = 0.8  # a typical row's `K / K(0)` along one axis
 _ROWS_PER_TERM, _ROWS_IN_THE_TAIL = 4, 1.0  # that a cell of a trend has, at least
 
 
@@ -55,6 +57,12 @@ class Readings(NamedTuple):
         )
         if answer.trend is not None:
             self.trend[at] = answer.trend[:, None]
+
+
+class Masses(NamedTuple):
+    sums: np.ndarray  # `Σ w K / K(0)`
+    # Half of a typical row's share. A curve that is the mean over so many levels has no steps.
+    blur: np.ndarray
 
 
 class Answer(NamedTuple):
@@ -135,21 +143,25 @@ class Reader:
         return Answer(wanted.slots, self.details(trend, wanted, rows.first), offsets)
 
     def answer_with_masses(
-        self,
-        rows: Batch,
-        question: Question,
-        trend: Trend | None,
-        wanted: Wanted,
-        densities: np.ndarray,
+        self, rows: Batch, question: Question, trend: Trend | None, wanted: Wanted, masses: Masses
     ) -> Answer:
-        """At the question's own levels. `densities` are the windows', times their sets' weights."""
-        model, d = self.model, self.model.n_axes
-        peak = model.kernel.peak / (d * 2 ** (d - 1)) if model.additive else model.kernel.peak**d
-        masses = densities * wanted.h.prod(axis=0) / (peak * abs(np.linalg.det(self.transform)))
+        """At the question's own levels."""
         wanted = wanted._replace(z=self.lens.within_bounds(wanted.z))
         values, levels = residuals(rows, question, trend), self.levels[question.places]
-        offsets = quantiles_by_masses(self.lens, rows, values, wanted, levels, masses, bool(trend))
-        return Answer(wanted.slots, self.details(trend, wanted, rows.first), offsets)
+        levels = brackets(levels[None], masses.blur[:, None])
+        found = quantiles_by_masses(
+            self.lens, rows, values, wanted, levels, masses.sums, bool(trend)
+        )
+        return Answer(wanted.slots, self.details(trend, wanted, rows.first), found)
+
+    @np.errstate(divide="ignore", invalid="ignore", over="ignore")
+    def masses(self, density: np.ndarray, volumes: np.ndarray, totals: Totals) -> Masses:
+        """Each place has its density, the product of its bandwidths, and the totals of its set."""
+        model, d = self.model, self.model.n_axes
+        peak = model.kernel.peak / (d * 2 ** (d - 1)) if model.additive else model.kernel.peak**d
+        sums = density * volumes * totals.weight / (peak * abs(np.linalg.det(self.transform)))
+        row = totals.squared_weight / totals.weight * _BLUR**d * (model.degree > 0)
+        return Masses(sums, np.nan_to_num(row / sums / 2))
 
     def details(self, trend: Trend | None, wanted: Wanted, first: int) -> np.ndarray | None:
         return trend and trend.details(wanted.z, codes_of(wanted.starts, first), self.model.limited)

@@ -37,7 +37,7 @@ from fsu_dask.spec.model import Model
 
 _FAN_BITS = 2  # a run of places has four shorter runs
 _FAINTEST = 36.0  # `-log K`, beyond which an unbounded kernel counts as zero
-_ROUNDING = 1e-10  # of a window's weight
+ROUNDING = 1e-10  # of a window's weight
 _SPARE_SHARE, _SAMPLED = 0.03, 4096  # a tail has so many more rows, by a sample of this size
 _AT_A_TIME = 128  # rows, between looks at whether the places have enough
 _CENTRE, _PER_UNIT, _LOW, _HIGH = range(0, 4 * WIDTH, WIDTH)  # an axis's vectors
@@ -51,12 +51,13 @@ class Lens(NamedTuple):
     profile: Profile
     reach: float  # in bandwidths
     boundaries: Sequence[Boundary]
+    averages: bool  # a quantile is the mean of all the values within its bracket
 
     @classmethod
     def of(cls, model: Model, boundaries: Sequence[Boundary]) -> "Lens":
         profile, reach = Profile.of(model), reach_of(model, np.array([_FAINTEST])).item()
         padded = np.pad(profile.polynomial, (max(_LEAST_TERMS - len(profile.polynomial), 0), 0))
-        return cls(profile._replace(polynomial=padded), reach, boundaries)
+        return cls(profile._replace(polynomial=padded), reach, boundaries, model.degree > 0)
 
     @property
     def periods(self) -> np.ndarray:
@@ -82,6 +83,7 @@ class _Levels(NamedTuple):
     brackets: np.ndarray
     masses: np.ndarray  # of the windows, or NaN where the scan has to find them
     highest: float
+    averages: bool
 
 
 class _Rows(NamedTuple):
@@ -107,9 +109,11 @@ class _Room(NamedTuple):
     running: np.ndarray  # their weight up to each member
 
 
-def brackets(levels: np.ndarray) -> np.ndarray:
-    """A quantile is midway between those at these two, which differ where a row ends at a level."""
-    return levels[..., None] + np.array([-_ROUNDING, _ROUNDING])
+def brackets(levels: np.ndarray, blur: np.ndarray | float = 0.0) -> np.ndarray:
+    """A quantile is read between two levels. Without a `blur`, it is midway between the values at
+    those, which differ only where a row ends right at the level."""
+    half = np.maximum(np.minimum(blur, np.minimum(levels, 1 - levels) / 2), ROUNDING)
+    return np.stack([levels - half, levels + half], axis=-1)
 
 
 def window_quantiles(
@@ -146,6 +150,7 @@ def window_quantiles(
         np.array(levels, order="C"),
         np.full(len(found), np.nan) if masses is None else masses,
         float(levels.max()),
+        lens.averages,
     )
     _scan(ordered, wanted, lens.profile, sight, asked, room, found)
     return found
@@ -155,21 +160,22 @@ def quantiles_by_masses(
     lens: Lens, rows: Batch, values: np.ndarray, wanted: Wanted, levels: np.ndarray,
     masses: np.ndarray, is_level: bool,
 ) -> np.ndarray:  # fmt: skip
-    """As `window_quantiles` at plain `levels`, but from the nearer end, and only as far as needed.
+    """As `window_quantiles`, but from the nearer end, and only as far as needed.
 
+    Each place has its own `levels`.
     If the quantile `is_level`, as that of residuals is, the far rows aren't even put in order.
     """
     sign = -1.0 if levels.min() + levels.max() > 1 else 1.0
-    values, levels = sign * values, levels if sign > 0 else 1 - levels
+    values, levels = sign * values, levels if sign > 0 else 1 - levels[..., ::-1]
     masses = np.where(masses > 0, masses, np.nan)
-    near, own, share = rows, values, 1.5 * levels.max() + _SPARE_SHARE
+    near, own, share = rows, values, 1.5 * levels.mean() + _SPARE_SHARE
     if is_level and share < 0.9 and len(values):
         some = values[:: len(values) // _SAMPLED | 1]
         kept = np.flatnonzero(values <= np.partition(some, rank := int(len(some) * share))[rank])
         near, own = rows.taken(kept), values[kept]
-    found = window_quantiles(lens, near, own, wanted, asked := brackets(levels[None]), masses)
+    found = window_quantiles(lens, near, own, wanted, levels, masses)
     if len(left := np.flatnonzero(np.isnan(found).any(axis=1) & (masses > 0))):
-        found[left] = window_quantiles(lens, rows, values, wanted.taken(left), asked)
+        found[left] = window_quantiles(lens, rows, values, wanted.taken(left), levels[left])
     return sign * found
 
 
@@ -357,17 +363,34 @@ def _read_off(
         mass = item(levels.masses, first + lane)
         own = (first + lane) * n_levels * (len(levels.brackets) > 1)
         for level in range(n_levels if total > 0 else 0):
-            value, member = 0.0, -1
-            for end in range(2 * (own + level), 2 * (own + level + 1)):
-                stay_rolled()
-                goal = item(levels.brackets, end) * (mass if mass == mass else total)
-                if mass == mass and goal > total:
-                    value = np.nan
-                goal = total if goal > total else goal if goal > 0 else 5e-324
-                if member < 0 or item(running, member * WIDTH + lane) < goal:
-                    member = _first_reaching(running, lane, count, goal)
-                value += item(values, entry(room.members, member)) / 2
-            set_item(found, (first + lane) * n_levels + level, value)
+            at, whole = 2 * (own + level), mass if mass == mass else total
+            low, high = item(levels.brackets, at) * whole, item(levels.brackets, at + 1) * whole
+            if high <= total or mass != mass:
+                low, high = _within(low, total), _within(high, total)
+                value = _between(values, room, lane, low, high, levels.averages)
+                set_item(found, (first + lane) * n_levels + level, value)
+
+
+@inlined
+def _within(goal: float, total: float) -> float:
+    """The first row with any weight reaches the least of these."""
+    return total if goal > total else goal if goal > 0 else 5e-324
+
+
+@inlined
+def _between(
+    values: np.ndarray, room: _Room, lane: int, low: float, high: float, averages: bool
+) -> float:
+    running, members = room.running, room.members
+    member = _first_reaching(running, lane, entry(room.n_members, 0), low)
+    first = last = item(values, entry(members, member))
+    reached, rise = item(running, member * WIDTH + lane), 0.0
+    while reached < high:
+        member += 1
+        before, reached = reached, item(running, member * WIDTH + lane)
+        last = item(values, entry(members, member))
+        rise += (last - first) * (((reached if reached < high else high) - before) / (high - low))
+    return first + rise if averages else first / 2 + last / 2
 
 
 @inlined

@@ -84,11 +84,11 @@ class QuantileWorker(Worker):
         swept, given = 1 + np.arange(len(self.order)), 1 + np.array(self.order)
         density, degree = (np.moveaxis(out[n][series], swept, given) for n in ("density", "degree"))
         totals = totals[np.arange(len(series)).repeat(self.spots.counts[0])]
-        densities = (density.reshape(-1) * totals.weight)[wanted.slots]
+        masses = reader.masses(density.reshape(-1)[wanted.slots], wanted.h.prod(axis=0), totals)
         trends = reader.trends(rows, questions) if reader.model.degree else [None] * len(questions)
         for question, trend in zip(questions, trends, strict=True):
             readings.enter(
-                question, reader.answer_with_masses(rows, question, trend, wanted, densities)
+                question, reader.answer_with_masses(rows, question, trend, wanted, masses)
             )
         found = reader.variables(readings, degree.reshape(-1) < 0, totals.lows, totals.highs)
         for name, values in found.items():

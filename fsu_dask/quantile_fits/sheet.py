@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fsu_dask.points.smoother import PointSmoother
+from fsu_dask.quantile_fits.batch import codes_of
 from fsu_dask.quantile_fits.own_rows import OwnRows
 from fsu_dask.quantile_fits.reader import Reader, Readings
+from fsu_dask.quantile_fits.scanning import brackets
 from fsu_dask.quantile_fits.spots import Spots
 from fsu_dask.quantile_fits.tables import Table
 from fsu_dask.rows.rows import Rows
@@ -28,6 +31,7 @@ class Sheet:
     totals: Totals
     is_blank: np.ndarray
     crowds: np.ndarray  # about the rows in each window
+    blur: np.ndarray  # as in `Masses`
     own_rows: OwnRows | None
 
     @classmethod
@@ -45,25 +49,43 @@ class Sheet:
         sets, volumes = np.zeros(len(density), np.int64), np.zeros(len(density))
         for first, end in spots.runs():
             wanted = spots.wanted(first, end)
-            sets[wanted.slots] = np.arange(first, end).repeat(np.diff(wanted.starts))
-            volumes[wanted.slots] = (
-                2 * min(reader.lens.reach, _MOST_REACHES * reader.spacing.reach) * wanted.h
-            ).prod(axis=0)
-        totals = Totals(np.atleast_2d(rows.totals.table))[sets]
-        shares = np.minimum(density * volumes / abs(np.linalg.det(reader.transform)), 1)
-        crowds = means["n_points"].reshape(-1) if "n_points" in means else shares * totals.sizes
+            sets[wanted.slots], volumes[wanted.slots] = (
+                codes_of(wanted.starts, first),
+                wanted.h.prod(axis=0),
+            )
+        totals, reach = (
+            Totals(np.atleast_2d(rows.totals.table))[sets],
+            min(reader.lens.reach, _MOST_REACHES * reader.spacing.reach),
+        )
+        shares = (
+            density
+            * volumes
+            * (2 * reach) ** reader.model.n_axes
+            / abs(np.linalg.det(reader.transform))
+        )
+        n_given = rows.summary.n_given / rows.summary.n
+        crowds = (
+            means["n_points"].reshape(-1)
+            if "n_points" in means
+            else np.minimum(shares, 1) * totals.sizes
+        )
         own_rows = (
             OwnRows.of(rows, reader, spots, density, totals)
             if rows.job.options.leave_one_out
             else None
+        )
+        blur, is_blank = (
+            reader.masses(density, volumes, totals).blur,
+            means["degree"].reshape(-1) < 0,
         )
         return cls(
             spots,
             on_grid,
             means["density"].shape,
             totals,
-            means["degree"].reshape(-1) < 0,
-            crowds,
+            is_blank,
+            crowds * n_given,
+            blur,
             own_rows,
         )
 
@@ -71,11 +93,10 @@ class Sheet:
         """`levels` broadcast to `[slot, response, level, reading]`."""
         shape = (1, table.reader.model.n_responses, len(table.reader.levels), 1)
         levels = np.broadcast_to(levels, np.broadcast_shapes(levels.shape, shape))
-        if self.own_rows is None:
-            return table.read(self.spots, self.on_grid, self.crowds, levels)
-        return self.own_rows.without(
-            table.read(self.spots, self.on_grid, self.crowds, self.own_rows.levels(levels))
-        )
+        read = partial(table.read, self.spots, self.on_grid, self.crowds)
+        if self.own_rows is not None:
+            return self.own_rows.without(read(brackets(self.own_rows.levels(levels))))
+        return read(brackets(levels, self.blur[:, None, None, None] if self.blur.any() else 0.0))
 
     def variables(self, table: Table) -> dict[str, np.ndarray]:
         readings = self.read(table, table.reader.levels[:, None])

@@ -10,7 +10,6 @@ from fsu_dask.quantile_fits.batch import Batch
 from fsu_dask.quantile_fits.buckets import LargeSet
 from fsu_dask.quantile_fits.parts import Parts, loaded
 from fsu_dask.quantile_fits.reader import Answer, Question, Reader, Readings
-from fsu_dask.quantile_fits.scanning import brackets
 from fsu_dask.quantile_fits.spots import Spots
 from fsu_dask.quantile_fits.trend import Trend
 from fsu_dask.rows.rows import Rows
@@ -49,14 +48,14 @@ class Table:
     def read(
         self, spots: Spots, on_grid: Windows | None, crowds: np.ndarray, levels: np.ndarray
     ) -> Readings:
-        """`levels` are `[slot or 1, response, level, reading]`.
+        """`levels` are the `brackets` of `[slot or 1, response, level, reading]`.
 
         The `crowds` are about the rows of the window at each slot.
         """
         reader, graph, tasks = self.reader, self.parts.graph(), []
         questions, readings = (
             reader.questions,
-            Readings.blank(len(crowds), reader, levels.shape[-1]),
+            Readings.blank(len(crowds), reader, levels.shape[-2]),
         )
         asked = list(zip(questions, self.trends, strict=True))
         shared = graph.share(reader), graph.share(spots), graph.share(levels)
@@ -82,7 +81,7 @@ class Table:
 
 def _of(levels: np.ndarray, question: Question, slots: np.ndarray) -> np.ndarray:
     own = levels[slots if len(levels) > 1 else slice(None), question.response, question.places]
-    return brackets(own.reshape(len(own), own.shape[1] * own.shape[2]))
+    return own.reshape(len(own), own.shape[1] * own.shape[2], 2)
 
 
 def _trends(
