@@ -4,6 +4,7 @@ The stand-in is a rough curve of the quantile, plus each row's pull on it. So it
 quantile, and its noise is the quantile's own, however heavy the tails of `y` are.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -31,7 +32,7 @@ from fsu_dask.windows.choosing import Sizes, choose_windows, windows_on
 from fsu_dask.windows.placing import place_axis
 from fsu_dask.windows.windows import Windows
 
-_TRACE = 1e-4  # of a row's residual, in its pull
+_TURNS = 618.0339887  # that a row's mark takes from zero to one, as `y` rises by a typical residual
 _LEAST_STRETCH = 1.5  # of the pulls, in typical residuals. Ties would leave none.
 _ROWS_IN_THE_TAIL = 3  # of a cell of the rough curve, at least
 _CELL_POWER = 3  # such a cell has `n ** (3 / (4 + d))` rows, a little fewer than the best window
@@ -44,26 +45,33 @@ class _Pilot(NamedTuple):
     level: float
     curve: Trend
     roots: Trend  # the local mean of `√|r|`, whose square is a typical residual
-    stretches: np.ndarray  # of each set: how fast its quantile rises with the level, in those
+    # `[set, 3]`: how fast the quantile rises with the level, in typical residuals; and the mean
+    # of the curve and that of the typical residual.
+    of_sets: np.ndarray
 
     @classmethod
     def joined(cls, parts: Sequence["_Pilot"]) -> "_Pilot":
-        response, level, curves, roots, stretches = zip(*parts, strict=True)
+        response, level, curves, roots, of_sets = zip(*parts, strict=True)
         return cls(
             response[0],
             level[0],
             Trend.joined(curves),
             Trend.joined(roots),
-            np.concatenate(stretches),
+            np.concatenate(of_sets),
         )
 
+    @np.errstate(all="ignore")
     def stand_in(self, x: np.ndarray, y: np.ndarray, sets: np.ndarray) -> np.ndarray:
-        curve, typical = self.curve.at(x, sets), self.roots.at(x, sets) ** 2
-        residuals = y[self.response] - curve
-        # Rows that differ must stay different, or the chooser would take them for copies.
-        trace = _TRACE * np.arctan2(residuals, typical)
-        pulls = self.level - 0.5 + np.sign(residuals) / 2 + trace
-        return curve + self.stretches[sets] * typical * pulls
+        """The chooser tells copies of rows from chance by how values tie. So these are rounded and
+        marked by `y`: they tie where it does, also between near places, and nowhere else."""
+        curve, (stretch, centre, unit) = self.curve.at(x, sets), self.of_sets[sets].T
+        pull, level = stretch * self.roots.at(x, sets) ** 2, self.level
+        values = curve - centre + pull * (level - 0.5 + np.sign(y[self.response] - curve) / 2)
+        step = unit * np.exp2(np.floor(np.log2(pull / unit * math.sqrt(level * (1 - level)) / 2)))
+        marks = (y[self.response] - centre) / unit * _TURNS
+        marks -= np.floor(marks)
+        rounded = step * (np.floor(values / step + marks) + marks / _TURNS)
+        return np.where(np.isfinite(rounded), rounded, values)
 
 
 def choose_for_quantiles(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Windows]:
@@ -140,17 +148,22 @@ def _pilot(reader: Reader, rows: Batch, response: int, level: float) -> _Pilot:
     )
     lattice = lattice_of(rows, lines, reader.spacing, fewest, ones)
     curve = Trend.of(rows, y, lattice, 1, Loss(level, 0.0, 0.0))
-    residuals = y - curve.at(rows.x, sets)
+    residuals = y - (heights := curve.at(rows.x, sets))
     roots = Trend.of(rows, np.sqrt(abs(residuals)), lattice, 0, Loss(np.nan, 0.0, 0.0))
-    scaled = np.nan_to_num(residuals / roots.at(rows.x, sets) ** 2, posinf=0, neginf=0)
-    low, high = (_of_each_set(rows, scaled, level + side * tail / 2) for side in (-1, 1))
-    return _Pilot(response, level, curve, roots, np.fmax((high - low) / tail, _LEAST_STRETCH))
+    scaled = np.nan_to_num(residuals / (typical := roots.at(rows.x, sets) ** 2), posinf=0, neginf=0)
+    codes = rows.codes
+    shares = rows.weights / np.bincount(codes, rows.weights, rows.n_sets)[codes]
+    low, high = _of_each_set(rows, scaled, shares, level + np.array([[-tail], [tail]]) / 2)
+    means = (np.bincount(codes, shares * own, rows.n_sets) for own in (heights, typical))
+    of_sets = np.column_stack([np.fmax((high - low) / tail, _LEAST_STRETCH), *means])
+    return _Pilot(response, level, curve, roots, of_sets)
 
 
-def _of_each_set(rows: Batch, values: np.ndarray, level: float) -> np.ndarray:
-    """The weighted quantile, or NaN without rows."""
-    order, codes = rows.in_order_of(values), rows.codes
-    shares = rows.weights[order] / np.bincount(codes, rows.weights, rows.n_sets)[codes]
-    running = np.append(0, np.cumsum(shares))
-    found = np.searchsorted(running[1:], running[rows.starts[:-1]] + level - 1e-9)
+def _of_each_set(
+    rows: Batch, values: np.ndarray, shares: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """`[level, set]`: the quantiles, or NaN without rows. A set's `shares` sum to one."""
+    order = rows.in_order_of(values)
+    running = np.append(0, np.cumsum(shares[order]))
+    found = np.searchsorted(running[1:], running[rows.starts[:-1]] + levels - 1e-9)
     return np.where(np.diff(rows.starts) > 0, np.append(values[order], np.nan)[found], np.nan)

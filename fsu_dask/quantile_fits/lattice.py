@@ -104,7 +104,9 @@ def lattice_of(
 ) -> Lattice:
     """A cell has the `fewest` rows or more on average, and spans `widening` half windows."""
     sizes = lines[0].sizes
-    filled = np.flatnonzero(sizes)
+    filled, spans = np.flatnonzero(sizes), np.zeros((rows.n_sets, len(lines), 2), np.int64)
+    if not len(filled):
+        return Lattice(np.empty(0), np.empty(0), spans, spacing.periods)
     scales = [
         line.lengths(widening, np.maximum(fewest, share * sizes))
         for line, share in zip(lines, spacing.shares, strict=True)
@@ -114,7 +116,7 @@ def lattice_of(
         for line, scale in zip(lines, scales, strict=True)
     ])  # fmt: skip
     lengths = _at_most(np.maximum(ends[:, 1] - ends[:, 0], 1), (sizes / fewest)[filled])
-    spans, edges, units = np.zeros((rows.n_sets, len(lines), 2), np.int64), list[np.ndarray](), []
+    edges, units = list[np.ndarray](), []
     for k, (line, scale, (low, high)) in enumerate(zip(lines, scales, ends, strict=True)):
         n_cells = (lengths[k] + _ROUND_UP).astype(np.int64)
         codes = codes_of(starts := starts_of(n_cells + 1))

@@ -122,9 +122,6 @@ def _arrange(pieces: Pieces, model: Model, first: int, end: int, spool: Spool | 
     rows = Batch.of(model, list(records.T), starts, first)
     if model.degree:  # a trend then finds each row in the cell of the one before
         rows = rows.taken(rows.in_order_of(rows.x[0]))
-    are_needed = True, True, model.weighted, model.counted
-    columns = (
-        kept(spool, own if is_needed else np.ones(1))
-        for own, is_needed in zip(rows, are_needed, strict=False)
-    )
-    return Batch._make((*columns, starts, first))
+    weights = rows.weights if model.weighted else np.ones(1)
+    columns = rows.x, rows.y, weights, rows.counts if model.counted else np.ones(1)
+    return Batch._make((*(kept(spool, own) for own in columns), starts, first))

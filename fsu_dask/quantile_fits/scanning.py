@@ -123,8 +123,8 @@ def window_quantiles(
     """`[place, level]`, or NaN in a window without weight.
 
     `levels` are `brackets`, for each place or once for all. The places are `within_bounds`.
-    Given each window's `Σ w K / K(0)` as `masses`, the scan stops at the highest level. The rows may
-    then lack the highest values, and a quantile among those is NaN too.
+    Given each window's `Σ w K / K(0)` as `masses`, the scan stops at the highest level. The rows
+    may then lack the highest values, and a quantile among those is NaN too.
     """
     found = np.full((wanted.starts[-1], levels.shape[1]), np.nan)
     if not (len(found) and len(values)):
@@ -236,7 +236,7 @@ def _frame(wanted: Wanted, first: int, end: int, reach: float, box: np.ndarray) 
 
 @inlined
 def _pick(x: np.ndarray, sight: _Sight, room: _Room, depth: int, first: int, end: int) -> None:
-    """Add those of some members of the run above that lie in the box. No mirror brings one nearer."""
+    """Of some members of the run above, add those in the box. No mirror brings one nearer."""
     members, count, before = room.members, end - first, entry(room.n_members, depth)
     source, target = (depth + 1) * members.shape[1] + first, depth * members.shape[1] + before
     for axis in range(len(x)):

@@ -44,7 +44,10 @@ class QuantileWorker(Worker):
         """The local mean comes first, for the density, the totals and the checks of the rows."""
         of_the_mean = {name: own for name, own in reader.out.items() if name not in FITTED.values()}
         super().smooth(series, reading.Reader(reader.columns, of_the_mean, self.model))
-        step = max(IN_CACHE // (reader.n_rows + self.spots.counts[0]), 1)
+        has_rows = reader.totals.weight[series] > 0
+        for name in reader.out.keys() & FITTED.values():
+            reader.out[name][series[~has_rows]] = np.nan
+        series, step = series[has_rows], max(IN_CACHE // (reader.n_rows + self.spots.counts[0]), 1)
         taken = step * math.ceil(_READ_TOGETHER / step) if reader.n_rows < IN_CACHE else step
         x = reader.columns[0]  # rows in its order spare the trend a sort
         order = (

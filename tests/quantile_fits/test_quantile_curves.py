@@ -96,6 +96,24 @@ def test_the_windows_ignore_heavy_tails():
     assert abs(ds.estimate - np.sin(15 * ds.x0)).mean() < 0.04
 
 
+def test_whole_numbers_are_not_taken_for_copies_of_rows():
+    random = np.random.default_rng(20)
+    x = random.integers(0, 200, 60_000)
+    y = np.round(30 * np.sin(x / 20) + random.exponential(20, len(x)))
+    ds = fsu.regress(x, y, quantile=0.97)
+    assert abs(ds.estimate - 30 * np.sin(ds.x0 / 20) + 20 * np.log(0.03)).mean() < 3
+
+
+def test_sets_without_rows_are_blank():
+    (x, y), given = wave(200, 21), {"quantile": 0.5, "bandwidth": 0.3, "grid": 3}
+    cube = xr.DataArray(np.full((200, 2), np.nan), dims=("row", "pixel"))
+    assert fsu.regress(x[:, 0], cube, dim="row", **given).gradient.isnull().all()
+    labels = pd.Categorical(["b"] * 200, ["a", "b", "c"])
+    with planned_for(workstation(1), {"quantile_fits.parts._LARGE": 9}):
+        ds = fsu.regress(x, y, by=labels, **given)
+    assert ds.estimate.notnull().all("x0").values.tolist() == [False, True, False]
+
+
 def test_dry_days_stay_exactly_zero():
     random = np.random.default_rng(5)
     x = random.random(8000)

@@ -136,6 +136,15 @@ def test_each_row_is_left_out(n_axes, windows, constants):
     check_windows(ds, x, y, weights, left_out=True)
 
 
+def test_a_row_that_is_left_out_is_no_half_of_a_median():
+    y = np.random.default_rng(5).normal(size=9)
+    ds = fsu.regress(
+        np.arange(9), y, quantile=0.5, degree=0, kernel="rectangular", bandwidth=99, at="sample",
+        leave_one_out=True,
+    )  # fmt: skip
+    np.testing.assert_allclose(ds.estimate, [np.median(np.delete(y, row)) for row in range(9)])
+
+
 def test_log_and_rotated_axes():
     random = np.random.default_rng(2)
     x, y = random.normal(size=(400, 2)) @ [[1, 0.6], [0, 1]], random.normal(size=400)
