@@ -97,7 +97,7 @@ def _in_folds(rows: Rows, n_folds: int, listed: np.ndarray | None) -> Rows:
     tasks = {**given.tasks, **numbered.tasks}
     sample = Sample(tasks, blocks, preparation, given.resources, given.block_rows, numbered.lazy)
     job = replace(job, sample=sample, table=replace(job.table, by=by, cluster=None))
-    job, survey = survey_again(job, replace(rows.survey, rotation=None))
+    _, survey = survey_again(job.asking(keep_sums=False), replace(rows.survey, rotation=None))
     assert survey.summary is not None and survey.summary.groups is not None
     centres = np.tile(rows.totals.centres.reshape(n_sets, -1, 1), (n_folds, 1, 2))
     groups = replace(survey.summary.groups, ranges=centres)

@@ -105,7 +105,11 @@ class Jackknife:
 
 def _of_the_others(values: np.ndarray) -> np.ndarray:
     """For each fold along the first axis. Taking one from the total could leave only rounding."""
-    others = np.zeros(values.shape)
-    np.cumsum(values[:-1], axis=0, out=others[1:])
-    others[:-1] += np.cumsum(values[:0:-1], axis=0)[::-1]
+    others, before, after = np.empty(values.shape), *np.zeros((2, *values.shape[1:]))
+    for fold, own in enumerate(values):
+        others[fold] = before
+        before += own
+    for fold in reversed(range(len(values))):
+        others[fold] += after
+        after += values[fold]
     return others

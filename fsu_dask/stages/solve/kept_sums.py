@@ -26,7 +26,7 @@ class KeptSums(Statistic):
         order, place = sums.solver.order or range(sums.model.n_axes), sums.channels.outputs
         terms = kept_terms(sums.channels)
         swept = [place[c._replace(factors=tuple(c.factors[k] for k in order))] for c in terms]
-        out[SUMS][...] = sums.values[:, swept].reshape(out[SUMS].shape)
+        out[SUMS][...] = sums.values.take(swept, axis=1).reshape(out[SUMS].shape)
 
 
 def kept_terms(channels: KernelChannels) -> list[Channel]:
