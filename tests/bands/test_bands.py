@@ -128,6 +128,24 @@ def test_a_default_band_covers_the_truth(shape, noise):
     assert np.mean(holds) >= 0.85
 
 
+def test_rows_with_their_own_bandwidths_have_the_band_of_that_bandwidth():
+    x, keywords = np.random.default_rng(0).normal(size=500), {"grid": 30, "confidence": 0.9}
+    own = fsu.density(x, point_bandwidth=np.full(500, 0.4), kernel="triangular", **keywords)
+    shared = fsu.density(x, bandwidth=0.4, kernel="triangular", **keywords)
+    assert_allclose(own.upper, shared.upper, 1e-6)
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "laplacian"])
+def test_a_parabola_under_a_kernel_with_tails_is_about_as_good(kernel):
+    errors = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        y = np.sin(4 * (x := rng.uniform(0, 6, 5000))) + 0.3 * rng.normal(size=5000)
+        fits = (fsu.regress(x, y, degree=2, kernel=own) for own in (kernel, "epanechnikov"))
+        errors.append([((ds.estimate - np.sin(4 * ds.x0)) ** 2).mean() for ds in fits])
+    assert np.divide(*np.mean(errors, axis=0)) < 1.35
+
+
 def test_a_simultaneous_band_holds_a_surface():
     holds, rng = [], np.random.default_rng(0)
     for _ in range(30):

@@ -143,11 +143,14 @@ class RowWidthSummer:
         return len(self.channels.outputs)
 
     def _polynomials(self, piece: WindowPiece) -> np.ndarray:
-        kernel, powers = self._kernel, [channel.kernel_power for channel in self.channels.outputs]
-        table = np.zeros((len(powers), len(kernel.power(max(powers), piece.side)[0])))
-        for row, power in zip(table, powers, strict=True):
-            coefficients = np.real(kernel.power(power, piece.side)[0])
-            row[: len(coefficients)] = 0 if piece.rim and power else coefficients
+        """A band takes even powers of `u`, for which it is all one which way that runs."""
+        each = []
+        for _, power, (of_u,) in self.channels.outputs:
+            coefficients = np.real(self._kernel.power(power, piece.side)[0])
+            each.append(np.pad(coefficients * (not (piece.rim and power)), (of_u, 0)))
+        table = np.zeros((len(each), max(map(len, each))))
+        for row, coefficients in zip(table, each, strict=True):
+            row[: len(coefficients)] = coefficients
         return table
 
 

@@ -46,8 +46,11 @@ def band_variables(model: Model) -> list[Variable]:
 
 
 def centre_degree(model: Model) -> int:
-    """It is the next even degree, since an odd one has the bias of the even one below it."""
-    return 4 if model.degree > 1 else 2
+    """It is the next even degree, since an odd one has the bias of the even one below it.
+
+    A kernel that turns negative has a parabola's bias already.
+    """
+    return 4 if model.degree > 1 or model.kernel.negative else 2
 
 
 @dataclass(frozen=True)

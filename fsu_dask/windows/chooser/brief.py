@@ -55,6 +55,25 @@ class Brief:
             return ratio
         return ratio * (_roughness(kernel) / _roughness(own)) ** (d / (d + 4))
 
+    @property
+    def for_parabolas(self) -> float:
+        """A further factor for those, whose bias grows with a kernel's fourth moment."""
+        kernel, own = self.model.kernel, KERNELS["epanechnikov"]
+        if self.model.additive or kernel.negative or kernel is own:
+            return 1.0
+        alone = replace(self, model=replace(self.model, n_axes=1))
+        return _parabola_width(kernel) / _parabola_width(own) / alone.bandwidth_per_width
+
+
+@cache
+def _parabola_width(kernel: Kernel) -> float:
+    """The best bandwidth of a local parabola, apart from a factor that all kernels share."""
+    u, step = np.linspace(0, 3 * kernel.padding, 12_289, retstep=True)
+    squares, masses = (u[1:] - step / 2) ** 2, 2 * step * kernel(u[1:] - step / 2)
+    second, fourth = masses @ squares, masses @ squares**2
+    masses *= (fourth - second * squares) / (fourth - second**2)
+    return float((masses @ masses / (2 * step) / (masses @ squares**2) ** 2) ** (1 / 9))
+
 
 @cache
 def _roughness(kernel: Kernel) -> float:

@@ -83,10 +83,9 @@ class _Axis:
             h = self.line.no_steeper_than(_STEEPEST, np.minimum(h, np.exp2(self.highest)))
         return np.maximum(h, self.floors[degree])
 
-    def for_less_noise(self, h: np.ndarray, degree: int, share: np.ndarray) -> np.ndarray:
-        """A curve's windows narrow as they would for so many more rows."""
-        narrower = np.maximum(h * share ** (1 / (5 + 4 * (degree // 2))), self.floors[degree])
-        return np.minimum(h, narrower)
+    def scaled(self, h: np.ndarray, degree: int, factor: np.ndarray) -> np.ndarray:
+        """They narrow no further than the floors."""
+        return np.maximum(h * factor, np.minimum(h, self.floors[degree]))
 
 
 def fit_widths(
@@ -126,9 +125,15 @@ def fit_widths(
         scores = [own for _, own in curves]
     else:
         widths, scores = _searched(brief, axes, score, n_seen / glimpses.n_rows, starts)
-    if (noise_left < 1).any():
-        pairs = zip(widths, brief.degrees, strict=True)
-        widths = [[axes[0].for_less_noise(h, degree, noise_left)] for (h,), degree in pairs]
+    for place, degree in enumerate(brief.degrees):  # less noise is as good as more rows
+        factor = (
+            noise_left ** (1 / 9) * brief.for_parabolas if degree > 1 else noise_left ** (1 / 5)
+        )
+        if (factor != 1).any():
+            widths[place] = [
+                axis.scaled(h, degree, factor) if is_searched else h
+                for axis, h, is_searched in zip(axes, widths[place], brief.is_searched, strict=True)
+            ]
     scores = [own + _COST_OF_A_PARABOLA * place for place, own in enumerate(scores)]
     is_cramped = np.zeros(len(n_seen), bool)
     if bins is not None:
