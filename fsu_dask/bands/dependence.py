@@ -8,9 +8,8 @@ import numpy as np
 from fsu_dask.bands.folds import sum_folds
 from fsu_dask.bands.jackknife import Jackknife
 from fsu_dask.bands.lingering import minding_lingering
-from fsu_dask.bands.sites import Sites
+from fsu_dask.bands.sites import Sites, at_once_if_small
 from fsu_dask.bands.stretches import as_kept, sum_stretches
-from fsu_dask.runtime.progress import compute
 from fsu_dask.smoother import Estimates, Smoother
 from fsu_dask.stages.solve.band_parts import ERROR, FREEDOM, ONE_ROW
 from fsu_dask.stages.solve.kept_sums import FOLD_SUMS, FOLD_WEIGHTS
@@ -28,14 +27,13 @@ def minding_dependence(smoother: Smoother) -> Estimates:
     sites, kept, of_sets = Sites.of(smoother, variables, totals.weight.shape), {}, {}
     along_axis: dict[str, Any] = {}
     if job.looks_for_lingering:
-        stretches = sum_stretches(rows, sites)
-        if sites.codes is not None:  # each point looks its own set up
-            (stretches,) = compute(stretches, stage="band")
+        stretches = at_once_if_small(sum_stretches(rows, sites))
         along_axis = minding_lingering(variables, stretches, job.model, sites)
         of_sets[STRETCHES] = as_kept(stretches) if options.keep_sums else None
     in_clusters: dict[str, Any] = {}
     if has_clusters:
         folds = sum_folds(smoother, variables["density"].shape)
+        folds = folds._replace(sums=at_once_if_small(folds.sums))
         extents = np.stack([rows.summary.low, rows.summary.high], axis=1)
         jackknife = Jackknife.of(job.model, options, extents, survey.boundaries, survey.transform)
         in_clusters = jackknife.errors(variables, folds, totals, sites)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fsu_dask.bands.sites import Sites, blockwise
+from fsu_dask.bands.sites import Sites, at_once_if_small, blockwise
 from fsu_dask.bands.stretches import PER_BLOCK
 from fsu_dask.simd.compile import in_place, inlined
 from fsu_dask.spec.model import Model
@@ -34,7 +34,7 @@ def minding_lingering(
 ) -> dict[str, Any]:
     """`stretches` are `[*sets, response, stretch, term]`."""
     fit = partial(fitted_spectra, centre_degree(model) + 2)
-    found = blockwise(fit, "(s,t)->(),(),()", stretches)
+    found = list(at_once_if_small(np.stack(blockwise(fit, "(s,t)->(),(),()", stretches))))
     parts = [variables[name] for name in (ERROR, ONE_ROW, FREEDOM)]
     widened = blockwise(_widened, "(),(),(),(),(),()->(),(),()", *parts, *map(sites.beside, found))
     return dict(zip((ERROR, ONE_ROW, FREEDOM), widened, strict=True))

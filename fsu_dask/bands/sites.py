@@ -11,9 +11,13 @@ import numpy as np
 
 from fsu_dask.points.places import LABELS, WIDTHS
 from fsu_dask.points.smoother import PointSmoother
+from fsu_dask.runtime.progress import compute
+from fsu_dask.runtime.resources import MIB
 from fsu_dask.smoother import Smoother
 from fsu_dask.stages.solve.statistic import Places
 from fsu_dask.windows.windows import Windows
+
+_SMALL_BYTES = 256 * MIB
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,12 @@ def _classes(windows: Windows, sets: Sequence[int]) -> np.ndarray:
 
 def _looked_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return table[codes if len(table) > 1 else 0 * codes]
+
+
+def at_once_if_small(array: Any) -> Any:
+    """In one graph with the result's own sums, chunks could pile up between their two readers."""
+    is_due = not isinstance(array, np.ndarray) and array.nbytes <= _SMALL_BYTES
+    return compute(array, stage="band")[0] if is_due else array
 
 
 def blockwise(function: Callable[..., Any], signature: str, *arrays: Any, **sizes: int) -> Any:
