@@ -9,9 +9,16 @@ import numpy as np
 import xarray as xr
 
 from fsu_dask.inputs.calendars import is_calendar_date
+from fsu_dask.quantile_fits.labelling import levels_of
 from fsu_dask.results.at_points import is_at_points
 from fsu_dask.results.dimensions import Result, dimensions_of, fit_name
-from fsu_dask.results.labelling import GROUP_SIZES, POINT, point_coordinates, spelled_label
+from fsu_dask.results.labelling import (
+    CLUSTERED,
+    GROUP_SIZES,
+    POINT,
+    point_coordinates,
+    spelled_label,
+)
 from fsu_dask.results.lineage import LIKE_PARTS, PARTS, parts_in
 from fsu_dask.results.trees import panels_of
 from fsu_dask.runtime.progress import compute
@@ -22,7 +29,7 @@ _TIME_UNITS = (("d", 86400), ("h", 3600), ("min", 60))
 _TOLD_ELSEWHERE = {
     *("method", "columns", "responses", "kernel", "combine", "n_samples", "n_dropped"),
     *("column_kinds", "column_units", "column_long_names", "column_calendars", "bandwidth_choice"),
-    *("dim", "other_dims", "skewed_columns"),
+    *("dim", "other_dims", "skewed_columns", "confidence", "simultaneous", CLUSTERED),
 }
 
 
@@ -47,6 +54,7 @@ def _of_tree(tree: xr.DataTree) -> list[str]:
     rows = [("rows", f"{_span(f'{min(counts):,}', f'{max(counts):,}')} in each panel")]
     rows += [
         *_sets(singles[0]),
+        *_uncertainty(singles[0]),
         ("kernel", f"{panels[-1].attrs['kernel']}, {panels[-1].attrs['combine']}"),
     ]
     rows += [row for ds in singles for row in _grid_outline(ds)]
@@ -86,7 +94,25 @@ def _title(result: xr.Dataset) -> str:
     if "estimate" not in result:
         return f"Density of {columns}"
     fit = fit_name(result.attrs.get("degree"))
+    if levels_of(result) is not None:
+        fit = f"{fit.removesuffix(' mean')} quantile"
     return f"{fit} regression of {_listed(result.attrs['responses'])} on {columns}"
+
+
+def _uncertainty(result: xr.Dataset) -> list[Entry]:
+    attrs, rows = result.attrs, []
+    if (levels := levels_of(result)) is not None:
+        rows.append(("quantiles" if isinstance(levels, list) else "quantile", _listed(levels)))
+    if "confidence" in attrs:
+        where = "at all places at once" if attrs.get("simultaneous") else "at each place"
+        kind = "simultaneous" if attrs.get("simultaneous") else "pointwise"
+        rows.append(
+            ("band", f"{100 * attrs['confidence']:.6g}% {kind}: lower and upper hold {where}")
+        )
+    if attrs.get(CLUSTERED):
+        label = attrs.get("cluster_column", "label")
+        rows.append(("clusters", f"rows with the same {label} may depend on each other"))
+    return rows
 
 
 def _outline(result: xr.Dataset) -> list[Entry]:
@@ -100,7 +126,7 @@ def _outline(result: xr.Dataset) -> list[Entry]:
             "rows",
             f"up to {attrs['n_samples']:,} in each series, along {_listed(attrs['dim'])}",
         )
-    rows[1:1] = _sets(result)
+    rows[1:1] = [*_sets(result), *_uncertainty(result)]
     return rows + (_point_outline(result) if is_at_points(result) else _grid_outline(result))
 
 
@@ -161,9 +187,12 @@ def _value_ranges(result: xr.Dataset) -> list[Entry]:
     figures = [main.min(grid_dims), main.max(grid_dims), main.isnull().mean(grid_dims)]
     if main.chunks:
         figures = list(compute(*figures, stage="summary"))
-    labels = result.attrs["responses"] if "response" in main.dims else [main.name]
-    rows = []
-    for label, low, high, blank in zip(labels, *map(np.atleast_1d, figures), strict=True):
+    names = result.attrs["responses"] if "response" in main.dims else [main.name]
+    levels = levels_of(result)
+    endings = [f", quantile {level}" for level in levels] if isinstance(levels, list) else [""]
+    labels, rows = [f"{name}{ending}" for name in names for ending in endings], []
+    flat = (own.transpose("response", ..., missing_dims="ignore").values.ravel() for own in figures)
+    for label, low, high, blank in zip(labels, *flat, strict=True):
         is_empty = blank == 1 or (main.name == "density" and low == high == 0)
         text = f"no data near any {anywhere}" if is_empty else f"{low:.4g} to {high:.4g}"
         if 0 < blank < 1:

@@ -29,7 +29,12 @@ class Subcommand:
 
 def _job_groups(density: bool, regression: bool) -> dict[str, tuple[Setting, ...]]:
     return {
-        "columns": (settings.X, *([settings.Y] if regression else []), settings.WEIGHTS),
+        "columns": (
+            settings.X,
+            *([settings.Y] if regression else []),
+            settings.WEIGHTS,
+            settings.TIMEZONE,
+        ),
         "output": settings.OUTPUT,
         "smoothing": settings.SMOOTHING
         + settings.DENSITY * density
@@ -85,13 +90,15 @@ SUBCOMMANDS = {
         _job_groups(density=True, regression=False),
     ),
     "regress": Subcommand(
-        "estimate the local mean of a column",
+        "estimate the local mean of a column, or its quantiles",
         "INPUT... --x COLUMN --y COLUMN --out STORE [options]",
         (
             "regress flights.csv --x hour --y arr_delay --bandwidth 0.75 --out delay.zarr",
             "regress flights.csv --x departure --y arr_delay --bandwidth 7d --plot year.png",
             "regress flights.csv --x hour --y arr_delay --robust 3 --at sample --out fitted.csv",
             "regress cube.nc --x time --y temperature --dim time --out smooth.zarr",
+            "regress cube.nc --x time.dayofyear --y tmax --dim time --quantile 0.9 --out hot.zarr",
+            "regress wages.csv --x age --y wage --confidence 0.95 --cluster firm --plot band.png",
         ),
         ((settings.INPUT, "+"),),
         _job_groups(density=False, regression=True),

@@ -9,6 +9,17 @@ from fsu_dask.errors import InputError
 from fsu_dask.readers.names import find_column
 
 
+def _flat(table: dict[str, Any]) -> dict[str, Any]:
+    """Without quotes, TOML reads the key `time.hour` as a table within a table."""
+    flat: dict[str, Any] = {}
+    for name, entry in table.items():
+        is_table = isinstance(entry, dict) and entry
+        flat |= (
+            {f"{name}.{k}": own for k, own in _flat(entry).items()} if is_table else {name: entry}
+        )
+    return flat
+
+
 @dataclass(frozen=True)
 class PerAxis:
     """What was written, before the axes are known. A named value beats an unnamed one."""
@@ -35,7 +46,9 @@ class PerAxis:
     @classmethod
     def from_config(cls, convert: values.Converter, value: Any) -> "PerAxis":
         if isinstance(value, dict):
-            return cls(convert, None, {name: convert(entry) for name, entry in value.items()})
+            return cls(
+                convert, None, {name: convert(entry) for name, entry in _flat(value).items()}
+            )
         if isinstance(value, str):
             return cls.from_flags(convert, [value])
         return cls(convert, value)._checked()

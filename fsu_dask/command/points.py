@@ -10,13 +10,15 @@ import xarray as xr
 from dask.system import CPU_COUNT
 
 import fsu_dask as fsu
+from fsu_dask.command.columns import Files
 from fsu_dask.command.stored_rows import StoredRows
 from fsu_dask.inputs import integers
 from fsu_dask.interpolation.points import Method
-from fsu_dask.readers import ReadOptions, read_columns
+from fsu_dask.readers import ReadOptions
 from fsu_dask.readers.markers import as_number, blanked
 from fsu_dask.readers.names import find_column, folded
-from fsu_dask.results.labelling import POINT, label_columns
+from fsu_dask.readers.time_fields import TimeField
+from fsu_dask.results.labelling import POINT, label_columns, names_of_kept
 
 Columns = dict[str, np.ndarray]
 
@@ -36,10 +38,12 @@ class InterpolatedTable:
         options: ReadOptions,
         is_typed: bool,
     ) -> None:
-        self._rows = StoredRows(inputs, options, names or result.attrs["columns"])
-        self._inputs, self._options, self._method = inputs, options, method
+        self._files, self._method = Files(inputs, options, result.attrs.get("timezone")), method
+        clues = self._files.stored_names(names or result.attrs["columns"])
+        self._rows = StoredRows(inputs, options, clues)
         self._source_of_axis = _match_axes(result, self._rows.names, names, inputs[0])
-        self._result, self._labels = result.compute(), _label_column(result, self._rows.names)
+        self._result = _without_sums(result).compute()
+        self._labels = _label_column(result, self._rows.names)
         self._is_typed = is_typed
         self.n_rows = self.n_blank = 0
 
@@ -60,13 +64,18 @@ class InterpolatedTable:
         if self._rows.formats <= {"netcdf", "zarr"}:
             # Read alone, the axes wouldn't be repeated along the other variables' dimensions.
             for arrays, table in blocks:
-                yield table, {name: blanked(arrays[name], self._options.na_value) for name in names}
+                yield table, {name: self._among(arrays, name) for name in names}
             return
-        labels = None if self._labels in axes else self._labels
-        points = _Queue(read_columns(self._inputs, names, self._options, labels=labels))
+        columns = self._files.read(axes, names[len(axes) :]).values
+        points = _Queue({name: columns[name] for name in names})
         for _, table in blocks:
             yield table, points.take(len(table))
         points.check_is_empty()
+
+    def _among(self, arrays: Columns, name: str) -> np.ndarray:
+        field = None if name in arrays else TimeField.named(name)
+        values = blanked(arrays[field.column if field else name], self._files.options.na_value)
+        return field.of(values, None) if field else values
 
     def _like_groups(self, labels: np.ndarray) -> np.ndarray:
         """Labels in cells are read as written, while the result's may have become numbers."""
@@ -116,7 +125,8 @@ def rows_with_values(
     result: xr.Dataset, inputs: Sequence[str], options: ReadOptions, is_typed: bool
 ) -> Iterator[pa.Table]:
     """The files' rows, for a result that was made at them."""
-    rows, first = StoredRows(inputs, options, result.attrs["columns"]), 0
+    clues = Files(inputs, options).stored_names(result.attrs["columns"])
+    rows, first, result = StoredRows(inputs, options, clues), 0, _without_sums(result)
     for _, table in rows.typed_blocks() if is_typed else rows.blocks():
         end = first + len(table)
         if end <= result.sizes[POINT]:
@@ -128,6 +138,12 @@ def rows_with_values(
             f"{inputs[0]} has {first:,} rows with all its columns, but {result.sizes[POINT]:,} "
             "points. Write the values alone, with an --out that ends in .zarr or .nc."
         )
+
+
+def _without_sums(result: xr.Dataset) -> xr.Dataset:
+    """They are for merging, and no values of a point."""
+    kept = names_of_kept(result.data_vars) if result.attrs.get("keep_sums") else []
+    return result.drop_vars(kept, errors="ignore")
 
 
 def _with_values(table: pa.Table, values: xr.Dataset, suffix: str) -> pa.Table:
@@ -149,12 +165,19 @@ def _match_axes(
     if len(names) != len(axes):
         raise fsu.InputError(f"Give --x once for each axis, in this order: {', '.join(axes)}.")
     try:
-        sources = [available[find_column(name, available, path)] for name in names]
+        sources = [_source(name, available, path) for name in names]
     except fsu.InputError as error:
         raise fsu.InputError(
             f"{error} The result's axes are {', '.join(axes)}: name a column for each with --x."
         ) from None
     return dict(zip(axes, sources, strict=True))
+
+
+def _source(name: str, available: Sequence[str], path: str) -> str:
+    """The table's spelling of a column, or of a field of its times."""
+    if folded(name) not in map(folded, available) and (field := TimeField.named(name)):
+        return f"{available[find_column(field.column, available, path)]}.{field.field}"
+    return available[find_column(name, available, path)]
 
 
 def _label_column(result: xr.Dataset, available: Sequence[str]) -> str | None:
@@ -163,6 +186,8 @@ def _label_column(result: xr.Dataset, available: Sequence[str]) -> str | None:
         found = [own for own in available if folded(own) == folded(name)]
         if found:
             return name if name in found else found[0]
+        if (field := TimeField.named(name)) and folded(field.column) in map(folded, available):
+            return _source(name, available, "")
     return None
 
 

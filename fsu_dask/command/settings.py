@@ -85,11 +85,18 @@ X = Setting(
     "x",
     values.column,
     "COLUMN",
-    "a column to use as an axis; repeat for more (default: all the other columns)",
+    "a column to use as an axis, or a field of its times such as time.dayofyear; repeat for more "
+    "(default: all the other columns)",
     "many",
 )
 Y = Setting("y", values.column, "COLUMN", "a column to estimate; repeat for more", "many")
 WEIGHTS = Setting("weights", values.column, "COLUMN", "a column of non-negative weights")
+TIMEZONE = Setting(
+    "timezone",
+    values.time_zone,
+    "ZONE",
+    "where fields such as time.hour are read off the clock (default: the column's own zone)",
+)
 PLOT = Setting("plot", values.path, "FILE", "a picture to draw: .png, .svg or .pdf")
 OVERWRITE = Setting("overwrite", values.switch, "", "replace outputs that exist")
 QUIET = Setting("quiet", values.switch, "", "no summary, progress or warnings")
@@ -136,7 +143,7 @@ CLUSTER = (
 READING = tuple(_reader_setting(option) for option in dataclasses.fields(ReadOptions))
 
 KEYWORDS = (*SMOOTHING, *GRID, *DENSITY, *REGRESSION, *PARTS)
-JOB = (INPUT, X, Y, WEIGHTS, *KEYWORDS, *OUTPUT, *LOOK, *CLUSTER, *READING)
+JOB = (INPUT, X, Y, WEIGHTS, TIMEZONE, *KEYWORDS, *OUTPUT, *LOOK, *CLUSTER, *READING)
 
 # A flag from one of these groups displaces the others in the config file.
 _ALTERNATIVES = (*map(set, RIVALS), {"scheduler", "scheduler_file", "workers"})

@@ -49,12 +49,12 @@ def smooth(given: Mapping[str, Any], words: Sequence[str], method: str) -> None:
     ):
         store = None if given.get("dry_run") or is_table else out
         check_visible(client, list(dict.fromkeys([*inputs, *points])), store)
-        x, y, keywords = read_job(given, inputs, points)
+        x, y, keywords, record = read_job(given, inputs, points)
         if given.get("dry_run"):
             console.say(fsu.explain(x, y, **keywords))
             return
         if method == "pairs":
-            tree = _tree(x, keywords, given, inputs, _provenance(given, words))
+            tree = _tree(x, keywords, given, inputs, _provenance(given, words) | record)
             if out is not None:
                 fsu.save(tree, out, overwrite)
             _report_dropped(
@@ -66,7 +66,7 @@ def smooth(given: Mapping[str, Any], words: Sequence[str], method: str) -> None:
         if "response" in result.dims and len(given.get("y", ())) == 1:
             result = result.isel(response=0, drop=True)
         result = with_numbers_as_labels(result, given, inputs)
-        result.attrs.update(_provenance(given, words))
+        result.attrs.update(_provenance(given, words) | record)
 
         may_not_fit = is_lazy(result) and bool(given.keys() & {"at", "dim"})
         if store is None and may_not_fit and client is None:
@@ -126,10 +126,6 @@ def _provenance(given: Mapping[str, Any], words: Sequence[str]) -> dict[str, Any
         "command": command_line(words),
         "inputs": [console.printable(path) for path in inputs],
     }
-    if "weights" in given:
-        record["weights_column"] = given["weights"]
-    if given.get("point_bandwidth", "abramson") != "abramson":
-        record["point_bandwidth_column"] = given["point_bandwidth"]
     reading = settings.chosen(given, settings.READING)
     return record | ({"read_options": reading} if reading else {})
 

@@ -7,6 +7,7 @@ import datetime
 import math
 import re
 import unicodedata
+import zoneinfo
 from collections.abc import Callable
 from typing import Any, get_args
 
@@ -157,8 +158,18 @@ def shares(value: Any) -> list[int | float]:
 
 
 def levels(value: Any) -> float | list[float]:
-    items = as_items(value)
-    return number(value) if items is None else list(map(number, items))
+    try:
+        found = list(map(float, shares(value)))
+    except Expected:
+        raise Expected("a level such as 0.9 or 90%, or several such as 0.1,0.5,0.9") from None
+    return found[0] if as_items(value) is None else found
+
+
+def time_zone(value: Any) -> str:
+    try:
+        return zoneinfo.ZoneInfo(text(value).strip()).key
+    except (ValueError, KeyError, OSError):
+        raise Expected("a time zone such as Europe/Paris or UTC") from None
 
 
 def byte_size(value: Any) -> int | str:

@@ -134,6 +134,9 @@ def _as_dataset(
         result[name] = (("point", *extra), data, ds[name].attrs)
         result.coords.update({dim: ds[dim].variable for dim in extra if dim in ds.coords})
         start = stop
+    if "quantile" in ds.coords and not ds["quantile"].ndim:
+        result.coords["quantile"] = ds["quantile"].variable
+    result.attrs = {key: ds.attrs[key] for key in ("confidence", "simultaneous") if key in ds.attrs}
     kept = set(result.dims) - {"point", "axis"}
     along = {
         name: coordinate.variable

@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.colors import Colormap, ListedColormap, Normalize
 
 from fsu_dask.errors import InputError
+from fsu_dask.plots.bulk import Span
 from fsu_dask.plots.look import Look
 from fsu_dask.plots.sections import NEGLIGIBLE, Section
 
@@ -57,7 +58,9 @@ class Colours:
         )
 
 
-def colours_of(sections: Sequence[Section], is_density: bool, look: Look) -> Colours:
+def colours_of(
+    sections: Sequence[Section], is_density: bool, look: Look, with_bands: bool = False
+) -> Colours:
     values = shown_values(np.concatenate([section.values.ravel() for section in sections]), look)
     if not len(values):
         low, high = float(look.is_log), 1.0
@@ -66,6 +69,10 @@ def colours_of(sections: Sequence[Section], is_density: bool, look: Look) -> Col
     else:
         low, high = steady_range(sections, _MAP_SLACK)
         low, high = max(low, values.min()), max(high, values.min())
+    if with_bands and len(values):
+        low, high = range_with_bands(sections, (low, high), 0, is_density, look)
+        ends = [end for own in sections for end in (own.low, own.high) if end is not None]
+        values = shown_values(np.concatenate([values, *map(np.ravel, ends)]), look)
     return Colours.of(values, low, high, _DENSITY_COLOURS if is_density else ESTIMATE_COLOURS, look)
 
 
@@ -103,6 +110,37 @@ def steady_range(sections: Sequence[Section], slack: float) -> tuple[float, floa
     low, high = np.quantile(values, shares, weights=weights, method="inverted_cdf")
     margin = slack * (high - low)
     return (low if 0 < margin < low - least else least, high if 0 < margin < most - high else most)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def range_with_bands(
+    sections: Sequence[Section], span: Span, flare: float, is_density: bool, look: Look
+) -> Span:
+    """Widened by the bulk of the bands, and where rows are few by a share `flare` more at most."""
+
+    def scaled(values: Any) -> Any:
+        return np.log(np.maximum(values, 0)) if look.is_log else values
+
+    bottom, top = map(scaled, span)
+    reached = [bottom, top]
+    for section in sections:
+        for sign, end in ((-1, section.low), (1, section.high))[is_density:]:
+            if end is None:
+                continue
+            values = scaled(section.values)
+            reach = sign * (scaled(end) - values)
+            if not (known := np.isfinite(reach)).any():
+                continue
+            masses = section.masses[known]
+            weights = masses if masses.sum() > 0 else None
+            usual = np.quantile(reach[known], 0.5, weights=weights, method="inverted_cdf")
+            reach = reach[known].clip(0, flare * (top - bottom) + 2 * abs(usual))
+            ends = values[known].clip(bottom, top) + sign * reach
+            reached += [ends.min(), ends.max()]
+    low, high = (
+        np.exp([min(reached), max(reached)]) if look.is_log else (min(reached), max(reached))
+    )
+    return low, high
 
 
 def layer_colours(count: int, look: Look, by_cycle: bool) -> list[Any]:

@@ -9,48 +9,58 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from fsu_dask.plots.bulk import Span, framed, is_within
-from fsu_dask.plots.colours import density_range, shown_values, steady_range
+from fsu_dask.plots.colours import density_range, range_with_bands, shown_values, steady_range
+from fsu_dask.plots.fans import label_levels, shade
 from fsu_dask.plots.look import Look
 from fsu_dask.plots.scales import PlotAxis
-from fsu_dask.plots.sections import Section
+from fsu_dask.plots.sections import Fan, Section
 
-_NORMAL_QUANTILE = 1.959964  # for a 95% band
+_MOST_LABELLED_FANS = 4
+_MOST_SHADED_FANS = 6
 _BUCKETS = 2000
 _SLACK = 3.0  # a curve stays readable on a much wider scale than colours do
+_FLARE = 0.25
 _ROUNDING = 1e-13
+_FAR = 1000.0  # heights of the frame
 
 
 class Curve(NamedTuple):
     section: Section
     colour: Any
-    is_faint: bool = False  # it is thin, has no band, and leaves the frame to the others
+    is_faint: bool = False  # it is thin, has no band or fan, and leaves the frame to the others
+    fan: Fan = ()  # of which `section` is the middle
+
+    @property
+    def sections(self) -> list[Section]:
+        return [own for _, own in self.fan] or [self.section]
 
 
 def draw_curves(
     axes: Axes, curves: Sequence[Curve], x: PlotAxis, frame: Span, is_density: bool, look: Look
 ) -> list[Line2D]:
-    """Lines with gaps where there is no value, inside their 95% bands if those are known."""
+    """Lines with gaps where there is no value, inside their bands if those are known."""
     x.prepare(axes, "x")
     if look.is_log:
         axes.set_yscale("log")
-    leading = [curve.section for curve in curves if not curve.is_faint]
+    leading = [own for curve in curves if not curve.is_faint for own in curve.sections]
     heights = _heights([_within(own, frame) for own in leading], is_density, look)
+    fans = [k for k, curve in enumerate(curves) if curve.fan and not curve.is_faint]
     with framed(axes, x.positions(np.array(frame)), heights, [0.0] * is_density):
-        lines = [_draw_curve(axes, curve, x, frame, look) for curve in curves]
+        lines = [_draw_curve(axes, curve, x, frame, look, heights) for curve in curves]
+        for k in fans:
+            curve = curves[k]._replace(colour=lines[k].get_color())
+            _draw_fan(axes, curve, x, frame, look, heights, len(fans))
     if look.norm is not None and (look.norm.vmin, look.norm.vmax) != (None, None):
         axes.set_ylim(look.norm.vmin, look.norm.vmax)
+    if labelled := fans if len(fans) <= _MOST_LABELLED_FANS else fans[:1]:
+        colours = [lines[k].get_color() for k in labelled]
+        label_levels(axes, [curves[k].fan for k in labelled], colours, x, frame)
     return lines
 
 
 def _within(section: Section, frame: Span) -> Section:
     kept = is_within(section.coordinates[0], frame)
-    arrays = {name: getattr(section, name) for name in ("values", "density", "error")}
-    own = {name: array[kept] for name, array in arrays.items() if array is not None}
-    return (
-        replace(section, coordinates=(section.coordinates[0][kept],), **own)
-        if kept.any()
-        else section
-    )
+    return section.at(kept) if kept.any() else section
 
 
 def _heights(sections: Sequence[Section], is_density: bool, look: Look) -> np.ndarray:
@@ -64,21 +74,31 @@ def _heights(sections: Sequence[Section], is_density: bool, look: Look) -> np.nd
         low, high = steady_range(sections, _SLACK)
         room = (high - low) / 4
         low, high = max(low - room, values.min()), min(high + room, values.max())
-    for section in (own for own in sections if own.error is not None and not look.is_log):
-        assert section.error is not None
-        if (known := np.isfinite(section.values + section.error)).any():
-            # A band flares where data is scarce; that mustn't flatten the curve.
-            own, reach = section.values[known], _NORMAL_QUANTILE * section.error[known]
-            room = np.ptp(values.clip(low, high)) / 2 + 2 * np.median(reach)
-            own, reach = own.clip(low, high), np.minimum(reach, room)
-            low = low if is_density else min(low, (own - reach).min())
-            high = max(high, (own + reach).max())
+    low, high = range_with_bands(sections, (low, high), _FLARE, is_density, look)
     if high - low < _ROUNDING * abs(high):  # a level curve, whose last digits aren't worth an axis
         low, high = low - abs(low) / 20, high + abs(high) / 20
     return np.array([low, high])
 
 
-def _draw_curve(axes: Axes, curve: Curve, x: PlotAxis, frame: Span, look: Look) -> Line2D:
+def _draw_fan(
+    axes: Axes, curve: Curve, x: PlotAxis, frame: Span, look: Look, heights: np.ndarray, n_fans: int
+) -> None:
+    """All but its middle line."""
+    nodes, lines = curve.section.coordinates[0], [own.values for own in curve.sections]
+    is_shaded, width = n_fans <= _MOST_SHADED_FANS, look.style.get("linewidth", 1.5) / 2
+    style = {"linestyle": "-" if is_shaded else ":", **look.style, "linewidth": width}
+    thin = replace(look, style=style)
+    for section in (own for own in curve.sections if own is not curve.section):
+        _draw_curve(axes, Curve(section, curve.colour), x, frame, thin, heights)
+    if is_shaded:
+        kept = _visible_points(curve.section.values, is_within(nodes, frame))
+        paleness = n_fans**0.7 * (2.5 if curve.section.has_band else 1)
+        shade(axes, x.positions(nodes[kept]), [own[kept] for own in lines], curve.colour, paleness)
+
+
+def _draw_curve(
+    axes: Axes, curve: Curve, x: PlotAxis, frame: Span, look: Look, heights: np.ndarray
+) -> Line2D:
     section = curve.section
     kept = _visible_points(section.values, is_within(section.coordinates[0], frame))
     across, values = x.positions(section.coordinates[0][kept]), section.values[kept]
@@ -89,9 +109,10 @@ def _draw_curve(axes: Axes, curve: Curve, x: PlotAxis, frame: Span, look: Look) 
         axes.plot(across[alone], values[alone], ".", color=colour)
     if curve.is_faint:
         return line
-    if section.error is not None:
-        reach = _NORMAL_QUANTILE * section.error[kept]
-        axes.fill_between(across, values - reach, values + reach, color=colour, alpha=0.25, lw=0)
+    if section.low is not None and section.high is not None:
+        far = heights + np.array([-_FAR, _FAR]) * np.ptp(heights)  # an endless band has no outline
+        low, high = (end[kept].clip(*far) for end in (section.low, section.high))
+        axes.fill_between(across, low, high, color=colour, alpha=0.25, lw=0)
     for level in section.levels(look.levels or ()):
         axes.fill_between(across, values, where=values >= level, color=colour, alpha=0.2, lw=0)
     return line

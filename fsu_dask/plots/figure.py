@@ -26,6 +26,7 @@ from fsu_dask.plots.look import Look
 from fsu_dask.plots.members import along_extra_dimensions
 from fsu_dask.plots.pictures import (
     MOST_CURVES,
+    MOST_FRAMES,
     Picture,
     by_response,
     in_words,
@@ -68,7 +69,8 @@ def plot(
 ) -> Figure:
     """Draw the estimate of a result, or else its density, in the original coordinates.
 
-    One axis gives a curve, with a 95% band if there are standard errors. Two give a map. More, or
+    One axis gives a curve, within `lower` and `upper` or else two standard errors, or a fan of
+    quantiles. Two give a map, between those of `lower` and `upper` if there is room. More, or
     the tree of `pairs`, give a corner plot: marginals of a density, or slices of an estimate
     through the densest grid point. Values at scattered points on several axes colour those points.
     Each response has its own picture. Groups, series and any other dimension are labelled curves
@@ -192,10 +194,13 @@ def _plot_anew(pictures: Sequence[Picture], look: Look) -> Figure:
             f"A corner plot holds up to {_MOST_OVERLAID} results or groups, and with vmin, vmax or "
             "norm just one. Choose some."
         )
-    n_maps = len(first.layers) if not is_corner and _lies_side_by_side(first, look, False) else 1
-    figure, parts = _figure(n_axes, len(pictures), n_maps, is_corner)
+    are_apart = not is_corner and _lies_side_by_side(first, look, False)
+    if n_axes == 2 and not is_corner and _has_room_for_limits(first, are_apart):
+        pictures, are_apart = [replace(own, shows_limits=True) for own in pictures], True
+    shape = panel_shape(pictures[0]) if are_apart else None
+    figure, parts = _figure(n_axes, len(pictures), shape, is_corner)
     for part, picture in zip(parts, pictures, strict=True):
-        if is_corner or n_maps > 1:
+        if is_corner or are_apart:
             (draw_corner if is_corner else draw_side_by_side)(part, Drawing.of(picture, look))
         else:
             draw_in_axes(part.subplots(), Drawing.of(picture, look), is_given=False)
@@ -208,6 +213,12 @@ def _lies_side_by_side(picture: Picture, look: Look, has_axes: bool) -> bool:
         return False
     may_overlay = picture.is_density and look.norm is None and len(picture.layers) <= _MOST_OVERLAID
     return not (may_overlay and (has_axes or not (picture.has_members or look.cmap)))
+
+
+def _has_room_for_limits(picture: Picture, are_apart: bool) -> bool:
+    """Whether each map can have a row, with those of its band's ends beside it."""
+    has_bands = all(layer.sections.panels[0, 1].has_band for layer in picture.layers)
+    return has_bands and len(picture.layers) <= (MOST_FRAMES if are_apart else 1)
 
 
 def _each_layer(picture: Picture) -> list[Picture]:
@@ -232,13 +243,13 @@ def _figure_of(ax: Axes) -> Figure:
 
 
 def _figure(
-    n_axes: int, n_parts: int, n_maps: int = 1, is_corner: bool = False
+    n_axes: int, n_parts: int, maps: tuple[int, int] | None = None, is_corner: bool = False
 ) -> tuple[Figure, list[FigureBase]]:
     width, height = (7.5, 3.8) if n_axes == 1 else (7.5, 5.0)
     if is_corner or n_axes > 2:
         width, height = corner_side(n_axes), corner_side(n_axes)
-    elif n_maps > 1:
-        down, across = panel_shape(n_maps)
+    elif maps:
+        down, across = maps
         width, height = 2.9 * across + 1.7, 2.3 * down + 1.2
     across = 1 if n_parts <= 2 and n_axes <= 2 else int(np.ceil(np.sqrt(n_parts)))
     down = -(-n_parts // across)

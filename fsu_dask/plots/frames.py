@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -126,7 +126,10 @@ def _draw_named_curves(axes: Axes, drawing: Drawing, is_given: bool) -> None:
         )
     colours = layer_colours(len(named), drawing.look, is_given)
     curves = [Curve(sections[k], _OTHERS, is_faint=True) for k in range(n) if k not in named]
-    curves += [Curve(sections[k], own) for k, own in zip(named, colours, strict=True)]
+    curves += [
+        Curve(sections[k], own, fan=picture.layers[k].fan)
+        for k, own in zip(named, colours, strict=True)
+    ]
     place = picture.scales[0], drawing.frames[0]
     lines = draw_curves(axes, curves, *place, picture.is_density, drawing.look)
     handles, names = lines[n - len(named) :], [picture.layers[k].label for k in named]
@@ -140,28 +143,49 @@ def _name(axes: Axes, handles: Sequence[Line2D], names: Sequence[str | None], he
         draw_legend(axes, handles, list(map(str, names)), heading)
 
 
-def panel_shape(n: int) -> tuple[int, int]:
+def panel_shape(picture: Picture) -> tuple[int, int]:
+    if picture.shows_limits:
+        return len(picture.layers), 3
+    n = len(picture.layers)
     across = n if n <= 3 else math.ceil(math.sqrt(n))
     return -(-n // across), across
 
 
+def _maps_of(picture: Picture) -> list[tuple[str, Section, bool]]:
+    """The title of each, its section, and whether that is an end of a band."""
+    maps = []
+    for layer in picture.layers:
+        title = " = ".join(filter(None, [picture.heading, layer.label]))
+        section = layer.sections.panels[0, 1]
+        if not picture.shows_limits or section.low is None or section.high is None:
+            maps.append((title, section, False))
+            continue
+        maps += [
+            ("lower limit", replace(section, values=section.low), True),
+            (title or ("density" if picture.is_density else "estimate"), section, False),
+            ("upper limit", replace(section, values=section.high), True),
+        ]
+    return maps
+
+
 def draw_side_by_side(figure: FigureBase, drawing: Drawing) -> None:
     """A map of each layer, on one colour scale."""
-    picture, sections = drawing.picture, drawing.sections((0, 1))
-    colours = colours_of(sections, picture.is_density, drawing.look)
-    down, across = panel_shape(len(sections))
+    picture, look = drawing.picture, drawing.look
+    colours = colours_of(drawing.sections((0, 1)), picture.is_density, look, picture.shows_limits)
+    maps, (down, across) = _maps_of(picture), panel_shape(picture)
+    of_limits = replace(drawing, look=replace(look, levels=())) if picture.is_density else drawing
     grid = figure.subplots(down, across, sharex=True, sharey=True, squeeze=False)
-    for axes, section, layer in zip(grid.flat, sections, picture.layers, strict=False):
-        mesh = drawing.paint(drawing.panel(axes, (0, 1), _PIXELS // 2), section, colours)
-        title = " = ".join(filter(None, [picture.heading, layer.label]))
+    for axes, (title, section, is_limit) in zip(grid.flat, maps, strict=False):
+        own = of_limits if is_limit else drawing  # a limit has no mass for contours to enclose
+        mesh = own.paint(own.panel(axes, (0, 1), _PIXELS // 2), section, colours)
         axes.set_title(wrapped(title, 32), fontsize="small", **PLAIN_TEXT)
         axes.tick_params(labelsize="small")
     for axes in grid[:, 0]:
         picture.scales[1].dress(axes.yaxis, small=True)
-    for axes in grid.flat[max(len(sections) - across, 0) : len(sections)]:
+    for axes in grid.flat[max(len(maps) - across, 0) : len(maps)]:
         picture.scales[0].dress(axes.xaxis, small=True)
         axes.tick_params(labelbottom=True)
-    for axes in grid.flat[len(sections) :]:
+    for axes in grid.flat[len(maps) :]:
         axes.set_axis_off()
     bar = figure.colorbar(mesh, ax=grid, extend=colours.extend, aspect=15 + 8 * down)
     bar.set_label(wrapped(picture.label, 36), **PLAIN_TEXT)

@@ -7,9 +7,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from fsu_dask.distribution.mass import MOST_MISSED
+from fsu_dask.plots.bands import percent
 from fsu_dask.plots.bulk import Span, share_beyond
 from fsu_dask.plots.look import Look
-from fsu_dask.plots.maps import percent
 from fsu_dask.plots.pictures import Picture
 from fsu_dask.plots.scales import PLAIN_TEXT, wrapped
 
@@ -48,8 +48,7 @@ def notes_of(picture: Picture, frames: Sequence[Span], look: Look) -> list[str]:
         is_partial = any(0 < own.masses.sum() < 1 - MOST_MISSED for _, own in panels)
         whose = "each slice's mass" if is_sliced else "the mass" + " on the grid" * is_partial
         notes.append(f"{'contours enclose' if has_maps else 'shading holds'} {listed} of {whose}")
-    if any(own.error is not None for _, own in panels):
-        notes.append("95% pointwise band" + "s" * (len(panels) > 1))
+    notes += _of_bands(picture)
     if not picture.is_density and any(len(key) > 1 and own.has_gaps for key, own in panels):
         notes.append("white: no data nearby")
     beyond = [share_beyond(own, [frames[k] for k in key]) for key, own in panels]
@@ -57,6 +56,20 @@ def notes_of(picture: Picture, frames: Sequence[Span], look: Look) -> list[str]:
         share = f"{'up to ' * (len(beyond) > 1)}{max(beyond):.1%}"
         notes.append(f"{share if picture.is_density else 'a sparse end'} lies beyond the frame")
     return notes
+
+
+def _of_bands(picture: Picture) -> list[str]:
+    """A corner plot has them around its curves."""
+    labels: dict[str, list[str]] = {}
+    for layer in picture.layers:
+        if any(own.has_band for own in layer.sections.panels.values()):
+            labels.setdefault(layer.band, []).append(str(layer.label))
+    if len(picture.scales) == 2 and not (picture.is_corner or picture.shows_limits):
+        return [f"{band} not drawn" for band in labels]
+    if len(labels) > 1:
+        return [wrapped(f"{band}: {', '.join(own)}", 84) for band, own in labels.items()]
+    are_several = len(picture.layers) > 1 or picture.is_corner or len(picture.layers[0].fan) > 1
+    return [band + "s" * (are_several and band.endswith("band")) for band in labels]
 
 
 def titled(title: str, notes: Sequence[str], look: Look, width: int) -> str:

@@ -16,6 +16,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import distance_transform_edt, gaussian_filter, maximum_filter
 
 from fsu_dask.distribution.grid import cell_edges
+from fsu_dask.plots.bands import percent
 from fsu_dask.plots.bulk import Span, framed
 from fsu_dask.plots.colours import Colours
 from fsu_dask.plots.look import Look
@@ -172,10 +173,6 @@ class MapPanel:
         if levels.size:
             style = self.look.of_contours(colors="k", alpha=0.35, linewidths=0.5, linestyles="-")
             self.axes.contour(*self._positions(nodes), values.T, levels, **style)
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.4g}%"
 
 
 def _finer(nodes: np.ndarray, frame: Span, n_pixels: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from fsu_dask.errors import InputError
+from fsu_dask.quantile_fits.labelling import QUANTILE, levels_of
 from fsu_dask.results.labelling import GROUP_SIZES, POINT, SERIES_SIZES, spelled_label
 from fsu_dask.runtime.schedulers import scheduler
 
@@ -64,6 +65,11 @@ class Members:
         ds = ds.drop_vars([n for n, own in ds.coords.items() if own.dims and set(own.dims) <= sets])
         return ds.isel({d: xr.Variable(MEMBER, i) for d, i in zip(self.dims, indices, strict=True)})
 
+    def each(self, selected: xr.Dataset) -> list[tuple[str, int, xr.Dataset]]:
+        """The label, the size and the result of each one that is shown."""
+        pairs = enumerate(zip(self.labels, self.sizes, strict=True))
+        return [(label, size, selected.isel({MEMBER: k})) for k, (label, size) in pairs]
+
 
 def n_rows_of(ds: xr.Dataset) -> int | None:
     """Behind what is left of a result, of which some groups or series may have been chosen."""
@@ -81,6 +87,8 @@ def along_extra_dimensions(
     """The results that `xr.concat` has joined, with their labels, and what those are of."""
     known = {POINT, "response", ds.attrs.get("by"), *ds.attrs.get("other_dims", ())}
     grid = [dim for dim in ds[name].dims if f"bandwidth_{dim}" in ds.coords]
+    if levels_of(ds) and not any(QUANTILE in ds[f"bandwidth_{dim}"].dims for dim in grid):
+        known.add(QUANTILE)
     extra = {dim: n for dim, n in ds[name].sizes.items() if dim not in known and dim not in grid}
     if not extra or not (grid or POINT in ds.dims):
         return "", []
@@ -96,6 +104,13 @@ def along_extra_dimensions(
         words = (spelled_label(ds[dim].to_numpy()[k]) for dim, k in zip(extra, index, strict=True))
         results.append((", ".join(words), one))
     return heading, results
+
+
+def each_level(ds: xr.Dataset) -> list[tuple[float | None, xr.Dataset]]:
+    """The result of each quantile, rising, if it has that dimension. Or else itself."""
+    if QUANTILE not in ds.dims or not isinstance(levels := levels_of(ds), list):
+        return [(None, ds)]
+    return [(levels[k], ds.isel({QUANTILE: k})) for k in np.argsort(levels)]
 
 
 def by_label(ds: xr.Dataset, most: int) -> dict[str, xr.Dataset]:

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import xarray as xr
 
 from fsu_dask.errors import InputError
-from fsu_dask.plots.members import MEMBER, Members, by_label, n_rows_of
+from fsu_dask.plots.bands import HIGH, LOW, band_words, has_limits, with_band
+from fsu_dask.plots.members import MEMBER, Members, by_label, each_level, n_rows_of
 from fsu_dask.plots.rotated import rotated_sections
 from fsu_dask.plots.scales import PlotAxis, density_label, scales_of, with_units
-from fsu_dask.plots.sections import Sections, grid_sections, tidy
+from fsu_dask.plots.sections import Fan, Sections, grid_sections, tidy
 from fsu_dask.plots.support import ROWS, ROWS_OF_GRID, with_rows
+from fsu_dask.quantile_fits.labelling import QUANTILE, levels_of
 from fsu_dask.results.at_points import on_a_grid
 from fsu_dask.results.dimensions import Dimensions, Result, as_result, dimensions_of, fit_name
 from fsu_dask.results.labelling import POINT, spelled_label
@@ -29,6 +31,8 @@ class Layer(NamedTuple):
     label: str | None
     size: int  # of its rows
     sections: Sections
+    band: str = ""  # in words
+    fan: Fan = ()  # `sections` then has the one nearest the median
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Picture:
     layers: Sequence[Layer]
     has_members: bool = False  # its layers are the groups or series of one result
     response: str | None = None
+    shows_limits: bool = False  # each map lies between those of its band's ends
 
     @property
     def title(self) -> str:
@@ -71,7 +76,19 @@ def pictures_of(result: Result) -> list[Picture]:
     most = {1: MOST_CURVES, 2: _MOST_MAPS}.get(
         n_axes, _MOST_OVERLAID if is_density else MOST_FRAMES
     )
+    if n_axes > 1:
+        most = panels_for_sets(ds, most)
     return _of_grid(ds, Members.of(ds, shown_name(ds), most))
+
+
+def panels_for_sets(ds: xr.Dataset, n_panels: int) -> int:
+    """How many groups or series there is room for, if each quantile takes a panel."""
+    if (n_levels := len(each_level(ds))) > _MOST_MAPS:
+        raise InputError(
+            f"ds has {n_levels} quantiles, and on several axes a figure holds {_MOST_MAPS}. "
+            "Choose some with ds.sel(quantile=[...])."
+        )
+    return max(n_panels // n_levels, 1)
 
 
 def joined(pictures: Sequence[Picture], labels: Sequence[str | None], heading: str) -> Picture:
@@ -147,6 +164,9 @@ def each_response(ds: xr.Dataset, name: str) -> list[xr.Dataset]:
 
 def method_of(ds: xr.Dataset, name: str) -> str:
     fit = f"{fit_name(ds.attrs.get('degree'))} estimate"
+    if (levels := levels_of(ds)) is not None:
+        what = "quantiles" if isinstance(levels, list) else f"{levels:.6g} quantile"
+        fit = f"{fit_name(ds.attrs.get('degree')).removesuffix(' mean')} {what}"
     return {"density": "Kernel density", CDF.name: "Cumulative distribution"}.get(name, fit)
 
 
@@ -177,39 +197,52 @@ def _kind(picture: Picture) -> tuple[object, ...]:
 
 def _of_grid(ds: xr.Dataset, members: Members | None) -> list[Picture]:
     name, dimensions = shown_name(ds), dimensions_of(ds)
+    band = band_words(ds, name)
     scales, words = scales_of(ds, dimensions), (method_of(ds, name), source_of(ds))
     if members is not None:
         ds = members.selected(ds).assign_coords({ROWS_OF_GRID: (MEMBER, members.sizes)})
     elif (n_rows := n_rows_of(ds)) is not None:
         ds = ds.assign_coords({ROWS_OF_GRID: n_rows})
-    sections_of = grid_sections if dimensions.transform is None else rotated_sections
     pictures = []
     for one in each_response(_shown_of_grid(ds, dimensions, name), name):
         picture = Picture(name == "density", scales, label_of(one, name, scales), *words, "", [])
         picture = replace(picture, response=_response_of(one, name))
-        if members is None:
-            layers = [Layer(None, 1, sections_of(one, dimensions, name))]
-        else:
-            picture = replace(
-                picture, source=picture.source + members.note, heading=members.heading
-            )
-            layers = [
-                Layer(label, size, sections_of(one.isel({MEMBER: k}), dimensions, name))
-                for k, (label, size) in enumerate(zip(members.labels, members.sizes, strict=True))
-            ]
-        pictures.append(replace(picture, layers=layers, has_members=members is not None))
+        sets: Sequence[Any] = [(None, 1, one)] if members is None else members.each(one)
+        layers = [
+            Layer(in_words(label, level), size, sections, band, fan)
+            for label, size, own in sets
+            for level, sections, fan in _by_level(own, dimensions, name)
+        ]
+        are_panels = len(scales) > 1 and each_level(one)[0][0] is not None
+        heading = in_words(members and members.heading, QUANTILE if are_panels else None) or ""
+        source = picture.source + (members.note if members else "")
+        picture = replace(picture, source=source, heading=heading, has_members=members is not None)
+        pictures.append(replace(picture, layers=layers))
     return pictures
 
 
+def _by_level(
+    ds: xr.Dataset, dimensions: Dimensions, name: str
+) -> list[tuple[str | None, Sections, Fan]]:
+    """Curves of quantiles make one layer, with their fan. Maps of them are a layer each."""
+    sections_of = grid_sections if dimensions.transform is None else rotated_sections
+    each = [(level, sections_of(own, dimensions, name)) for level, own in each_level(ds)]
+    known = [(level, own) for level, own in each if level is not None]
+    if not known:
+        return [(None, each[0][1], ())]
+    if len(dimensions.columns) > 1:
+        return [(spelled_label(level), own, ()) for level, own in known]
+    _, middle = min(known, key=lambda pair: abs(pair[0] - 0.5))
+    return [(None, middle, [(level, own.panels[0,]) for level, own in known])]
+
+
 def _shown_of_grid(ds: xr.Dataset, dimensions: Dimensions, name: str) -> xr.Dataset:
-    shown, n_axes = {name, "density", ROWS}, len(dimensions.columns)
+    shown, n_axes = {name, "density", ROWS, LOW, HIGH}, len(dimensions.columns)
     ds = per_decade(ds.drop_vars("gradient", errors="ignore"))
     if name == "estimate" and n_axes > 1:
         ds = with_rows(ds, dimensions)
-    # The standard error of a regression belongs to its estimate.
-    is_fit = name == "estimate" or ds.attrs.get("method") == "regress"
-    if n_axes != 2 and name == ("estimate" if is_fit else "density"):
-        shown.add("standard_error")
+    if band_words(ds, name) and (n_axes != 2 or has_limits(ds)):
+        ds = with_band(ds, name)
     return tidy(ds.drop_vars(set(ds.data_vars) - shown), dimensions)
 
 

@@ -11,6 +11,7 @@ from fsu_dask.distribution.grid import GridDensity, cell_edges, cell_volumes
 from fsu_dask.interpolation.lookup import lookup_of, stack_fields
 from fsu_dask.plots.bulk import bulk_of
 from fsu_dask.plots.sections import (
+    BESIDE_VALUES,
     MAP_PIXELS,
     NEGLIGIBLE,
     Section,
@@ -18,7 +19,6 @@ from fsu_dask.plots.sections import (
     densest_point,
     panel_keys,
 )
-from fsu_dask.plots.support import ROWS
 from fsu_dask.results.dimensions import Dimensions
 
 _SLICE_PIXELS = 200
@@ -54,7 +54,7 @@ def rotated_sections(ds: xr.Dataset, dimensions: Dimensions, name: str) -> Secti
         reached = start + np.asarray(shifts)[occupied]
         coordinates.append(_spaced(reached, None if points is None else points[k], pixels))
 
-    names = list(dict.fromkeys(n for n in (name, "density", "standard_error", ROWS) if n in ds))
+    names = list(dict.fromkeys(n for n in (name, *BESIDE_VALUES) if n in ds))
     in_seconds = replace(dimensions, kinds=("number",) * n_columns, logs=(False,) * n_columns)
     lookup, values = lookup_of(ds, in_seconds), stack_fields(ds, dimensions, names)
     panels = {}
@@ -64,13 +64,7 @@ def rotated_sections(ds: xr.Dataset, dimensions: Dimensions, name: str) -> Secti
         shape = [len(coordinates[k]) for k in key]
         found = lookup.evaluate(places, values).T.reshape(-1, *shape)
         fields = dict(zip(names, found, strict=True))
-        panels[key] = Section(
-            tuple(coordinates[k] for k in key),
-            fields[name],
-            fields.get("density"),
-            fields.get("standard_error"),
-            fields.get(ROWS),
-        )
+        panels[key] = Section.of([coordinates[k] for k in key], fields, name)
     singles = [section for key, section in marginals.items() if len(key) == 1]
     return Sections(panels, list(centre) if n_columns > 2 else [], singles)
 

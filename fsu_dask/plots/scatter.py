@@ -12,12 +12,13 @@ from fsu_dask.plots.bulk import bulk_of, framed
 from fsu_dask.plots.colours import ESTIMATE_COLOURS, Colours, shown_values
 from fsu_dask.plots.legends import titled
 from fsu_dask.plots.look import Look
-from fsu_dask.plots.members import MEMBER, Members
+from fsu_dask.plots.members import MEMBER, Members, each_level
 from fsu_dask.plots.pictures import (
     MOST_FRAMES,
     each_response,
     label_of,
     method_of,
+    panels_for_sets,
     shown_name,
     source_of,
 )
@@ -94,9 +95,12 @@ class Scatter:
 
 
 def scatters_of(ds: xr.Dataset) -> list[Scatter]:
-    """One for each response, and each of a few groups or series."""
+    """One for each response, each of a few groups or series, and each quantile."""
     name, dimensions = shown_name(ds), point_dimensions(ds)
-    scales, members = scales_of(ds, dimensions), Members.of(ds, name, MOST_FRAMES)
+    scales, members = (
+        scales_of(ds, dimensions),
+        Members.of(ds, name, panels_for_sets(ds, MOST_FRAMES)),
+    )
     n_points, title = ds.sizes[POINT], method_of(ds, name) + source_of(ds)
     ds = per_decade(_thinned((ds if members is None else members.selected(ds))[[name]]))
     some = f"{ds.sizes[POINT]:,} of " * (ds.sizes[POINT] != n_points)
@@ -109,8 +113,9 @@ def scatters_of(ds: xr.Dataset) -> list[Scatter]:
             name == "density", scales, places, values.to_numpy(), label_of(one, name, scales), own
         )
         for one in each_response(ds, name)
-        for k, own in enumerate(titles)
-        for values in [one[name].isel({MEMBER: k}, missing_dims="ignore")]
+        for k, of_set in enumerate(titles)
+        for level, part in each_level(one.isel({MEMBER: k}, missing_dims="ignore"))
+        for values, own in [(part[name], of_set + f"\nquantile = {level}" * (level is not None))]
     ]
 
 

@@ -1,9 +1,10 @@
 """A result reduced to the curves and maps that a picture shows, in the original coordinates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import dask
 import numpy as np
@@ -11,12 +12,14 @@ import xarray as xr
 
 from fsu_dask.distribution.grid import cell_volumes
 from fsu_dask.distribution.regions import Ranking
+from fsu_dask.plots.bands import HIGH, LOW
 from fsu_dask.plots.support import ROWS
 from fsu_dask.results.dimensions import Dimensions, as_smoothed, period_of
 from fsu_dask.runtime.schedulers import scheduler
 
 MAP_PIXELS = 600  # per axis; a finer grid is averaged down
 NEGLIGIBLE = 1e-6  # of the peak density
+BESIDE_VALUES = ("density", LOW, HIGH, ROWS)  # the variables of a section's further arrays
 _AMPLE_MASS = 1.01
 _LOAD_BYTES = 1 << 29  # a larger lazy result is reduced chunk by chunk
 
@@ -28,8 +31,28 @@ class Section:
     coordinates: tuple[np.ndarray, ...]  # ascending; times in seconds, and log axes in decades
     values: np.ndarray
     density: np.ndarray | None = None  # tells well-founded estimates from stray ones
-    error: np.ndarray | None = None
+    low: np.ndarray | None = None  # the ends of the band
+    high: np.ndarray | None = None
     rows: np.ndarray | None = None  # behind each estimate
+
+    @classmethod
+    def of(
+        cls, coordinates: Sequence[np.ndarray], arrays: Mapping[Any, np.ndarray], name: str
+    ) -> "Section":
+        return cls(tuple(coordinates), arrays[name], *map(arrays.get, BESIDE_VALUES))
+
+    @property
+    def _arrays(self) -> tuple[Any, ...]:
+        return self.values, self.density, self.low, self.high, self.rows
+
+    @property
+    def has_band(self) -> bool:
+        return self.low is not None
+
+    def at(self, kept: np.ndarray) -> "Section":
+        """Some points of a curve."""
+        arrays: list[Any] = [own if own is None else own[kept] for own in self._arrays]
+        return Section((self.coordinates[0][kept],), *arrays)
 
     @cached_property
     def masses(self) -> np.ndarray:
@@ -44,8 +67,8 @@ class Section:
 
     def turned(self) -> "Section":
         """A map with its two axes swapped."""
-        more = (own if own is None else own.T for own in (self.density, self.error, self.rows))
-        return Section(self.coordinates[::-1], self.values.T, *more)
+        arrays: list[Any] = [own if own is None else own.T for own in self._arrays]
+        return Section(self.coordinates[::-1], *arrays)
 
     def levels(self, shares: Sequence[float]) -> np.ndarray:
         """The densities above which lie these shares of the mass."""
@@ -55,6 +78,9 @@ class Section:
     def _ranking(self) -> Ranking:
         values = self.values if self.density is None else self.density
         return Ranking.of(values[None], self.masses[None])
+
+
+Fan = Sequence[tuple[float, Section]]  # the curves of quantiles, by their rising levels
 
 
 @dataclass(frozen=True)
@@ -153,10 +179,8 @@ def _rows_along(ds: xr.Dataset, dim: str, marginal: xr.Dataset) -> Section:
 
 
 def _section(part: xr.Dataset, dims: Sequence[str], name: str) -> Section:
-    more = (
-        part[own].to_numpy() if own in part else None for own in ("density", "standard_error", ROWS)
-    )
-    return Section(tuple(part[dim].to_numpy() for dim in dims), part[name].to_numpy(), *more)
+    arrays = {key: own.to_numpy() for key, own in part.data_vars.items()}
+    return Section.of([part[dim].to_numpy() for dim in dims], arrays, name)
 
 
 def densest_point(ds: xr.Dataset, dimensions: Dimensions) -> dict[str, int]:

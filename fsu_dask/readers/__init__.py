@@ -99,20 +99,20 @@ def read_columns(
     options: ReadOptions,
     *,
     text: TextRule = "refuse",
-    labels: str | None = None,
+    labels: Sequence[str] = (),
 ) -> dict[str, Any]:
     """The named columns (None for all) of files, folders, globs or URLs, one after another.
 
     Each value is an `xarray.Variable` along "row", backed by Dask if the input is large, or
-    a bare Dask array if the number of rows is unknown. `labels` names a column that is read as
-    the labels of groups.
+    a bare Dask array if the number of rows is unknown. `labels` names the columns that are read as
+    the labels of groups or clusters.
     """
     from fsu_dask.readers.flags import warn_of_unused_flags
     from fsu_dask.readers.joining import to_columns
     from fsu_dask.readers.source import Request
 
     names = None if columns is None else tuple(dict.fromkeys(columns))
-    request = Request(names, options, text, labels, clues=names or ())
+    request = Request(names, options, text, tuple(labels), clues=names or ())
     sources, formats = scan(inputs, request)
     warn_of_unused_flags(options, sources, formats)
     return to_columns(sources, request)

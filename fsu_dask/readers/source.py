@@ -30,12 +30,12 @@ class Request:
     names: tuple[str, ...] | None
     options: ReadOptions
     text: TextRule
-    labels: str | None = None  # the column that names groups, and may be text under any rule
+    labels: tuple[str, ...] = ()  # these name groups or clusters, and may be text under any rule
     format: str = ""
     clues: tuple[str, ...] = ()  # some of the names, which show the header and the sheet
 
     def holds_labels(self, name: str) -> bool:
-        return self.labels is not None and folded(name) == folded(self.labels)
+        return folded(name) in map(folded, self.labels)
 
     def may_be_labels(self, name: str) -> bool:
         return self.text != "refuse" or self.holds_labels(name)

@@ -23,7 +23,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fsu_dask as fsu
-from fsu_dask.command import arguments, main, outputs, settings, tables
+from fsu_dask.command import columns, main, outputs, settings, tables
 from fsu_dask.readers import joining, source
 
 ROOT = Path(__file__).parents[2]
@@ -333,7 +333,7 @@ def test_a_mistake_is_named_and_changes_nothing(run, line, message):
 
 def test_targets_are_checked_before_reading(run, monkeypatch):
     run(FIT)
-    monkeypatch.setattr(arguments, "read_columns", lambda *_: pytest.fail("read too early"))
+    monkeypatch.setattr(columns, "read_columns", lambda *_, **__: pytest.fail("read too early"))
     run(FIT, status=2)
 
 

@@ -156,7 +156,7 @@ def test_a_mistake_is_named_and_writes_nothing(line, message, capsys):
 
 def test_the_shipped_jobs():
     shutil.copytree(Path(__file__).parents[2] / "configs", "configs")
-    for job in ("groups", "series", "parts"):
+    for job in ("groups", "series", "parts", "percentiles"):
         run(f"run configs/weather_{job}.toml --quiet")
     lines = Path("configs/weather_parts.toml").read_text().splitlines()
     for line in (line for line in lines if line.startswith("#   fsu-dask ")):

@@ -36,7 +36,7 @@ def test_a_curve_is_sorted_and_has_its_band():
     (axes,) = fsu.plot(ds).axes
     assert_array_equal(axes.lines[0].get_data(), [[0.1, 0.5, 0.9], ds.estimate[[1, 2, 0]]])
     band = axes.collections[0].get_paths()[0].vertices[:, 1]
-    assert_allclose(band.max(), (ds.estimate + 1.96 * ds.standard_error).max(), rtol=1e-5)
+    assert_allclose(band.max(), (ds.estimate + 2 * ds.standard_error).max(), rtol=1e-5)
     assert not fsu.plot(ds.drop_vars("estimate")).axes[0].collections
 
 

@@ -24,11 +24,11 @@ from fsu_dask.readers.stand_ins import refuse_stand_ins
 
 def read_cubes(
     paths: Sequence[str], names: Sequence[str], dims: Sequence[str], options: ReadOptions,
-    labels: str | None = None,
+    labels: Sequence[str] = (),
 ) -> dict[str, xr.DataArray]:  # fmt: skip
     """The files follow each other along the first of `dims`. Large ones are read lazily.
 
-    The variable that is named by `labels` may hold text.
+    The variables that are named by `labels` may hold text.
     """
     names = tuple(dict.fromkeys(names))
     files = [_described(path, names, options, labels, len(paths)) for path in paths]
@@ -47,7 +47,7 @@ def read_cubes(
 
 
 def _described(
-    path: str, names: tuple[str, ...], options: ReadOptions, by: str | None, n_files: int
+    path: str, names: tuple[str, ...], options: ReadOptions, texts: Sequence[str], n_files: int
 ) -> tuple[Variables, list[Variables]]:
     """The wanted variables, and each of their coordinates."""
     with reading(path):
@@ -56,7 +56,7 @@ def _described(
             remedy = "For the groups of a table, use --by."
             raise InputError(f"{path} has no named dimensions, as Zarr and NetCDF have. {remedy}")
         store = Store.of(path, format)
-        request = Request(names, options, "refuse", format=format, labels=by)
+        request = Request(names, options, "refuse", format=format, labels=tuple(texts))
         group = store.find_group(options.group or "")
         data = describe(store, group, request, n_files)
         wanted = {str(dim) for shape in data.shapes.values() for dim in shape.sizes}
@@ -64,7 +64,7 @@ def _described(
             for column in data.columns.values():
                 attrs = stored[column.name].attrs if column.group == group else {}
                 wanted |= set(str(attrs.get("coordinates", "")).split())
-            each = [replace(request, names=(n,), labels=n) for n in stored if n in wanted]
+            each = [replace(request, names=(n,), labels=(n,)) for n in stored if n in wanted]
         labels = [describe(store, group, own, n_files) for own in each]
         return data, [own.with_calendars(own.special) for own in labels]
 
