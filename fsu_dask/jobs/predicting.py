@@ -20,9 +20,9 @@ from fsu_dask.points.sums.summing import TreeSummer, tree_of
 from fsu_dask.points.sums.views import Probes
 from fsu_dask.quantile_fits.labelling import ranks_of
 from fsu_dask.quantile_fits.parts import Parts
-from fsu_dask.quantile_fits.reader import Reader
+from fsu_dask.quantile_fits.reader import WindowReader
 from fsu_dask.quantile_fits.sheet import Sheet
-from fsu_dask.quantile_fits.tables import Table
+from fsu_dask.quantile_fits.tables import HeldTable
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.checks import LEAST_TOLERANCE
 from fsu_dask.spec.keywords import Options
@@ -128,8 +128,10 @@ class Predictor:
         return found["estimate"][..., ranks_of(self._job.options.quantile)].reshape(len(points), -1)
 
     @cached_property
-    def _table(self) -> Table:
-        return Table(self._rows, Reader.of(self._rows, self._windows), Parts.of(self._rows))
+    def _table(self) -> HeldTable:
+        return HeldTable(
+            self._rows, WindowReader.of(self._rows, self._windows), Parts.of(self._rows)
+        )
 
     @cached_property
     def _weighty_rows(self) -> np.ndarray:

@@ -1,12 +1,12 @@
 """A job with `quantile`. A local mean on its windows gives the density, and checks the rows."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fsu_dask.grid.memory import check_grid_fits
 from fsu_dask.grid.series.smoother import SeriesSmoother
 from fsu_dask.jobs.by_class import ClassSmoother, finished
 from fsu_dask.jobs.on_a_line import LineSmoother
@@ -14,19 +14,20 @@ from fsu_dask.points.places import is_about_points
 from fsu_dask.points.smoother import PointSmoother
 from fsu_dask.quantile_fits.bands import uncertainty
 from fsu_dask.quantile_fits.parts import Parts
-from fsu_dask.quantile_fits.reader import Reader
+from fsu_dask.quantile_fits.reader import WindowReader
 from fsu_dask.quantile_fits.series import FITTED, with_quantiles
 from fsu_dask.quantile_fits.sheet import Sheet
-from fsu_dask.quantile_fits.tables import Table
+from fsu_dask.quantile_fits.tables import HeldTable
 from fsu_dask.rows.flat import flattened
 from fsu_dask.rows.rows import Rows
+from fsu_dask.runtime.memory import check_memory
 from fsu_dask.runtime.progress import compute
 from fsu_dask.smoother import Estimates, Smoother
 from fsu_dask.stages.solve.statistic import ESTIMATE_ALONE
 from fsu_dask.windows.windows import Windows
 
 Engine = Smoother | ClassSmoother | LineSmoother
-_BYTES_PER_VALUE = 40  # of a table's result, with what it is made from
+_BYTES_PER_PLACE, _BYTES_PER_VALUE = 160, 48  # of a table's result, with what it is made from
 
 
 def engine_estimates(engine: Engine) -> Estimates:
@@ -34,15 +35,8 @@ def engine_estimates(engine: Engine) -> Estimates:
 
 
 def as_local_mean(rows: Rows) -> Rows:
-    return rows.asking(
-        degree=0,
-        ridge=0.0,
-        lasso=0.0,
-        limited=False,
-        quantile=None,
-        simultaneous=False,
-        **ESTIMATE_ALONE,
-    )
+    plain = {"degree": 0, "ridge": 0.0, "lasso": 0.0, "limited": False}
+    return rows.asking(quantile=None, simultaneous=False, **plain, **ESTIMATE_ALONE)
 
 
 @dataclass(frozen=True)
@@ -63,14 +57,17 @@ class QuantilePlan:
                 means = replace(means, on_grid=whole) if isinstance(means, LineSmoother) else whole
                 return cls(rows, windows, means, engine_for)
             return cls.of(flattened(rows), windows, engine_for)
-        plan = cls(
-            rows if rows.series is None else replace(means.rows, job=_asked(means.rows, rows)),
-            windows,
-            means,
-            engine_for,
+        if rows.series is not None:  # the engine has made a table of the cube
+            job = replace(means.rows.job, model=rows.job.model, options=options)
+            rows = replace(means.rows, job=job)
+        plan = cls(rows, windows, means, engine_for)
+        check_memory(
+            f"A table's quantiles at {plan.n_places:,} places",
+            "Use a smaller grid, or fewer points or levels, or take the groups a few at a time.",
+            rows.job.sample.resources.here,
+            result=plan.n_places * _BYTES_PER_PLACE + plan.n_values * _BYTES_PER_VALUE,
+            task=0,
         )
-        sample = replace(rows.job.sample, lazy=False, resources=rows.job.sample.resources.here)
-        check_grid_fits([plan.n_places], 0, plan.n_values * _BYTES_PER_VALUE, sample, 1)
         return plan
 
     @property
@@ -86,20 +83,14 @@ class QuantilePlan:
         """A place counts once for each of its sets."""
         if isinstance(on_grid := _on_grid(self.means), PointSmoother):
             return sum(on_grid.outline.block_rows) * on_grid.points.n_copies
-        return (
-            int(np.prod([len(grid.points) for grid in on_grid.windows.grids]))
-            * self.rows.survey.n_sets
-        )
+        sizes = [len(grid.points) for grid in on_grid.windows.grids]
+        return math.prod(sizes) * self.rows.survey.n_sets
 
     @property
     def n_values(self) -> int:
         model, options = self.rows.job.model, self.rows.job.options
-        each = (
-            1
-            + model.n_axes * (model.degree > 0)
-            + 2 * bool(options.confidence)
-            + options.standard_error
-        )
+        each = 1 + model.n_axes * (model.degree > 0)
+        each += 2 * bool(options.confidence) + options.standard_error
         return self.n_places * model.n_responses * np.size(options.quantile) * each
 
     @property
@@ -118,17 +109,11 @@ class QuantilePlan:
         return estimates._replace(variables=variables | found, rows=self.rows)
 
     def _of_the_table(self, lazy: Mapping[str, Any]) -> dict[str, Any]:
-        rows, options, on_grid, means = (
-            self.rows,
-            self.rows.job.options,
-            _on_grid(self.means),
-            _computed(lazy),
-        )
-        reader = Reader.of(rows, self.chosen)
-        table = Table(rows, reader, Parts.of(rows, self.n_places / rows.survey.n_sets))
-        sheet = Sheet.of(
-            rows, reader, on_grid if isinstance(on_grid, PointSmoother) else on_grid.windows, means
-        )
+        rows, options, on_grid = self.rows, self.rows.job.options, _on_grid(self.means)
+        reader, means = WindowReader.of(rows, self.chosen), _computed(lazy)
+        table = HeldTable(rows, reader, Parts.of(rows, self.n_places / rows.survey.n_sets))
+        places = on_grid if isinstance(on_grid, PointSmoother) else on_grid.windows
+        sheet = Sheet.of(rows, reader, places, means)
         found = sheet.variables(table)
         if options.confidence or options.standard_error:
             found |= uncertainty(table, sheet, found["estimate"], self._fit)
@@ -136,10 +121,6 @@ class QuantilePlan:
 
     def _fit(self, rows: Rows) -> dict[str, np.ndarray]:
         return _computed(engine_estimates(self.engine_for(rows)).variables)
-
-
-def _asked(flat: Rows, rows: Rows) -> Any:
-    return replace(flat.job, model=rows.job.model, options=rows.job.options)
 
 
 def _on_grid(engine: Engine) -> Smoother | ClassSmoother:

@@ -30,10 +30,8 @@ class Batch(NamedTuple):
         cls, model: Model, columns: Sequence[np.ndarray], starts: np.ndarray, first: int = 0
     ) -> "Batch":
         """The rows of these columns are all usable."""
-        x, y = (
-            np.array(columns[: model.n_axes]),
-            np.array([columns[k] for k in model.response_columns]),
-        )
+        x = np.array(columns[: model.n_axes])
+        y = np.array([columns[k] for k in model.response_columns])
         weights, counts = (
             np.ones(x.shape[1]) if own is None else np.array(own)
             for own in weighing(model, columns)

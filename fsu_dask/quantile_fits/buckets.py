@@ -19,16 +19,17 @@ from fsu_dask.inputs.groups import LabelColumn
 from fsu_dask.points.places import Points
 from fsu_dask.points.smoother import PointSmoother
 from fsu_dask.quantile_fits.batch import Batch, codes_of, cuts_by_size, starts_of
-from fsu_dask.quantile_fits.parts import MOST_ROWS, Parts, Run, loaded
-from fsu_dask.quantile_fits.reader import Answer, Question, Reader, residuals
+from fsu_dask.quantile_fits.lens import ROUNDING, Lens
+from fsu_dask.quantile_fits.parts import MOST_ROWS, Parts, Run, loaded, spool_for
+from fsu_dask.quantile_fits.reader import Answer, Question, WindowReader, residuals
 from fsu_dask.quantile_fits.recasting import as_density
-from fsu_dask.quantile_fits.scanning import ROUNDING, Lens, window_quantiles
+from fsu_dask.quantile_fits.scanning import window_quantiles
 from fsu_dask.quantile_fits.spots import Spots, Wanted
 from fsu_dask.quantile_fits.trend import Trend
 from fsu_dask.rows.rows import Rows
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.runtime.progress import compute
-from fsu_dask.runtime.shuffle import Dealt, Pieces, add_spool, records_in, shuffled
+from fsu_dask.runtime.shuffle import Dealt, Pieces, records_in, shuffled
 from fsu_dask.runtime.spool import Spool, Stored, kept
 from fsu_dask.stages.partition.grids import Grid
 from fsu_dask.stages.sample.chunks import Preparation, Sample
@@ -54,7 +55,7 @@ class Valued(NamedTuple):
 @dataclass(frozen=True)
 class LargeSet:
     rows: Rows
-    reader: Reader
+    reader: WindowReader
     parts: Parts
     run: Run
     spots: Spots
@@ -73,37 +74,17 @@ class LargeSet:
 
     @property
     def _n_buckets(self) -> int:
-        room = self.parts.sample.resources.own_memory // (
-            _BYTES_PER_SUM * self.spots.counts[self.run.first] + 1
-        )
+        n_places = self.spots.counts[self.run.first]
+        room = self.parts.sample.resources.own_memory // (_BYTES_PER_SUM * n_places + 1)
         best = math.sqrt(self.rows_per_window / self._sum_cost)
         best = min(best / 2, _MOST_AROUND_ZERO) if self.reader.model.degree else best
         return int(max(min(best, room, _MOST_BUCKETS), _FEWEST_BUCKETS))
 
     def answer(self, question: Question, trend: Trend | None, levels: np.ndarray) -> Answer:
         """`levels` are for its places, as `window_quantiles` takes them."""
-        run, graph, given = (
-            self.run,
-            self.parts.graph(),
-            self.spots.wanted(self.run.first, self.run.end),
-        )
-        wanted, shared = (
-            given._replace(z=self.reader.lens.within_bounds(given.z)),
-            graph.share(trend),
-        )
-        cut = graph.add(
-            "cut", _cuts, run.parts[0], question, shared, self._n_buckets, len(run.parts)
-        )
-        spool = add_spool(graph, self.parts.sample.resources, self.parts.sample.lazy)
-        valued = [
-            graph.add("keep", _valued, part, question, shared, cut, spool) for part in run.parts
-        ]
-        graph = Graph(
-            {**self.parts.tasks, **graph.persist([cut, *valued], "quantiles: buckets").tasks}
-        )
-        (cuts,) = graph.compute(
-            [cut], "quantiles: buckets", self.parts.sample.resources.shared_memory
-        )
+        wanted = self.spots.wanted(self.run.first, self.run.end)
+        wanted = wanted._replace(z=self.reader.lens.within_bounds(wanted.z))
+        graph, valued, cuts = self._in_buckets(question, trend)
         masses, sizes = self._masses(graph, valued, len(cuts) + 1, wanted)
         levels = np.broadcast_to(levels, (len(masses), *levels.shape[1:]))
         owners, buckets, shares, weights = _pieces(masses, levels)
@@ -113,7 +94,19 @@ class LargeSet:
         values[at] = self._read(graph, valued, sizes, wanted, places, buckets[at], shares[at])
         weights = weights if self.reader.lens.averages else np.ones(len(weights))
         offsets = _means(owners, values, weights, levels[..., 0].size).reshape(levels.shape[:2])
-        return Answer(wanted.slots, self.reader.details(trend, wanted, run.first), offsets)
+        return Answer(wanted.slots, self.reader.details(trend, wanted, self.run.first), offsets)
+
+    def _in_buckets(
+        self, question: Question, trend: Trend | None
+    ) -> tuple[Graph, list[TaskRef], np.ndarray]:
+        """The graph holds the parts, and what is `Valued` of each. The cuts come last."""
+        graph, parts, stage = self.parts.graph(), self.run.parts, "quantiles: buckets"
+        shared, spool = graph.share(trend), spool_for(graph, self.parts.sample)
+        cut = graph.add("cut", _cuts, parts[0], question, shared, self._n_buckets, len(parts))
+        valued = [graph.add("keep", _valued, own, question, shared, cut, spool) for own in parts]
+        graph = Graph({**self.parts.tasks, **graph.persist([cut, *valued], stage).tasks})
+        (cuts,) = graph.compute([cut], stage, self.parts.sample.resources.shared_memory)
+        return graph, valued, cuts
 
     def _masses(
         self, graph: Graph, valued: Sequence[TaskRef], n_buckets: int, wanted: Wanted
@@ -123,20 +116,17 @@ class LargeSet:
         pairs = zip(self.run.parts, valued, strict=True)
         blocks = [Task(None, _labelled, *pair, model.weighted) for pair in pairs]
         by = LabelColumn(None, names=pd.RangeIndex(n_buckets), is_listed=True)
-        rows = Rows.surveyed(
-            *survey_again(as_density(self.rows.job, self.parts, graph.tasks, blocks, by), survey)
-        )
+        job = as_density(self.rows.job, self.parts, graph.tasks, blocks, by)
+        rows, places = Rows.surveyed(*survey_again(job, survey)), np.arange(len(wanted.slots))
         smoother: GridSmoother | PointSmoother
         if self.windows:
-            smoother, places = (
-                GridSmoother.of(rows, self.windows),
-                wanted.slots // len(self.spots.spans),
-            )
+            smoother = GridSmoother.of(rows, self.windows)
+            places = wanted.slots // len(self.spots.spans)
         elif model.n_axes == 1:
             grid = replace(Grid.of(wanted.z[0], wanted.z[0], wanted.h[0]), stands_for_points=True)
-            smoother, places = GridSmoother.of(rows, Windows([grid])), np.arange(len(wanted.slots))
+            smoother = GridSmoother.of(rows, Windows([grid]))
         else:
-            smoother, places = _at_points(rows, wanted), np.arange(len(wanted.slots))
+            smoother = _at_points(rows, wanted)
         (density,) = compute(smoother.estimates().variables["density"], stage="quantiles: sums")
         masses = density.reshape(-1, n_buckets).take(places, axis=0)
         masses *= rows.totals.weight / rows.summary.weight
@@ -162,13 +152,8 @@ class LargeSet:
         numbers[used] = np.arange(len(used))
         pairs, shared = zip(self.run.parts, valued, strict=True), graph.share(numbers)
         dealt = [Task(None, _deal, *pair, shared, cuts) for pair in pairs]
-        arrived = shuffled(
-            graph,
-            "route",
-            dealt,
-            len(cuts) - 1,
-            add_spool(graph, resources, self.parts.sample.lazy),
-        )
+        spool = spool_for(graph, self.parts.sample)
+        arrived = shuffled(graph, "route", dealt, len(cuts) - 1, spool)
         tasks, lens = [], graph.share(self.reader.lens)
         for pieces, (first, end) in zip(arrived, pairwise(cuts.tolist()), strict=True):
             own = order[starts[first] : starts[end]]
@@ -237,12 +222,8 @@ def _pieces(masses: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, ...]:
     owners, buckets = owners[has_mass], buckets[has_mass]
     mass, reached = (own[places[owners], buckets, None] for own in (masses, running))
     shares = (1 - (reached - goals[owners]) / mass).clip(0, 1)
-    return (
-        owners,
-        buckets,
-        shares,
-        np.maximum(np.diff(shares), ROUNDING**2)[:, 0] * mass[:, 0] / running[places[owners], -1],
-    )
+    widths = np.maximum(np.diff(shares), ROUNDING**2) * mass
+    return owners, buckets, shares, widths[:, 0] / running[places[owners], -1]
 
 
 def _means(owners: np.ndarray, values: np.ndarray, weights: np.ndarray, n: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from fsu_dask.quantile_fits.batch import Batch
 from fsu_dask.quantile_fits.descent import Loss
 from fsu_dask.quantile_fits.lattice import lattice_of
 from fsu_dask.quantile_fits.parts import Parts, loaded
-from fsu_dask.quantile_fits.reader import Reader
+from fsu_dask.quantile_fits.reader import WindowReader
 from fsu_dask.quantile_fits.recasting import with_responses
 from fsu_dask.quantile_fits.trend import Trend
 from fsu_dask.rows.flat import flattened
@@ -114,7 +114,7 @@ def _judged(rows: Rows) -> Rows | None:
 
 def _pilots(rows: Rows) -> list[_Pilot]:
     """The outer levels and a middle one stand for all."""
-    reader, parts = Reader.of(rows, None), Parts.of(rows, only_first=True)
+    reader, parts = WindowReader.of(rows, None), Parts.of(rows, only_first=True)
     levels = np.unique(reader.levels[[0, len(reader.levels) // 2, -1]]).tolist()
     graph, asked = parts.graph(), [(r, q) for r in range(reader.model.n_responses) for q in levels]
     shared, n = graph.share(reader), len(parts.runs)
@@ -135,12 +135,12 @@ def _stand_ins(
     return [in_first_order(pilot.stand_in(*ordered), order) for pilot in pilots]
 
 
-def _pilot_of_part(reader: Reader, part: Batch, response: int, level: float) -> _Pilot:
+def _pilot_of_part(reader: WindowReader, part: Batch, response: int, level: float) -> _Pilot:
     return _Pilot.joined([_pilot(reader, rows, response, level) for rows in loaded(part).pieces()])
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _pilot(reader: Reader, rows: Batch, response: int, level: float) -> _Pilot:
+def _pilot(reader: WindowReader, rows: Batch, response: int, level: float) -> _Pilot:
     y, sets, tail, ones = rows.y[response], rows.sets, min(level, 1 - level), np.ones(rows.n_sets)
     lines, d = reader.lines(rows), len(rows.x)
     fewest = np.maximum(

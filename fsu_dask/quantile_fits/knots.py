@@ -91,14 +91,10 @@ def fitted_knots(
         starts = np.searchsorted(cells, np.arange(first_cells[-1] + 1))
         by_cell = _ByCell(*given, starts, first_cells)
     longest = 2**d * np.diff(starts).max()
-    length = (
-        longest // (2 * WIDTH) + 1
-    ) * 2 * WIDTH + WIDTH  # the columns meet in no set of the cache
+    length = (longest // (2 * WIDTH) * 2 + 3) * WIDTH  # an odd number of vectors suits the cache
     shape = TERMS + max(len(terms.powers), d + 1), length
-    columns, small = (
-        aligned(math.prod(shape)).reshape(shape),
-        np.empty((MATRIX + len(terms.powers), len(terms.powers))),
-    )
+    columns = aligned(math.prod(shape)).reshape(shape)
+    small = np.empty((MATRIX + len(terms.powers), len(terms.powers)))
     _fit_knots(by_cell, lattice, terms, loss, columns, small, knots)
     return knots
 
@@ -112,10 +108,8 @@ def _find_cells(
     for code in range(len(starts) - 1):
         for axis in range(n_axes):
             line, cell = code * n_axes + axis, 0
-            n_cells, first = (
-                entry(lattice.spans, 2 * line + 1),
-                entry(first_cells, code) * (axis == n_axes - 1),
-            )
+            n_cells = entry(lattice.spans, 2 * line + 1)
+            first = entry(first_cells, code) * (axis == n_axes - 1)
             for row in range(entry(starts, code), entry(starts, code + 1)):
                 cell, value = cell_of(lattice, code, axis, item(x, axis * n_rows + row), cell)
                 set_item(cells, row, entry(cells, row) * n_cells + cell + first)
@@ -192,11 +186,9 @@ def _beside(
 ) -> tuple[int, int, int, int]:
     """The cell, the knot's edge of it, the number of cells, and the knot among the earlier axes."""
     line, is_open = code * len(lattice.periods) + axis, item(lattice.periods, axis) == np.inf
-    first, n_cells, is_below = (
-        entry(lattice.spans, 2 * line),
-        entry(lattice.spans, 2 * line + 1),
-        corner >> axis & 1,
-    )
+    first = entry(lattice.spans, 2 * line)
+    n_cells = entry(lattice.spans, 2 * line + 1)
+    is_below = corner >> axis & 1
     own = knot % (n_cells + is_open)
     own = n_cells if is_below and not (own or is_open) else own
     return own - is_below, first + own, n_cells, knot // (n_cells + is_open)
@@ -212,10 +204,8 @@ def _prepare(problem: Problem, terms: Terms) -> float:
         store(columns, column * length + n_rows, splat(0.0))
     for i in range(0, n_rows, WIDTH):
         stay_rolled()
-        size, total = (
-            absolute(load(columns, VALUE * length + i)),
-            total + load(columns, WEIGHT * length + i),
-        )
+        size = absolute(load(columns, VALUE * length + i))
+        total = total + load(columns, WEIGHT * length + i)
         largest = if_greater(size, largest, size, largest)
     unit = 1e-300
     for lane in range(WIDTH):
@@ -228,10 +218,8 @@ def _prepare(problem: Problem, terms: Terms) -> float:
         store(columns, TERMS * length + i, splat(1.0))
         for j in range(1 + terms.powers.shape[1], len(terms.powers)):
             stay_rolled()
-            earlier, axis = (
-                TERMS + entry(terms.factors, 2 * j),
-                TERMS + 1 + entry(terms.factors, 2 * j + 1),
-            )
+            earlier = TERMS + entry(terms.factors, 2 * j)
+            axis = TERMS + 1 + entry(terms.factors, 2 * j + 1)
             product = load(columns, earlier * length + i) * load(columns, axis * length + i)
             store(columns, (TERMS + j) * length + i, product)
     return unit

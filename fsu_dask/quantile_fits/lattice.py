@@ -10,9 +10,7 @@ from fsu_dask.simd.compile import inlined
 from fsu_dask.simd.lanes import entry, item
 from fsu_dask.windows.windows import Windows
 
-_ROUND_UP = (
-    0.5137  # even rows often span a whole number of half windows, where rounding would decide
-)
+_ROUND_UP = 0.5137  # even rows often span an exact half, where rounding would decide
 _LEAST_UNIT = 1.25  # of a lone cell, so that the rows at its far end have weight
 
 
@@ -27,10 +25,8 @@ class Spacing(NamedTuple):
     def steps(self, axis: int, z: np.ndarray, sets: np.ndarray) -> np.ndarray:
         if (windows := self.windows) is None:
             return np.zeros(len(sets))
-        return (
-            self.reach
-            * (windows.own.at_points(z, sets) if windows.own else windows.widths_at(z))[axis]
-        )
+        h = windows.own.at_points(z, sets) if windows.own else windows.widths_at(z)
+        return self.reach * h[axis]
 
 
 class Lattice(NamedTuple):
@@ -68,10 +64,8 @@ class Line(NamedTuple):
         is_new = np.concatenate([[True], x[1:] != x[:-1], [True]])[: len(x) + 1]
         is_new[rows.starts] = True
         firsts = np.flatnonzero(is_new[:-1])
-        starts, z = (
-            np.searchsorted(firsts, rows.starts),
-            rows.x[:, firsts if order is None else order[firsts]],
-        )
+        starts = np.searchsorted(firsts, rows.starts)
+        z = rows.x[:, firsts if order is None else order[firsts]]
         windows = spacing.steps(axis, z, codes_of(starts, rows.first))
         values, counts = x[firsts], np.add.reduceat(counts, firsts)
         sizes = np.bincount(codes_of(starts), counts, rows.n_sets)
@@ -159,11 +153,9 @@ def _units(
 def cell_of(lattice: Lattice, code: int, axis: int, x: float, guess: int) -> tuple[int, float]:
     """The cell along one axis of a set, or the nearest, and `x` within that set's period."""
     line, period = code * len(lattice.periods) + axis, item(lattice.periods, axis)
-    edges, first, count = (
-        lattice.edges,
-        entry(lattice.spans, 2 * line),
-        entry(lattice.spans, 2 * line + 1),
-    )
+    edges = lattice.edges
+    first = entry(lattice.spans, 2 * line)
+    count = entry(lattice.spans, 2 * line + 1)
     if x < item(edges, first) and period < np.inf:
         x += period
     if guess < count and (item(edges, first + guess) <= x) & (x < item(edges, first + guess + 1)):

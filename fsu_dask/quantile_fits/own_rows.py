@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fsu_dask.quantile_fits.batch import usable_rows, weighing
-from fsu_dask.quantile_fits.reader import Reader, Readings
-from fsu_dask.quantile_fits.scanning import ROUNDING
+from fsu_dask.quantile_fits.lens import ROUNDING
+from fsu_dask.quantile_fits.reader import Readings, WindowReader
 from fsu_dask.quantile_fits.spots import Spots
 from fsu_dask.rows.rows import Rows
 from fsu_dask.stages.sample.chunks import Chunk
@@ -22,7 +22,7 @@ class OwnRows(NamedTuple):
     @classmethod
     @np.errstate(divide="ignore", invalid="ignore")
     def of(
-        cls, rows: Rows, reader: Reader, spots: Spots, density: np.ndarray, totals: Totals
+        cls, rows: Rows, reader: WindowReader, spots: Spots, density: np.ndarray, totals: Totals
     ) -> "OwnRows":
         """`density` is that of the other rows, and `totals` are those of each row's set."""
         model, graph = reader.model, rows.numbered.graph()
@@ -56,7 +56,7 @@ def _columns(chunk: Chunk) -> list[np.ndarray]:
     return chunk.columns
 
 
-def _own_kernel(reader: Reader, z: np.ndarray, h: np.ndarray) -> np.ndarray:
+def _own_kernel(reader: WindowReader, z: np.ndarray, h: np.ndarray) -> np.ndarray:
     """What a row of weight one adds at its own place with its images, as in a density."""
     model, d = reader.model, len(z)
     joint, in_all = np.full(z.shape[1], 0.0 if model.additive else 1.0), np.ones(z.shape[1])
@@ -65,9 +65,7 @@ def _own_kernel(reader: Reader, z: np.ndarray, h: np.ndarray) -> np.ndarray:
         for image in images:
             u = (image.sign * x + image.shift - x) / width
             kernel, count = kernel + model.kernel(u), count + (abs(u) <= 1)
-        joint, in_all = (
-            joint * count + in_all * kernel if model.additive else joint * kernel,
-            in_all * count,
-        )
+        joint = joint * count + in_all * kernel if model.additive else joint * kernel
+        in_all = in_all * count
     unit = h.prod(axis=0) * (d * 2 ** (d - 1) if model.additive else 1)
     return joint / unit * abs(np.linalg.det(reader.transform))

@@ -12,7 +12,7 @@ from dask.task_spec import Task, TaskRef
 from fsu_dask.quantile_fits.batch import Batch, cuts_by_size, starts_of, usable_rows
 from fsu_dask.rows.rows import Rows
 from fsu_dask.runtime.graph import Graph
-from fsu_dask.runtime.shuffle import Dealt, Pieces, add_spool, records_in, shuffled
+from fsu_dask.runtime.shuffle import Dealt, Pieces, records_in, shuffled, spool_allowance
 from fsu_dask.runtime.spool import Spool, kept
 from fsu_dask.spec.model import Model
 from fsu_dask.stages.sample.chunks import Chunk, Sample
@@ -21,7 +21,7 @@ from fsu_dask.stages.sample.codes import order_by_code
 MOST_ROWS = 2**19  # of a part. It is fixed, since a large set's trend is that of its first part.
 _LARGE = 2**14  # rows, from which a set has parts of its own
 _LEAST_TASK = 2**14  # rows and places
-_TASKS_PER_THREAD = 2
+_TASKS_PER_THREAD, _COPIES_AT_ONCE = 2, 4
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples share no rhythm with the rows
 
 
@@ -49,19 +49,18 @@ class Parts:
         """This reads the rows. Each set has about so many places."""
         sample, summary, model = rows.numbered, rows.summary, rows.job.model
         sizes = np.array([summary.n_given]) if summary.groups is None else summary.groups.n_given
+        sizes = np.minimum(sizes, summary.n_weighty)
         work, large = sizes + n_places, np.flatnonzero(sizes > _LARGE)
         most = np.clip(
             work.sum() // (_TASKS_PER_THREAD * sample.resources.n_threads), _LEAST_TASK, MOST_ROWS
         )
         cuts = np.union1d(cuts_by_size(work, most), [large, large + 1])
-        n_shares, run_of = (
-            np.maximum(-(-sizes // MOST_ROWS), 1),
-            np.arange(len(cuts) - 1).repeat(np.diff(cuts)),
-        )
+        n_shares = np.maximum(-(-sizes // MOST_ROWS), 1)
+        run_of = np.arange(len(cuts) - 1).repeat(np.diff(cuts))
         firsts = starts_of(np.ones(len(cuts) - 1, int) if only_first else n_shares[cuts[:-1]])
         graph = sample.graph()
         plan = graph.share(_Dealing(model, firsts[run_of], n_shares, only_first, int(firsts[-1])))
-        spool = add_spool(graph, sample.resources, sample.lazy)
+        spool = spool_for(graph, sample)
         offsets = starts_of(np.array(summary.block_rows)).tolist()
         dealt = [
             Task(None, _deal, Task(None, sample.preparation, block), offset, plan)
@@ -90,6 +89,14 @@ class _Dealing(NamedTuple):
     n_shares: np.ndarray  # of each set
     only_first: bool
     n_targets: int
+
+
+def spool_for(graph: Graph, sample: Sample) -> TaskRef | None:
+    """Several copies of lazy rows wait at once, so each gets only a share of the usual memory."""
+    if not sample.resources.shared_memory:
+        return None
+    allowance = spool_allowance(sample.resources, sample.lazy)
+    return graph.add("plan", Spool, allowance // _COPIES_AT_ONCE if sample.lazy else allowance)
 
 
 def loaded(rows: Batch) -> Batch:

@@ -10,7 +10,8 @@ import numpy as np
 from fsu_dask.quantile_fits.batch import Batch, codes_of
 from fsu_dask.quantile_fits.descent import Loss
 from fsu_dask.quantile_fits.lattice import Line, Spacing, lattice_of
-from fsu_dask.quantile_fits.scanning import Lens, brackets, quantiles_by_masses, window_quantiles
+from fsu_dask.quantile_fits.lens import Lens, brackets
+from fsu_dask.quantile_fits.scanning import quantiles_by_masses, window_quantiles
 from fsu_dask.quantile_fits.spots import Wanted
 from fsu_dask.quantile_fits.trend import HEIGHT, SLOPES, USED_DEGREE, Trend
 from fsu_dask.rows.rows import Rows
@@ -35,7 +36,7 @@ class Readings(NamedTuple):
     offsets: np.ndarray  # `[place, response, level, reading]`: quantiles of the residuals
 
     @classmethod
-    def blank(cls, n_places: int, reader: "Reader", n_readings: int) -> "Readings":
+    def blank(cls, n_places: int, reader: "WindowReader", n_readings: int) -> "Readings":
         model = reader.model
         shape = n_places, model.n_responses, len(reader.levels)
         n_details = SLOPES + model.n_axes if model.degree else 0
@@ -72,7 +73,7 @@ class Answer(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reader:
+class WindowReader:
     model: Model
     levels: np.ndarray  # rising
     lens: Lens
@@ -80,7 +81,7 @@ class Reader:
     transform: np.ndarray  # from the input's columns to the axes
 
     @classmethod
-    def of(cls, rows: Rows, windows: Windows | None) -> "Reader":
+    def of(cls, rows: Rows, windows: Windows | None) -> "WindowReader":
         """Without `windows`, the rows alone space the knots."""
         job, model, survey = rows.job, rows.job.model, rows.survey
         lens, shares = Lens.of(model, survey.boundaries), [0.0] * model.n_axes
@@ -88,12 +89,8 @@ class Reader:
             counts = neighbors_per_axis(job.options.neighbors, n := rows.summary.n, survey)
             windows, shares = None, [count / n / 2 for count in counts]
         elif windows is not None and not job.options.at:
-            own = windows.own
-            windows = (
-                own.changed(Windows.between_grid_points, 0)
-                if own
-                else windows.between_grid_points()
-            )
+            own, between = windows.own, Windows.between_grid_points
+            windows = own.changed(between, 0) if own else between(windows)
         spacing = Spacing(windows, model.kernel.reach, shares, lens.periods)
         return cls(
             model, np.sort(np.atleast_1d(job.options.quantile)), lens, spacing, survey.transform
@@ -146,9 +143,11 @@ class Reader:
         self, rows: Batch, question: Question, trend: Trend | None, wanted: Wanted, masses: Masses
     ) -> Answer:
         """At the question's own levels."""
+        levels = brackets(self.levels[None, question.places], masses.blur[:, None] * bool(trend))
+        if self.model.kernel.is_approximate:  # and so are the masses
+            return self.answer(rows, question, trend, wanted, levels)
         wanted = wanted._replace(z=self.lens.within_bounds(wanted.z))
-        values, levels = residuals(rows, question, trend), self.levels[question.places]
-        levels = brackets(levels[None], masses.blur[:, None])
+        values = residuals(rows, question, trend)
         found = quantiles_by_masses(
             self.lens, rows, values, wanted, levels, masses.sums, bool(trend)
         )
@@ -160,7 +159,7 @@ class Reader:
         model, d = self.model, self.model.n_axes
         peak = model.kernel.peak / (d * 2 ** (d - 1)) if model.additive else model.kernel.peak**d
         sums = density * volumes * totals.weight / (peak * abs(np.linalg.det(self.transform)))
-        row = totals.squared_weight / totals.weight * _BLUR**d * (model.degree > 0)
+        row = totals.squared_weight / totals.weight * _BLUR**d
         return Masses(sums, np.nan_to_num(row / sums / 2))
 
     def details(self, trend: Trend | None, wanted: Wanted, first: int) -> np.ndarray | None:

@@ -10,15 +10,17 @@ from dask.task_spec import Task
 from fsu_dask.inputs.groups import LabelColumn
 from fsu_dask.inputs.table import Column
 from fsu_dask.inputs.weighing import Weighing
-from fsu_dask.quantile_fits.parts import Parts
+from fsu_dask.quantile_fits.parts import Parts, spool_for
 from fsu_dask.rows.rows import Rows
-from fsu_dask.runtime.shuffle import add_spool
+from fsu_dask.runtime.parts import even_slices
 from fsu_dask.runtime.spool import Spool, Stored, kept
 from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample
 from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.solve.statistic import ESTIMATE_ALONE
 
 Responses = Callable[[np.ndarray, np.ndarray, np.ndarray], list[np.ndarray]]  # of `x`, `y` and sets
+_TOLERANCE = 1e-11  # so that shares are right where the Gaussian's own sums are only just known
+_AT_A_TIME = 2**17  # rows, since the responses may take many temporary columns
 _UNROTATED = {"rotate": False, "bandwidth_matrix": None}
 
 
@@ -26,7 +28,7 @@ def with_responses(rows: Rows, responses: Responses, n_responses: int) -> Job:
     """The rows keep their order, weights, clusters and sets. The new columns are held."""
     job, sample, d = rows.job, rows.numbered, rows.job.model.n_axes
     graph, old = sample.graph(), sample.preparation
-    spool = add_spool(graph, sample.resources, sample.lazy)
+    spool = spool_for(graph, sample)
     blocks = sample.map(
         graph, "keep", _recast, graph.share(responses), job.model.response_columns, spool
     )
@@ -64,21 +66,24 @@ def as_density(
     job = job.asking(
         n_responses=0, degree=0, ridge=0.0, lasso=0.0, limited=False, within_rows=False,
         counted=False, weighs_copies=False, quantile=None, leave_one_out=False, neighbors=None,
-        **_UNROTATED, **ESTIMATE_ALONE,
+        tolerance=min(job.model.tolerance, _TOLERANCE), **_UNROTATED, **ESTIMATE_ALONE,
     )  # fmt: skip
     return replace(job, table=table, sample=sample, response_centres=np.zeros(0), rotation=None)
+
+
+def columns_with(responses: Responses, old: range, chunk: Chunk) -> list[np.ndarray]:
+    """These take the place of the `old` columns. A row that lacks one of those lacks them all."""
+    n, parts = len(chunk.columns[0]), []
+    sets = np.zeros(n, np.int64) if chunk.sets is None else chunk.sets
+    for rows in even_slices(n, n // _AT_A_TIME):
+        x, y = np.split(np.array([own[rows] for own in chunk.columns[: old.stop]]), [old.start])
+        parts.append(np.where(np.isfinite(y).all(axis=0), responses(x, y, sets[rows]), np.nan))
+    return [*chunk.columns[: old.start], *np.hstack(parts), *chunk.columns[old.stop :]]
 
 
 def _recast(
     chunk: Chunk, responses: Responses, old: range, spool: Spool | None
 ) -> tuple[Stored, ...]:
-    x, y = np.array(chunk.columns[: old.start]), np.array(chunk.columns[old.start : old.stop])
-    found = responses(x, y, np.zeros(x.shape[1], np.int64) if chunk.sets is None else chunk.sets)
-    is_complete = np.isfinite(y).all(axis=0)
-    columns = [
-        *x,
-        *(np.where(is_complete, own, np.nan) for own in found),
-        *chunk.columns[old.stop :],
-    ]
+    columns = columns_with(responses, old, chunk)
     columns += [own for own in (chunk.clusters, chunk.sets) if own is not None]
     return tuple(kept(spool, column) for column in columns)

@@ -4,15 +4,14 @@ Runs of near places first pick out the rows in their reach, so a place meets few
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fsu_dask.points.sums.direct import Profile
 from fsu_dask.points.sums.searching import BOUNDED, GAUSSIAN
-from fsu_dask.points.sums.views import reach_of
 from fsu_dask.quantile_fits.batch import Batch
+from fsu_dask.quantile_fits.lens import LEAST_TERMS, Lens
 from fsu_dask.quantile_fits.spots import Wanted
 from fsu_dask.simd.arithmetic import exponential
 from fsu_dask.simd.compile import in_place, inlined
@@ -32,51 +31,12 @@ from fsu_dask.simd.lanes import (
     store,
 )
 from fsu_dask.simd.workspace import aligned
-from fsu_dask.spec.boundary import Boundary, Image
-from fsu_dask.spec.model import Model
 
 _FAN_BITS = 2  # a run of places has four shorter runs
-_FAINTEST = 36.0  # `-log K`, beyond which an unbounded kernel counts as zero
-ROUNDING = 1e-10  # of a window's weight
 _SPARE_SHARE, _SAMPLED = 0.03, 4096  # a tail has so many more rows, by a sample of this size
 _AT_A_TIME = 128  # rows, between looks at whether the places have enough
 _CENTRE, _PER_UNIT, _LOW, _HIGH = range(0, 4 * WIDTH, WIDTH)  # an axis's vectors
 _VECTORS = 4 * WIDTH
-_LEAST_TERMS = 3  # of a kernel's polynomial, which take no loop
-
-
-class Lens(NamedTuple):
-    """How a job's windows weigh the rows."""
-
-    profile: Profile
-    reach: float  # in bandwidths
-    boundaries: Sequence[Boundary]
-    averages: bool  # a quantile is the mean of all the values within its bracket
-
-    @classmethod
-    def of(cls, model: Model, boundaries: Sequence[Boundary]) -> "Lens":
-        profile, reach = Profile.of(model), reach_of(model, np.array([_FAINTEST])).item()
-        padded = np.pad(profile.polynomial, (max(_LEAST_TERMS - len(profile.polynomial), 0), 0))
-        return cls(profile._replace(polynomial=padded), reach, boundaries, model.degree > 0)
-
-    @property
-    def periods(self) -> np.ndarray:
-        return np.array(
-            [b.high - b.low if b.kind == "periodic" else np.inf for b in self.boundaries]
-        )
-
-    def within_bounds(self, z: np.ndarray) -> np.ndarray:
-        """A place beyond a boundary has the window of its image within."""
-        pairs = zip(z, self.boundaries, strict=True)
-        return np.array(
-            [np.where((own < b.low) | (own > b.high), b.folded(own), own) for own, b in pairs]
-        )
-
-    @np.errstate(over="ignore")
-    def images(self, z: np.ndarray, h: np.ndarray) -> list[list[Image]]:
-        """Along each axis, those that a window may see."""
-        ends = (z - self.reach * h).min(axis=1).tolist(), (z + self.reach * h).max(axis=1).tolist()
-        return [b.images(low, high) for b, low, high in zip(self.boundaries, *ends, strict=True)]
 
 
 class _Levels(NamedTuple):
@@ -107,13 +67,6 @@ class _Room(NamedTuple):
     vectors: np.ndarray  # of each axis
     seen: np.ndarray  # the images that eight places see
     running: np.ndarray  # their weight up to each member
-
-
-def brackets(levels: np.ndarray, blur: np.ndarray | float = 0.0) -> np.ndarray:
-    """A quantile is read between two levels. Without a `blur`, it is midway between the values at
-    those, which differ only where a row ends right at the level."""
-    half = np.maximum(np.minimum(blur, np.minimum(levels, 1 - levels) / 2), ROUNDING)
-    return np.stack([levels - half, levels + half], axis=-1)
 
 
 def window_quantiles(
@@ -208,10 +161,8 @@ def _scan(
             n_places, total = smaller(WIDTH, end - place), splat(0.0)
             n_seen = _aim(wanted, place, n_places, sight, levels, room)
             for offered in range(0, entry(room.n_members, 1), _AT_A_TIME):
-                done, last = (
-                    entry(room.n_members, 0),
-                    smaller(offered + _AT_A_TIME, entry(room.n_members, 1)),
-                )
+                done = entry(room.n_members, 0)
+                last = smaller(offered + _AT_A_TIME, entry(room.n_members, 1))
                 _pick(rows.x, sight, room, 0, offered, last)
                 total = _add_up(rows, profile, sight.images, room, n_seen, done, total)
                 if all_below(load(room.enough, 0), total):
@@ -294,7 +245,7 @@ def _weigh(x: float, vectors: tuple[Any, ...], profile: Profile) -> tuple[Any, A
     if profile.decay == BOUNDED:
         value = multiply_add(splat(item(polynomial, 0)), u, splat(item(polynomial, 1)))
         value = multiply_add(value, u, splat(item(polynomial, 2)))
-        for term in range(_LEAST_TERMS, len(polynomial)):
+        for term in range(LEAST_TERMS, len(polynomial)):
             stay_rolled()
             value = multiply_add(value, u, splat(item(polynomial, term)))
         value = if_greater(value, zero, value, zero)

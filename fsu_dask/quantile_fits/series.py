@@ -14,7 +14,7 @@ from fsu_dask.grid.series.smoother import SeriesSmoother
 from fsu_dask.grid.series.worker import Worker
 from fsu_dask.quantile_fits.batch import IN_CACHE, Batch, starts_of, usable_rows
 from fsu_dask.quantile_fits.parts import MOST_ROWS
-from fsu_dask.quantile_fits.reader import Reader, Readings
+from fsu_dask.quantile_fits.reader import Readings, WindowReader
 from fsu_dask.quantile_fits.spots import Spots
 from fsu_dask.rows.rows import Rows
 from fsu_dask.stages.partition.grids import Grid
@@ -28,7 +28,7 @@ _READ_TOGETHER = 16  # series, since a cube with time first has so many in a lin
 
 @dataclass(frozen=True, kw_only=True)
 class QuantileWorker(Worker):
-    reader: Reader
+    reader: WindowReader
     spots: Spots  # of one series, in the order of the input's axes
     order: tuple[int, ...]  # of the axes in a block's variables
 
@@ -49,12 +49,9 @@ class QuantileWorker(Worker):
             reader.out[name][series[~has_rows]] = np.nan
         series, step = series[has_rows], max(IN_CACHE // (reader.n_rows + self.spots.counts[0]), 1)
         taken = step * math.ceil(_READ_TOGETHER / step) if reader.n_rows < IN_CACHE else step
-        x = reader.columns[0]  # rows in its order spare the trend a sort
-        order = (
-            np.argsort(self._placed(reader.columns, 0)[0], kind="stable")
-            if x.shape[1] == 1
-            else None
-        )
+        order = None
+        if reader.columns[0].shape[1] == 1:  # rows in the order of a shared x spare each a sort
+            order = np.argsort(self._placed(reader.columns, 0)[0], kind="stable")
         for first in range(0, len(series), taken):
             some = series[first : first + taken]
             columns = [_of_series(column, some, order) for column in reader.columns]
@@ -114,28 +111,21 @@ def with_quantiles(means: SeriesSmoother, rows: Rows, windows: Windows) -> Serie
     `rows` and `windows` are the job's own.
     """
     plan, model, cube = means.plan, rows.job.model, means.plan.cube
-    n_values = (
-        np.size(rows.job.options.quantile)
-        * model.n_responses
-        * (1 + model.n_axes * (model.degree > 0))
-    )
-    series_bytes = (
-        means.result_bytes // cube.n_series + 8 * math.prod(means.partition.sizes) * n_values
-    )
+    n_values = np.size(rows.job.options.quantile) * model.n_responses
+    n_values *= math.prod(means.partition.sizes) * (1 + model.n_axes * (model.degree > 0))
+    series_bytes = means.result_bytes // cube.n_series + 8 * n_values
     layout = lay_out(cube, plan.types, series_bytes, means.resources.memory, means.resources)
     if layout.way == "add" or cube.n_rows > MOST_ROWS:
         return None
-    sample, result_bytes = (
-        replace(rows.job.sample, lazy=cube.is_lazy, resources=means.resources),
-        series_bytes * cube.n_series,
-    )
+    sample = replace(rows.job.sample, lazy=cube.is_lazy, resources=means.resources)
+    result_bytes = series_bytes * cube.n_series
     check_grid_fits(means.partition.sizes, layout.block_bytes, result_bytes, sample, cube.n_series)
     workers = []
     for worker, own, on_grid in zip(
         plan.crew.workers, windows.members, means.windows.members, strict=True
     ):
         ordered = Windows([Grid(grid.points, grid.points, grid.widths) for grid in on_grid.grids])
-        reader, spots = Reader.of(rows, own), Spots.of_grid(ordered, 1)
+        reader, spots = WindowReader.of(rows, own), Spots.of_grid(ordered, 1)
         order = means.partition.order
         workers.append(QuantileWorker(**vars(worker), reader=reader, spots=spots, order=order))
     return replace(

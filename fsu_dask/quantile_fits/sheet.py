@@ -9,16 +9,16 @@ import numpy as np
 
 from fsu_dask.points.smoother import PointSmoother
 from fsu_dask.quantile_fits.batch import codes_of
+from fsu_dask.quantile_fits.lens import brackets
 from fsu_dask.quantile_fits.own_rows import OwnRows
-from fsu_dask.quantile_fits.reader import Reader, Readings
-from fsu_dask.quantile_fits.scanning import brackets
+from fsu_dask.quantile_fits.reader import Readings, WindowReader
 from fsu_dask.quantile_fits.spots import Spots
-from fsu_dask.quantile_fits.tables import Table
+from fsu_dask.quantile_fits.tables import HeldTable
 from fsu_dask.rows.rows import Rows
 from fsu_dask.stages.sample.totals import Totals
 from fsu_dask.windows.windows import Windows
 
-_MOST_REACHES = 3  # an unbounded kernel's rows are gone through about so far out
+_ROWS_PER_MASS = 10  # about, that an unbounded kernel reaches along one axis
 
 
 @dataclass(frozen=True)
@@ -35,70 +35,48 @@ class Sheet:
     own_rows: OwnRows | None
 
     @classmethod
+    @np.errstate(invalid="ignore")
     def of(
-        cls, rows: Rows, reader: Reader, places: Windows | PointSmoother, means: Mapping[str, Any]
+        cls,
+        rows: Rows,
+        reader: WindowReader,
+        places: Windows | PointSmoother,
+        means: Mapping[str, Any],
     ) -> "Sheet":
         """`means` are the variables of the local mean at those places, in memory."""
-        n_sets, density = rows.survey.n_sets, np.nan_to_num(means["density"].reshape(-1))
-        on_grid = places if isinstance(places, Windows) else None
-        spots = (
-            Spots.of_grid(places, n_sets)
-            if isinstance(places, Windows)
-            else Spots.of_points(places)
-        )
+        if isinstance(places, Windows):
+            spots, on_grid = Spots.of_grid(places, rows.survey.n_sets), places
+        else:
+            spots, on_grid = Spots.of_points(places), None
+        shape, density = means["density"].shape, np.nan_to_num(means["density"].reshape(-1))
         sets, volumes = np.zeros(len(density), np.int64), np.zeros(len(density))
         for first, end in spots.runs():
             wanted = spots.wanted(first, end)
-            sets[wanted.slots], volumes[wanted.slots] = (
-                codes_of(wanted.starts, first),
-                wanted.h.prod(axis=0),
-            )
-        totals, reach = (
-            Totals(np.atleast_2d(rows.totals.table))[sets],
-            min(reader.lens.reach, _MOST_REACHES * reader.spacing.reach),
-        )
-        shares = (
-            density
-            * volumes
-            * (2 * reach) ** reader.model.n_axes
-            / abs(np.linalg.det(reader.transform))
-        )
-        n_given = rows.summary.n_given / rows.summary.n
-        crowds = (
-            means["n_points"].reshape(-1)
-            if "n_points" in means
-            else np.minimum(shares, 1) * totals.sizes
-        )
-        own_rows = (
-            OwnRows.of(rows, reader, spots, density, totals)
-            if rows.job.options.leave_one_out
-            else None
-        )
-        blur, is_blank = (
-            reader.masses(density, volumes, totals).blur,
-            means["degree"].reshape(-1) < 0,
-        )
-        return cls(
-            spots,
-            on_grid,
-            means["density"].shape,
-            totals,
-            is_blank,
-            crowds * n_given,
-            blur,
-            own_rows,
-        )
+            sets[wanted.slots] = codes_of(wanted.starts, first)
+            volumes[wanted.slots] = wanted.h.prod(axis=0)
+        totals, own_rows = Totals(np.atleast_2d(rows.totals.table))[sets], None
+        masses, is_blank = reader.masses(density, volumes, totals), means["degree"].reshape(-1) < 0
+        if "n_points" in means:
+            crowds = means["n_points"].reshape(-1)
+        else:
+            shares = masses.sums / totals.weight * _ROWS_PER_MASS**reader.model.n_axes
+            crowds = np.fmin(shares, 1) * totals.sizes
+        if rows.job.options.leave_one_out:
+            own_rows = OwnRows.of(rows, reader, spots, density, totals)
+        crowds = crowds * (rows.summary.n_given / rows.summary.n)
+        return cls(spots, on_grid, shape, totals, is_blank, crowds, masses.blur, own_rows)
 
-    def read(self, table: Table, levels: np.ndarray) -> Readings:
+    def read(self, table: HeldTable, levels: np.ndarray) -> Readings:
         """`levels` broadcast to `[slot, response, level, reading]`."""
         shape = (1, table.reader.model.n_responses, len(table.reader.levels), 1)
         levels = np.broadcast_to(levels, np.broadcast_shapes(levels.shape, shape))
         read = partial(table.read, self.spots, self.on_grid, self.crowds)
         if self.own_rows is not None:
             return self.own_rows.without(read(brackets(self.own_rows.levels(levels))))
-        return read(brackets(levels, self.blur[:, None, None, None] if self.blur.any() else 0.0))
+        blur = self.blur[:, None, None, None] if table.reader.model.degree else 0.0
+        return read(brackets(levels, blur))
 
-    def variables(self, table: Table) -> dict[str, np.ndarray]:
+    def variables(self, table: HeldTable) -> dict[str, np.ndarray]:
         readings = self.read(table, table.reader.levels[:, None])
         return table.reader.variables(readings, self.is_blank, self.totals.lows, self.totals.highs)
 

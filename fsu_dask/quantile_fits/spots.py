@@ -58,10 +58,8 @@ class Spots:
             for grid, own in zip(windows.grids, index, strict=True)
         ]
         classes = np.zeros(n_sets, int) if windows.classes is None else windows.classes
-        slots, spans = (
-            np.ravel_multi_index(shown, shape),
-            np.tile([0, math.prod(shape)], (n_sets, 1)),
-        )
+        slots = np.ravel_multi_index(shown, shape)
+        spans = np.tile([0, math.prod(shape)], (n_sets, 1))
         return cls(points, widths, index, slots * n_sets, spans, classes, 1)
 
     @classmethod
@@ -70,12 +68,11 @@ class Spots:
         fields, offsets = smoother.records.fields, smoother.points.set_offsets
         graph, n_sets = Graph(smoother.records.tasks), smoother.rows.survey.n_sets
         tasks = [graph.add("locate", listed, block) for block in smoother.records.blocks]
-        blocks = [own for (own,) in graph.compute(tasks, "points", len(tasks) == 1)]
+        is_small = smoother.points.sample.small and smoother.rows.numbered.small
+        blocks = [own for (own,) in graph.compute(tasks, "points", is_small)]
         records = np.concatenate([np.asarray(own.records) for own in blocks])
-        firsts, n_copies = (
-            starts_of(np.array([own.n_rows for own in blocks])),
-            smoother.points.n_copies,
-        )
+        firsts = starts_of(np.array([own.n_rows for own in blocks]))
+        n_copies = smoother.points.n_copies
         is_shared = offsets is not None and not (
             smoother.points.are_labelled or smoother.windows.own
         )

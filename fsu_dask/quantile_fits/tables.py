@@ -9,7 +9,7 @@ import numpy as np
 from fsu_dask.quantile_fits.batch import Batch
 from fsu_dask.quantile_fits.buckets import LargeSet
 from fsu_dask.quantile_fits.parts import Parts, loaded
-from fsu_dask.quantile_fits.reader import Answer, Question, Reader, Readings
+from fsu_dask.quantile_fits.reader import Answer, Question, Readings, WindowReader
 from fsu_dask.quantile_fits.spots import Spots
 from fsu_dask.quantile_fits.trend import Trend
 from fsu_dask.rows.rows import Rows
@@ -18,9 +18,9 @@ from fsu_dask.windows.windows import Windows
 
 
 @dataclass(frozen=True)
-class Table:
+class HeldTable:
     rows: Rows
-    reader: Reader
+    reader: WindowReader
     parts: Parts
 
     @cached_property
@@ -53,10 +53,8 @@ class Table:
         The `crowds` are about the rows of the window at each slot.
         """
         reader, graph, tasks = self.reader, self.parts.graph(), []
-        questions, readings = (
-            reader.questions,
-            Readings.blank(len(crowds), reader, levels.shape[-2]),
-        )
+        questions = reader.questions
+        readings = Readings.blank(len(crowds), reader, levels.shape[-2])
         asked = list(zip(questions, self.trends, strict=True))
         shared = graph.share(reader), graph.share(spots), graph.share(levels)
         groups = [graph.share(asked[own]) for own in self._groups_of_questions]
@@ -85,14 +83,14 @@ def _of(levels: np.ndarray, question: Question, slots: np.ndarray) -> np.ndarray
 
 
 def _trends(
-    reader: Reader, part: Batch, questions: Sequence[Question], n_parts: int
+    reader: WindowReader, part: Batch, questions: Sequence[Question], n_parts: int
 ) -> list[Trend]:
     each = [reader.trends(rows, questions, n_parts) for rows in loaded(part).pieces()]
     return [Trend.joined(own) for own in zip(*each, strict=True)]
 
 
 def _answers(
-    reader: Reader, spots: Spots, levels: np.ndarray, part: Batch,
+    reader: WindowReader, spots: Spots, levels: np.ndarray, part: Batch,
     asked: Sequence[tuple[Question, Trend | None]],
 ) -> list[tuple[Question, Answer]]:  # fmt: skip
     found = []
