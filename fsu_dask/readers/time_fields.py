@@ -165,10 +165,11 @@ class TimeField(NamedTuple):
         return self._by(_Rule("", partial(_Times.visits, unit=self.visit)), times, zone)
 
     def _by(self, rule: _Rule, times: Any, zone: str | None) -> Any:
-        if ("M" if _calendar_of(times) else times.dtype.kind) != rule.kind:
+        if times.size != 0 and ("M" if _calendar_of(times) else times.dtype.kind) != rule.kind:
             raise InputError(
                 f"{self.field} is a field of {'dates' if rule.kind == 'M' else 'durations'}, and "
-                f"column {self.column!r} holds none. Choose another, or give --date-format."
+                f"column {self.column!r} holds none. Choose another, or give --date-format or "
+                "--serial-dates."
             )
         data = data_of(times)
         dtype = np.dtype(object if rule.is_label else float)

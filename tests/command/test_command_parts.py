@@ -158,6 +158,7 @@ def test_the_shipped_jobs():
     shutil.copytree(Path(__file__).parents[2] / "configs", "configs")
     for job in ("groups", "series", "parts", "percentiles"):
         run(f"run configs/weather_{job}.toml --quiet")
+    run("run configs/flights_band.toml --quiet")
     lines = Path("configs/weather_parts.toml").read_text().splitlines()
     for line in (line for line in lines if line.startswith("#   fsu-dask ")):
         run(line.removeprefix("#   fsu-dask "))
