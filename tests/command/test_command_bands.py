@@ -75,7 +75,7 @@ def test_a_label_names_one_cluster_in_every_file(any_size):  # noqa: F811
     write(TABLE[300:500].astype({"firm": float}), "two.csv")
     write(TABLE[500:], "three.parquet")
     job = f"{FIT} --bounds 0:1 --cluster firm --keep-sums"
-    with patch("fsu_dask.readers.source.BLOCK_BYTES", 2):
+    with patch("fsu_dask.readers.source.BLOCK_BYTES", 2**12):
         run(f"regress one.csv two.csv three.parquet {job} --out fit.zarr")
     whole = fsu.regress(
         TABLE.a, TABLE.b, cluster=TABLE.firm, bounds=(0, 1), keep_sums=True, **GIVEN
