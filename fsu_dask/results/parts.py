@@ -82,6 +82,7 @@ def _facts(part: Settings, compares_widths: bool) -> Iterator[tuple[str, Any]]:
     yield "whether they have weights", bool(attrs["weighted"])
     yield "whether they have clusters", bool(attrs.get(CLUSTERED))
     yield "what they have kept", [name for name in OF_KEPT_BANDS if name in ds.data_vars]
+    yield "the time zone of their fields", attrs.get("timezone")
     yield "by", attrs.get("by")
     yield "whether they are rotated", dimensions.transform is not None
     yield "their rotation", dimensions.transform
