@@ -22,6 +22,7 @@ from fsu_dask.quantile_fits.trend import Trend
 from fsu_dask.rows.flat import flattened
 from fsu_dask.rows.rows import Rows
 from fsu_dask.rows.series import some_series
+from fsu_dask.spec.model import Model
 from fsu_dask.spec.rules import SELECTORS
 from fsu_dask.stages.partition.bandwidths import check_spread
 from fsu_dask.stages.partition.grids import sort_for_quantiles
@@ -30,6 +31,7 @@ from fsu_dask.stages.sort.whole import in_first_order, sorted_order
 from fsu_dask.windows.choice import choose_bandwidths, has_own_windows
 from fsu_dask.windows.choosing import Sizes, choose_windows, windows_on
 from fsu_dask.windows.placing import place_axis
+from fsu_dask.windows.profiles import Profile
 from fsu_dask.windows.windows import Windows
 
 _TURNS = 618.0339887  # that a row's mark takes from zero to one, as `y` rises by a typical residual
@@ -38,6 +40,7 @@ _ROWS_IN_THE_TAIL = 3  # of a cell of the rough curve, at least
 _CELL_POWER = 3  # such a cell has `n ** (3 / (4 + d))` rows, a little fewer than the best window
 # By degree. Reading the residuals' windows corrects a line's bias, so its windows can be wider.
 _WIDENINGS = (1.0, 1.35, 0.85, 1.0)
+_FEW_GAPS = (2.5, 6.0)  # between values, in half a window: from none of that to all
 
 
 class _Pilot(NamedTuple):
@@ -48,16 +51,17 @@ class _Pilot(NamedTuple):
     # `[set, 3]`: how fast the quantile rises with the level, in typical residuals; and the mean
     # of the curve and that of the typical residual.
     of_sets: np.ndarray
+    gaps: np.ndarray  # `[set, axis]`: the mean step between its distinct values
 
     @classmethod
     def joined(cls, parts: Sequence["_Pilot"]) -> "_Pilot":
-        response, level, curves, roots, of_sets = zip(*parts, strict=True)
+        response, level, curves, roots, *tables = zip(*parts, strict=True)
         return cls(
             response[0],
             level[0],
             Trend.joined(curves),
             Trend.joined(roots),
-            np.concatenate(of_sets),
+            *map(np.concatenate, tables),
         )
 
     @np.errstate(all="ignore")
@@ -86,8 +90,9 @@ def choose_for_quantiles(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Win
     pilots = _pilots(judged)
     stand_ins = with_responses(judged, partial(_stand_ins, pilots), len(pilots))
     stand_ins = replace(stand_ins, options=replace(stand_ins.options, degree=job.model.degree))
-    choice, widening = choose_bandwidths(Rows.of(stand_ins, True)), _WIDENINGS[job.model.degree]
-    choice = choice._replace(profiles=[[p.times(widening) for p in own] for own in choice.profiles])
+    choice, gaps = choose_bandwidths(Rows.of(stand_ins, True)), pilots[0].gaps
+    widen, gaps = partial(_widened, job.model), np.median(gaps[~np.isnan(gaps[:, 0])], axis=0)
+    choice = choice._replace(profiles=[list(map(widen, own, gaps)) for own in choice.profiles])
     if sizes is not None:
         sort_for_quantiles(job, rows.sorter, sizes)
     axes = [
@@ -96,6 +101,13 @@ def choose_for_quantiles(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Win
     ]
     windows = windows_on(axes, choice._replace(n_passes=2), bool(job.options.at))
     return replace(rows, survey=replace(rows.survey, digest=None)), windows
+
+
+def _widened(model: Model, profile: Profile, gap: float) -> Profile:
+    """Windows that span only a few values are as wide as it takes to bridge those, and stay so."""
+    with np.errstate(divide="ignore", over="ignore"):
+        shares = np.interp(profile.bandwidths * model.kernel.reach / gap, _FEW_GAPS, [0, 1])
+    return replace(profile, bandwidths=profile.bandwidths * _WIDENINGS[model.degree] ** shares)
 
 
 def _judged(rows: Rows) -> Rows | None:
@@ -156,7 +168,7 @@ def _pilot(reader: WindowReader, rows: Batch, response: int, level: float) -> _P
     low, high = _of_each_set(rows, scaled, shares, level + np.array([[-tail], [tail]]) / 2)
     means = (np.bincount(codes, shares * own, rows.n_sets) for own in (heights, typical))
     of_sets = np.column_stack([np.fmax((high - low) / tail, _LEAST_STRETCH), *means])
-    return _Pilot(response, level, curve, roots, of_sets)
+    return _Pilot(response, level, curve, roots, of_sets, np.array([own.gaps for own in lines]).T)
 
 
 def _of_each_set(

@@ -96,7 +96,38 @@ def fitted_knots(
     columns = aligned(math.prod(shape)).reshape(shape)
     small = np.empty((MATRIX + len(terms.powers), len(terms.powers)))
     _fit_knots(by_cell, lattice, terms, loss, columns, small, knots)
+    if degree and len(flat := np.flatnonzero((knots[:, DEGREE] == 0) & (knots[:, TRUST] > 0))):
+        _borrow_slopes(knots, lattice, flat)
     return knots
+
+
+@np.errstate(all="ignore")
+def _borrow_slopes(knots: np.ndarray, lattice: Lattice, flat: np.ndarray) -> None:
+    """Knots whose rows have one value along an axis take their slope from the knots beside them.
+
+    It is the harmonic mean of the two chords, or zero if they don't agree, so it never overshoots.
+    """
+    starts, stride = starts_of(lattice.n_knots), np.ones(len(flat), np.int64)
+    sets = np.searchsorted(starts, flat, "right") - 1
+    heights = np.where(knots[:, TRUST] > 0, knots[:, POLYNOMIAL], np.nan)
+    is_crowded = np.isin(knots[flat, TRUST], np.cumprod([_DISTRUST] * knots.shape[1]))
+    for axis, period in reversed(list(enumerate(lattice.periods))):
+        (first, n_cells), chords = lattice.spans[sets, axis].T, []
+        count = n_cells + np.isinf(period)
+        own = (flat - starts[sets]) // stride % count
+        for side in (-1, 1):
+            other, cell = (own + side) % count, first + (own + min(side, 0)) % n_cells
+            rise = side * (heights[flat + (other - own) * stride] - heights[flat])
+            chord = (
+                rise / (lattice.edges[cell + 1] - lattice.edges[cell]) * lattice.units[first + own]
+            )
+            chords.append(np.where((other == own + side) | np.isfinite(period), chord, np.nan))
+        before, after = np.where(np.isnan(chords), chords[::-1], chords)
+        slopes = np.where(np.sign(before) * np.sign(after) > 0, 2 / (1 / before + 1 / after), 0)
+        takes = np.isfinite(before) & (knots[flat, POLYNOMIAL + 1 + axis] == 0)
+        knots[flat[takes], POLYNOMIAL + 1 + axis], knots[flat[takes], DEGREE] = slopes[takes], 1
+        knots[flat[takes & is_crowded], TRUST] /= _DISTRUST
+        stride *= count
 
 
 @in_place

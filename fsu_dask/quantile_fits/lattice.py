@@ -11,6 +11,7 @@ from fsu_dask.simd.lanes import entry, item
 from fsu_dask.windows.windows import Windows
 
 _ROUND_UP = 0.5137  # even rows often span an exact half, where rounding would decide
+_NEARLY_WHOLE = 0.69  # of a cell. Crowded values that lie so far apart each get a knot.
 _LEAST_UNIT = 1.25  # of a lone cell, so that the rows at its far end have weight
 
 
@@ -79,6 +80,13 @@ class Line(NamedTuple):
         )
         return cls(values, starts + starts_of(is_filled), windows, counts, sizes)
 
+    @property
+    def gaps(self) -> np.ndarray:
+        """Each set's mean step, or NaN if it has no rows."""
+        first, end, halves = self.starts[:-1], self.starts[1:], np.append(self.values / 2, np.nan)
+        steps = (halves[end - 1] - halves[first]) / np.maximum(end - first - 1, 1) * 2
+        return np.where(end > first, steps, np.nan)
+
     @np.errstate(divide="ignore", invalid="ignore", over="ignore")
     def lengths(self, widening: np.ndarray, fewest: np.ndarray) -> np.ndarray:
         """A scale along the values, on which a cell has the length one. Sets lie one apart."""
@@ -87,9 +95,9 @@ class Line(NamedTuple):
             (self.windows[1:] + self.windows[:-1]) / 2 * widening[codes]
         )
         rows = np.cumsum(self.counts) - self.counts / 2
-        steps = np.fmin(by_windows, np.diff(rows) / fewest[codes]).clip(0, 1)
+        steps = np.fmin(by_windows, np.diff(rows) / fewest[codes])
         heads = self.starts[(self.starts > 0) & (self.starts < len(self.values))]
-        steps[heads - 1] = 1
+        steps[heads - 1], steps[steps > _NEARLY_WHOLE] = 1, 1
         return np.append(0, np.cumsum(steps))
 
 
@@ -115,7 +123,7 @@ def lattice_of(
         n_cells = (lengths[k] + _ROUND_UP).astype(np.int64)
         codes = codes_of(starts := starts_of(n_cells + 1))
         shares = (np.arange(len(codes)) - starts[codes]) / n_cells[codes]
-        own = np.interp(low[codes] + shares * (high - low)[codes], scale, line.values / 2) * 2
+        own = _values_at(low[codes] + shares * (high - low)[codes], scale, line.values)
         first, last = line.starts[filled], line.starts[filled + 1] - 1
         own[starts[:-1]], own[starts[1:] - 1] = line.values[first], line.values[last]
         spans[filled, k] = np.column_stack([starts[:-1] + sum(map(len, edges)), n_cells])
@@ -123,6 +131,15 @@ def lattice_of(
         edges.append(own)
         units.append(_units(own, starts, lone, np.isfinite(spacing.periods[k])))
     return Lattice(np.concatenate(edges), np.concatenate(units), spans, spacing.periods)
+
+
+def _values_at(places: np.ndarray, scale: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Between two values that are a whole cell apart, a place on the scale goes to the nearer."""
+    after = np.searchsorted(scale, places).clip(max=len(scale) - 1)
+    before = np.maximum(after - 1, 0)
+    nearer = np.where(places - scale[before] < _ROUND_UP, before, after)
+    between = np.interp(places, scale, values / 2) * 2
+    return np.where(scale[after] - scale[before] > _NEARLY_WHOLE, values[nearer], between)
 
 
 def _at_most(lengths: np.ndarray, most: np.ndarray) -> np.ndarray:

@@ -71,15 +71,16 @@ def test_a_very_wide_window_gives_linear_quantile_regression(level):
     assert loss(ds.estimate.values) - loss(terms @ best) < 1
 
 
-def test_a_steep_growth_curve_holds_its_shares():
+@pytest.mark.parametrize("decimals", [0, 9])
+def test_a_steep_growth_curve_holds_its_shares(decimals):
     random = np.random.default_rng(2)
-    x = random.uniform(0, 18, 100_000)
+    x = random.uniform(0, 17.4, 100_000).round(decimals)
     y = 60 * np.log1p(3 * x) + (0.3 + x) * np.exp(0.6 * random.normal(size=len(x)))
     ds = fsu.regress(x, y, quantile=[0.03, 0.5, 0.97])
     is_below = y <= fsu.interpolate(ds, x).estimate.transpose("quantile", ...).values
     for fifth in range(5):
         shares = is_below[:, x // 3.6 == fifth].mean(axis=1)
-        np.testing.assert_allclose(shares, ds["quantile"], atol=0.003)
+        np.testing.assert_allclose(shares, ds["quantile"], atol=0.003 if decimals else 0.01)
 
 
 def test_the_windows_see_a_spread_that_the_mean_does_not():
@@ -102,6 +103,21 @@ def test_whole_numbers_are_not_taken_for_copies_of_rows():
     y = np.round(30 * np.sin(x / 20) + random.exponential(20, len(x)))
     ds = fsu.regress(x, y, quantile=0.97)
     assert abs(ds.estimate - 30 * np.sin(ds.x0 / 20) + 20 * np.log(0.03)).mean() < 3
+
+
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+def test_few_crowded_values_keep_their_slope(boundary):
+    random = np.random.default_rng(22)
+    x = np.column_stack([random.integers(0, 12, 6000), random.random(6000)])
+    y = 10 * np.sin(x[:, 0] * np.pi / 6) + 3 * x[:, 1] + 0.01 * random.normal(size=6000)
+    ds = fsu.regress(
+        x, y, quantile=0.5, bandwidth=[1.1, 0.5], boundary=[boundary, "open"],
+        bounds=[(0, 12) if boundary == "periodic" else None, None],
+        at=[[0, 0.5], [6, 0.2], [6.5, 0.2]],
+    )  # fmt: skip
+    np.testing.assert_allclose(ds.estimate, [1.5, 0.6, -1.99], atol=0.15)
+    np.testing.assert_allclose(ds.gradient, [[5, 3], [-5, 3], [-4.7, 3]], atol=0.2)
+    assert (ds.degree == 1).all()
 
 
 def test_sets_without_rows_are_blank():
