@@ -91,6 +91,7 @@ def names_of_parts(ds: xr.Dataset) -> list[str]:
         names += [SERIES_SIZES, *as_list(ds.attrs.get("other_dims", []))]
     names += [CDF.name] * bool(ds.attrs.get("cumulative"))
     names += [LOWER, UPPER] * ("confidence" in ds.attrs)
+    names += ["quantile"] * ({"quantile", "bandwidth_quantile_"} <= ds.coords.keys())
     return names + (names_of_kept(ds.data_vars) if ds.attrs.get("keep_sums") else [])
 
 

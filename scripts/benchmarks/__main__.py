@@ -19,6 +19,7 @@ from benchmarks import (
     paper_job,
     parts,
     passes,
+    quantiles,
     selectors,
     stages,
     truths,
@@ -47,6 +48,7 @@ MODULES = [
     passes,
     pairs,
     bands,
+    quantiles,
 ]
 
 sys.exit(main("scripts/benchmark", __doc__, [module.TOPIC for module in MODULES]))
