@@ -9,8 +9,11 @@ from fsu_dask.rows.clusters import Clustering
 from fsu_dask.spec.rules import NORMAL_REFERENCE
 from fsu_dask.windows.chooser.brief import Brief
 from fsu_dask.windows.chooser.glimpses import Glimpses
-from fsu_dask.windows.chooser.rowwise import count_ties, row_keys, total
+from fsu_dask.windows.chooser.rowwise import count_ties, row_keys, taken, total
 
+_SHORTEST_VISIT, _FEWEST_VISITS = 3.5, 1.5  # in rows, and to each place
+_LEAST_ALIKE, _CLEAR_VISITS = 0.25, 40
+_NO_COPIES = 1.3  # fewer equal rows than this follow each other
 _FEWEST_CLUSTERS = 4  # that a set counts as
 _STANDARD_ERRORS = 2.5  # each step is in three of the runs, which makes this about 3
 _LEAST_BEND = 0.2  # of the rise from lag 1 to 2. Lingering noise has over 0.4, and a curve none.
@@ -41,10 +44,16 @@ class Dependence(NamedTuple):
         mates, spreads = _in_glimpses(clustering, glimpses, n_summed)
         return self._replace(mates=((1 + mates) / self.copies - 1).clip(0), spreads=spreads)
 
+    def with_visits(self, glimpses: Glimpses, n_summed: np.ndarray) -> "Dependence":
+        """Rows may stay at a place for a while and come back, like hours on a day of the year."""
+        mates = _mates_in_a_visit(glimpses) * n_summed / glimpses.n_rows
+        is_more = mates > self.mates
+        return self._replace(mates=np.maximum(mates, self.mates), spreads=self.spreads * ~is_more)
+
     def with_memory(self, glimpses: Glimpses, residuals: np.ndarray) -> "Dependence":
         """`residuals[response, set, row]` are those of a smooth fit."""
         # Copies that follow each other look like memory, but are counted already.
-        may_linger = np.minimum(_in_a_row(glimpses), self.copies) < 1.3
+        may_linger = np.minimum(_in_a_row(glimpses), self.copies) < _NO_COPIES
         # What the rows at one place have in common is that place's mean, and no noise.
         moves, follows = abs(np.diff(glimpses.axes)), _follows(glimpses)
         may_linger &= total(follows & moves.any(axis=0)) > total(follows) / 2
@@ -97,6 +106,42 @@ def _with_mates(mates: np.ndarray, spreads: np.ndarray, widths: Sequence[np.ndar
     for spread, h in zip(spreads, widths, strict=True):
         mates = mates / np.sqrt(1 + 3.5 * (spread / h) ** 2)
     return 1 + mates
+
+
+def _mates_in_a_visit(glimpses: Glimpses) -> np.ndarray:
+    """`[set, 1]`. A visit is like a cluster if its rows differ less than one visit from another."""
+    follows, y = _follows(glimpses), glimpses.responses
+    stays = follows & ~np.diff(glimpses.axes).any(axis=0)
+    is_long = total(stays) > (1 - 1 / _SHORTEST_VISIT) * total(follows)
+    if not (is_long := is_long & (_in_a_row(glimpses) < _NO_COPIES)).any():
+        return np.zeros(is_long.shape)
+    keys = row_keys(glimpses.axes)
+    n_places = glimpses.counts - count_ties(keys, glimpses.counts)[1]
+    length = _visit_length(glimpses, keys, n_places)
+    comes_back = glimpses.n_rows > _FEWEST_VISITS * length * n_places
+    is_first = np.pad(~stays, ((0, 0), (1, 0)), constant_values=True) & (glimpses.weights > 0)
+    order = np.lexsort([keys, ~is_first])
+    are_pairs = taken(is_first, order)[:, 1:] & (np.diff(taken(keys, order)) == 0)
+    spans = stays[:, 2:] & stays[:, 1:-1] & stays[:, :-2]
+    alike = np.zeros(length.shape)
+    for own in y:
+        between = total(np.diff(taken(own, order)) ** 2 * are_pairs) / total(are_pairs).clip(1)
+        within = total((own[:, 3:] - own[:, :-3]) ** 2 * spans) / total(spans).clip(1)
+        alike += (1 - within / between.clip(1e-300)).clip(0) / len(y)
+    is_clear = np.minimum(total(are_pairs), total(spans)) * alike**2 > _CLEAR_VISITS
+    return np.where(
+        is_long & comes_back & is_clear & (alike > _LEAST_ALIKE), (length - 1) * alike, 0
+    )
+
+
+def _visit_length(glimpses: Glimpses, keys: np.ndarray, n_places: np.ndarray) -> np.ndarray:
+    """In rows. Visits may all end where runs do, and then show in how often one run meets the next."""
+    follows, is_same = _follows(glimpses), np.diff(keys) == 0
+    skips = ~follows & (glimpses.weights[:, 1:] > 0)
+    n_moves, n_runs = total(follows & ~is_same), total(skips) + 1
+    same = (total(skips & is_same) / n_runs - 1 / n_places).clip(0, 1 - 1e-9)
+    by_runs = (glimpses.counts + glimpses.n_rows * same * (2 - same) / (1 - same)) / n_runs
+    return np.where(n_moves > 0, total(follows) / n_moves.clip(1), by_runs)
 
 
 def _follows(glimpses: Glimpses) -> np.ndarray:

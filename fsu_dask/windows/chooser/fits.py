@@ -108,6 +108,7 @@ def fit_widths(
         dependence = Dependence.of_copies(glimpses).with_clusters(
             brief.clustering, glimpses, n_seen
         )
+        dependence = dependence.with_visits(glimpses, n_seen)
         validation = Validation.of(bins, glimpses.columns, dependence)
         as_one = rows_as_one(brief, glimpses, n_seen)
         axes = [
