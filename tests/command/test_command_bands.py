@@ -205,6 +205,15 @@ def test_the_hours_of_one_date_count_as_one_day_of_weather():
     run("merge fit.zarr part.zarr --out total.zarr")
 
 
+def test_a_single_year_of_hours_gives_its_season_and_not_its_days():
+    time, random = pd.date_range("2001", "2002", freq="h")[:-1], np.random.default_rng(1)
+    truth = 10 * np.cos(np.arange(1, 366) / 366 * 2 * np.pi)
+    b = (truth + random.normal(0, 3, 365))[time.day_of_year - 1] + random.normal(0, 1, len(time))
+    write(pd.DataFrame({"time": time, "b": b}), "hours.parquet")
+    run("regress hours.parquet --x time.dayofyear --y b --quantile 0.5 --out fit.zarr")
+    assert abs(fsu.open_result("fit.zarr").estimate.squeeze() - truth).mean() < 1
+
+
 def test_hours_are_those_of_the_clock_that_made_the_result(capsys):
     local = pd.date_range("2021-03-20", periods=N, freq="h", tz="Europe/Paris")
     table = pd.DataFrame({"time": local, "b": local.hour * 1.0})

@@ -213,3 +213,15 @@ def test_copies_count_as_one_however_many_they_are():
     x = rng.uniform(0, 10, 1000)
     ds = fsu.regress(x, np.sin(x) + rng.normal(size=1000) / 2, counts=np.full(1000, 10**12))
     assert abs(ds.estimate - np.sin(ds.x0)).mean() < 0.08
+
+
+@pytest.mark.parametrize("bandwidth", [None, 30])
+def test_the_hours_of_one_day_count_as_one_visit(bandwidth):
+    hours, random = np.arange(10 * 365 * 24), np.random.default_rng(0)
+    weather = lfilter([0.2], [1, -0.98], random.normal(0, 4, len(hours)))
+    day, year = hours // 24 % 365, {"boundary": "periodic", "bounds": (0, 365)}
+    y = 10 * np.cos(2 * np.pi * day / 365) + 4 * np.sin(2 * np.pi * hours / 24) + weather
+    ds = fsu.regress(day, y, bandwidth=bandwidth, confidence=0.95, **year)
+    truth = 10 * np.cos(2 * np.pi * ds.x0 / 365)
+    assert ds.bandwidth_x0.min() > 20
+    assert ((ds.lower < truth) & (truth < ds.upper)).mean() > 0.85

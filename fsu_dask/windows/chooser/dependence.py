@@ -135,7 +135,7 @@ def _mates_in_a_visit(glimpses: Glimpses) -> np.ndarray:
 
 
 def _visit_length(glimpses: Glimpses, keys: np.ndarray, n_places: np.ndarray) -> np.ndarray:
-    """In rows. Visits may all end where runs do, and then show in how often one run meets the next."""
+    """In rows. If all visits end where runs do, it shows in how often two runs share a place."""
     follows, is_same = _follows(glimpses), np.diff(keys) == 0
     skips = ~follows & (glimpses.weights[:, 1:] > 0)
     n_moves, n_runs = total(follows & ~is_same), total(skips) + 1
