@@ -11,9 +11,20 @@ from fsu_dask.bands.lingering import minding_lingering
 from fsu_dask.bands.sites import Sites, at_once_if_small
 from fsu_dask.bands.stretches import as_kept, sum_stretches
 from fsu_dask.smoother import Estimates, Smoother
+from fsu_dask.stages.sample.job import Job
 from fsu_dask.stages.solve.band_parts import ERROR, FREEDOM, ONE_ROW
 from fsu_dask.stages.solve.kept_sums import FOLD_SUMS, FOLD_WEIGHTS
 from fsu_dask.stages.solve.stretches import STRETCHES
+
+
+def passes_for_dependence(job: Job) -> int:
+    """Clusters are listed unless the sums are kept, and their folds are surveyed and summed."""
+    return job.looks_for_lingering + _needs_folds(job) * (3 - job.options.keep_sums)
+
+
+def _needs_folds(job: Job) -> bool:
+    options = job.options
+    return bool(options.cluster and (options.standard_error or options.confidence))
 
 
 def minding_dependence(smoother: Smoother) -> Estimates:
@@ -21,7 +32,7 @@ def minding_dependence(smoother: Smoother) -> Estimates:
     estimates = smoother.estimates()
     variables, totals, rows = estimates[:3]
     job, options, survey = rows.job, rows.job.options, rows.survey
-    has_clusters = options.cluster and (options.standard_error or options.confidence)
+    has_clusters = _needs_folds(job)
     if not (has_clusters or job.looks_for_lingering):
         return estimates
     sites, kept, of_sets = Sites.of(smoother, variables, totals.weight.shape), {}, {}

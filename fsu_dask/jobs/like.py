@@ -75,6 +75,9 @@ class Like:
         # Neither other places nor quantiles can be merged with the result.
         if given.get("at") is not None or given.get("quantile") is not None:
             taken.pop("keep_sums", None)
+        for name in ("confidence", "simultaneous"):  # these must agree only among parts to merge
+            if given.get(name) and not taken.get("keep_sums"):
+                taken.pop(name, None)
         free = {"at", *["point_bandwidth"] * (settings.row_widths == "given")}
         for name, declared in DECLARED.items():
             if declared.is_default(value := given.get(name)) or name in free:

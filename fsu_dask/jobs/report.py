@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from dask.utils import format_bytes
 
+from fsu_dask.bands.dependence import passes_for_dependence
 from fsu_dask.estimators.row_fits import reads_input_again
 from fsu_dask.grid.series.smoother import SeriesSmoother
 from fsu_dask.grid.series.tasks import add_block_tasks
@@ -41,6 +42,7 @@ def describe_plan(smoother: Plan) -> str:
         "bandwidth": f"\n{'':10}".join(_bandwidth_lines(smoother)),
         **({"fit": _fit(job)} if job.model.degree else {}),
         **(_quantiles(smoother) if isinstance(smoother, QuantilePlan) else {}),
+        **_band(job),
         "passes": f"{_n_passes(smoother)} over the data" + more,
         **work,
     }
@@ -48,12 +50,25 @@ def describe_plan(smoother: Plan) -> str:
 
 
 def _n_passes(smoother: Plan) -> int:
-    """Robust rounds take one for their copy, or for that of each class."""
-    if isinstance(smoother, LineSmoother | QuantilePlan) or not smoother.rows.job.options.robust:
-        return smoother.n_passes
-    parts = smoother.parts if isinstance(smoother, ClassSmoother) else [smoother]
+    """Each class takes its own for a band, and one for the copy that robust rounds read."""
+    job = smoother.rows.job
+    if isinstance(smoother, QuantilePlan):
+        return smoother.n_passes + passes_for_dependence(job)
+    engine = smoother.on_grid if isinstance(smoother, LineSmoother) else smoother
+    parts = engine.parts if isinstance(engine, ClassSmoother) else [engine]
+    if isinstance(smoother, LineSmoother) or not job.options.robust:
+        return smoother.n_passes + len(parts) * passes_for_dependence(job)
     n_last = any(map(reads_input_again, parts))
     return smoother.n_passes - 1 + len(parts) + n_last
+
+
+def _band(job: Job) -> Lines:
+    if not (options := job.options).confidence:
+        return {}
+    where = "at all the places at once" if options.simultaneous else "at each place"
+    return {
+        "band": f"{100 * options.confidence:g}% {where}" + ", by clusters" * bool(options.cluster)
+    }
 
 
 def _quantiles(plan: QuantilePlan) -> Lines:

@@ -10,6 +10,7 @@ from fsu_dask.rows.clusters import survey_clusters
 from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.model import Model
+from fsu_dask.spec.rules import SELECTORS
 from fsu_dask.stages.partition.bandwidths import check_spread, ruled_bandwidths
 from fsu_dask.stages.sample.digest import MOST_APART
 from fsu_dask.stages.sample.examples import by_size
@@ -61,7 +62,8 @@ def choose_bandwidths(rows: Rows) -> Choice:
         choice = _for_each_set(rows) if has_own_windows(rows) else _for_a_typical_set(rows)
     factors = [axis.adjust for axis in rows.job.requests]
     return choice._replace(
-        profiles=[list(map(Profile.times, own, factors)) for own in choice.profiles]
+        profiles=[list(map(Profile.times, own, factors)) for own in choice.profiles],
+        n_passes=choice.n_passes + _surveys_clusters(rows),
     )
 
 
@@ -165,8 +167,11 @@ def _brief(rows: Rows, varies: bool) -> Brief:
     varying = [varies and axis.adapts and may_vary(model) for axis in job.requests]
     brief = Brief(model, rules, varying, near, (1, 2) if is_free else (model.degree,))
     brief = replace(brief, is_robust=bool(job.options.robust))
-    has_clusters = job.options.cluster and any(brief.is_searched)
-    return replace(brief, clustering=survey_clusters(rows)) if has_clusters else brief
+    return replace(brief, clustering=survey_clusters(rows)) if _surveys_clusters(rows) else brief
+
+
+def _surveys_clusters(rows: Rows) -> bool:
+    return bool(rows.job.options.cluster) and any(a.rule in SELECTORS for a in rows.job.requests)
 
 
 def _boundaries(rows: Rows) -> list[Boundary]:

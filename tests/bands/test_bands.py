@@ -244,6 +244,10 @@ def test_the_result_says_how_it_was_made_and_keeps_that(tmp_path):
         assert_allclose(fsu.regress(x, y, like=tmp_path / name).upper, ds.upper)
     assert_allclose(fsu.interpolate(ds, ds.lower_.values[:5]).lower, ds.lower[:5])
     assert "lower" in fsu.regress(x, y).dims
+    surer = fsu.regress(x, y, like=ds, confidence=0.99)
+    assert (surer.confidence, surer.simultaneous) == (0.99, 1)
+    assert ((surer.upper - surer.lower) - (ds.upper - ds.lower)).min() > 0
+    assert "80% at all the places" in fsu.explain(x, y, like=ds)
 
 
 def test_each_panel_of_pairs_has_its_band():
