@@ -207,8 +207,8 @@ def test_the_hours_of_one_date_count_as_one_day_of_weather():
 
 def test_a_single_year_of_hours_gives_its_season_and_not_its_days():
     time, random = pd.date_range("2001", "2002", freq="h")[:-1], np.random.default_rng(1)
-    truth = 10 * np.cos(np.arange(1, 366) / 366 * 2 * np.pi)
-    b = (truth + random.normal(0, 3, 365))[time.day_of_year - 1] + random.normal(0, 1, len(time))
+    truth = 10 * np.cos(np.arange(1, 367) / 366 * 2 * np.pi)
+    b = (truth + random.normal(0, 3, 366))[time.day_of_year - 1] + random.normal(0, 1, len(time))
     write(pd.DataFrame({"time": time, "b": b}), "hours.parquet")
     run("regress hours.parquet --x time.dayofyear --y b --quantile 0.5 --out fit.zarr")
     assert abs(fsu.open_result("fit.zarr").estimate.squeeze() - truth).mean() < 1
