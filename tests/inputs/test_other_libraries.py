@@ -150,6 +150,7 @@ def test_what_cannot_lie_on_an_axis_is_named(column, message):
         as_table(column)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_long_stream_waits_on_disk(tmp_path):
     query = "select range as a, timestamp '2024-01-01' + to_seconds(range) as t from range(3000000)"
     settings = {"fsu-dask.memory-limit": "64MiB", "temporary-directory": str(tmp_path)}

@@ -102,7 +102,7 @@ class Histogram:
         (sums,) = moments(self.lines, widths, self.masses, 0).values()
         windows = zip(self.lines, self.lengths, widths, strict=True)
         own = self.product(
-            [1 / line.sums(cells, h, 0)[0].clip(1e-300) for line, cells, h in windows]
+            [1 / line.sums(cells, h, 0)[0].clip(1e-30) for line, cells, h in windows]
         )
         density = sums * own
         optimism = total(self.masses * (own - density)) / np.maximum(self.n - 1, 1)
