@@ -76,14 +76,18 @@ def _widest_reach(totals: Totals) -> Any:
 def _in_pieces(function: Any, on_threads: bool, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     whole = np.broadcast_arrays(*arrays)
     lower, upper = np.empty(whole[0].shape), np.empty(whole[0].shape)
-    pieces, resources = even_slices(len(lower), lower.size // _IN_CACHE), find_resources()
+    pieces = even_slices(len(lower), lower.size // _IN_CACHE)
 
     def fill(run: slice) -> None:
         for piece in pieces[run]:
             lower[piece], upper[piece] = function(*(array[piece] for array in whole))
 
-    runs = [partial(fill, run) for run in even_slices(len(pieces), resources.n_threads)]
-    side_by_side(resources, "band", runs, _COST * lower.size * on_threads)
+    if on_threads:
+        resources = find_resources()
+        runs = [partial(fill, run) for run in even_slices(len(pieces), resources.n_threads)]
+        side_by_side(resources, "band", runs, _COST * lower.size)
+    else:  # this is a task already, and finding the resources may ask the scheduler
+        fill(slice(None))
     return lower, upper
 
 
