@@ -52,8 +52,7 @@ def _after_rounds(rows: Rows, fitter: RowFitter, response: int) -> Reweighted:
     first = (*names[: model.n_axes], names[place])
     labels, own_labels = first + Weighing(True, model.counted).labels, first + model.weighing.labels
     values = _Values(model, place, bool(rows.summary.n_dropped))
-    groups = rows.summary.groups
-    n_given = np.array([rows.summary.n_given]) if groups is None else groups.n_given
+    n_given = rows.summary.n_given_by_set
     ties = Ties.of(numbered.held, values, rows.summary.n_weighty, n_given)
     residuals, least = _Residuals(values, ties), _least_medians(rows, response, ties)
 

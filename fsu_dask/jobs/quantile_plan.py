@@ -51,7 +51,7 @@ class QuantilePlan:
         cls, rows: Rows, windows: Windows, engine_for: Callable[[Rows], Engine]
     ) -> "QuantilePlan":
         options, means = rows.job.options, engine_for(as_local_mean(rows))
-        if isinstance(on_grid := _on_grid(means), SeriesSmoother):
+        if isinstance(on_grid := behind_any_line(means), SeriesSmoother):
             is_plain = not (options.confidence or options.standard_error)
             if is_plain and (whole := with_quantiles(on_grid, rows, windows)):
                 means = replace(means, on_grid=whole) if isinstance(means, LineSmoother) else whole
@@ -76,12 +76,12 @@ class QuantilePlan:
 
     @property
     def in_blocks(self) -> bool:
-        return isinstance(_on_grid(self.means), SeriesSmoother)
+        return isinstance(behind_any_line(self.means), SeriesSmoother)
 
     @property
     def n_places(self) -> int:
         """A place counts once for each of its sets."""
-        if isinstance(on_grid := _on_grid(self.means), PointSmoother):
+        if isinstance(on_grid := behind_any_line(self.means), PointSmoother):
             return sum(on_grid.outline.block_rows) * on_grid.points.n_copies
         sizes = [len(grid.points) for grid in on_grid.windows.grids]
         return math.prod(sizes) * self.rows.survey.n_sets
@@ -109,7 +109,7 @@ class QuantilePlan:
         return estimates._replace(variables=variables | found, rows=self.rows)
 
     def _of_the_table(self, lazy: Mapping[str, Any]) -> dict[str, Any]:
-        rows, options, on_grid = self.rows, self.rows.job.options, _on_grid(self.means)
+        rows, options, on_grid = self.rows, self.rows.job.options, behind_any_line(self.means)
         reader, means = WindowReader.of(rows, self.chosen), _computed(lazy)
         table = HeldTable(rows, reader, Parts.of(rows, self.n_places / rows.survey.n_sets))
         places = on_grid if isinstance(on_grid, PointSmoother) else on_grid.windows
@@ -123,7 +123,7 @@ class QuantilePlan:
         return _computed(engine_estimates(self.engine_for(rows)).variables)
 
 
-def _on_grid(engine: Engine) -> Smoother | ClassSmoother:
+def behind_any_line(engine: Engine) -> Smoother | ClassSmoother:
     return engine.on_grid if isinstance(engine, LineSmoother) else engine
 
 

@@ -14,7 +14,7 @@ from fsu_dask.grid.smoother import GridSmoother
 from fsu_dask.grid.traffic import bytes_moved, count_tasks
 from fsu_dask.jobs.by_class import ClassSmoother
 from fsu_dask.jobs.on_a_line import LineSmoother
-from fsu_dask.jobs.quantile_plan import Engine, QuantilePlan
+from fsu_dask.jobs.quantile_plan import Engine, QuantilePlan, behind_any_line
 from fsu_dask.jobs.running import Plan
 from fsu_dask.points.layout import result_bytes
 from fsu_dask.points.smoother import PointSmoother
@@ -54,7 +54,7 @@ def _n_passes(smoother: Plan) -> int:
     job = smoother.rows.job
     if isinstance(smoother, QuantilePlan):
         return smoother.n_passes + passes_for_dependence(job)
-    engine = smoother.on_grid if isinstance(smoother, LineSmoother) else smoother
+    engine = behind_any_line(smoother)
     parts = engine.parts if isinstance(engine, ClassSmoother) else [engine]
     if isinstance(smoother, LineSmoother) or not job.options.robust:
         return smoother.n_passes + len(parts) * passes_for_dependence(job)

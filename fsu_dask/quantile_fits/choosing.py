@@ -23,14 +23,11 @@ from fsu_dask.rows.flat import flattened
 from fsu_dask.rows.rows import Rows
 from fsu_dask.rows.series import some_series
 from fsu_dask.spec.model import Model
-from fsu_dask.spec.rules import SELECTORS
 from fsu_dask.stages.partition.bandwidths import check_spread
-from fsu_dask.stages.partition.grids import sort_for_quantiles
 from fsu_dask.stages.sample.survey import survey_again
 from fsu_dask.stages.sort.whole import in_first_order, sorted_order
 from fsu_dask.windows.choice import choose_bandwidths, has_own_windows
-from fsu_dask.windows.choosing import Sizes, choose_windows, windows_on
-from fsu_dask.windows.placing import place_axis
+from fsu_dask.windows.choosing import Sizes, choose_windows, placed_axes, windows_on
 from fsu_dask.windows.profiles import Profile
 from fsu_dask.windows.windows import Windows
 
@@ -81,7 +78,7 @@ class _Pilot(NamedTuple):
 def choose_for_quantiles(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Windows]:
     """As `choose_windows`."""
     job = rows.job
-    if not any(axis.rule in SELECTORS for axis in job.requests):
+    if not job.searches_windows:
         return choose_windows(rows, sizes_for)
     check_spread(job, rows.summary)
     sizes, judged = sizes_for and sizes_for(rows), _judged(rows)
@@ -93,12 +90,7 @@ def choose_for_quantiles(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Win
     choice, gaps = choose_bandwidths(Rows.of(stand_ins, True)), pilots[0].gaps
     widen, gaps = partial(_widened, job.model), np.median(gaps[~np.isnan(gaps[:, 0])], axis=0)
     choice = choice._replace(profiles=[list(map(widen, own, gaps)) for own in choice.profiles])
-    if sizes is not None:
-        sort_for_quantiles(job, rows.sorter, sizes)
-    axes = [
-        place_axis(rows, k, profiles, rows.survey.boundaries[k], sizes[k] if sizes else None)
-        for k, profiles in enumerate(zip(*choice.profiles, strict=True))
-    ]
+    axes = placed_axes(rows, choice._replace(boundaries=rows.survey.boundaries), sizes)
     windows = windows_on(axes, choice._replace(n_passes=2), bool(job.options.at))
     return replace(rows, survey=replace(rows.survey, digest=None)), windows
 

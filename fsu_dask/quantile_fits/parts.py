@@ -48,8 +48,7 @@ class Parts:
     def of(cls, rows: Rows, n_places: float = 0, only_first: bool = False) -> "Parts":
         """This reads the rows. Each set has about so many places."""
         sample, summary, model = rows.numbered, rows.summary, rows.job.model
-        sizes = np.array([summary.n_given]) if summary.groups is None else summary.groups.n_given
-        sizes = np.minimum(sizes, summary.n_weighty)
+        sizes = np.minimum(summary.n_given_by_set, summary.n_weighty)
         work, large = sizes + n_places, np.flatnonzero(sizes > _LARGE)
         most = np.clip(
             work.sum() // (_TASKS_PER_THREAD * sample.resources.n_threads), _LEAST_TASK, MOST_ROWS

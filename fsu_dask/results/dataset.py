@@ -47,10 +47,7 @@ def as_dataset(estimates: Estimates, windows: Windows, points: Points | None = N
     points = points if options.at else None
     if series and points and points.are_rows:
         arrays = {name: unflattened(array, series.cube) for name, array in arrays.items()}
-    reserved = [
-        *arrays,
-        *[POINT] * bool(points),
-    ]
+    reserved = [*arrays, *[POINT] * bool(points)]
     reserved += names_of_kept([*arrays, *of_sets]) * options.keep_sums
     sets = SetLabels.of(rows, totals, arrays.get(LABELS) if points else None, reserved)
     axes = dimension_names([request.name for request in job.requests], [*reserved, *sets.taken])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.model import Model
-from fsu_dask.stages.sample.chunks import Chunk, complete_rows
+from fsu_dask.stages.sample.chunks import Chunk, weighty_rows
 
 _MOST_CLUSTERS = 2048
 _SHARES = (2**-12, 2**-8, 2**-4, 1)  # of a chunk's clusters, until they are enough
@@ -72,9 +72,7 @@ def _correlation(
 
 def _moments_in(chunk: Chunk, model: Model, origins: np.ndarray, units: np.ndarray) -> _Moments:
     assert chunk.clusters is not None
-    keys, is_used = hashed(chunk.clusters), complete_rows(chunk.columns)
-    if model.weighted:
-        is_used &= chunk.columns[model.weight_column] > 0
+    keys, is_used = hashed(chunk.clusters), weighty_rows(chunk.columns, model.weighted)
     if chunk.sets is not None:
         keys = pd.util.hash_array(keys + chunk.sets.astype(np.uint64))
     for share in _SHARES:

@@ -15,7 +15,7 @@ from fsu_dask.rows.rows import Rows, Series
 from fsu_dask.runtime.parts import in_parts
 from fsu_dask.runtime.progress import compute
 from fsu_dask.runtime.resources import MIB, Resources
-from fsu_dask.stages.sample.chunks import Sample, complete_rows
+from fsu_dask.stages.sample.chunks import Sample, weighty_rows
 from fsu_dask.stages.sample.codes import count_codes
 from fsu_dask.stages.sample.examples import by_size, spread_out
 from fsu_dask.stages.sample.job import Job
@@ -79,9 +79,7 @@ def some_series(
     codes = np.arange(len(found)).repeat(len(found[0][0]))
     arrays = [*map(np.concatenate, zip(*found, strict=True)), codes]
     chunk, sample = preparation(arrays), Sample.of_arrays(arrays, preparation, job.sample.resources)
-    has_weight = complete_rows(chunk.columns) & (
-        chunk.columns[-1] > 0 if job.model.weighted else True
-    )
+    has_weight = weighty_rows(chunk.columns, job.model.weighted)
     sizes = count_codes(np.where(has_weight, codes, -1), len(found), chunk.counts)
     return sample, sizes
 

@@ -10,7 +10,6 @@ from fsu_dask.rows.clusters import survey_clusters
 from fsu_dask.rows.rows import Rows
 from fsu_dask.spec.boundary import Boundary
 from fsu_dask.spec.model import Model
-from fsu_dask.spec.rules import SELECTORS
 from fsu_dask.stages.partition.bandwidths import check_spread, ruled_bandwidths
 from fsu_dask.stages.sample.digest import MOST_APART
 from fsu_dask.stages.sample.examples import by_size
@@ -171,7 +170,7 @@ def _brief(rows: Rows, varies: bool) -> Brief:
 
 
 def _surveys_clusters(rows: Rows) -> bool:
-    return bool(rows.job.options.cluster) and any(a.rule in SELECTORS for a in rows.job.requests)
+    return bool(rows.job.options.cluster) and rows.job.searches_windows
 
 
 def _boundaries(rows: Rows) -> list[Boundary]:

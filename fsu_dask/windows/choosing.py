@@ -48,14 +48,18 @@ def _chosen(rows: Rows, sizes_for: Sizes | None) -> tuple[Rows, Windows]:
     if choice.degree != job.model.degree:
         rows = rows.asking(degree=choice.degree)
         sizes = sizes_for and sizes_for(rows)
+    axes = placed_axes(rows, choice, sizes)
+    check_mass(job, axes)
+    return with_boundaries(rows, axes), windows_on(axes, choice, bool(job.options.at or not sizes))
+
+
+def placed_axes(rows: Rows, choice: Choice, sizes: Sequence[int] | None) -> list[Placed]:
     if sizes is not None:
-        sort_for_quantiles(job, rows.sorter, sizes)
-    axes = [
+        sort_for_quantiles(rows.job, rows.sorter, sizes)
+    return [
         place_axis(rows, k, profiles, choice.boundaries[k], sizes[k] if sizes else None)
         for k, profiles in enumerate(zip(*choice.profiles, strict=True))
     ]
-    check_mass(job, axes)
-    return with_boundaries(rows, axes), windows_on(axes, choice, bool(job.options.at or not sizes))
 
 
 def with_boundaries(rows: Rows, axes: Sequence[Placed]) -> Rows:

@@ -16,7 +16,7 @@ from fsu_dask.rows.rows import Rows
 from fsu_dask.rows.series import some_series
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.spec.model import Model
-from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample, complete_rows
+from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample, weighty_rows
 from fsu_dask.stages.sample.codes import order_by_code
 from fsu_dask.stages.sample.digest import Digest
 from fsu_dask.stages.sample.drawing import drawn_copies, drawn_numbers, drawn_rows
@@ -201,9 +201,7 @@ def excerpt_as_sample(rows: Rows) -> Sample:
 
 def counted_sets(chunk: Chunk, weighted: bool) -> np.ndarray:
     """Each row's set, or -1 if it has none, no weight, or a missing value."""
-    sets, counts = _sets_of(chunk), complete_rows(chunk.columns)
-    if weighted:
-        counts &= chunk.columns[-1] > 0
+    sets, counts = _sets_of(chunk), weighty_rows(chunk.columns, weighted)
     return sets if counts.all() else np.where(counts, sets, -1)
 
 

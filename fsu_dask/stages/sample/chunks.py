@@ -236,6 +236,14 @@ def complete_rows(columns: Sequence[np.ndarray]) -> np.ndarray:
     return is_complete
 
 
+def weighty_rows(columns: Sequence[np.ndarray], weighted: bool) -> np.ndarray:
+    """They are complete, and any weight, which is the last column, is positive."""
+    is_weighty = complete_rows(columns)
+    if weighted:
+        is_weighty &= columns[-1] > 0
+    return is_weighty
+
+
 def _is_usable(columns: Sequence[np.ndarray], labels: Labels | None) -> np.ndarray:
     if labels is None:
         return complete_rows(columns)

@@ -15,7 +15,6 @@ from fsu_dask.inputs.groups import places_among
 from fsu_dask.inputs.weighing import check_total
 from fsu_dask.runtime.graph import Graph
 from fsu_dask.spec.model import Model
-from fsu_dask.spec.rules import SELECTORS
 from fsu_dask.stages.sample.chunks import Chunk, Preparation, Sample
 from fsu_dask.stages.sample.codes import order_by_code, ranges_by_code
 from fsu_dask.stages.sample.excerpt import RUN, RUN_WITH_LABELS, Excerpt, preview_shares
@@ -51,7 +50,7 @@ class Plan(NamedTuple):
     def of(cls, job: Job) -> "Plan":
         model, resources, size = job.model, job.sample.resources, 0
         sizes = _LATTICE_SIZES[bool(model.n_responses)]
-        if model.n_axes <= len(sizes) and any(axis.rule in SELECTORS for axis in job.requests):
+        if model.n_axes <= len(sizes) and job.searches_windows:
             size = sizes[model.n_axes - 1]
             size //= _COARSER_FOR_SETS if job.table.by and model.n_axes == 1 else 1
         room = min(resources.memory, resources.own_memory) // _SHARE_OF_MEMORY

@@ -21,6 +21,7 @@ from fsu_dask.spec.kernels.family import Kernel
 from fsu_dask.spec.keywords import Options
 from fsu_dask.spec.model import Model
 from fsu_dask.spec.options import check_options
+from fsu_dask.spec.rules import SELECTORS
 from fsu_dask.spec.scales import Scale
 from fsu_dask.stages.sample.centres import corrected_centres, guessed_centres
 from fsu_dask.stages.sample.chunks import Preparation, Sample
@@ -42,6 +43,10 @@ class Job:
     model: Model  # before any window is known
     weight_exponent: int = 0  # the weights are taken times two to this power
     rotation: Rotation | None = None  # if it is taken over, and not found from the sample
+
+    @property
+    def searches_windows(self) -> bool:
+        return any(axis.rule in SELECTORS for axis in self.requests)
 
     @property
     def looks_for_lingering(self) -> bool:

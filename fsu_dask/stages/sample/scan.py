@@ -79,6 +79,10 @@ class Summary:
         return self.weight / self.squared_weight * self.weight
 
     @property
+    def n_given_by_set(self) -> np.ndarray:
+        return np.array([self.n_given]) if self.groups is None else self.groups.n_given
+
+    @property
     def n_weighty(self) -> np.ndarray:
         """So many rows of each set have a positive weight."""
         return np.array([sum(self.counts)]) if self.groups is None else self.groups.n_weighty
